@@ -1,0 +1,74 @@
+"""Model order reduction for parametric parabolic problems written in UFL.
+
+Only the names in ``__all__`` are public. Each is imported on first use, so that a saved model
+opens where FEniCSx is not installed.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dolfinx_ddvs.errors import ExtrapolationWarning, FormError, ModelFileError, ToleranceWarning
+
+if TYPE_CHECKING:
+    from dolfinx_ddvs.forms.boundary import dirichletbc
+    from dolfinx_ddvs.forms.outputs import Probe
+    from dolfinx_ddvs.forms.symbols import Input, Parameter, Time
+    from dolfinx_ddvs.methods import FTDDVS, FTVS
+    from dolfinx_ddvs.model import Model
+    from dolfinx_ddvs.problem import Problem
+    from dolfinx_ddvs.reduction import reduce
+    from dolfinx_ddvs.solution import Solution
+    from dolfinx_ddvs.storage import load
+    from dolfinx_ddvs.sweep import Sweep
+
+__all__ = [
+    "FTDDVS",
+    "FTVS",
+    "ExtrapolationWarning",
+    "FormError",
+    "Input",
+    "Model",
+    "ModelFileError",
+    "Parameter",
+    "Probe",
+    "Problem",
+    "Solution",
+    "Sweep",
+    "Time",
+    "ToleranceWarning",
+    "dirichletbc",
+    "load",
+    "reduce",
+]
+
+_WITHOUT_FENICS = {
+    "FTDDVS": "methods",
+    "FTVS": "methods",
+    "Model": "model",
+    "Solution": "solution",
+    "Sweep": "sweep",
+    "load": "storage",
+}
+_WITH_FENICS = {
+    "Input": "forms.symbols",
+    "Parameter": "forms.symbols",
+    "Probe": "forms.outputs",
+    "Problem": "problem",
+    "Time": "forms.symbols",
+    "dirichletbc": "forms.boundary",
+    "reduce": "reduction",
+}
+
+
+def __getattr__(name: str) -> Any:
+    module = _WITHOUT_FENICS.get(name) or _WITH_FENICS.get(name)
+    if module is None:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name in _WITH_FENICS:
+        import_module(f"{__name__}.dependencies").require_dolfinx()
+    globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""Coefficients to Functions, files and pictures."""

@@ -1,0 +1,59 @@
+"""Modes on the mesh, stored by blocks of rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_ddvs.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The modes ``columns`` on the sorted ``rows``; ``values`` is ``(rows, columns)``."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """A map from ``size`` reduced coordinates to a field on this rank's ``rows`` rows.
+
+    Blocks have no row in common, and a row in no block is zero. Every rank has the same blocks
+    with the same columns, some perhaps with no rows.
+    """
+
+    rows: int
+    size: int
+    blocks: tuple[Block, ...]
+
+    @staticmethod
+    def dense(values: Array) -> Basis:
+        rows, size = values.shape
+        # Column-major modes make the product with one vector stream through memory.
+        block = Block(np.arange(rows), np.arange(size), np.asfortranarray(values))
+        return Basis(rows, size, (block,))
+
+    def expand(self, coordinates: Array, out: Array | None = None) -> Array:
+        """Fields ``(rows, ...)`` from ``coordinates`` ``(size, ...)``."""
+        if len(self.blocks) == 1 and self.blocks[0].values.shape == (self.rows, self.size):
+            return np.matmul(self.blocks[0].values, coordinates, out=out)
+        if out is None:
+            out = np.zeros((self.rows, *coordinates.shape[1:]))
+        else:
+            out[...] = 0
+        for block in self.blocks:
+            out[block.rows] = block.values @ coordinates[block.columns]
+        return out
+
+    def restrict(self, loads: sparse.sparray) -> Array:
+        """This rank's summand ``(terms, size)`` of each load ``(rows, terms)`` on each mode."""
+        by_row = sparse.csr_array(loads)
+        result = np.zeros((by_row.shape[1], self.size))
+        for block in self.blocks:
+            result[:, block.columns] += by_row[block.rows].T @ block.values
+        return result

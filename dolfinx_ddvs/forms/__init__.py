@@ -1,0 +1,1 @@
+"""UFL and tags to affine terms, loads and subdomain blocks."""

@@ -1,0 +1,81 @@
+"""A reduced model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.reduced import Reduced, Training
+from dolfinx_ddvs.solution import Solution
+from dolfinx_ddvs.sweep import Sweep
+
+if TYPE_CHECKING:
+    from dolfinx_ddvs.fields.functions import Fields
+
+
+class Model:
+    """What ``reduce`` and ``load`` return."""
+
+    def __init__(self, reduced: Reduced, fields: Fields | None) -> None:
+        self._reduced = reduced
+        self._fields = fields
+
+    @property
+    def _training(self) -> Training:
+        assert self._reduced.training is not None
+        return self._reduced.training
+
+    @property
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        """Each parameter's ``(low, high)``, in the order in which they were made."""
+        return {each.name: (each.low, each.high) for each in self._reduced.parameters.ranges}
+
+    @property
+    def certified(self) -> bool:
+        """Whether ``solution.error_estimate()`` is a proven bound."""
+        return self._reduced.estimator is not None and self._reduced.estimator.certifies()
+
+    def solve(self, values: Mapping[str, Any]) -> Solution:
+        """Solve for one value of each parameter.
+
+        Each input is a number, a callable of time, or a pair ``(times, samples)`` that is read
+        as piecewise linear.
+        """
+        point, inputs = self._reduced.parameters.read_point(values, self._reduced.inputs)
+        return Solution(self._reduced, self._fields, point, inputs)
+
+    def sweep(self, values: Any, *, progress: bool | None = None) -> Sweep:
+        """Solve for many samples: an array or a number for each parameter, or a DataFrame."""
+        points, inputs = self._reduced.parameters.read_points(values, self._reduced.inputs)
+        return Sweep(self._reduced, self._fields, points, inputs, progress)
+
+    def sample(self, n: int, seed: int = 0) -> dict[str, Array]:
+        """``n`` points that fill the ranges evenly, as an array for each parameter."""
+        space = self._reduced.parameters
+        return dict(zip(space.names, space.sample(n, seed).T.copy(), strict=True))
+
+    def __repr__(self) -> str:
+        reduced, training = self._reduced, self._training
+        window = "steady" if reduced.t_end is None else f"0 <= t <= {reduced.t_end:g}"
+        estimate = "a proven bound" if self.certified else "an estimate, not a bound"
+        rows = [
+            ("full order", f"{training.unknowns} unknowns, {window}"),
+            *(("size", line) for line in training.sizes),
+            ("parameters", _listed(reduced.parameters.names)),
+            ("inputs", _listed(reduced.inputs)),
+            ("outputs", _listed(tuple(reduced.outputs))),
+            ("error reached", f"{training.error:.1e} (tol = {training.tol:g})"),
+            ("tol missed", training.shortfall),
+            ("error_estimate", estimate if reduced.estimator else ""),
+            ("offline time", f"{training.seconds:.3g} s, {training.full_solves} full solves"),
+            *(("note", line) for line in training.notes),
+        ]
+        lines = [f"  {label + ':':<16}{text}" for label, text in rows if text]
+        return "\n".join([f"Reduced model: {training.method}", *lines])
+
+
+def _listed(names: tuple[str, ...], most: int = 8) -> str:
+    if len(names) <= most:
+        return ", ".join(names)
+    return f"{', '.join(names[: most - 1])}, ..., {names[-1]} ({len(names)} in all)"

@@ -1,0 +1,1 @@
+"""Affine system to modes and reduced operators."""

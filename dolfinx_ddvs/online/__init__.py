@@ -1,0 +1,1 @@
+"""Reduced operators to coefficients and outputs, with NumPy and SciPy alone."""

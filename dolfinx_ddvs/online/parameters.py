@@ -1,0 +1,179 @@
+"""The box of parameter values: sampling it, and reading the values that users give."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.errors import ExtrapolationWarning, warn
+
+RANGE_SLACK = 1e-12
+"""A value this close to its bound, relatively, is in range: ``10**log10(x)`` is not quite x."""
+
+
+@dataclass(frozen=True)
+class Range:
+    name: str
+    low: float
+    high: float
+    log: bool = False
+
+
+@dataclass(frozen=True)
+class ParameterSpace:
+    """Named ranges. A point is a row of values in their order."""
+
+    ranges: tuple[Range, ...]
+
+    def __len__(self) -> int:
+        return len(self.ranges)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.ranges)
+
+    @cached_property
+    def low(self) -> Array:
+        return np.array([each.low for each in self.ranges])
+
+    @cached_property
+    def high(self) -> Array:
+        return np.array([each.high for each in self.ranges])
+
+    @cached_property
+    def _limits(self) -> tuple[Array, Array]:
+        return self.low - RANGE_SLACK * abs(self.low), self.high + RANGE_SLACK * abs(self.high)
+
+    @property
+    def centre(self) -> Array:
+        return self.from_unit(np.full((1, len(self)), 0.5))[0]
+
+    def from_unit(self, unit: Array) -> Array:
+        """Map points ``(samples, parameters)`` of the unit cube into the ranges."""
+        points = self.low * (1 - unit) + self.high * unit
+        for column, each in enumerate(self.ranges):
+            if each.log:
+                points[:, column] = each.low * (each.high / each.low) ** unit[:, column]
+        return np.where(unit == 1, self.high, np.clip(points, self.low, self.high))
+
+    def sample(self, n: int, seed: int) -> Array:
+        """The first ``n`` points of a scrambled Sobol' sequence."""
+        from scipy.stats import qmc  # scipy.stats takes longer to import than a model to load
+
+        if isinstance(n, bool) or not isinstance(n, int | np.integer):
+            raise TypeError(f"The number of samples must be an integer, not {n!r}.")
+        if n < 1:
+            raise ValueError(f"The number of samples must be at least 1, not {n}.")
+        if not self.ranges:
+            return np.empty((n, 0))
+        unit = qmc.Sobol(len(self), rng=seed).random_base2(int(n - 1).bit_length())
+        return self.from_unit(unit[:n])
+
+    def describe(self, point: Array) -> dict[str, float]:
+        return dict(zip(self.names, point.tolist(), strict=True))
+
+    def read_point(self, values: Any, inputs: tuple[str, ...]) -> tuple[Array, dict[str, Any]]:
+        """One point ``(1, parameters)``, and what was given for each of ``inputs``."""
+        given = self._by_name(values, inputs)
+        row = [given[name] for name in self.names]
+        if not all(isinstance(value, float) for value in row):
+            row = [_real_array(name, given[name]) for name in self.names]
+            for name, value in zip(self.names, row, strict=True):
+                if value.ndim:
+                    raise ValueError(
+                        f"Parameter {name!r} must be one number, not an array of shape "
+                        f"{value.shape}. Use model.sweep for many samples."
+                    )
+        return self._checked(np.array([row], dtype=float)), {name: given[name] for name in inputs}
+
+    def read_points(self, values: Any, inputs: tuple[str, ...]) -> tuple[Array, dict[str, Any]]:
+        """Points ``(samples, parameters)``, and what was given for each of ``inputs``."""
+        given = self._by_name(values, inputs)
+        columns = {name: _real_array(name, given[name]) for name in self.names}
+        levels = {name: _real_array(name, given[name]) for name in inputs if _levels(given[name])}
+        for name, column in columns.items():
+            if column.ndim > 1:
+                raise ValueError(
+                    f"Parameter {name!r} has shape {column.shape}. A sweep takes a number or a "
+                    "one-dimensional array for each parameter: flatten it with .ravel()."
+                )
+        lengths = {name: len(each) for name, each in (columns | levels).items() if each.ndim}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(
+                f"The arrays of a sweep must have one length, but their lengths are {lengths}. "
+                "Give a plain number for a parameter that is the same in all samples."
+            )
+        count = next(iter(lengths.values()), 1)
+        if count == 0:
+            raise ValueError(f"A sweep needs at least one sample, but {[*lengths]} are empty.")
+        points = np.empty((count, len(self)))
+        for index, column in enumerate(columns.values()):
+            points[:, index] = column
+        return self._checked(points), {name: given[name] for name in inputs} | levels
+
+    def _by_name(self, values: Any, inputs: tuple[str, ...]) -> Mapping[str, Any]:
+        expected = self.names + inputs
+        if not isinstance(values, dict):
+            if not hasattr(values, "keys"):
+                raise TypeError(
+                    f"Values must map the names {list(expected)} to numbers, as a dict does; "
+                    f"got {type(values).__name__}."
+                )
+            values = {name: values[name] for name in values.keys()}  # noqa: SIM118 (pandas Series)
+        if values.keys() == set(expected):
+            return values
+        faults = []
+        for name in values:
+            if name not in expected:
+                close = difflib.get_close_matches(str(name), expected, n=1)
+                hint = f" (did you mean {close[0]!r}?)" if close else ""
+                faults.append(f"unknown name {name!r}{hint}")
+        if missing := [name for name in expected if name not in values]:
+            faults.append(f"missing values for {missing}")
+        raise ValueError(f"Got {'; '.join(faults)}. Give a value for each of {list(expected)}.")
+
+    def _checked(self, points: Array) -> Array:
+        low, high = self._limits
+        inside = (points >= low) & (points <= high)
+        if inside.all():
+            return points
+        outside = []
+        for column in np.flatnonzero(~inside.all(axis=0)):
+            each, strays = self.ranges[column], points[~inside[:, column], column]
+            if not np.isfinite(strays).all():
+                bad = strays[~np.isfinite(strays)][0]
+                raise ValueError(f"Parameter {each.name!r} must be finite, but is {bad}.")
+            outside.append(f"{each.name} = {strays[0]:g} is outside [{each.low:g}, {each.high:g}]")
+        warn(
+            f"{'; '.join(outside)}. A reduced model is accurate only in the ranges that it was "
+            "trained on: widen the Parameter's range and reduce again.",
+            ExtrapolationWarning,
+        )
+        return points
+
+
+def _levels(value: Any) -> bool:
+    """Whether an input is given as one constant level for each sample of a sweep."""
+    if isinstance(value, list):
+        return all(np.ndim(each) == 0 for each in value)
+    return getattr(value, "ndim", 0) == 1
+
+
+def _real_array(name: str, value: Any) -> Array:
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"The values of {name!r} are ragged: give a flat array.") from error
+    if array.dtype.kind == "c" and not array.imag.any():
+        array = array.real
+    if array.dtype.kind == "O":  # pandas hands over mixed rows as objects
+        array = np.array(array.tolist())
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"The value of {name!r} must be real numbers, not {value!r}.")
+    return array.astype(float)

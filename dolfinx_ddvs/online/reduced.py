@@ -1,0 +1,114 @@
+"""What every kind of model has in common: coordinates over time, outputs, a training record."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from scipy import sparse
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.expressions import Coefficients
+from dolfinx_ddvs.online.parameters import ParameterSpace
+
+
+class Trajectories(Protocol):
+    """The reduced coordinates of a batch of samples, as functions of time.
+
+    A steady problem is asked for the one time 0.
+    """
+
+    def coordinates(self, times: Array) -> Array:
+        """Shape ``(samples, size, times)``."""
+
+    def project(self, functionals: Array, times: Array) -> Array:
+        """Linear functionals ``(samples or 1, size)`` of the coordinates: ``(samples, times)``."""
+
+
+class Engine(Protocol):
+    """Turns parameters into reduced coordinates. Implementations are frozen plain data."""
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+
+    @property
+    def batch(self) -> int:
+        """How many samples to solve at once: enough to vectorise, few enough for the cache."""
+
+    def solve(self, points: Array, inputs: Mapping[str, Any]) -> Trajectories:
+        """Solve at ``points`` ``(samples, parameters)``, with inputs as users give them."""
+
+
+class Estimator(Protocol):
+    """Estimates an engine's error. Implementations are frozen plain data."""
+
+    def certifies(self) -> bool:
+        """Whether the estimate is a proven bound."""
+
+    def estimate(self, engine: Engine, point: Array, inputs: Mapping[str, Any]) -> float:
+        """The relative error in L2(0, t_end; L2) at ``point`` ``(parameters,)``."""
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """``sum_j coefficients_j(p) functionals[j] @ coordinates``; ``functionals`` is (terms, size)."""
+
+    coefficients: Coefficients
+    functionals: Array | sparse.csr_array
+
+    def __call__(self, points: Array) -> Array:
+        """The functional ``(samples or 1, size)`` at ``points``."""
+        weights = self.coefficients(points[:1] if self.coefficients.constant else points)
+        return weights @ self.functionals
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """One line of the convergence plot: ``errors`` against a count of modes or terms."""
+
+    label: str
+    sizes: Array
+    errors: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """How a model was made.
+
+    ``error`` is the largest relative error seen in the final check. ``sizes`` and ``notes`` are
+    lines for ``print(model)``. ``shortfall`` is the reason why ``tol`` was missed, if it was.
+    """
+
+    method: str
+    tol: float
+    error: float
+    seconds: float
+    unknowns: int
+    full_solves: int
+    sizes: tuple[str, ...]
+    history: tuple[Curve, ...]
+    notes: tuple[str, ...] = ()
+    shortfall: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Reduced:
+    """All of a model that does not grow with the mesh."""
+
+    parameters: ParameterSpace
+    inputs: tuple[str, ...]
+    t_end: float | None
+    engine: Engine
+    outputs: Mapping[str, Output]
+    estimator: Estimator | None = None
+    training: Training | None = None
+
+    def output(self, name: str) -> Output:
+        if name not in self.outputs:
+            raise ValueError(
+                f"There is no output {name!r}; the outputs are {list(self.outputs)}. "
+                "Name it in Problem(..., outputs=...) before reducing."
+            )
+        return self.outputs[name]

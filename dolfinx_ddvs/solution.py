@@ -1,0 +1,70 @@
+"""The solution at one parameter point."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.times import read_time, read_times
+
+if TYPE_CHECKING:
+    from dolfinx import fem
+
+    from dolfinx_ddvs.fields.functions import Fields
+
+
+def require_fields(fields: Fields | None) -> Fields:
+    if fields is None:
+        raise ValueError(
+            "This model was loaded or unpickled without its function space, so it gives outputs "
+            "but no fields. Use dolfinx_ddvs.load(path, V)."
+        )
+    return fields
+
+
+class Solution:
+    """What ``model.solve`` and ``problem.solve`` return. Steady problems leave out all times."""
+
+    def __init__(
+        self, reduced: Reduced, fields: Fields | None, point: Array, inputs: Mapping[str, Any]
+    ) -> None:
+        self._reduced = reduced
+        self._fields = fields
+        self._point = point
+        self._inputs = inputs
+        self._trajectories = reduced.engine.solve(point, inputs)
+
+    def __repr__(self) -> str:
+        return f"<Solution at {self._reduced.parameters.describe(self._point[0])}>"
+
+    def at(self, t: float | None = None, out: fem.Function | None = None) -> fem.Function:
+        """The field at time ``t``, written into ``out`` if that is given."""
+        fields = require_fields(self._fields)
+        coordinates = self._trajectories.coordinates(read_time(t, self._reduced.t_end))
+        return fields.function(coordinates[0, :, 0], out)
+
+    def output(self, name: str, times: ArrayLike | None = None) -> Any:
+        """An output at ``times``: an array, or a number for one time or a steady problem."""
+        output = self._reduced.output(name)
+        grid, has_axis = read_times(times, self._reduced.t_end)
+        values = self._trajectories.project(output(self._point), grid)[0]
+        return values if has_axis else values[0]
+
+    def error_estimate(self) -> float:
+        """The relative error in L2(0, t_end; L2): a bound if ``model.certified``."""
+        estimator = self._reduced.estimator
+        if estimator is None:
+            raise ValueError(
+                "Models made with FTVS or FTDDVS have no error estimate. Measure their error "
+                "with model.validate(problem), or reduce with no method."
+            )
+        return estimator.estimate(self._reduced.engine, self._point[0], self._inputs)
+
+    def write(self, path: str | os.PathLike[str], times: ArrayLike | None = None) -> None:
+        """Write a time series to an ``.xdmf``, ``.bp`` or ``.pvd`` file."""
+        raise NotImplementedError
