@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fields.convergence import plot_convergence
 from dolfinx_ddvs.online.reduced import Reduced, Training
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.sweep import Sweep
@@ -54,6 +55,10 @@ class Model:
         """``n`` points that fill the ranges evenly, as an array for each parameter."""
         space = self._reduced.parameters
         return dict(zip(space.names, space.sample(n, seed).T.copy(), strict=True))
+
+    def plot_convergence(self) -> Any:
+        """The training history, as a Matplotlib figure."""
+        return plot_convergence(self._training)
 
     def __repr__(self) -> str:
         reduced, training = self._reduced, self._training

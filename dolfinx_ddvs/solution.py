@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fields.series import Series
+from dolfinx_ddvs.fields.style import Style
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.times import read_time, read_times
 
@@ -65,6 +67,60 @@ class Solution:
             )
         return estimator.estimate(self._reduced.engine, self._point[0], self._inputs)
 
-    def write(self, path: str | os.PathLike[str], times: ArrayLike | None = None) -> None:
-        """Write a time series to an ``.xdmf``, ``.bp`` or ``.pvd`` file."""
-        raise NotImplementedError
+    def write(
+        self, path: str | os.PathLike[str], times: ArrayLike | None = None, *, name: str = "u"
+    ) -> None:
+        """Write the field ``name`` at increasing times to an ``.xdmf``, ``.bp`` or ``.pvd``."""
+        fields = require_fields(self._fields)
+        from dolfinx_ddvs.fields import export
+
+        export.write(fields, self._series(times), path, name)
+
+    def to_pyvista(self, t: float | None = None) -> Any:
+        """This rank's cells as a ``pyvista.UnstructuredGrid``, with the field as point data."""
+        fields = require_fields(self._fields)
+        from dolfinx_ddvs.fields import grids
+
+        ((_, coordinates),) = self._series_of_one(t)
+        return grids.local_grid(fields, coordinates)
+
+    def plot(
+        self,
+        t: float | None = None,
+        *,
+        screenshot: str | os.PathLike[str] | None = None,
+        **style: Any,
+    ) -> Any:
+        """Draw the field at time ``t`` in a window or a notebook, or save it as ``screenshot``.
+
+        A picture that is not shown is returned as a Pillow image. The ``style`` keywords are
+        ``label`` (of the colour bar), ``component`` (in place of a vector's length), ``cmap``,
+        ``clim`` and ``cut`` (whether to cut a solid open).
+        """
+        fields = require_fields(self._fields)
+        from dolfinx_ddvs.fields import pictures
+
+        return pictures.plot(fields, self._series_of_one(t), screenshot, Style(**style))
+
+    def animate(
+        self,
+        path: str | os.PathLike[str],
+        times: ArrayLike | None = None,
+        *,
+        fps: float = 15,
+        **style: Any,
+    ) -> None:
+        """Write a GIF or a video with one colour range. The ``style`` keywords are `plot`'s."""
+        fields = require_fields(self._fields)
+        if self._reduced.t_end is None:
+            raise ValueError("This problem is steady, so nothing moves. Use solution.plot().")
+        from dolfinx_ddvs.fields import pictures
+
+        pictures.animate(fields, self._series(times), path, fps, Style(**style))
+
+    def _series(self, times: ArrayLike | None) -> Series:
+        return Series.read(self._trajectories, times, self._reduced.t_end)
+
+    def _series_of_one(self, t: float | None) -> Series:
+        t_end = self._reduced.t_end
+        return Series(self._trajectories, read_time(t, t_end), t_end is None)

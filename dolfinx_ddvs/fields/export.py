@@ -1,0 +1,88 @@
+"""Time series for ParaView: XDMF, VTX and PVD, written one step at a time by every rank."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import TypeAlias
+
+from mpi4py import MPI  # noqa: F401 (before dolfinx)
+
+from dolfinx import fem, io
+
+from dolfinx_ddvs.fields.functions import Fields
+from dolfinx_ddvs.fields.nodal import Nodal
+from dolfinx_ddvs.fields.paths import make_room, read_path
+from dolfinx_ddvs.fields.series import Series
+from dolfinx_ddvs.parallel import collective
+
+WriteStep: TypeAlias = Callable[[float], None]
+
+
+@contextmanager
+def _xdmf(path: Path, functions: list[fem.Function]) -> Iterator[WriteStep]:
+    mesh = functions[0].function_space.mesh
+    with io.XDMFFile(mesh.comm, path, "w") as file:
+        file.write_mesh(mesh)
+
+        def write_step(t: float) -> None:
+            for function in functions:
+                file.write_function(function, t)
+
+        yield write_step
+    with collective(mesh.comm):
+        if mesh.comm.rank == 0:
+            path.write_bytes(_mend_xdmf(path.read_bytes()))
+
+
+def _mend_xdmf(text: bytes) -> bytes:
+    """Correct two things in the XML that DOLFINx 0.11 writes.
+
+    It spells the XInclude namespace with https, which leaves the steps without their mesh and
+    crashes VTK's reader, and so ``pyvista.read``. It also gives no precision, so readers round
+    its doubles to seven digits.
+    """
+    text = re.sub(rb"https(?=://www\.w3\.org/2001/XInclude)", b"http", text)
+    return re.sub(rb'(<DataItem Dimensions="[\d ]*") Format=', rb'\1 Precision="8" Format=', text)
+
+
+@contextmanager
+def _vtx(path: Path, functions: list[fem.Function]) -> Iterator[WriteStep]:
+    comm = functions[0].function_space.mesh.comm
+    with io.VTXWriter(comm, path, functions, mesh_policy=io.VTXMeshPolicy.reuse) as file:
+        yield file.write
+
+
+@contextmanager
+def _pvd(path: Path, functions: list[fem.Function]) -> Iterator[WriteStep]:
+    with io.VTKFile(functions[0].function_space.mesh.comm, path, "w") as file:
+        yield lambda t: file.write_function(functions, t)
+
+
+_WRITERS = {".xdmf": _xdmf, ".bp": _vtx, ".pvd": _pvd}
+
+
+def write(fields: Fields, series: Series, path: str | os.PathLike[str], name: str) -> None:
+    """Write ``series`` in the format that the suffix of ``path`` names."""
+    target = read_path(path, _WRITERS)
+    suffix = target.suffix.lower()
+    if suffix == ".bp" and not hasattr(io, "VTXWriter"):
+        raise ValueError("This DOLFINx has no ADIOS2, which .bp needs. Write .xdmf or .pvd.")
+    if suffix == ".xdmf" and ":" in target.name:
+        raise ValueError(f"XDMF readers cannot follow the colon in {target.name!r}. Leave it out.")
+    # The name becomes part of HDF5 paths, XPath queries and XML that DOLFINx does not escape.
+    if not isinstance(name, str) or not re.fullmatch(r"\w[\w .-]*", name):
+        raise ValueError(f"name must be letters, digits, spaces, '_', '.' or '-', not {name!r}.")
+
+    nodal = Nodal(fields, name, on_geometry=suffix == ".xdmf")
+    steps = iter(series)
+    first = next(steps)  # An input that cannot be evaluated must not cost the earlier file.
+    make_room(target, fields.space.mesh.comm)
+    with _WRITERS[suffix](target, nodal.functions) as write_step:
+        for t, coordinates in chain([first], steps):
+            nodal.update(coordinates)
+            write_step(t)

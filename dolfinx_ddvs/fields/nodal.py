@@ -1,0 +1,109 @@
+"""A field on any element, as real values at the Lagrange nodes that files and pictures hold."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from mpi4py import MPI  # noqa: F401 (before dolfinx)
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fields.functions import Fields
+
+
+class Nodal:
+    """One real Function for each member of a mixed field, or one for any other field.
+
+    They are on Lagrange elements of one degree, high enough to lose nothing, and discontinuous
+    if any member is. ``on_geometry`` asks for the mesh's own nodes instead, and for cell values
+    where a member is constant in each cell: XDMF holds nothing else.
+    """
+
+    def __init__(self, fields: Fields, name: str = "u", *, on_geometry: bool = False) -> None:
+        mesh = fields.space.mesh
+        self._basis = fields.basis
+        # Writers split a complex Function in two, so this one is real on either PETSc build.
+        self._source = fem.Function(fields.space, name=name, dtype=np.float64)
+        members = list(_members(self._source))
+        elements = [member.ufl_element() for member in members]
+        degree = geometry_degree(mesh)
+        if not on_geometry:
+            degree = max(degree, *(element.embedded_superdegree for element in elements))
+        family = "P" if all(element in ufl.H1 for element in elements) else "DG"
+
+        self.functions: list[fem.Function] = []
+        self._transfers: list[tuple[fem.Function | _Average, fem.Function | fem.Expression]] = []
+        for member, element in zip(members, elements, strict=True):
+            if not on_geometry:
+                function = _like(member, family, degree)
+            elif element.embedded_superdegree == 0:
+                function = _like(member, "DG", 0)
+            else:
+                function = _like(member, "P", degree)
+            target = function
+            if function.ufl_element() in ufl.H1 and element not in ufl.H1:
+                target = _Average(_like(member, "DG", degree), function)
+            if element.is_symmetric:  # DOLFINx interpolates these only into symmetric elements.
+                points = function.function_space.element.interpolation_points
+                member = fem.Expression(member, points, dtype=np.float64)
+            self.functions.append(function)
+            self._transfers.append((target, member))
+
+    def update(self, coordinates: Array) -> None:
+        """Set the Functions to the field with reduced ``coordinates`` ``(size,)``."""
+        self._basis.expand(coordinates, self._source.x.array)
+        for target, member in self._transfers:
+            target.interpolate(member)
+        for function in self.functions:
+            function.x.scatter_forward()
+
+
+class _Average:
+    """Gives a node the mean of its cells' values. Interpolation would take any one of them."""
+
+    def __init__(self, broken: fem.Function, joined: fem.Function) -> None:
+        self._broken, self._joined = broken, joined
+        mesh = joined.function_space.mesh
+        cells = mesh.topology.index_map(mesh.topology.dim).size_local
+        self._sources = broken.function_space.dofmap.list[:cells].ravel()
+        self._targets = joined.function_space.dofmap.list[:cells].ravel()
+        self._counts = self._sum(np.ones_like(node_values(broken))).copy()
+
+    def _sum(self, values: Array) -> Array:
+        total = node_values(self._joined)
+        total[:] = 0
+        np.add.at(total, self._targets, values[self._sources])
+        self._joined.x.scatter_reverse(la.InsertMode.add)
+        self._joined.x.scatter_forward()
+        return total
+
+    def interpolate(self, member: fem.Function | fem.Expression) -> None:
+        self._broken.interpolate(member)
+        total = self._sum(node_values(self._broken))
+        total /= self._counts
+
+
+def node_values(function: fem.Function) -> Array:
+    """A view ``(nodes, components)`` of a Lagrange Function's values, ghosts included."""
+    return function.x.array.reshape(-1, function.function_space.dofmap.index_map_bs)
+
+
+def geometry_degree(mesh: ufl.Mesh) -> int:
+    return mesh.geometry.cmaps[0].degree
+
+
+def _members(function: fem.Function) -> Iterator[fem.Function]:
+    if function.ufl_element().is_mixed:
+        for index in range(function.function_space.num_sub_spaces):
+            yield from _members(function.sub(index))
+    else:
+        yield function
+
+
+def _like(member: fem.Function, family: str, degree: int) -> fem.Function:
+    element = (family, degree, member.ufl_shape or None)
+    space = fem.functionspace(member.function_space.mesh, element)
+    return fem.Function(space, name=member.name, dtype=np.float64)

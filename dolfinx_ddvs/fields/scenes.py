@@ -1,0 +1,239 @@
+"""Pictures of surfaces and solids, drawn by PyVista."""
+
+from __future__ import annotations
+
+import ctypes
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.dependencies import require_plotting
+from dolfinx_ddvs.fields.display import has_screen
+from dolfinx_ddvs.fields.grids import SUBDOMAIN
+from dolfinx_ddvs.fields.style import PANEL_PIXELS, Panel, Style, subdomain_colours, tick_format
+
+pyvista = require_plotting("pyvista")
+
+SUBDIVISIONS = 2
+"""Curved and higher-order faces are drawn as flat triangles, after this many refinements."""
+
+SHARP_ANGLE = 50.0
+"""Degrees between faces that make an edge: more than on a coarsely meshed cylinder."""
+
+VIEW = (0.55, -1.0, 0.7)
+"""Where the camera stands for a solid. It faces the cut, which takes away the half of low y."""
+
+SOFT_LIGHT = {"ambient": 0.66, "diffuse": 0.42}
+"""Enough shading to show a solid's shape, and little enough for colours to match the bar."""
+
+CUT_OFFSET = 1.3e-3
+"""The cut lies this part of the depth past the middle, where mesh nodes would leave slivers."""
+
+SAME_POINT = 1e-7
+"""Points this close, relative to a surface's size, are one: VTK makes new ones as float32."""
+
+MOST_LABELS = 100
+"""More subdomain labels than this would cover each other."""
+
+
+class Scene:
+    """A window or an off-screen image of a grid, in one or more panels side by side."""
+
+    def __init__(self, grid: Any, panels: int, window: bool) -> None:
+        _require_renderer()
+        self._grid = grid
+        self._flat = np.ptp(grid.points[:, 2]) == 0
+        self._light = {"lighting": False} if self._flat else SOFT_LIGHT
+        with pyvista.vtk_verbosity("error"):  # VTK warns of a missing X server, then uses EGL.
+            self._plotter = pyvista.Plotter(
+                shape=(1, panels),
+                border=False,
+                off_screen=not window,
+                notebook=False,
+                lighting="none",
+                window_size=[PANEL_PIXELS[0] * panels, PANEL_PIXELS[1]],
+            )
+        self._plotter.add_light(pyvista.Light(light_type="headlight"))
+        self._plotter.set_background("white")
+
+    def _add_lines(self, lines: Any, colour: str, width: float) -> None:
+        if lines.n_cells:
+            actor = self._plotter.add_mesh(lines, color=colour, line_width=width, lighting=False)
+            if self._flat:  # Lines in the plane of the surface would flicker through it.
+                actor.position = (0, 0, 1e-3 * self._grid.length)
+
+    def _aim(self, beside_bar: bool) -> None:
+        plotter = self._plotter
+        if self._flat:
+            plotter.view_xy(render=False)
+            plotter.enable_parallel_projection()
+            width, height, _ = np.ptp(self._grid.points, axis=0)
+            shape = PANEL_PIXELS[1] / PANEL_PIXELS[0]
+            plotter.camera.parallel_scale = max(0.6 * height, 0.7 * shape * width)
+        else:
+            plotter.view_vector(VIEW, viewup=(0, 0, 1), render=False)
+            plotter.camera.zoom(0.92)
+            plotter.add_axes(color="black")
+        if beside_bar:
+            plotter.camera.SetWindowCenter(0.18, 0)
+
+    def image(self) -> Array:
+        """RGB pixels ``(height, width, 3)``."""
+        self._plotter.render()
+        return self._plotter.screenshot(transparent_background=False)
+
+    def show(self) -> None:
+        self._plotter.show()
+
+    def close(self) -> None:
+        self._plotter.close()
+
+
+class FieldScene(Scene):
+    """Scalars on ``grid`` in colour, with the outlines of the subdomains of ``mesh``."""
+
+    def __init__(
+        self, grid: Any, mesh: Any, panels: Sequence[Panel], style: Style, window: bool
+    ) -> None:
+        super().__init__(grid, len(panels), window)
+        middle = mesh.center[1] + CUT_OFFSET * np.ptp(mesh.points[:, 1])
+        self._cut = (0, middle, 0) if style.cut else None
+        for index in range(len(panels)):
+            grid.point_data[str(index)] = np.zeros(grid.n_points)
+        outlines = _outlines([_surface(part, self._cut) for part in _parts(mesh)])
+        self._surfaces = [_surface(grid, self._cut) for _ in panels]
+        for index, panel in enumerate(panels):
+            self._plotter.subplot(0, index)
+            self._plotter.add_mesh(
+                self._surfaces[index],
+                scalars=str(index),
+                cmap=style.cmap,
+                clim=panel.limits,
+                line_width=5,
+                scalar_bar_args=_colour_bar(panel),
+                **self._light,
+            )
+            self._add_lines(outlines, "white", 2)
+            self._aim(beside_bar=True)
+        self._plotter.link_views()
+        self._plotter.subplot(0, 0)
+
+    def draw(self, values: Array, title: str) -> None:
+        """Show ``values`` ``(panels, points)``."""
+        for index, row in enumerate(values):
+            self._grid.point_data[str(index)] = row
+        drawn = _surface(self._grid, self._cut)
+        for index, surface in enumerate(self._surfaces):
+            surface.point_data[str(index)][:] = drawn.point_data[str(index)]
+        self._plotter.add_text(title, font_size=11, color="black", name="title", render=False)
+
+
+class SubdomainScene(Scene):
+    """Each subdomain in a colour of its own, and the interface in red."""
+
+    def __init__(self, mesh: Any, interface: Any, labels: Sequence[str], window: bool) -> None:
+        super().__init__(mesh, 1, window)
+        solid = mesh.get_cell(0).dimension == 3
+        parts, colours = _parts(mesh), subdomain_colours(len(labels))
+        surfaces = [_surface(part) for part in parts]
+        indices = [part.cell_data[SUBDOMAIN][0] for part in parts]
+        for index, surface in zip(indices, surfaces, strict=True):
+            self._plotter.add_mesh(
+                surface,
+                color=colours[index],
+                opacity=0.3 if solid else 1.0,
+                line_width=5,
+                **self._light,
+            )
+        self._add_lines(_outlines(surfaces), "black", 1.5)
+        if solid and interface.n_cells:
+            self._plotter.add_mesh(_surface(interface), color="crimson", opacity=0.6, **SOFT_LIGHT)
+        else:
+            self._add_lines(interface, "crimson", 4)
+        if len(parts) <= MOST_LABELS:
+            self._plotter.add_point_labels(
+                np.array([_inner_point(part) for part in parts]),
+                [labels[index] for index in indices],
+                font_size=16,
+                text_color="black",
+                shape=None,
+                show_points=False,
+                always_visible=True,
+                justification_horizontal="center",
+                justification_vertical="center",
+            )
+        title = "Subdomains by tag; the interface is red" if interface.n_cells else "No interface"
+        self._plotter.add_text(title, font_size=11, color="black")
+        self._aim(beside_bar=False)
+
+
+def _colour_bar(panel: Panel) -> dict[str, Any]:
+    return {
+        "title": f"{panel.label}\n",  # VTK leaves no room between the title and the top tick
+        "fmt": tick_format(panel.limits),
+        "vertical": True,
+        "position_x": 0.84,
+        "position_y": 0.15,
+        "width": 0.06,
+        "height": 0.7,
+        "title_font_size": 20,
+        "label_font_size": 17,
+        "unconstrained_font_size": True,
+        "color": "black",
+    }
+
+
+def _parts(mesh: Any) -> list[Any]:
+    parts = mesh.cell_data[SUBDOMAIN]
+    return [mesh.extract_cells(np.flatnonzero(parts == part)) for part in np.unique(parts)]
+
+
+def _surface(grid: Any, cut: Sequence[float] | None = None) -> Any:
+    if cut is not None:
+        grid = grid.clip(normal=(0, -1, 0), origin=cut)
+    return grid.extract_surface(
+        pass_pointid=False,
+        pass_cellid=False,
+        nonlinear_subdivision=SUBDIVISIONS,
+        algorithm="dataset_surface",
+    )
+
+
+def _outlines(surfaces: Sequence[Any]) -> Any:
+    """The rims and sharp edges of each surface."""
+    edges = [
+        surface.clean(tolerance=SAME_POINT, absolute=False)
+        # DOLFINx does not orient cells, and two faces that point apart would count as an edge.
+        .compute_normals(point_normals=False, consistent_normals=True)
+        .extract_feature_edges(SHARP_ANGLE, non_manifold_edges=False, manifold_edges=False)
+        for surface in surfaces
+        if surface.n_faces
+    ]
+    return pyvista.MultiBlock(edges).combine()
+
+
+def _inner_point(part: Any) -> Array:
+    """A place for a label: inside the part, even where its middle is a hole."""
+    if part.find_containing_cell(part.center) >= 0:
+        return np.array(part.center)
+    centres = part.cell_centers().points
+    return centres[np.argmin(np.linalg.norm(centres - part.center, axis=1))]
+
+
+def _require_renderer() -> None:
+    """With no screen and neither of these libraries, VTK ends the process at its first frame."""
+    if has_screen() or sys.platform != "linux":
+        return
+    for library in ("libEGL.so.1", "libOSMesa.so.8", "libOSMesa.so.6"):
+        try:
+            ctypes.CDLL(library)
+        except OSError:
+            continue
+        return
+    raise RuntimeError(
+        "Drawing with no display needs EGL or OSMesa, and neither was found. On Debian or Ubuntu: "
+        "apt install libegl1 libgl1-mesa-dri. solution.write needs neither."
+    )
