@@ -1,7 +1,13 @@
 import os
+import sys
+from pathlib import Path
 
 # One BLAS thread a process: the tests run side by side, on small matrices.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# mpiexec must be that of this environment, also when it was not activated.
+os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+# Workers wait for each other's form compilations, for longer than DOLFINx allows by default.
+os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
 
 from hypothesis import settings
 

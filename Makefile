@@ -1,0 +1,23 @@
+# SCALARS=complex uses the complex PETSc build. ARGS goes to pytest or to the benchmarks.
+PYTHON = sh scripts/python.sh
+
+.PHONY: demo setup test lint bench
+
+demo: setup
+	@$(PYTHON) demos/demo_heat.py
+
+setup:
+	@$(PYTHON) scripts/install.py plot dev
+
+# A file's tests stay in one worker, where they share trained models.
+test: setup
+	@$(PYTHON) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+lint: setup
+	@$(PYTHON) -m ruff check .
+	@$(PYTHON) -m ruff format --check .
+	@$(PYTHON) -m mypy
+
+bench:
+	@$(PYTHON) scripts/install.py plot dev bench
+	@$(PYTHON) -m benchmarks $(ARGS)
