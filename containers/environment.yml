@@ -18,7 +18,7 @@ dependencies:
   - threadpoolctl>=3.1
   - tqdm>=4.66
   # The "plot" extra
-  - imageio>=2.28
+  - imageio>=2.34
   - imageio-ffmpeg>=0.5
   - matplotlib>=3.8
   - pillow>=10

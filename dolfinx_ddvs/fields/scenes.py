@@ -210,7 +210,7 @@ def _outlines(surfaces: Sequence[Any]) -> Any:
         .compute_normals(point_normals=False, consistent_normals=True)
         .extract_feature_edges(SHARP_ANGLE, non_manifold_edges=False, manifold_edges=False)
         for surface in surfaces
-        if surface.n_faces
+        if surface.faces.size
     ]
     return pyvista.MultiBlock(edges).combine()
 
