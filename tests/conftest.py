@@ -8,6 +8,8 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
 # Workers wait for each other's form compilations, for longer than DOLFINx allows by default.
 os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
+# No window opens, also on a desktop.
+os.environ.update(PYVISTA_OFF_SCREEN="true", MPLBACKEND="Agg")
 
 from hypothesis import settings
 
