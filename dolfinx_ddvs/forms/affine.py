@@ -1,0 +1,80 @@
+"""Assembled terms to the `AffineSystem`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_ddvs.forms import nodes
+from dolfinx_ddvs.forms.assembly import Entries, MatrixAssembler
+from dolfinx_ddvs.forms.nodes import Node
+from dolfinx_ddvs.forms.statement import Column, Expansion, Statement
+from dolfinx_ddvs.forms.terms import Term
+from dolfinx_ddvs.online.expressions import Coefficients
+from dolfinx_ddvs.online.signals import Signals
+from dolfinx_ddvs.system import AffineMatrix, AffineSystem, AffineVectors, Piece
+
+Expand = Callable[[Expansion, Term[Any]], list[Column]]
+"""Turns a term that does not separate exactly into columns."""
+
+
+def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
+    """The system, without the terms that are zero on all ranks."""
+    comm, names = statement.layout.comm, statement.parameters.names
+    signals: dict[Node, int] = {}
+
+    def columns_of(expansion: Expansion) -> list[Column]:
+        columns = expansion.columns + [
+            column for term in expansion.inexact for column in expand(expansion, term)
+        ]
+        sizes = statement.layout.sum(np.array([len(each.entries.values) for each in columns], int))
+        return [each for each, size in zip(columns, sizes, strict=True) if size]
+
+    def coefficients(columns: list[Column]) -> Coefficients:
+        return Coefficients(tuple(nodes.expression(each.coefficient) for each in columns), names)
+
+    def matrix(expansion: Expansion) -> AffineMatrix:
+        columns, assembler = columns_of(expansion), expansion.assembler
+        assert isinstance(assembler, MatrixAssembler)
+        everyone = comm.allgather([assembler.parts(each.entries) for each in columns])
+        pieces = [
+            Piece(term, part, assembler.piece(column.entries, part))
+            for term, column in enumerate(columns)
+            for part in sorted({part for rank in everyone for part in rank[term]})
+        ]
+        return AffineMatrix(coefficients(columns), tuple(pieces))
+
+    def vectors(expansion: Expansion, timed: bool) -> AffineVectors:
+        columns = columns_of(expansion)
+        entries = Entries.chain([each.entries for each in columns])
+        starts = np.cumsum([0, *(len(each.entries.values) for each in columns)])
+        shape = (statement.layout.size, len(columns))
+        index = [signals.setdefault(each.signal, len(signals)) if timed else 0 for each in columns]
+        return AffineVectors(
+            coefficients(columns),
+            sparse.csc_array((entries.values, entries.indices, starts), shape),
+            np.array(index, dtype=np.intp),
+        )
+
+    norm = matrix(statement.norm)
+    stiffness = matrix(statement.stiffness)
+    mass = norm if statement.mass is statement.norm else matrix(statement.mass)
+    loads, lifts = vectors(statement.loads, True), vectors(statement.lifts, True)
+    expressions = tuple(nodes.expression(signal) for signal in signals or [nodes.ONE])
+    return AffineSystem(
+        layout=statement.layout,
+        partition=statement.partition,
+        parameters=statement.parameters,
+        signals=Signals(expressions, names, statement.t_end),
+        stiffness=stiffness,
+        mass=mass,
+        norm=norm,
+        loads=loads,
+        lifts=lifts,
+        initial=vectors(statement.initial, False),
+        outputs={name: vectors(each, False) for name, each in statement.outputs.items()},
+        petsc_options=statement.petsc_options,
+    )

@@ -1,0 +1,163 @@
+"""Checks of a Problem's arguments that need no separation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401 (before dolfinx)
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_ddvs.errors import FormError
+from dolfinx_ddvs.forms.nodal import same_space
+from dolfinx_ddvs.forms.outputs import Probe
+from dolfinx_ddvs.forms.symbols import Symbol, real_number
+from dolfinx_ddvs.online.parameters import ParameterSpace
+
+
+def read_form(form: Any, where: str) -> ufl.Form | None:
+    """``form``, or None if it is zero."""
+    if isinstance(form, ufl.Form):
+        return None if form.empty() else form
+    if form is None or isinstance(form, ufl.ZeroBaseForm):
+        return None
+    if isinstance(form, int | float) and form == 0:
+        return None
+    remedy = "Write it as an integrand times a measure, such as inner(f, v) * dx."
+    if isinstance(form, fem.Form):
+        remedy = "Pass it as it was before fem.form compiled it."
+    if isinstance(form, list | tuple):
+        remedy = "For a system, write one form on a mixed element (basix.ufl.mixed_element)."
+    kind = "a compiled fem.Form" if isinstance(form, fem.Form) else type(form).__name__
+    raise TypeError(f"{where} must be a UFL form, not {kind}. {remedy}")
+
+
+def _arguments(form: ufl.Form, where: str) -> tuple[ufl.Argument, ...]:
+    found = {
+        terminal: None
+        for integral in form.integrals()
+        for terminal in ufl.corealg.traversal.traverse_unique_terminals(integral.integrand())
+        if isinstance(terminal, ufl.Argument)
+    }
+    if any(each.part() is not None for each in found):
+        raise FormError(
+            f"{where} is written on a ufl.MixedFunctionSpace. Use one space with a mixed element "
+            "(basix.ufl.mixed_element)."
+        )
+    return tuple(sorted(found, key=lambda each: each.number()))
+
+
+def _rank(form: ufl.Form | None, where: str) -> int:
+    return 0 if form is None else len({each.number() for each in _arguments(form, where)})
+
+
+def space_of(a: ufl.Form | None, L: ufl.Form | None) -> fem.FunctionSpace:
+    """The space of the unknown."""
+    if _rank(a, "a") < 2 and _rank(L, "L") == 2:
+        raise FormError(
+            "a and L are swapped: a must be the bilinear form and L the linear one. Call "
+            "Problem(a, L)."
+        )
+    if a is None:
+        raise FormError("a is zero. It must be a bilinear form in a trial and a test function.")
+    if _rank(a, "a") < 2:
+        raise FormError(
+            "a must be bilinear, in a ufl.TrialFunction and a ufl.TestFunction. If the unknown "
+            "stands in it as a Function, use the trial function; nonlinear problems are not "
+            "supported."
+        )
+    space = _arguments(a, "a")[0].ufl_function_space()
+    if not isinstance(space, fem.FunctionSpace):
+        raise TypeError("a must be written on a space from dolfinx.fem.functionspace.")
+    if space.component():
+        raise FormError("a is written on a sub-space. Collapse it first: V.sub(i).collapse()[0].")
+    if space.mesh.geometry.x.dtype != np.float64:
+        raise FormError("The mesh is in single precision. Make it with dtype=np.float64.")
+    return space
+
+
+def check_arguments(form: ufl.Form | None, space: fem.FunctionSpace, rank: int, where: str) -> None:
+    if form is None:
+        return
+    if _rank(form, where) != rank:
+        wanted = "a trial and a test function" if rank == 2 else "the test function alone"
+        raise FormError(
+            f"{where} must be {'bilinear' if rank == 2 else 'linear'}, in {wanted}, but has "
+            f"{_rank(form, where)} such function(s). A product of the unknown with itself is "
+            "nonlinear, which is not supported."
+        )
+    for argument in _arguments(form, where):
+        own = argument.ufl_function_space()
+        if own.ufl_domain() != space.ufl_domain():
+            raise FormError(
+                f"{where} is written on a different mesh than the unknown. Make all forms, tags, "
+                "parameters and data on one mesh."
+            )
+        if own is not space and not same_space(own, space):
+            raise FormError(
+                f"{where} has a test or trial function from another space than the test function "
+                "of a. Make them all on one space."
+            )
+
+
+def read_outputs(outputs: Any, space: fem.FunctionSpace) -> dict[str, ufl.Form | Probe | None]:
+    """The outputs, with each form written in the test function."""
+    if not isinstance(outputs, Mapping | None):
+        raise TypeError(
+            "outputs must map names to linear forms or probes, as in {'heat': v * dx}; got "
+            f"{type(outputs).__name__}."
+        )
+    result: dict[str, ufl.Form | Probe | None] = {}
+    for name, output in (outputs or {}).items():
+        if not isinstance(name, str):
+            raise TypeError(f"The name of an output must be a string, not {name!r}.")
+        if not isinstance(output, Probe):
+            where = f"Output {name!r}"
+            if output is None:
+                raise TypeError(f"{where} must be a linear form or a Probe, not None.")
+            output = read_form(output, where)
+            check_arguments(output, space, 1, where)
+            if output is not None and (trial := _arguments(output, where)[0]).number() == 1:
+                output = ufl.replace(output, {trial: ufl.TestFunction(space)})
+        result[name] = output
+    return result
+
+
+def read_window(t_end: Any, m: Any, u0: Any) -> float | None:
+    if t_end is None:
+        for name, value in (("m", m), ("u0", u0)):
+            if value is not None:
+                raise FormError(
+                    f"{name} is given, but the problem has no t_end and so is steady. Give "
+                    f"Problem(..., t_end=...), or leave out {name}."
+                )
+        return None
+    if (end := real_number(t_end, "t_end")) <= 0:
+        raise ValueError(f"t_end must be positive, not {t_end}. Leave it out for a steady problem.")
+    return end
+
+
+def read_options(options: Any) -> dict[str, Any]:
+    if not isinstance(options, Mapping | None):
+        raise TypeError(
+            "petsc_options must map option names to values, as in {'pc_type': 'lu'}; got "
+            f"{type(options).__name__}."
+        )
+    return dict(options or {})
+
+
+def read_symbols(symbols: Iterable[Symbol]) -> tuple[ParameterSpace, tuple[str, ...]]:
+    """The parameters and the inputs' names, in the order in which they were made."""
+    named: dict[str, Symbol] = {}
+    for symbol in sorted(symbols, key=lambda each: each.serial):
+        if symbol.kind != "time" and named.setdefault(symbol.name, symbol) is not symbol:
+            raise FormError(
+                f"Two parameters or inputs have the name {symbol.name!r}. Give each its own "
+                "name, or use one object in both places."
+            )
+    ranges = tuple(each.range for each in named.values() if each.range is not None)
+    inputs = tuple(name for name, each in named.items() if each.kind == "input")
+    return ParameterSpace(ranges), inputs

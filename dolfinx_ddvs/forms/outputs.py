@@ -1,0 +1,133 @@
+"""The value at a point, as an output."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401 (before dolfinx)
+
+import basix
+import numpy as np
+from dolfinx import fem, geometry
+from numpy.typing import ArrayLike
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.errors import FormError
+from dolfinx_ddvs.forms.assembly import Entries
+from dolfinx_ddvs.forms.nodal import descend, simple_spaces
+from dolfinx_ddvs.forms.partition import cell_rows
+
+SLACK = 1e-8
+"""A point this far outside a cell, relative to the cell's size, is in it."""
+
+BULGE = 0.25
+"""How far a curved cell may reach past the box around its nodes, relative to its size."""
+
+
+class Probe:
+    """The solution's value at ``point``, as an output.
+
+    For a vector-valued or mixed space, ``component`` counts through all components, as ``u[i]``
+    does in UFL. Where the solution jumps, one of the cells at the point is taken.
+    """
+
+    def __init__(self, point: ArrayLike, component: int | None = None) -> None:
+        coordinates = np.atleast_1d(np.squeeze(point))
+        if coordinates.dtype.kind not in "fiu":
+            raise TypeError(f"A Probe's point must be real numbers, not {point!r}.")
+        if coordinates.shape not in ((1,), (2,), (3,)) or not np.isfinite(coordinates).all():
+            raise ValueError(
+                f"A Probe's point must be one to three finite coordinates, not {point!r}. Make "
+                "one Probe for each point."
+            )
+        if isinstance(component, bool) or not isinstance(component, int | np.integer | None):
+            raise TypeError(f"A Probe's component must be an integer, not {component!r}.")
+        self.point = tuple(coordinates.astype(float).tolist())
+        self.component = None if component is None else int(component)
+
+    def __repr__(self) -> str:
+        component = "" if self.component is None else f", component={self.component}"
+        return f"Probe({self.point}{component})"
+
+
+class Prober:
+    """Turns probes into functionals, each held by one rank."""
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        self._space = space
+        self._mesh = space.mesh
+        self._owned = self._mesh.topology.index_map(self._mesh.topology.dim).size_local
+
+    def __call__(self, probe: Probe, where: str) -> Entries:
+        path, sub, component = self._component(probe, where)
+        if len(probe.point) < self._mesh.geometry.dim:
+            raise FormError(
+                f"{where} is {probe}, but points of this mesh have {self._mesh.geometry.dim} "
+                "coordinates."
+            )
+        point = np.zeros(3)
+        point[: len(probe.point)] = probe.point
+        cell = self._locate(point, f"{where} is {probe}")
+        function = fem.Function(self._space, dtype=np.float64)
+        weights = np.zeros_like(function.x.array)
+        if cell is not None:
+            view = descend(function, path)
+            for row in cell_rows(sub)[cell]:
+                function.x.array[row] = 1.0
+                weights[row] = view.eval(point, [cell], tol=SLACK)[component]
+                function.x.array[row] = 0.0
+        return Entries.of(weights)
+
+    def _component(self, probe: Probe, where: str) -> tuple[tuple[int, ...], Any, int]:
+        """The sub-space that holds the probe's component, and the component's index in it."""
+        choices = [
+            (path, sub, index)
+            for path, sub in simple_spaces(self._space, ())
+            for index in range(sub.value_size)
+        ]
+        component = 0 if probe.component is None and len(choices) == 1 else probe.component
+        if component is None or not 0 <= component < len(choices):
+            raise FormError(
+                f"{where} is {probe}, but the unknown has {len(choices)} component(s). Give "
+                f"Probe(point, component=i) with 0 <= i < {len(choices)}."
+            )
+        return choices[component]
+
+    @cached_property
+    def _tree(self) -> Any:
+        dim = self._mesh.topology.dim
+        sizes = self._mesh.h(dim, np.arange(self._owned, dtype=np.int32))
+        padding = sizes.max(initial=0.0) * (
+            SLACK if self._mesh.geometry.cmaps[0].degree == 1 else BULGE
+        )
+        return geometry.bb_tree(self._mesh, dim, padding=padding)
+
+    def _locate(self, point: Array, what: str) -> int | None:
+        """The cell that holds the point, if it is this rank's. The choice ignores the ranks."""
+        near = geometry.compute_collisions_points(self._tree, point[None]).links(0)
+        inside = [cell for cell in near if cell < self._owned and self._holds(cell, point)]
+        original = self._mesh.topology.original_cell_index
+        mine = min(((int(original[cell]), int(cell)) for cell in inside), default=(math.inf, 0))
+        bids = self._mesh.comm.allgather(mine[0])
+        if min(bids) == math.inf:
+            raise FormError(f"{what}, which is outside the mesh. Move the point into the mesh.")
+        return mine[1] if bids.index(min(bids)) == self._mesh.comm.rank else None
+
+    def _holds(self, cell: int, point: Array) -> bool:
+        """Judged on the reference cell, so that units and curved cells do not matter."""
+        shape = self._mesh.geometry
+        corners = shape.x[shape.dofmaps[0][cell]]
+        nodes = np.ascontiguousarray(corners[:, : shape.dim])
+        try:
+            reference = shape.cmaps[0].pull_back(point[None, : shape.dim].copy(), nodes)
+        except RuntimeError:  # Newton's method fails only far from the cell
+            return False
+        image = shape.cmaps[0].push_forward(reference, corners)[0]
+        kind = self._mesh.basix_cell()
+        anchors = basix.geometry(kind)[[facet[0] for facet in basix.topology(kind)[-2]]]
+        beyond = ((reference - anchors) * basix.cell.facet_outward_normals(kind)).sum(axis=1)
+        size = np.ptp(corners, axis=0).max()
+        # On a surface, the pull-back projects: the image must be the point itself.
+        return beyond.max() <= SLACK and np.linalg.norm(image - point) <= math.sqrt(SLACK) * size

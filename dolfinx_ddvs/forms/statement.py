@@ -1,0 +1,202 @@
+"""A problem's forms and data, separated, checked and ready to assemble."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401 (before dolfinx)
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.errors import FormError
+from dolfinx_ddvs.forms import checks, nodes
+from dolfinx_ddvs.forms.assembly import Entries, MatrixAssembler, VectorAssembler
+from dolfinx_ddvs.forms.boundary import lift_terms
+from dolfinx_ddvs.forms.kernels import Kernels, Values
+from dolfinx_ddvs.forms.nodal import Interpolator, initial_terms
+from dolfinx_ddvs.forms.nodes import Node
+from dolfinx_ddvs.forms.outputs import Probe, Prober
+from dolfinx_ddvs.forms.partition import layout_of, partition_of, read_subdomains
+from dolfinx_ddvs.forms.terms import Splitter, Term
+from dolfinx_ddvs.online.intervals import find_nonfinite
+from dolfinx_ddvs.online.parameters import ParameterSpace
+from dolfinx_ddvs.parallel import Layout
+from dolfinx_ddvs.system import Partition
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """``coefficient * signal * entries``: one assembled term."""
+
+    coefficient: Node
+    signal: Node
+    entries: Entries
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The terms of one form or datum, with what assembles them. ``where`` is its name."""
+
+    where: str
+    terms: list[Term[Any]]
+    assembler: MatrixAssembler | VectorAssembler | Interpolator
+
+    @property
+    def inexact(self) -> list[Term[Any]]:
+        return [term for term in self.terms if not term.exact]
+
+    def assemble(self, term: Term[Any], values: Values) -> Entries:
+        """A term without its coefficient and signal. Its mixed factor is taken at ``values``."""
+        entries = self.assembler(term.sources, values, self.where)
+        comm = self.assembler.kernels.space.mesh.comm
+        if not all(comm.allgather(np.isfinite(entries.values).all())):
+            place = ", ".join(f"{leaf.data.name} = {value:g}" for leaf, value in values.items())
+            factor = nodes.apply("mul", term.coefficient, term.mixed)
+            raise FormError(
+                f"{self.where} is not finite somewhere on the mesh"
+                + (f", in its term with {nodes.text(factor)}" if factor != nodes.ONE else "")
+                + (f" at {place}" if place else "")
+                + ". Look for a NaN in a Function, a division by zero, or a root or logarithm of "
+                "a negative number."
+            )
+        return entries
+
+    @cached_property
+    def columns(self) -> list[Column]:
+        """The terms that separate exactly."""
+        return [
+            Column(term.coefficient, term.signal, self.assemble(term, {}))
+            for term in self.terms
+            if term.exact
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """All that a `Problem` was given."""
+
+    space: fem.FunctionSpace
+    layout: Layout
+    partition: Partition
+    cell_parts: Array
+    parameters: ParameterSpace
+    inputs: tuple[str, ...]
+    t_end: float | None
+    stiffness: Expansion
+    mass: Expansion
+    norm: Expansion
+    loads: Expansion
+    lifts: Expansion
+    initial: Expansion
+    outputs: Mapping[str, Expansion]
+    petsc_options: Mapping[str, Any]
+
+    @property
+    def expansions(self) -> list[Expansion]:
+        data = [self.stiffness, self.mass, self.loads, self.lifts, self.initial]
+        return [*data, *self.outputs.values()]
+
+    @property
+    def exact(self) -> bool:
+        return not any(each.inexact for each in self.expansions)
+
+
+def read_statement(
+    a: Any,
+    L: Any,
+    m: Any,
+    t_end: Any,
+    bcs: Any,
+    u0: Any,
+    subdomains: Any,
+    outputs: Any,
+    petsc_options: Any,
+) -> Statement:
+    """Check and separate a Problem's arguments. Nothing is compiled yet."""
+    t_end = checks.read_window(t_end, m, u0)
+    a, L = checks.read_form(a, "a"), checks.read_form(L, "L")
+    if m is not None and (m := checks.read_form(m, "m")) is None:
+        raise FormError("m is zero. For a steady problem, leave out m and t_end.")
+    space = checks.space_of(a, L)
+    for form, rank, where in ((a, 2, "a"), (m, 2, "m"), (L, 1, "L")):
+        checks.check_arguments(form, space, rank, where)
+    outputs = checks.read_outputs(outputs, space)
+    petsc_options = checks.read_options(petsc_options)
+    tags, cell_parts = read_subdomains(space.mesh, subdomains)
+    layout = layout_of(space)
+
+    splitter = Splitter(space.mesh, t_end)
+    product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx(space.mesh)
+    stiffness = splitter.form(a, "a", 2, signals=False)
+    mass = splitter.form(m, "m", 2, signals=False)
+    norm = splitter.form(product, "The L2 product", 2, signals=False)
+    loads = splitter.form(L, "L", 1, signals=True)
+    lifts, fixed = lift_terms(splitter, bcs, space, layout)
+    initial = initial_terms(splitter, u0, space)
+
+    kernels = Kernels(space)
+    vectors, interpolator, prober = (
+        VectorAssembler(kernels, layout.size),
+        Interpolator(kernels),
+        Prober(space),
+    )
+    functionals = {}
+    for name, output in outputs.items():
+        where, terms = f"Output {name!r}", list[Term[Any]]()
+        if isinstance(output, Probe):
+            terms = [Term(nodes.ONE, nodes.ONE, nodes.ONE, (prober(output, where),))]
+        else:
+            terms = splitter.form(output, where, 1, signals=False)
+        functionals[name] = Expansion(where, terms, vectors)
+    parameters, inputs = checks.read_symbols(splitter.reader.symbols)
+
+    facets = [one for term in stiffness + mass for one in term.sources if one.rule.kind != "cell"]
+    couplings = dict.fromkeys(one.region for one in facets if one.rule.kind == "interior_facet")
+    partition = partition_of(space, layout, tags, cell_parts, couplings, fixed)
+    matrices = MatrixAssembler(kernels, partition, cell_parts, [*norm[0].sources, *facets])
+    unit = Expansion("The L2 product", norm, matrices)
+    statement = Statement(
+        space=space,
+        layout=layout,
+        partition=partition,
+        cell_parts=cell_parts,
+        parameters=parameters,
+        inputs=inputs,
+        t_end=t_end,
+        stiffness=Expansion("a", stiffness, matrices),
+        mass=unit if m is None and t_end is not None else Expansion("m", mass, matrices),
+        norm=unit,
+        loads=Expansion("L", loads, vectors),
+        lifts=Expansion("A boundary value", lifts, interpolator),
+        initial=Expansion("u0", initial, interpolator),
+        outputs=functionals,
+        petsc_options=petsc_options,
+    )
+    _check_finite(statement)
+    return statement
+
+
+def _check_finite(statement: Statement) -> None:
+    factors = {
+        node: each.where
+        for each in reversed(statement.expansions)
+        for term in each.terms
+        for node in (term.coefficient, term.signal)
+        if node.args
+    }
+    for node, where in factors.items():
+        known = nodes.substitute(node, dict.fromkeys(nodes.leaves(node, nodes.INPUT), 1.0))
+        place = find_nonfinite(nodes.expression(known), statement.parameters, statement.t_end)
+        if place is not None:
+            used = {leaf.data.name for leaf in nodes.leaves(known, nodes.SYMBOLS)} | {"time"}
+            at = ", ".join(f"{name} = {value:g}" for name, value in place.items() if name in used)
+            raise FormError(
+                f"{where} holds the factor {nodes.text(node)}, which is not finite at {at}. "
+                "Narrow the range, or guard the factor with ufl.conditional."
+            )

@@ -1,0 +1,156 @@
+"""Constants that stand for parameters, time and inputs."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401 (before dolfinx)
+
+import numpy as np
+import ufl
+from dolfinx import cpp, default_scalar_type, fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_ddvs.errors import warn
+from dolfinx_ddvs.online.parameters import ParameterSpace, Range
+
+_serials = itertools.count()
+
+
+@dataclass(frozen=True, eq=False)
+class Symbol:
+    """What a constant stands for. ``kind`` is ``"parameter"``, ``"time"`` or ``"input"``."""
+
+    kind: str
+    name: str
+    serial: int
+    domain: ufl.Mesh
+    range: Range | None = None
+
+    def __str__(self) -> str:
+        return "Time" if self.kind == "time" else f"{self.kind.capitalize()} {self.name!r}"
+
+
+_Storage: Any = getattr(cpp.fem, f"Constant_{np.dtype(default_scalar_type).name}")
+
+
+class _MarkedStorage(_Storage):
+    """The C++ side of a constant, which is all that ``fem.dirichletbc`` keeps of it."""
+
+    symbol: Symbol
+
+
+def symbol_of(constant: Any) -> Symbol | None:
+    """What a ``fem.Constant``, or its C++ object, stands for: None if it is ordinary data."""
+    storage = getattr(constant, "_cpp_object", constant)
+    return storage.symbol if isinstance(storage, _MarkedStorage) else None
+
+
+class _Symbolic(fem.Constant):
+    def __init__(self, mesh: Mesh, kind: str, name: str, bounds: Range | None = None) -> None:
+        if not isinstance(mesh, Mesh | ufl.Mesh):
+            raise TypeError(
+                f"The first argument of {kind.capitalize()} must be the mesh, as for "
+                f"fem.Constant, not {mesh!r}."
+            )
+        if not isinstance(name, str):
+            raise TypeError(f"The name of this {kind} must be a string, not {name!r}.")
+        if not name:
+            raise ValueError(f"The name of this {kind} is empty. Values are given by name.")
+        start = 0.0 if bounds is None else ParameterSpace((bounds,)).centre[0]
+        value = np.asarray(start, dtype=default_scalar_type)
+        super().__init__(mesh, value)
+        self._cpp_object = _MarkedStorage(value)
+        self._cpp_object.symbol = Symbol(kind, name, next(_serials), self.ufl_domain(), bounds)
+
+    @property
+    def name(self) -> str:
+        return self._cpp_object.symbol.name
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __float__(self) -> float:
+        warn(
+            f"{self._cpp_object.symbol} was turned into a plain number, which will not vary. "
+            "In a form, use ufl.exp and the like, not math.exp. To read the number, use .value.",
+            UserWarning,
+        )
+        return float(self.value.real)
+
+
+class Parameter(_Symbolic):
+    """A ``fem.Constant`` with a name and a range.
+
+    ``log`` samples the range log-uniformly. ``value`` starts in the middle of the range; it
+    serves plain DOLFINx assembly, and this package neither reads nor changes it.
+    """
+
+    def __init__(
+        self, mesh: Mesh, name: str, low: float, high: float, *, log: bool = False
+    ) -> None:
+        self._range = _checked_range(name, low, high, bool(log))
+        super().__init__(mesh, "parameter", name, self._range)
+
+    @property
+    def low(self) -> float:
+        return self._range.low
+
+    @property
+    def high(self) -> float:
+        return self._range.high
+
+    @property
+    def log(self) -> bool:
+        return self._range.log
+
+
+class Time(_Symbolic):
+    """A ``fem.Constant`` that stands for time, in ``L`` and in boundary values."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        super().__init__(mesh, "time", "t")
+
+
+class Input(_Symbolic):
+    """A ``fem.Constant`` that stands for a signal given only at solve time.
+
+    It enters ``L`` or a boundary value linearly.
+    """
+
+    def __init__(self, mesh: Mesh, name: str) -> None:
+        super().__init__(mesh, "input", name)
+
+
+def real_number(value: Any, what: str) -> float:
+    """``value`` as a finite float. A scalar of the complex build will do if it is real."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Complex) or value.imag != 0:
+        raise TypeError(f"{what} must be a real number, not {value!r}.")
+    if not math.isfinite(value.real):
+        raise ValueError(f"{what} must be finite, not {value}.")
+    return float(value.real)
+
+
+def _checked_range(name: str, low: Any, high: Any, log: bool) -> Range:
+    low, high = (real_number(end, f"Each end of the range of {name!r}") for end in (low, high))
+    if low == high:
+        raise ValueError(
+            f"Parameter {name!r} has the empty range [{low:g}, {high:g}]. Give low < high, or use "
+            "a fem.Constant for a fixed value."
+        )
+    if low > high:
+        raise ValueError(
+            f"Parameter {name!r} has the reversed range [{low:g}, {high:g}]. Give low < high."
+        )
+    if log and low <= 0:
+        raise ValueError(
+            f"Parameter {name!r} has log=True, but its range [{low:g}, {high:g}] is not above "
+            "zero. Give low > 0, or leave out log."
+        )
+    return Range(name, low, high, log)

@@ -1,0 +1,99 @@
+"""A parametric linear problem, stated in UFL."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI  # noqa: F401 (before dolfinx)
+
+import ufl
+from dolfinx.mesh import MeshTags
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.errors import FormError
+from dolfinx_ddvs.forms import nodes
+from dolfinx_ddvs.forms.affine import affine_system
+from dolfinx_ddvs.forms.blocks import Blocks, blocks_of
+from dolfinx_ddvs.forms.outputs import Probe
+from dolfinx_ddvs.forms.statement import read_statement
+from dolfinx_ddvs.forms.summary import summary
+from dolfinx_ddvs.parallel import abort_on_uncaught_errors
+from dolfinx_ddvs.system import AffineSystem
+
+if TYPE_CHECKING:
+    from dolfinx_ddvs.solution import Solution
+
+
+class Problem:
+    """``m(du/dt, v) + a(u, v) = L(v)`` for ``0 < t <= t_end``, with ``u(0) = u0``.
+
+    The solution is the limit of a backward Euler loop from ``u0`` as its step goes to zero.
+    Ordinary Constants and Functions are read once, here. Under MPI, all ranks make the Problem.
+
+    Args:
+        a: A bilinear form, which may hold parameters.
+        L: A linear form, which may hold parameters, time and inputs. It may be zero.
+        m: A bilinear form, which may hold parameters. The default is the L2 product.
+        t_end: The end of the time window. Without it, the problem is ``a(u, v) = L(v)``.
+        bcs: Conditions from ``fem.dirichletbc`` or ``ddvs.dirichletbc``. Later ones win.
+        u0: A number, a Function, or a UFL expression that may hold parameters. The default is 0.
+        subdomains: Cell tags. Untagged cells form one more subdomain.
+        outputs: Linear forms, which may hold parameters, and probes, by name.
+        petsc_options: Options for the full-order solver.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form | None,
+        *,
+        m: ufl.Form | None = None,
+        t_end: float | None = None,
+        bcs: Iterable[Any] = (),
+        u0: Any = None,
+        subdomains: MeshTags | None = None,
+        outputs: Mapping[str, ufl.Form | Probe] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        with nodes.deep_recursion():
+            statement = read_statement(a, L, m, t_end, bcs, u0, subdomains, outputs, petsc_options)
+            abort_on_uncaught_errors(statement.layout.comm)
+            self._space = statement.space
+            self._cell_parts = statement.cell_parts
+            self._parameters = statement.parameters
+            self._inputs = statement.inputs
+            self._t_end = statement.t_end
+            self._affine = affine_system(statement, _refuse)
+            self._summary = summary(statement)
+
+    @property
+    def t_end(self) -> float | None:
+        """The end of the time window, or None for a steady problem."""
+        return self._t_end
+
+    def solve(self, values: Mapping[str, Any]) -> Solution:
+        """The full-order solution. ``values`` are as for ``model.solve``."""
+        from dolfinx_ddvs.reduction import full_order_solution
+
+        return full_order_solution(self, values)
+
+    def blocks(self, tag: int | None) -> Blocks:
+        """A subdomain's unknowns, and its four blocks for each affine term of ``a`` and ``m``.
+
+        The tag None stands for the untagged cells.
+        """
+        return blocks_of(self._affine, tag)
+
+    def __repr__(self) -> str:
+        return self._summary
+
+    def _system(self, accuracy: float) -> AffineSystem:
+        return self._affine
+
+    def _exact_system(self, point: Array) -> AffineSystem:
+        return self._affine
+
+
+def _refuse(expansion: Any, term: Any) -> Any:
+    raise FormError(f"{expansion.where} holds {nodes.text(term.mixed)}, which does not separate.")
