@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -84,6 +85,13 @@ class Problem:
         The tag None stands for the untagged cells.
         """
         return blocks_of(self._affine, tag)
+
+    def plot(self, *, screenshot: str | os.PathLike[str] | None = None) -> Any:
+        """Draw the subdomains and the interface, in the ways of ``Solution.plot``."""
+        from dolfinx_ddvs.fields.pictures import plot_subdomains
+
+        tags = [part.tag for part in self._affine.partition.parts]
+        return plot_subdomains(self._space.mesh, self._cell_parts, tags, screenshot)
 
     def __repr__(self) -> str:
         return self._summary
