@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.dependencies import require_dolfinx
 from dolfinx_ddvs.fields.convergence import plot_convergence
 from dolfinx_ddvs.online.reduced import Reduced, Training
 from dolfinx_ddvs.solution import Solution
@@ -13,6 +14,8 @@ from dolfinx_ddvs.sweep import Sweep
 
 if TYPE_CHECKING:
     from dolfinx_ddvs.fields.functions import Fields
+    from dolfinx_ddvs.problem import Problem
+    from dolfinx_ddvs.validation import Validation
 
 
 class Model:
@@ -59,6 +62,20 @@ class Model:
     def plot_convergence(self) -> Any:
         """The training history, as a Matplotlib figure."""
         return plot_convergence(self._training)
+
+    def validate(
+        self,
+        problem: Problem,
+        n: int = 10,
+        seed: int = 1,
+        *,
+        inputs: Mapping[str, Any] | None = None,
+    ) -> Validation:
+        """Compare with ``n`` full-order solves. Inputs are unit steps unless they are given."""
+        require_dolfinx()
+        from dolfinx_ddvs.validation import validate
+
+        return validate(self, problem, n, seed, inputs)
 
     def __repr__(self) -> str:
         reduced, training = self._reduced, self._training

@@ -75,7 +75,7 @@ class Problem:
 
     def solve(self, values: Mapping[str, Any]) -> Solution:
         """The full-order solution. ``values`` are as for ``model.solve``."""
-        from dolfinx_ddvs.reduction import full_order_solution
+        from dolfinx_ddvs.direct import full_order_solution
 
         return full_order_solution(self, values)
 

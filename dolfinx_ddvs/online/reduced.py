@@ -53,7 +53,7 @@ class Estimator(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Output:
-    """``sum_j coefficients_j(p) functionals[j] @ coordinates``; ``functionals`` is (terms, size)."""
+    """``sum_j coefficients_j(p) functionals[j] @ coordinates``, one row for each term."""
 
     coefficients: Coefficients
     functionals: Array | sparse.csr_array

@@ -1,0 +1,73 @@
+"""``problem.solve``: the full-order solution, with the interface of a reduced one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.errors import ToleranceWarning, warn
+from dolfinx_ddvs.fields.basis import Basis
+from dolfinx_ddvs.fields.functions import Fields
+from dolfinx_ddvs.offline.full_order import ROUNDING_LEVEL, FullOrder, FullSolution
+from dolfinx_ddvs.offline.operators import Operators
+from dolfinx_ddvs.offline.packaging import package
+from dolfinx_ddvs.offline.scenarios import given_trial, time_scales
+from dolfinx_ddvs.online.estimate import KnownError
+from dolfinx_ddvs.online.modal import Modal
+from dolfinx_ddvs.online.trials import Trials
+from dolfinx_ddvs.parallel import collective
+from dolfinx_ddvs.solution import Solution
+
+if TYPE_CHECKING:
+    from dolfinx_ddvs.problem import Problem
+
+ACCURACY = 1e-10
+"""The relative error in time that a full-order solution aims at."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Solved:
+    """The engine of a problem that has been solved at its one point."""
+
+    modal: Modal
+    size: int
+    batch: int = 1
+
+    def solve(self, points: Array, inputs: Mapping[str, Any]) -> Modal:
+        return self.modal
+
+
+def solve_at(
+    operators: Operators, point: Array, inputs: Mapping[str, Any], accuracy: float = ACCURACY
+) -> tuple[FullSolution, Trials]:
+    """The full-order solution, and the quadrature in time on which it converged."""
+    scales = replace(time_scales(operators, point[None]), fine=True)
+    with collective(operators.layout.comm):  # an input is the user's own code
+        trials = Trials([given_trial(operators.system.signals, point, inputs, scales)])
+    full_order = FullOrder(operators)
+    try:
+        solution = full_order.solve(point, trials, accuracy)
+    finally:
+        full_order.release()
+    if solution.error > max(ROUNDING_LEVEL, accuracy):
+        warn(
+            f"The full-order solution converged in time only to {solution.error:.1e}. Waves "
+            "that are hardly damped over the window need a time-stepping solver.",
+            ToleranceWarning,
+        )
+    return solution, trials
+
+
+def full_order_solution(problem: Problem, values: Mapping[str, Any]) -> Solution:
+    with collective(problem._space.mesh.comm):
+        points, inputs = problem._parameters.read_point(values, problem._inputs)
+    system = problem._exact_system(points[0])
+    solution, _ = solve_at(Operators(system), points[0], inputs)
+    basis = Basis.dense(np.array(solution.fields))
+    reduced = package(system, _Solved(solution.modal, basis.size), basis)
+    reduced = replace(reduced, estimator=KnownError(solution.error))
+    return Solution(reduced, Fields(problem._space, basis, problem._cell_parts), points, inputs)

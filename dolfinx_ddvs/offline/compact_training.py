@@ -1,0 +1,176 @@
+"""Training of the compact form: a greedy loop builds a rich space, which is then compressed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fields.basis import Basis
+from dolfinx_ddvs.offline.certificate import residual_bound
+from dolfinx_ddvs.offline.compression import Compression, compress
+from dolfinx_ddvs.offline.global_space import GlobalSpace
+from dolfinx_ddvs.offline.indicator import Indicator
+from dolfinx_ddvs.offline.snapshots import Snapshot, Snapshots
+from dolfinx_ddvs.offline.solver import SingularError
+from dolfinx_ddvs.offline.trained import INTERRUPTED, Trained
+from dolfinx_ddvs.online.compact import CompactEngine
+from dolfinx_ddvs.online.estimate import RicherModel
+from dolfinx_ddvs.online.reduced import Curve
+
+RICH_SHARE = 1 / 8
+"""The rich space must meet this share of ``tol`` on points that it has not seen."""
+ENRICHMENT_SHARE = 1 / 100
+"""A snapshot that has been seen is held to this share, so that its neighbours pass too."""
+PASSES = 5
+"""Unseen points in a row, most of them the worst by residual, that end the greedy loop."""
+EVERY_CORNER = 8
+"""Up to this many corners, each gets a full-order solve. Of more, the worst by residual do."""
+CANDIDATES = 384
+MOST_SNAPSHOTS = 600
+
+
+def compact_cost(modes: int, steady: bool, symmetric: bool) -> float:
+    """Seconds for a sample, fitted to LAPACK's eigensolvers and linear solver on one core."""
+    if steady:
+        return 6e-9 * modes**2 + 2e-11 * modes**3
+    return (1e-7 * modes**2 + 1e-10 * modes**3) * (1 if symmetric else 4)
+
+
+class CompactTraining:
+    """`grow`, then `finish`. After an interrupt of either, `so_far` still gives a model."""
+
+    def __init__(self, snapshots: Snapshots, max_modes: int | None) -> None:
+        self.snapshots = snapshots
+        self.max_modes = max_modes
+        self.space = GlobalSpace(snapshots.operators)
+        self.obstacle = ""
+        self._checks: list[tuple[int, float]] = []
+        self._passes = 0
+        self._points: Iterator[Array] | None = None
+
+    def _engine(self) -> CompactEngine:
+        snapshots = self.snapshots
+        return self.space.projection.engine(snapshots.spectrum, snapshots.scenarios.scales.fastest)
+
+    def _error(self, engine: CompactEngine, modes: Array, snapshot: Snapshot) -> float:
+        return snapshot.error(self.snapshots.operators.product, modes.__matmul__, engine)
+
+    def grow(self, most_modes: int) -> bool:
+        """Run the greedy loop, and return whether it ended within ``most_modes``."""
+        snapshots = self.snapshots
+        if self._points is None:
+            if not snapshots.taken:
+                snapshots.take(snapshots.operators.system.parameters.centre)
+            self._add_projected_data()
+            for snapshot in snapshots.taken:
+                self._learn(snapshot)
+            self._points = self._choose_points()
+        self.obstacle = ""
+        while self.space.projection.modes <= most_modes and len(snapshots.taken) < MOST_SNAPSHOTS:
+            point = next(self._points, None)
+            if point is None:
+                return True
+            self._learn(snapshots.take(point))
+        self.obstacle = (
+            f"the solutions are too varied: {len(snapshots.taken)} full solves gave "
+            f"{self.space.projection.modes} modes and were still adding more"
+        )
+        return False
+
+    def _add_projected_data(self) -> None:
+        """What a jump of the data does at once, which no time after the jump shows."""
+        operators = self.snapshots.operators
+        if operators.excitation.fixed and operators.system.t_end is not None:
+            mass = operators.mass(operators.system.parameters.centre)
+            try:
+                solver = operators.solver(mass, operators.free & (operators.row_sizes(mass) > 0))
+            except SingularError:
+                return
+            self.space.add(solver.solve(mass @ self.space.fixed))
+            solver.destroy()
+
+    def _learn(self, snapshot: Snapshot) -> None:
+        """Check the space on a snapshot, then add what it lacks."""
+        tol, modes = self.snapshots.tol, self.space.projection.modes
+        error = self._error(self._engine(), self.space.modes, snapshot)
+        self.space.enrich(snapshot, self.snapshots.spectrum.shift, ENRICHMENT_SHARE * tol)
+        # With nothing left to add, the error is rounding or instability, and the end reports it.
+        passed = error <= RICH_SHARE * tol or self.space.projection.modes == modes
+        self._passes = self._passes + 1 if passed else 0
+        self._checks.append((modes, error))
+        self.snapshots.report("greedy", modes, error)
+
+    def _choose_points(self) -> Iterator[Array]:
+        snapshots, sampler = self.snapshots, self.snapshots.sampler
+        count = len(snapshots.operators.system.parameters)
+        if count == 0:
+            self._checks.append(
+                (
+                    self.space.projection.modes,
+                    self._error(self._engine(), self.space.modes, snapshots.taken[0]),
+                )
+            )
+            self._passes = 1
+            return
+        indicator = Indicator(snapshots, self.space, sampler.candidates(CANDIDATES))
+        for corner in sampler.corners(EVERY_CORNER)[: None if 2**count <= EVERY_CORNER else 2]:
+            indicator.discard(corner)
+            yield corner
+        self._passes = 0
+        while self._passes < PASSES:
+            worst = None if self._passes % 2 else indicator.pop_worst(self._engine())
+            yield sampler.fresh(1)[0] if worst is None else worst
+
+    @property
+    def _rich_error(self) -> float:
+        """The rich space's largest error on the last points that it had not seen."""
+        return max(error for _, error in self._checks[-(min(self._passes, PASSES) or PASSES) :])
+
+    def finish(self) -> Trained:
+        """Compress the rich space, check the result, and prepare its error estimate."""
+        snapshots = self.snapshots
+        compression = compress(snapshots, self.space.projection, self.max_modes)
+        trained = self._assemble(compression, certify=True)
+        if trained.error > snapshots.tol and compression.modes == self.max_modes:
+            return replace(trained, obstacle=f"max_modes = {self.max_modes} was reached")
+        return trained
+
+    def so_far(self) -> Trained | None:
+        if not self._checks or not self.space.projection.modes:
+            return None
+        modes = self.space.projection.modes
+        kept = Compression(np.eye(modes), min(modes, self.max_modes or modes), 0.0, ())
+        return replace(self._assemble(kept, certify=False), obstacle=INTERRUPTED)
+
+    def _assemble(self, compression: Compression, certify: bool) -> Trained:
+        snapshots, operators = self.snapshots, self.snapshots.operators
+        scales, count = snapshots.scenarios.scales, compression.modes
+        projection = self.space.projection.on(compression.ordering)
+        rich = projection.engine(snapshots.spectrum, scales.fastest)
+        engine = rich.leading(count)
+        fields = np.hstack([self.space.fixed, self.space.modes @ compression.ordering])
+        modes = np.ascontiguousarray(fields[:, operators.excitation.fixed : engine.size])
+        seen = max(self._error(engine, modes, snapshot) for snapshot in snapshots.taken)
+        floor = self._rich_error + snapshots.time_error
+        bound = None
+        if certify:
+            snapshots.report("error bound", count, compression.error)
+            snapshots.full_order.release()
+            bound = residual_bound(operators, fields)
+        sizes, errors = np.array(self._checks).T
+        return Trained(
+            form="compact",
+            engine=replace(engine, spectrum=snapshots.guarded_spectrum),
+            basis=Basis.dense(fields[:, : engine.size]),
+            estimator=RicherModel(
+                rich, np.arange(engine.size), projection.gram, scales, floor, bound
+            ),
+            error=max(seen + snapshots.time_error, compression.error + floor),
+            cost=compact_cost(count, scales.fastest is None, operators.symmetric),
+            sizes=(f"{count} global modes ({rich.modes} for the error estimate)",),
+            history=(Curve("greedy loop, on each new point", sizes, errors), *compression.history),
+            obstacle=self.obstacle,
+        )

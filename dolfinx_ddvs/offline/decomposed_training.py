@@ -1,0 +1,202 @@
+"""Training of the decomposed form: snapshots until local modes hold fresh ones, then a cut."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.offline.checks import Reference, WorstFirst, smallest
+from dolfinx_ddvs.offline.decomposed_space import DecomposedSpace, project
+from dolfinx_ddvs.offline.local_modes import local_modes
+from dolfinx_ddvs.offline.schedule import cheapest_schedule, converged_schedule, decomposed_cost
+from dolfinx_ddvs.offline.snapshots import Snapshot, Snapshots
+from dolfinx_ddvs.offline.trained import INTERRUPTED, Trained
+from dolfinx_ddvs.online.decomposed import DecomposedEngine
+from dolfinx_ddvs.online.estimate import RicherModel
+from dolfinx_ddvs.online.reduced import Curve
+
+RICH_SHARE = 1 / 6
+"""The rich model must meet this share of ``tol`` on snapshots that it has not seen."""
+MODES_SHARE = 0.45
+"""The share for cutting modes, on the points that chose the cut."""
+CHECK_SHARE = 0.65
+"""The share for modes and frequencies together, on fresh points."""
+TIME_SHARE = 0.1
+FIRST_THRESHOLD = 0.1
+"""The least importance of a mode, as a share of ``tol``, before errors say otherwise."""
+FIRST_SNAPSHOTS, FEWEST_FRESH, MOST_SNAPSHOTS = 6, 4, 400
+POINTS = 32
+MOST_ROUNDS = 4
+
+
+class DecomposedTraining:
+    """`grow`, then `finish`. After an interrupt of either, `so_far` still gives a model."""
+
+    def __init__(self, snapshots: Snapshots, max_modes: int | None) -> None:
+        self.snapshots = snapshots
+        self.max_modes = max_modes
+        self.rich: DecomposedSpace | None = None
+        self.obstacle = ""
+        self._checks: list[tuple[int, float]] = []
+
+    def _errors(self, space: DecomposedSpace, snapshots: list[Snapshot]) -> Array:
+        product = self.snapshots.operators.product
+        return np.array(
+            [each.error(product, space.expand_modes, space.engine) for each in snapshots]
+        )
+
+    def _take(self, count: int) -> list[Snapshot]:
+        """Corners, which are the hardest, in turn with other points."""
+        snapshots, sampler = self.snapshots, self.snapshots.sampler
+        parameters = len(snapshots.operators.system.parameters)
+        extremes = [*sampler.corners(2), *sampler.vanishing(1)[:2]]
+        found = []
+        for _ in range(count if parameters else 1):
+            unseen = [p for p in extremes if not any((p == s.point).all() for s in snapshots.taken)]
+            if len(snapshots.taken) % 2 or parameters == 0:
+                point = sampler.fresh(1)[0]
+            else:
+                point = unseen[0] if unseen else sampler.random_corner()
+            found.append(snapshots.take(point))
+        return found
+
+    def grow(self) -> None:
+        snapshots, operators = self.snapshots, self.snapshots.operators
+        target, threshold = RICH_SHARE * snapshots.tol, FIRST_THRESHOLD * snapshots.tol
+        if len(snapshots.taken) < FIRST_SNAPSHOTS:
+            self._take(FIRST_SNAPSHOTS - len(snapshots.taken))
+        hardest, before = snapshots.taken[-2:], np.inf
+        while True:
+            snapshots.full_order.release()
+            modes = local_modes(operators, snapshots.taken, snapshots.spectrum.shift, threshold)
+            rich = project(operators, modes, threshold, snapshots.spectrum)
+            del modes
+            rich = replace(rich, engine=converged_schedule(rich, snapshots, hardest))
+            seen = self._errors(rich, hardest).max()
+            if seen > target / 3 and seen < before / 2:  # too few modes, and more still help
+                threshold, before = threshold * np.clip(target / 6 / seen, 0.03, 0.3), seen
+                continue
+            fresh = self._take(max(FEWEST_FRESH, len(snapshots.taken) // 3))
+            errors = self._errors(rich, fresh)
+            self._checks.append((rich.engine.size, errors.max()))
+            self.rich = rich
+            snapshots.report("local modes", rich.engine.size, errors.max())
+            if errors.max() <= target:
+                return
+            if seen > snapshots.tol or len(snapshots.taken) >= MOST_SNAPSHOTS:
+                self.obstacle = f"local modes from {len(snapshots.taken)} full solves fell short"
+                return
+            if seen > target / 3 and errors.max() < 3 * seen:  # as good as rounding allows
+                return
+            hardest, before = [fresh[index] for index in np.argsort(errors)[-2:]], np.inf
+
+    def references(self, count: int) -> list[Reference]:
+        """The rich model at new points."""
+        assert self.rich is not None
+        found = (
+            Reference.of(self.rich.engine, self.rich.gram, self.snapshots.scenarios, point)
+            for point in self.snapshots.sampler.candidates(count)
+        )
+        return [reference for reference in found if reference.finite]
+
+    def finish(self) -> Trained:
+        """Cut modes and frequencies as far as the tolerance allows, and check the result."""
+        assert self.rich is not None
+        rich, tol = self.rich, self.snapshots.tol
+        levels = self._levels()
+        tests, curve = WorstFirst(self.references(POINTS)), {}
+
+        def passes(index: int, most: int | None) -> bool:
+            keep = rich.importance >= levels[index]
+            error = self._against_rich(rich.engine.select(keep), keep)
+            curve[int(keep.sum())] = tests.worst(error, MODES_SHARE * tol, most)
+            return bool(curve[int(keep.sum())] <= MODES_SHARE * tol)
+
+        index, last = -1, len(levels) - 1
+        for attempt in range(MOST_ROUNDS):
+            while index < last:
+                index = smallest(lambda i: passes(i, 4), index + 1, last)
+                if passes(index, None):
+                    break
+            keep = rich.importance >= levels[index]
+            space = rich.above(levels[index])
+            hardest = [tests.references[i] for i in np.argsort(-tests.errors)[:6]]
+            limit = TIME_SHARE * tol / 3**attempt
+            space = replace(space, engine=cheapest_schedule(space, self.snapshots, hardest, limit))
+            fresh = WorstFirst(self.references(POINTS))
+            error = fresh.worst(self._against_rich(space.engine, keep))
+            self.snapshots.report("compression", space.engine.size, error)
+            if error <= CHECK_SHARE * tol or (index == last and attempt):
+                break
+            tests.add([fresh.references[i] for i in np.argsort(-fresh.errors)[:4]])
+        sizes, errors = np.array(sorted(curve.items())).T
+        cut = Curve("compressed, at the hardest points", sizes, errors)
+        trained = self._assemble(space, keep, error, (cut,))
+        if trained.error > tol and self.max_modes and not keep.all() and index == last:
+            return replace(trained, obstacle=f"max_modes = {self.max_modes} was reached")
+        return trained
+
+    def so_far(self) -> Trained | None:
+        if self.rich is None:
+            return None
+        level = self._levels()[-1]
+        trained = self._assemble(self.rich.above(level), self.rich.importance >= level, 0.0, ())
+        return replace(trained, obstacle=INTERRUPTED)
+
+    def _levels(self) -> Array:
+        """Falling thresholds of importance, each of which keeps a few percent more modes."""
+        assert self.rich is not None
+        importance = np.sort(self.rich.importance[np.isfinite(self.rich.importance)])[::-1]
+        most = min(len(importance), self.max_modes or len(importance))
+        if most == 0:
+            return np.array([np.inf])
+        return importance[
+            np.unique(np.geomspace(max(1, most / 32), most, 100).round()).astype(int) - 1
+        ]
+
+    def _against_rich(self, engine: DecomposedEngine, keep: Array) -> Callable[[Reference], float]:
+        assert self.rich is not None
+        gram = self.rich.gram
+        return lambda reference: reference.error(engine, gram, keep)
+
+    def _assemble(
+        self, space: DecomposedSpace, keep: Array, error: float, curves: tuple[Curve, ...]
+    ) -> Trained:
+        assert self.rich is not None
+        snapshots, rich = self.snapshots, self.rich
+        floor = self._checks[-1][1] + snapshots.time_error
+        seen = self._errors(space, snapshots.taken[-2 * FEWEST_FRESH :]).max()
+        sizes, errors = np.array(self._checks).T
+        scales = snapshots.scenarios.scales
+        return Trained(
+            form="decomposed",
+            engine=replace(space.engine, spectrum=snapshots.guarded_spectrum),
+            basis=space.basis,
+            estimator=RicherModel(rich.engine, np.flatnonzero(keep), rich.gram, scales, floor),
+            error=float(max(seen + snapshots.time_error, error + floor)),
+            cost=decomposed_cost(space.engine),
+            sizes=self._sizes(space),
+            history=(Curve("local modes, on new points", sizes, errors), *curves),
+            obstacle=self.obstacle,
+        )
+
+    def _sizes(self, space: DecomposedSpace) -> tuple[str, ...]:
+        groups, engine = self.snapshots.operators.system.partition.groups, space.engine
+        counts = np.bincount(space.group[space.group >= 0], minlength=len(groups))
+        kinds = np.minimum([len(parts) for parts in groups], 3)
+        names = {1: "interiors", 2: "faces", 3: "cross points and edges"}
+        lines = [f"{counts.sum()} local modes"]
+        for kind in np.unique(kinds):
+            own = counts[kinds == kind]
+            lines.append(
+                f"{own.sum()} in {len(own)} {names[kind]}, {own.min()} to {own.max()} each"
+            )
+        if engine.excitation.signals.t_end is not None:
+            count = len(engine.frequencies)
+            lines.append(
+                f"{count} frequenc{'y' if count == 1 else 'ies'}, {engine.steps} solves each"
+            )
+        return tuple(lines)

@@ -1,0 +1,150 @@
+"""Full-order trajectories: first a check of the model so far, then material for its modes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.offline.checks import Responds, history_of
+from dolfinx_ddvs.offline.full_order import ROUNDING_LEVEL, FullOrder
+from dolfinx_ddvs.offline.operators import Operators
+from dolfinx_ddvs.offline.sampling import Sampler
+from dolfinx_ddvs.offline.scenarios import Scenarios, time_scales
+from dolfinx_ddvs.online.stability import Spectrum
+from dolfinx_ddvs.online.subspace import InnerProduct, gram_root, principal_directions, rank_for
+from dolfinx_ddvs.online.trials import Trials, squares_in
+
+ACCURACY_SHARE = 1 / 300
+"""Snapshots are this much more accurate than ``tol``, so that they can judge the richer model."""
+BEST_ACCURACY = 1e-11
+ENERGY_SLACK = 10.0
+"""Galerkin errors in L2 are much smaller than in energy, so that norm may be this much looser."""
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The unknown part of a solution, ``modes @ time``, on the time axis of ``trials``.
+
+    It is scaled by ``scale`` ``(times,)``, which gives each whole trial the L2 norm 1;
+    ``energy_scale`` then gives it the energy norm 1. ``time`` has orthonormal rows.
+    """
+
+    point: Array
+    trials: Trials
+    modes: Array
+    time: Array
+    scale: Array
+    energy_scale: Array
+
+    def error(
+        self, product: InnerProduct, expand: Callable[[Array], Array], engine: Responds
+    ) -> float:
+        """A model's true error. ``expand`` maps its unknown coordinates to fields."""
+        history = history_of(engine, self.point, self.trials)
+        if not np.isfinite(history).all():
+            return np.inf
+        unknown = history[engine.excitation.fixed :] * self.scale
+        return self.trials.worst(gap_squares(product, self.modes, self.time, expand, unknown))
+
+
+def gap_squares(
+    product: InnerProduct,
+    modes: Array,
+    time: Array,
+    expand: Callable[[Array], Array],
+    coordinates: Array,
+) -> Array:
+    """Squared norms ``(times,)`` of ``modes @ time - expand(coordinates)``.
+
+    ``time`` has orthonormal rows. The difference is taken between fields, a few of them, since
+    a difference of squares would stop at the root of rounding.
+    """
+    largest = abs(coordinates).max(initial=0.0)
+    if largest > np.finfo(float).max ** 0.25:
+        return np.full(coordinates.shape[1], np.inf)
+    shared = coordinates @ time.T
+    rest = coordinates - shared @ time
+    others, sizes = principal_directions(rest.T)
+    others = others[:, : rank_for(sizes, 1e-4 * sizes.max(initial=0.0))]
+    gaps = np.hstack([modes - expand(shared), -expand(rest @ others)])
+    return squares_in(product(gaps, gaps), np.vstack([time, others.T]))
+
+
+def leading_times(l2: Array, energy: Array, tolerance: float) -> Array:
+    """Orthonormal rows ``(rank, times)`` on which a trajectory is kept within ``tolerance``.
+
+    ``l2`` and ``energy`` hold it in coordinates whose Euclidean norms are those relative norms.
+    """
+    directions, sizes = principal_directions(np.vstack([l2, energy / ENERGY_SLACK]).T)
+    return directions[:, : rank_for(sizes, tolerance)].T
+
+
+class Snapshots:
+    """All full-order solves of one training, shared by the forms of model that it tries."""
+
+    def __init__(self, operators: Operators, tol: float, seed: int, meter: Any) -> None:
+        self.operators = operators
+        self.tol = tol
+        self.meter = meter
+        self.sampler = Sampler(operators.system, seed)
+        self.full_order = FullOrder(operators)
+        space = operators.system.parameters
+        scales = time_scales(operators, np.vstack([space.centre, self.sampler.corners(8)]))
+        self.scenarios = Scenarios(operators.system.signals, scales)
+        self.taken: list[Snapshot] = []
+        self.time_error = 0.0
+        """The largest error that a full-order solve was left with."""
+        self.growth = 0.0
+        self.slowest_rates: list[float] = []
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.operators.symmetric, self.full_order.shift + self.growth)
+
+    @property
+    def guarded_spectrum(self) -> Spectrum:
+        """`spectrum`, for a finished model: it warns of growth well beyond any seen here."""
+        if self.operators.symmetric:
+            return self.spectrum
+        return replace(self.spectrum, growth_limit=1.5 * self.growth + self.full_order.shift)
+
+    def take(self, point: Array) -> Snapshot:
+        trials = self.scenarios.at(point)
+        accuracy = max(ACCURACY_SHARE * self.tol, BEST_ACCURACY)
+        solution = self.full_order.solve(point, trials, accuracy)
+        fixed = self.operators.excitation.fixed
+        scale = trials.unit_scale(squares_in(solution.gram, solution.history))
+        history = solution.history * scale
+        energy_scale = trials.unit_scale(((gram_root(solution.energy) @ history) ** 2).sum(axis=0))
+        unknown = history[fixed:]
+        energy = gram_root(solution.energy[fixed:, fixed:]) @ unknown * energy_scale
+        time = leading_times(unknown, energy, accuracy / 3)
+        modes = solution.fields[:, fixed:] @ (unknown @ time.T)
+        self.time_error = max(self.time_error, solution.error)
+        self.growth = max(self.growth, solution.modal.growth)
+        if solution.modal.rates.size:
+            self.slowest_rates.append(float(abs(solution.modal.rates).min()))
+        self.taken.append(Snapshot(point, trials, modes, time, scale, energy_scale))
+        self.meter.update()
+        return self.taken[-1]
+
+    def report(self, stage: str, modes: int, error: float) -> None:
+        self.meter.set_postfix_str(f"{stage}: {modes} modes, error {error:.1e}")
+
+    def diagnosis(self) -> str:
+        """The likely reason why a model that had all the modes it wanted misses ``tol``."""
+        if self.time_error > max(self.tol / 10, ROUNDING_LEVEL):
+            return (
+                f"full-order solves converged in time only to {self.time_error:.1e}, as happens "
+                "with waves that are hardly damped; this method is for parabolic problems"
+            )
+        if self.operators.symmetric and self.growth == 0:
+            return "more modes no longer help, so rounding or a constraint in the forms limits it"
+        return (
+            "more modes no longer help, because of rounding or because the operator is not "
+            "dissipative (a saddle point, say), which makes its projection unstable"
+        )

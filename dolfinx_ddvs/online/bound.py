@@ -1,0 +1,106 @@
+"""A proven bound on a compact model's error, from its residual. docs/errors.md derives it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.compact import CompactEngine
+from dolfinx_ddvs.online.modal import Modal
+
+JUST_AFTER_ZERO = 1e-100
+"""The share of the window at which a signal has its limit from the right at 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class DualNorm:
+    """Bounds ``r.T @ K^-1 @ r`` for ``K = sum_q ratios_q K_q`` and r a sum of known loads.
+
+    ``factor`` ``(rank, loads)`` gives the coordinates of ``z = (sum_q K_q)^-1 r`` in an
+    orthonormal basis. All cancellation happens in that product, before anything is squared.
+    ``grams`` ``(terms, rank, rank)`` holds each ``K_q`` on that basis, and the bound is
+    ``sum_q z.T @ K_q @ z / ratios_q``. A single Gram matrix holds their sum, for the weaker
+    bound with the smallest ratio.
+    """
+
+    factor: Array
+    grams: Array
+
+    def squares(self, ratios: Array, shares: Array) -> Array:
+        """For each column of ``shares`` ``(loads, k)``."""
+        weights = 1 / (ratios if len(self.grams) > 1 else ratios.min(keepdims=True))
+        z = self.factor @ shares
+        return np.maximum(np.einsum("ik,ik->k", z, np.tensordot(weights, self.grams, 1) @ z), 0)
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualBound:
+    """For symmetric semidefinite terms with positive coefficients.
+
+    With the coefficients ``stiffness_anchor`` and ``mass_anchor``, ``A >= rate * M`` and
+    ``M >= mass_floor * (the L2 product)``; a steady problem takes the L2 product as M. ``energy``
+    is the dual norm of ``A + shift * M`` over the loads, then each stiffness term and each mass
+    term on all coordinates. ``jumps`` is that of M over the mass terms, and is None with no
+    fixed coordinate.
+    """
+
+    stiffness_anchor: Array
+    mass_anchor: Array
+    rate: float
+    mass_floor: float
+    shift: float
+    energy: DualNorm
+    jumps: DualNorm | None
+
+    def error(
+        self,
+        engine: CompactEngine,
+        point: Array,
+        modal: Modal,
+        quadrature: Sequence[tuple[Array, Array]],
+    ) -> float:
+        """The absolute error of ``modal``, in L2(0, t_end; L2), from times and root weights."""
+        stiffness = engine.stiffness.coefficients(point[None])[0]
+        mass = engine.mass.coefficients(point[None])[0]
+        ratios = np.concatenate([stiffness / self.stiffness_anchor, mass / self.mass_anchor])
+        if not (ratios > 0).all():
+            return np.inf  # only outside the ranges
+        loads = engine.excitation.load_weights(point[None])[0]
+        t_end = engine.excitation.signals.t_end
+        residual = 0.0
+        for times, roots in quadrature:
+            if t_end is None:
+                coordinates = slopes = modal.coordinates(times)
+            else:
+                coordinates, slopes = modal.with_derivatives(times)
+            shares = np.vstack(
+                [
+                    loads @ modal.drive.values(times)[0],
+                    -np.kron(stiffness[:, None], coordinates[0]),
+                    -np.kron(mass[:, None], slopes[0]),
+                ]
+            )
+            shares *= roots * np.exp(-self.shift * times)
+            residual += self.energy.squares(ratios, shares).sum()
+        rate = self.rate * ratios[: len(stiffness)].min(initial=np.inf) if self.rate else 0.0
+        if t_end is None:
+            return float(np.sqrt(residual / rate))
+        mass_ratios = ratios[len(stiffness) :]
+        rate /= mass_ratios.max()
+        error = np.exp(self.shift * t_end) * np.sqrt(residual / (rate + self.shift))
+        if self.jumps is not None:
+            missed = np.kron(mass[:, None], _jumps(modal, t_end))
+            lifetime = t_end / max(1.0, 2 * rate * t_end)
+            error += np.sqrt(lifetime * self.jumps.squares(mass_ratios, missed)).sum()
+        return float(error / np.sqrt(self.mass_floor * mass_ratios.min()))
+
+
+def _jumps(modal: Modal, t_end: float) -> Array:
+    """The jumps ``(size, jumps)`` of the coordinates: away from u0 at 0, then with the signals."""
+    assert modal.direct is not None
+    assert modal.initial is not None
+    first = modal.coordinates(np.array([JUST_AFTER_ZERO * t_end]))[0] - modal.initial.T
+    return np.hstack([first, modal.direct[0] @ modal.drive.jumps()[1]])

@@ -1,0 +1,146 @@
+"""The compact form: one small dense system for the whole domain."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.eigen import Eigensystem, diagonalise, diagonalise_standard
+from dolfinx_ddvs.online.excitation import Excitation, RightHandSide, finite
+from dolfinx_ddvs.online.expressions import Coefficients
+from dolfinx_ddvs.online.modal import Modal
+from dolfinx_ddvs.online.stability import Spectrum
+
+BATCH_ENTRIES = 2**17
+"""Matrix entries in a batch: 1 MB, so that its few work arrays stay in the cache."""
+LARGEST_BATCH = 512
+"""Beyond this many samples NumPy's overhead for each call is already negligible."""
+
+
+@dataclass(frozen=True, eq=False)
+class DenseTerms:
+    """``sum_q coefficients_q(p) matrices[q]``, with ``matrices`` ``(terms, modes, size)``."""
+
+    coefficients: Coefficients
+    matrices: Array
+
+    def combine(self, weights: Array) -> Array:
+        """The sums ``(samples, modes, size)`` for ``weights`` ``(samples, terms)``."""
+        terms, modes, size = self.matrices.shape
+        return (weights @ self.matrices.reshape(terms, modes * size)).reshape(
+            len(weights), modes, size
+        )
+
+    def leading(self, modes: int, size: int) -> DenseTerms:
+        return replace(self, matrices=np.ascontiguousarray(self.matrices[:, :modes, :size]))
+
+
+@dataclass(frozen=True, eq=False)
+class CompactEngine:
+    """The Galerkin system on global modes; one eigendecomposition serves all frequencies.
+
+    ``loads`` is ``(modes, terms)``. With ``unit_mass`` the modes are orthonormal in a constant
+    mass matrix, and the rates lie close enough together for the plain symmetric eigensolver.
+    """
+
+    excitation: Excitation
+    stiffness: DenseTerms
+    mass: DenseTerms
+    loads: Array
+    spectrum: Spectrum
+    unit_mass: bool
+
+    @property
+    def modes(self) -> int:
+        return len(self.loads)
+
+    @property
+    def size(self) -> int:
+        return self.excitation.fixed + self.modes
+
+    @property
+    def batch(self) -> int:
+        width = self.size * max(self.size, 16 * len(self.excitation.signals))
+        return int(np.clip(BATCH_ENTRIES // max(width, 1), 8, LARGEST_BATCH))
+
+    def leading(self, modes: int) -> CompactEngine:
+        """The model on the first ``modes`` modes."""
+        size = self.excitation.fixed + modes
+        return replace(
+            self,
+            stiffness=self.stiffness.leading(modes, size),
+            mass=self.mass.leading(modes, size),
+            loads=self.loads[:modes],
+        )
+
+    def solve(self, points: Array, inputs: Mapping[str, Any]) -> Modal:
+        return self.respond(points, self.excitation.signals.drive(points, inputs))
+
+    def respond(self, points: Array, drive: Any) -> Modal:
+        """Solve at ``points`` ``(samples, parameters)`` under a given drive."""
+        stiffness, mass, system = self._operator(points)
+        data = self.right_hand_side(points, stiffness, mass)
+        if system is None:
+            solved = np.linalg.solve(stiffness[:, :, self.excitation.fixed :], data.loads)
+            return Modal.steady(solved, data, drive)
+        return Modal.transient(system, data, drive)
+
+    def right_hand_side(self, points: Array, stiffness: Array, mass: Array) -> RightHandSide:
+        loads, fixed = self.loads @ self.excitation.load_weights(points), self.excitation.fixed
+        if not fixed:
+            return RightHandSide(loads)
+        weights = self.excitation.fixed_weights(points)
+        return RightHandSide.lifted(loads, stiffness[:, :, :fixed], mass[:, :, :fixed], weights)
+
+    @cached_property
+    def _latest(self) -> dict[bytes, tuple[Array, Array, Eigensystem | None]]:
+        """The last single operator: while only loads change, it is not diagonalised again."""
+        return {}
+
+    @cached_property
+    def _constant_mass(self) -> Array | None:
+        coefficients = self.mass.coefficients
+        if not coefficients.constant:
+            return None
+        return self.mass.combine(coefficients(np.zeros((1, len(coefficients.names)))))
+
+    def _operator(self, points: Array) -> tuple[Array, Array, Eigensystem | None]:
+        """Stiffness, mass and eigensystem, with one row if all samples share them."""
+        weights = self.stiffness.coefficients(points)
+        if self._constant_mass is None:
+            weights = np.hstack([weights, self.mass.coefficients(points)])
+        if len(weights) > 1 and (weights != weights[0]).any():
+            return self._diagonalised(weights)
+        key = weights[0].tobytes()
+        operator = self._latest.get(key)
+        if operator is None:
+            operator = self._diagonalised(weights[:1])
+            self._latest.clear()
+            self._latest[key] = operator
+        elif operator[2] is not None:
+            self.spectrum.check(operator[2].rates)
+        return operator
+
+    def _diagonalised(self, weights: Array) -> tuple[Array, Array, Eigensystem | None]:
+        split, fixed = len(self.stiffness.coefficients), self.excitation.fixed
+        stiffness = self.stiffness.combine(finite(weights)[:, :split])
+        mass = self._constant_mass
+        if mass is None:
+            mass = self.mass.combine(weights[:, split:])
+        if self.excitation.signals.t_end is None:
+            return stiffness, mass, None
+        if self.unit_mass:
+            return stiffness, mass, diagonalise_standard(stiffness[:, :, fixed:])
+        system = diagonalise(
+            stiffness[:, :, fixed:],
+            mass[:, :, fixed:],
+            self.spectrum.shift,
+            self.spectrum.symmetric,
+        )
+        self.spectrum.check(system.rates)
+        return stiffness, mass, system

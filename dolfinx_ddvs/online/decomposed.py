@@ -1,0 +1,112 @@
+"""The decomposed form: modes for each interior, face, edge and cross point."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.condensation import Condensation
+from dolfinx_ddvs.online.eigen import diagonalise
+from dolfinx_ddvs.online.excitation import Excitation, RightHandSide, finite
+from dolfinx_ddvs.online.expressions import Coefficients
+from dolfinx_ddvs.online.krylov import RationalKrylov
+from dolfinx_ddvs.online.modal import Modal
+from dolfinx_ddvs.online.pattern import SparseTerms
+from dolfinx_ddvs.online.stability import Spectrum
+from dolfinx_ddvs.online.subspace import InnerProduct
+
+BATCH_COORDINATES = 8192
+"""Coordinates in a batch of samples. Each has a few dozen modal shapes, so this is about 2 MB."""
+
+
+@dataclass(frozen=True, eq=False)
+class DecomposedEngine:
+    """A sparse Galerkin system, solved at a few real ``frequencies`` for each sample.
+
+    ``steps`` solves at each frequency span a space so small that it is diagonalised, as a
+    compact model is. ``terms`` holds the stiffness terms and then the mass terms, ``loads`` is
+    ``(size, terms)``, and ``owners`` gives each coordinate's subdomain, `FIXED` or `INTERFACE`.
+    """
+
+    excitation: Excitation
+    stiffness: Coefficients
+    mass: Coefficients
+    terms: SparseTerms
+    loads: sparse.csr_array
+    owners: Array
+    spectrum: Spectrum
+    frequencies: Array
+    steps: int
+
+    @property
+    def size(self) -> int:
+        return len(self.owners)
+
+    @property
+    def batch(self) -> int:
+        return max(1, BATCH_COORDINATES // max(self.size, 128))
+
+    @cached_property
+    def condensation(self) -> Condensation:
+        return Condensation(self.terms, self.owners)
+
+    def select(self, keep: Array) -> DecomposedEngine:
+        """The model on the coordinates in the mask ``keep``."""
+        return replace(
+            self,
+            terms=self.terms.select(keep),
+            loads=self.loads[np.flatnonzero(keep)],
+            owners=self.owners[keep],
+        )
+
+    def with_schedule(self, frequencies: Array, steps: int) -> DecomposedEngine:
+        engine = replace(self, frequencies=frequencies, steps=steps)
+        engine.__dict__["condensation"] = self.condensation
+        return engine
+
+    def solve(self, points: Array, inputs: Mapping[str, Any]) -> Modal:
+        return self.respond(points, self.excitation.signals.drive(points, inputs))
+
+    def respond(self, points: Array, drive: Any) -> Modal:
+        """Solve at ``points`` ``(samples, parameters)`` under a given drive."""
+        stiffness, mass = finite(self.stiffness(points)), finite(self.mass(points))
+        loads, fixed = self.excitation.load_weights(points), self.excitation.fixed_weights(points)
+        samples = zip(stiffness, mass, loads, fixed, strict=True)
+        return Modal.stack([self._sample(*weights, drive) for weights in samples])
+
+    def _sample(self, a: Array, m: Array, loads: Array, known: Array, drive: Any) -> Modal:
+        stiffness, mass = self.terms.combine(a), self.terms.combine(m, len(a))
+        fixed = self.excitation.fixed
+        data = RightHandSide((self.loads @ loads)[None])
+        if fixed:
+            lifts = np.eye(self.size, fixed)
+            data = RightHandSide.lifted(
+                data.loads, (stiffness @ lifts)[None], (mass @ lifts)[None], known[None]
+            )
+        entries = stiffness.data + self.frequencies[:, None] * mass.data
+        solvers = self.condensation.factor(entries, self.spectrum.symmetric)
+        if self.excitation.signals.t_end is None:
+            return Modal.steady(solvers[0](data.loads[0])[None, fixed:], data, drive)
+        columns = data.columns[0]
+        space = RationalKrylov(
+            solvers, mass, columns[:, columns[fixed:].any(axis=0)], InnerProduct()
+        )
+        for _ in range(self.steps):
+            for frequency in range(len(solvers)):
+                space.step(frequency)
+        basis = np.ascontiguousarray(space.vectors)
+        system = diagonalise(
+            (basis.T @ (stiffness @ basis))[None],
+            (basis.T @ (mass @ basis))[None],
+            self.spectrum.shift,
+            self.spectrum.symmetric,
+        )
+        self.spectrum.check(system.rates)
+        projected = data.with_columns((basis.T @ columns)[None])
+        return Modal.transient(system, projected, drive, basis[fixed:])

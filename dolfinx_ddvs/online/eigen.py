@@ -1,0 +1,96 @@
+"""Small dense systems ``M c' + A c = f`` split into scalar equations, a batch at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+
+MASSLESS = 1e-15
+"""Time constants below this share of the longest are rounding: those modes follow the load."""
+SPURIOUS = 1e-7
+"""A defective zero time constant splits by the root of rounding, to either side of zero."""
+PERTURBATIONS = (1e-13, 1e-11, 1e-9, 1e-8)
+"""Relative changes, tried in turn, that make a far from normal matrix safe to diagonalise."""
+
+
+@dataclass(frozen=True, eq=False)
+class Eigensystem:
+    """``c = right @ y`` turns the system into ``y' + rates * y = left @ f``.
+
+    ``rates`` is ``(samples, m)`` and the matrices are ``(samples, m, m)``, real or complex.
+    ``inertial`` marks the modes that have mass, and is None if all do.
+    """
+
+    rates: Array
+    right: Array
+    left: Array
+    inertial: Array | None = None
+
+
+def diagonalise_standard(stiffness: Array) -> Eigensystem:
+    """For symmetric ``stiffness`` and the identity as mass."""
+    rates, vectors = np.linalg.eigh(stiffness)
+    return Eigensystem(rates, vectors, vectors.swapaxes(1, 2))
+
+
+def diagonalise(stiffness: Array, mass: Array, shift: float, symmetric: bool) -> Eigensystem:
+    """For any pencil that is regular at ``shift``, which should lie near its slowest rates.
+
+    The eigenvalues computed are the time constants ``1 / (rate + shift)``. That keeps the slow
+    modes accurate beside very fast ones, and allows a singular mass matrix.
+    """
+    shifted = stiffness + shift * mass
+    try:
+        if not symmetric:
+            raise np.linalg.LinAlgError
+        root = np.linalg.inv(np.linalg.cholesky(shifted))
+    except np.linalg.LinAlgError:
+        inverse = np.linalg.inv(shifted)
+        constants, right, left = _regularised_eig(inverse @ mass)
+        left = left @ inverse
+    else:
+        constants, vectors = np.linalg.eigh(root @ mass @ root.swapaxes(1, 2))
+        left = vectors.swapaxes(1, 2) @ root
+        right = left.swapaxes(1, 2)
+    sizes = abs(constants)
+    longest = sizes.max(axis=1, keepdims=True, initial=0.0)
+    longest[longest == 0] = 1 / shift
+    constants = np.where(
+        (sizes < SPURIOUS * longest) & (constants.real < 0), -constants.conj(), constants
+    )
+    inertial = sizes > MASSLESS * longest
+    constants = np.where(inertial, constants, MASSLESS * longest)
+    return Eigensystem(1 / constants - shift, right, left / constants[:, :, None], inertial)
+
+
+def _regularised_eig(matrices: Array) -> tuple[Array, Array, Array]:
+    """Eigenvalues, eigenvectors and their inverse, for each matrix or for one very near it.
+
+    Advection makes eigenvectors nearly dependent, and the sum over modes then loses as many
+    digits as their condition number has. A random change of relative size d brings that number
+    down to about 1 / d, so that the error stays near the square root of rounding.
+    """
+    size = matrices.shape[-1]
+    values, right = (part.astype(complex) for part in np.linalg.eig(matrices))
+    left = _inverse(right)
+    noise = None
+    for change in PERTURBATIONS:
+        lost = np.finfo(float).eps * abs(left).max(axis=(1, 2), initial=0.0)
+        redo = ~(lost < 100 * change)
+        if not redo.any():
+            break
+        if noise is None:
+            noise = np.random.default_rng(0).standard_normal((size, size)) / np.sqrt(size)
+        values[redo], right[redo] = np.linalg.eig(matrices[redo] @ (np.eye(size) + change * noise))
+        left[redo] = _inverse(right[redo])
+    return values, right, left
+
+
+def _inverse(matrices: Array) -> Array:
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:  # an exact Jordan block
+        return np.linalg.inv(matrices + np.finfo(float).eps * np.eye(matrices.shape[-1]))

@@ -1,0 +1,150 @@
+"""Reduced coordinates over time, as sums of scalar responses to the signals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.eigen import Eigensystem
+from dolfinx_ddvs.online.excitation import RightHandSide
+
+if TYPE_CHECKING:
+    from dolfinx_ddvs.online.drive import Drive
+
+
+@dataclass(frozen=True, eq=False)
+class Modal:
+    """Trajectories ``[0; shapes @ y(t)] + direct @ g(t)`` of the fixed and unknown coordinates.
+
+    Each mode obeys ``y' + rates * y = forcing @ g`` with ``y(0) = start``. ``rates`` and
+    ``start`` are ``(samples, m)``, ``forcing`` ``(samples, m, signals)``, ``shapes``
+    ``(samples, unknowns, m)`` and ``direct`` ``(samples, size, signals)`` or None. At ``t = 0``
+    the coordinates are ``initial`` ``(samples, size)``, which need not be their limit from the
+    right. Samples that share an operator share one row of ``rates`` and ``shapes``.
+    """
+
+    drive: Drive
+    rates: Array
+    shapes: Array
+    forcing: Array
+    start: Array
+    direct: Array | None = None
+    initial: Array | None = None
+
+    @staticmethod
+    def transient(
+        system: Eigensystem, data: RightHandSide, drive: Drive, basis: Array | None = None
+    ) -> Modal:
+        """The solution of a diagonalised system, whose unknowns are those of ``basis`` if given."""
+        shapes = system.right if basis is None else basis @ system.right
+        forcing = system.left @ data.loads
+        if data.carried is None or data.fixed is None:
+            return Modal(drive, system.rates, shapes, forcing, np.zeros(forcing.shape[:2]))
+        carried = system.left @ data.carried
+        if system.inertial is not None:
+            carried = carried * system.inertial[:, :, None]
+        # With y = c + carried @ g as the state no derivative of a signal occurs, so that boundary
+        # values may jump, and may disagree with the initial value.
+        lifted, start = carried[:, :, :-1], carried[:, :, -1]
+        direct = np.concatenate([data.fixed[:, :, :-1], -(shapes @ lifted).real], axis=1)
+        initial = np.zeros(direct.shape[:2])
+        initial[:, : data.fixed.shape[1]] = data.fixed[:, :, -1]
+        forcing = forcing + system.rates[:, :, None] * lifted
+        return Modal(drive, system.rates, shapes, forcing, start, direct, initial)
+
+    @staticmethod
+    def steady(solved: Array, data: RightHandSide, drive: Drive) -> Modal:
+        """From the solution ``(samples, unknowns, signals)`` for each of ``data.loads``."""
+        samples, unknowns, signals = solved.shape
+        if data.fixed is not None:
+            solved = np.concatenate([data.fixed[:, :, :-1], solved], axis=1)
+        none = np.zeros((samples, 0))
+        shapes, forcing = np.zeros((samples, unknowns, 0)), np.zeros((samples, 0, signals))
+        return Modal(drive, none, shapes, forcing, none, solved)
+
+    @staticmethod
+    def stack(samples: Sequence[Modal]) -> Modal:
+        """One batch from single samples with one drive. Idle modes even out their counts."""
+        if len(samples) == 1:
+            return samples[0]
+        count = max(each.rates.shape[1] for each in samples)
+
+        def joined(name: str, axis: int | None = None) -> Array:
+            arrays = [getattr(each, name) for each in samples]
+            if axis is not None:
+                widths = [[(0, 0)] * array.ndim for array in arrays]
+                for width, array in zip(widths, arrays, strict=True):
+                    width[axis] = (0, count - array.shape[axis])
+                arrays = [np.pad(*pair) for pair in zip(arrays, widths, strict=True)]
+            return np.concatenate(arrays)
+
+        first = samples[0]
+        return Modal(
+            first.drive,
+            joined("rates", 1),
+            joined("shapes", 2),
+            joined("forcing", 1),
+            joined("start", 1),
+            None if first.direct is None else joined("direct"),
+            None if first.initial is None else joined("initial"),
+        )
+
+    def only(self, signals: Array, started: bool, drive: Drive) -> Modal:
+        """The response to the listed ``signals`` as ``drive`` gives them, from u0 or from zero."""
+        return replace(
+            self,
+            drive=drive,
+            forcing=self.forcing[:, :, signals],
+            start=self.start * started,
+            direct=None if self.direct is None else self.direct[:, :, signals],
+            initial=None if self.initial is None else self.initial * started,
+        )
+
+    @property
+    def growth(self) -> float:
+        """The fastest exponential growth rate of any mode, or 0."""
+        return -float(self.rates.real.min(initial=0.0))
+
+    def coordinates(self, times: Array) -> Array:
+        """Shape ``(samples, size, times)``."""
+        if not self.rates.size:
+            return self._with_data(np.zeros((*self.shapes.shape[:2], len(times))), times)
+        states = self.drive.respond(self.rates, self.forcing, self.start, times)
+        return self._with_data((self.shapes @ states).real, times)
+
+    def _with_data(self, unknown: Array, times: Array) -> Array:
+        if self.direct is None:
+            return unknown
+        coordinates = self.direct @ self.drive.values(times)
+        coordinates[:, coordinates.shape[1] - unknown.shape[1] :] += unknown
+        if self.initial is not None:
+            coordinates[:, :, times == 0] = self.initial[:, :, None]
+        return coordinates
+
+    def with_derivatives(self, times: Array) -> tuple[Array, Array]:
+        """Coordinates at positive times, and their time derivatives between jumps."""
+        states = self.drive.respond(self.rates, self.forcing, self.start, times)
+        slopes = self.forcing @ self.drive.values(times) - self.rates[:, :, None] * states
+        derivatives = (self.shapes @ slopes).real
+        if self.direct is not None:
+            unknown, derivatives = derivatives, self.direct @ self.drive.derivatives(times)
+            derivatives[:, derivatives.shape[1] - unknown.shape[1] :] += unknown
+        return self._with_data((self.shapes @ states).real, times), derivatives
+
+    def project(self, functionals: Array, times: Array) -> Array:
+        """Linear functionals ``(samples or 1, size)`` of the coordinates: ``(samples, times)``."""
+        rows = functionals[:, None, :]
+        if self.rates.size:
+            residues = (rows[:, :, rows.shape[2] - self.shapes.shape[1] :] @ self.shapes)[:, 0]
+            values = self.drive.project(self.rates, self.forcing, self.start, residues, times)
+        else:
+            values = np.zeros((len(self.forcing), len(times)))
+        if self.direct is not None:
+            values = values + (rows @ self.direct @ self.drive.values(times))[:, 0]
+        if self.initial is not None:
+            values[:, times == 0] = (functionals * self.initial).sum(axis=1, keepdims=True)
+        return values

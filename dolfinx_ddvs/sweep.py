@@ -1,0 +1,130 @@
+"""Solutions at many parameter points."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.moments import Moments
+from dolfinx_ddvs.online.reduced import Reduced, Trajectories
+from dolfinx_ddvs.online.times import read_time, read_times
+from dolfinx_ddvs.online.workers import in_order
+from dolfinx_ddvs.progress import bar
+from dolfinx_ddvs.solution import Solution, require_fields
+
+if TYPE_CHECKING:
+    from dolfinx import fem
+
+    from dolfinx_ddvs.fields.functions import Fields
+
+KEPT_BATCHES = 64
+"""Solved batches that are kept for the next output. Each takes a megabyte or two."""
+QUIET_SECONDS = 1.0
+"""Unless it is asked for, a progress bar appears only after this long."""
+
+Result = TypeVar("Result")
+
+
+class Sweep:
+    """What ``model.sweep`` returns. Samples are solved in batches, when a result is asked for."""
+
+    def __init__(
+        self,
+        reduced: Reduced,
+        fields: Fields | None,
+        points: Array,
+        inputs: Mapping[str, Any],
+        progress: bool | None,
+    ) -> None:
+        self._reduced = reduced
+        self._fields = fields
+        self._points = points
+        self._inputs = inputs
+        self._progress = progress
+        size = reduced.engine.batch
+        self._batches = [slice(start, start + size) for start in range(0, len(points), size)]
+        self._kept: dict[int, Trajectories] = {}
+        self._solved(0)  # bad inputs fail here, not at the first output
+
+    def __len__(self) -> int:
+        return len(self._points)
+
+    def __repr__(self) -> str:
+        return f"<Sweep of {len(self)} samples>"
+
+    def __getitem__(self, index: int) -> Solution:
+        """One sample's solution."""
+        if not -len(self) <= operator.index(index) < len(self):
+            raise IndexError(f"There is no sample {index} in a sweep of {len(self)}.")
+        rows = slice(index % len(self), index % len(self) + 1)
+        return Solution(self._reduced, self._fields, self._points[rows], self._inputs_of(rows))
+
+    def __iter__(self) -> Iterator[Solution]:
+        return (self[index] for index in range(len(self)))
+
+    def output(self, name: str, times: ArrayLike | None = None) -> Array:
+        """An output, shape ``(len(sweep), len(times))``; ``(len(sweep),)`` with no time axis."""
+        output = self._reduced.output(name)
+        grid, has_axis = read_times(times, self._reduced.t_end)
+        values = np.empty((len(self), len(grid)))
+
+        def fill(rows: slice, solved: Trajectories) -> None:
+            values[rows] = solved.project(output(self._points[rows]), grid)
+
+        for _ in self._each(fill):
+            pass
+        return values if has_axis else values[:, 0]
+
+    def mean(self, t: float | None = None) -> fem.Function:
+        """The mean field over the samples."""
+        fields = require_fields(self._fields)
+        return fields.function(self._moments(t, []).mean)
+
+    def std(self, t: float | None = None) -> fem.Function:
+        """The standard deviation of each unknown over the samples, as ``numpy.std`` gives it."""
+        fields = require_fields(self._fields)
+        blocks = fields.basis.blocks
+        moments = self._moments(t, [block.columns for block in blocks])
+        deviation = fields.target(None, "std")
+        for block, factor in zip(blocks, moments.factors(), strict=True):
+            deviation.x.array[block.rows] = np.linalg.norm(block.values @ factor, axis=1)
+        return deviation
+
+    def _moments(self, t: float | None, groups: list[Array]) -> Moments:
+        times = read_time(t, self._reduced.t_end)
+        moments = Moments(self._reduced.engine.size, groups)
+        for batch in self._each(lambda _, solved: solved.coordinates(times)[:, :, 0]):
+            moments.add(batch)
+        return moments
+
+    def _inputs_of(self, rows: slice) -> dict[str, Any]:
+        return {
+            name: value[rows] if isinstance(value, np.ndarray) and value.ndim == 1 else value
+            for name, value in self._inputs.items()
+        }
+
+    def _solved(self, batch: int) -> Trajectories:
+        solved = self._kept.get(batch)
+        if solved is None:
+            rows = self._batches[batch]
+            solved = self._reduced.engine.solve(self._points[rows], self._inputs_of(rows))
+            if batch < KEPT_BATCHES:
+                self._kept[batch] = solved
+        return solved
+
+    def _each(self, job: Callable[[slice, Trajectories], Result]) -> Iterator[Result]:
+        """The job's result for each batch, in order."""
+        results = in_order(lambda i: job(self._batches[i], self._solved(i)), len(self._batches))
+        if self._progress is False or (not self._progress and len(self._batches) <= 4):
+            yield from results
+            return
+        delay = 0.0 if self._progress else QUIET_SECONDS
+        with bar(self._progress, "sweep", len(self), unit=" samples", delay=delay) as meter:
+            for rows, result in zip(self._batches, results, strict=True):
+                meter.update(len(self._points[rows]))
+                yield result
