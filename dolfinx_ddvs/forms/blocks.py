@@ -78,7 +78,7 @@ def blocks_of(system: AffineSystem, tag: Any) -> Blocks:
             f"There is no subdomain {tag!r}. The tags are {abridged([str(each) for each in tags])}"
             + (", where None is the untagged cells." if None in tags else ".")
         )
-    index = tags.index(tag)
+    index = tags.index(None if tag is None else int(tag))
     rows = system.partition.parts[index].rows
     touched = sharing(system.partition)[rows]
     inner, outer = np.flatnonzero(touched == 1), np.flatnonzero(touched > 1)

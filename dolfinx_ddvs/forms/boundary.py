@@ -130,7 +130,8 @@ def _checked(bcs: Any, space: fem.FunctionSpace) -> list[Any]:
 
 def _fixed_values(bc: fem.DirichletBC, layout: Layout, where: str) -> Array:
     """An ordinary condition's present values: the owner's, or those of a rank that lists it."""
-    given = np.full(layout.size, -np.inf, bc._cpp_object.dtype)
+    data = bc.g.x.array if hasattr(bc.g, "x") else bc.g.value
+    given = np.full(layout.size, -np.inf, data.dtype)
     bc.set(given)
     with collective(layout.comm):
         values = real_values(given, f"The value of {where}")

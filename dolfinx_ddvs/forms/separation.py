@@ -113,7 +113,8 @@ class Separator:
     def _sum(self, node: Node) -> Sum | None:
         if node.depends == nodes.SPACE:
             return None
-        summands, stack = [], [node]
+        summands: list[tuple[Product, float]] = []
+        stack = [node]
         while stack:
             each = stack.pop()
             if each.op == "add" and each.depends != nodes.SPACE:
@@ -288,7 +289,7 @@ class Separator:
             role(each) is Role.MIXED for case in _cases(condition, True) for each in case
         ):
             return None
-        summands = []
+        summands: list[tuple[Product, float]] = []
         for truth, branch in zip((True, False), branches, strict=True):
             for case in _cases(condition, truth):
                 for product, scale in self._expand(branch).items():
