@@ -1,0 +1,162 @@
+"""Causal weights: the response at fixed times, as a short series in the rate.
+
+For real rates, ``(rate + shift) y(t; rate)`` is analytic in a strip around ``log(rate + shift)``,
+whatever the signal. Its Chebyshev coefficients in that variable are the weights. They depend on
+the signals and the times alone, so that a whole sweep needs one matrix product.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections import OrderedDict
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.piecewise import Piecewise
+from dolfinx_ddvs.online.response import respond
+
+ACCURACY = 1e-8
+"""The error allowed, as a share of each mode's peak response to each signal."""
+CANCELLATION = 1e-6
+"""A sample whose modes cancel so far that its error may pass this share is summed exactly."""
+SHIFT = 4.0
+"""In units of 1 / t_end. Slower modes all look alike, so that the logarithm may bunch them."""
+FASTEST_GROWTH = 16.0
+"""Past this, in units of 1 / t_end, growth spans too many decades for one series."""
+STEP = math.log(4.0)
+"""Ranges of rates are widened to powers of 4, so that nearby parameters share their weights."""
+CACHE_ENTRIES, CACHE_BYTES = 64, 2**26
+"""The most that one set of signals keeps."""
+FEW = 64
+"""For fewer rates than this, cosines are cheaper than the calls of a recurrence."""
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """``table`` ``(terms, signals + 1, times)``; the last signal is the initial value.
+
+    The series' variable is ``(log(rate + shift) - centre) / radius``. ``errors``
+    ``(signals + 1,)`` holds the largest misfit that the check found.
+    """
+
+    shift: float
+    centre: float
+    radius: float
+    table: Array
+    errors: Array
+
+    def project(
+        self, rates: Array, forcing: Array, start: Array, residues: Array
+    ) -> tuple[Array, Array]:
+        """Outputs ``(samples, times)``, and the samples in which too much has cancelled."""
+        terms, columns, times = self.table.shape
+        shifted = rates + self.shift
+        samples = max(len(rates), len(forcing), len(start), len(residues))
+        amplitudes = np.empty((samples, rates.shape[1], columns))
+        np.multiply(forcing, (residues / shifted)[:, :, None], out=amplitudes[:, :, :-1])
+        np.multiply(start, residues, out=amplitudes[:, :, -1])
+        basis = _chebyshev((np.log(shifted) - self.centre) / self.radius, terms)
+        table = self.table
+        moments = (basis @ amplitudes).reshape(samples, -1)
+        outputs = moments @ table.reshape(-1, times)
+        doubt = (abs(amplitudes) @ self.errors).sum(axis=1)
+        size = np.einsum("st,st->s", outputs, outputs)
+        return outputs, (doubt * doubt > CANCELLATION**2 * size).nonzero()[0]
+
+
+def _chebyshev(x: Array, terms: int) -> Array:
+    """The polynomials ``(samples, terms, modes)`` at ``x`` ``(samples, modes)``."""
+    if x.size < FEW:
+        return np.cos(np.arccos(x)[:, None] * np.arange(terms)[:, None])
+    table = np.empty((max(terms, 2), *x.shape))
+    table[0], table[1], twice = 1, x, 2 * x
+    for term in range(2, terms):
+        np.multiply(twice, table[term - 1], out=table[term])
+        table[term] -= table[term - 2]
+    return table[:terms].transpose(1, 0, 2)
+
+
+class WeightCache:
+    """The weights of one set of signals, for the latest time grids and ranges of rates."""
+
+    def __init__(self, signals: Piecewise, lasting: bool) -> None:
+        """``lasting`` says that the signals outlive a call, so that weights pay back later."""
+        self._signals, self._lasting = signals, lasting
+        self._t_end = float(signals.edges[0, -1])
+        self._kept: OrderedDict[tuple[float, int, int, bytes], Weights | None] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[Piecewise, bool]]:
+        return WeightCache, (self._signals, self._lasting)
+
+    def find(self, rates: Array, times: Array) -> Weights | None:
+        """Verified weights, or None where exact integration is the better way.
+
+        The choice and the weights follow from the arguments alone, never from what is kept.
+        """
+        slowest, fastest = float(rates.min()) * self._t_end, float(rates.max()) * self._t_end
+        if not -FASTEST_GROWTH <= slowest <= fastest < math.inf:
+            return None
+        shift = SHIFT if slowest > -SHIFT / 2 else SHIFT + FASTEST_GROWTH
+        low = math.floor(math.log((slowest + shift) / shift * 2) / STEP)
+        high = math.floor(math.log((fastest + shift) / shift * 2) / STEP) + 1
+        nodes = _nodes(high - low)
+        size = 8 * nodes * (self._signals.coefficients.shape[2] + 1) * len(times)
+        reused = self._lasting and len(times) > 4 and size < CACHE_BYTES // 16
+        if size > CACHE_BYTES or not (reused or rates.size > 4 * nodes):
+            return None
+        key = (shift, low, high, times.tobytes())
+        with self._lock:
+            if key in self._kept:
+                self._kept.move_to_end(key)
+                return self._kept[key]
+        centre = math.log(shift / 2 / self._t_end) + STEP * (low + high) / 2
+        # The margin keeps rounding from pushing a rate off the end of the series' interval.
+        radius = STEP * (high - low) / 2 + 1e-9
+        weights = _build(self._signals, times, shift / self._t_end, centre, radius, nodes)
+        with self._lock:
+            self._kept[key] = weights
+            while len(self._kept) > CACHE_ENTRIES or CACHE_BYTES < sum(
+                each.table.nbytes for each in self._kept.values() if each
+            ):
+                self._kept.popitem(last=False)
+        return weights
+
+
+def _nodes(steps: int) -> int:
+    """Enough for 1e-12, given that the strip of analyticity has half-width pi / 2."""
+    return 20 + 13 * steps
+
+
+def _build(
+    signals: Piecewise, times: Array, shift: float, centre: float, radius: float, nodes: int
+) -> Weights | None:
+    """Interpolate at Chebyshev points, cut the series short, and check it between the points."""
+    angles = np.pi * np.arange(2 * nodes + 1) / (2 * nodes)
+    shifted = np.exp(centre + radius * np.cos(angles))
+    rates, count = shifted - shift, signals.coefficients.shape[2]
+    # The times asked for may all miss a mode's peak, which the panels' edges do not.
+    edges = signals.edges[0, 1:]
+    probes = np.concatenate([times, edges[:: -(1 + len(edges) // 32)]])
+    exact = np.empty((len(rates), count + 1, len(probes)))
+    if count:
+        unit = np.eye(count)[:, None] * shifted[:, None]
+        exact[:, :-1] = respond(signals, rates[None], unit, None, probes).transpose(1, 0, 2)
+    exact[:, -1] = np.exp(-rates[:, None] * probes)
+    peaks = abs(exact).max(axis=2)
+    peaks[:, -1] = np.maximum(peaks[:, -1], 1)
+    exact = exact[:, :, : len(times)]
+
+    series = fft.dct(exact[1::2], axis=0) / nodes
+    series[0] /= 2
+    tails = np.cumsum(abs(series[::-1]).max(axis=2), axis=0)[::-1]
+    terms = max(1, int((tails > ACCURACY / 2 * peaks.min(axis=0)).any(axis=1).sum()))
+    fitted = np.cos(angles[:, None] * np.arange(terms)) @ series[:terms].reshape(terms, -1)
+    misfit = abs(fitted.reshape(exact.shape) - exact).max(axis=2)
+    if not (misfit <= ACCURACY * peaks).all():
+        return None
+    return Weights(shift, centre, radius, series[:terms].copy(), misfit.max(axis=0))
