@@ -1,0 +1,1 @@
+"""The online stage of `FTVS` and `FTDDVS`."""
