@@ -110,6 +110,8 @@ def apply(op: str, *args: Node) -> Node:
         if first == (ONE if op == "or" else ZERO):
             return first
         args = (first, second)
+    if op == args[0].op == "abs":  # which UFL would turn into a node that holds itself
+        return args[0]
     if op in ("div", "pow") and args[1] == ONE:
         return args[0]
     return Node(op, args)

@@ -13,6 +13,8 @@ from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_ddvs.arrays import Array
@@ -63,9 +65,18 @@ _IDENTITIES = (classes.Conj, classes.Real, classes.Variable)  # all data are rea
 Component = tuple[int, ...]
 
 
+class _Differentiator(MultiFunction):
+    """``apply_derivatives`` recurses too deeply for a long sum, so it gets only the derivatives."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def derivative(self, node: Any, *operands: Any) -> Any:
+        return apply_derivatives(self.reuse_if_untouched(node, *operands))
+
+
 def lowered(expression: Any) -> Any:
     """Index notation with derivatives on terminals only: where UFL estimates degrees."""
-    return apply_derivatives(apply_algebra_lowering(expression))
+    return map_expr_dag(_Differentiator(), apply_algebra_lowering(expression))
 
 
 def real_values(values: Any, what: str) -> Array:
