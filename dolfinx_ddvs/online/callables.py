@@ -8,8 +8,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.panels import TERMS, TO_CHEBYSHEV, TOLERANCE, Panels, fit
-from dolfinx_ddvs.online.piecewise import Piecewise
+from dolfinx_ddvs.online.panels import INSET, TERMS, TO_CHEBYSHEV, TOLERANCE, Panels, fit
+from dolfinx_ddvs.online.piecewise import Piecewise, ragged
 
 WITNESSES = 20_000
 """Evenly spread times that every polynomial must match. A pulse between two can be missed."""
@@ -28,7 +28,7 @@ def fit_callable(
     witnesses = np.sort(shares) * t_end
     known = function(witnesses)
     pieces = _fit(function, witnesses, known, np.empty(0), t_end, label, quiet=True)
-    jumps = _jumps(function, pieces.edges[0])
+    jumps = _jumps(function, pieces)
     if len(jumps) or pieces.error > TOLERANCE:
         # Start again from the jumps, without the many panels that led to them.
         middles = pieces.edges[0, :-1] + pieces.widths[0] / 2
@@ -58,8 +58,8 @@ def _fit(
         first, last = witnesses.searchsorted(times[:, -2:].T)
         # A panel that is far from converged is split in any case.
         counts = np.where(tails < 1e-3 * scales + TOLERANCE * mean, np.maximum(last - first, 0), 0)
-        panel = np.arange(len(times)).repeat(counts)
-        which = np.arange(len(panel)) + (first - np.cumsum(counts) + counts)[panel]
+        panel, which = ragged(counts)
+        which += first[panel]
         middle, reach = times[:, TERMS // 2], times[:, TERMS - 1] - times[:, 0]
         place = (
             (witnesses[which] - middle[panel]) / reach[panel] * np.ptp(chebyshev.chebpts1(TERMS))
@@ -72,12 +72,12 @@ def _fit(
     return fit(sampler, panels, [label], quiet)
 
 
-def _jumps(function: Callable[[Array], Array], edges: Array) -> Array:
-    """In each run of slivers, the first time on the far side of its step."""
-    sliver = np.diff(edges) < SLIVER * edges[-1]
-    early, late = (
-        edges[np.flatnonzero(np.diff(sliver, prepend=False, append=False))].reshape(-1, 2).T
-    )
+def _jumps(function: Callable[[Array], Array], pieces: Piecewise) -> Array:
+    """The first time past each step, be it in a run of slivers or, by luck, on an edge."""
+    edges, sliver = pieces.edges[0], pieces.widths[0] < SLIVER * pieces.edges[0, -1]
+    runs = edges[np.flatnonzero(np.diff(sliver, prepend=False, append=False))].reshape(-1, 2)
+    lucky = edges[1:-1][pieces.jumps[:, 0].astype(bool) & ~sliver[1:] & ~sliver[:-1]]
+    early, late = np.vstack([runs, np.outer(lucky, [1 - 2 * INSET, 1 + 2 * INSET])]).T
     if not len(early):
         return early
     before, after = function(early), function(late)

@@ -36,20 +36,18 @@ class Source:
     def add(self, terms: Array, signals: Array) -> None:
         """Add one sample's ``terms`` ``(n, terms)`` to its ``signals`` ``(signals, n)``."""
         scaled = terms if self.levels is None else terms * self.levels[0]
-        np.add.at(signals, slice(None) if self.targets is None else self.targets, scaled.T)
+        targets = np.arange(len(signals)) if self.targets is None else self.targets
+        np.add.at(signals, targets, scaled.T)
 
     def project(
         self, rates: Array, forcing: Array, start: Array, residues: Array, times: Array
     ) -> Array:
         """As `Drive.project`, for these terms alone."""
         arrays = rates, self.forcing(forcing), start, residues
-        real = "c" not in (
-            rates.dtype.kind,
-            forcing.dtype.kind,
-            start.dtype.kind,
-            residues.dtype.kind,
-        )
-        if real and self.weights and rates.size and (weights := self.weights.find(rates, times)):
+        weights = None
+        if self.weights and rates.size and np.result_type(*arrays).kind == "f":
+            weights = self.weights.find(rates, times, len(arrays[1]))
+        if weights:
             outputs, doubtful = weights.project(*arrays)
             if len(doubtful):
                 outputs[doubtful] = self._exactly(times, *(take(a, doubtful) for a in arrays))
@@ -96,7 +94,7 @@ class Drive:
     def project(
         self, rates: Array, forcing: Array, start: Array, residues: Array, times: Array
     ) -> Array:
-        """The real part ``(S, times)`` of the sum of the modes, each times its residue ``(S, m)``."""
+        """The real part ``(S, times)`` of the sum of the modes times ``residues`` ``(S, m)``."""
         outputs = self.sources[0].project(rates, forcing, start, residues, times)
         for source in self.sources[1:]:
             outputs = outputs + source.project(rates, forcing, 0 * start, residues, times)
@@ -122,7 +120,7 @@ class Drive:
         return slopes[None]
 
     def jumps(self) -> tuple[Array, Array]:
-        """For one sample, the times ``(n,)`` and sizes ``(count, n)`` of jumps inside the window."""
+        """For one sample, the times ``(n,)`` and sizes ``(count, n)`` of the inner jumps."""
         times = np.unique(np.concatenate([each.pieces.edges[0, 1:-1] for each in self.sources]))
         sizes = np.zeros((self.count, len(times)))
         for source in self.sources:

@@ -13,6 +13,8 @@ from dolfinx_ddvs.online.piecewise import EPSILON, Piecewise
 
 TABLE = 2**18
 """Entries of one table of node values."""
+FIRST_BLOCK = 8
+"""Samples resolved first, to learn how many panels a sample needs."""
 SEARCH = 512
 """Intervals that a round of the search for switches makes at least: as cheap as one."""
 BLURRED = 1e-7
@@ -66,7 +68,15 @@ class Resolver:
         self.straight, self.crooked = table[straight].T, table[~straight].T
 
     def __call__(self, points: Array) -> Piecewise:
-        """The signals at ``points`` ``(samples, names)``."""
+        """The signals at ``points`` ``(samples, names)``, in blocks that bound the temporaries."""
+        blocks, done, depth = [], 0, FIRST_BLOCK
+        while done < len(points):
+            blocks.append(self._resolve(points[done : done + depth]))
+            done += depth
+            depth = max(1, TABLE // (blocks[-1].coefficients[0, :, :, 0].size * TERMS))
+        return Piecewise.stack(blocks)
+
+    def _resolve(self, points: Array) -> Piecewise:
         found = [(np.empty(0, int), np.empty(0))]
         if self.straight.size:
             found.append(self._solve_switches(points))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.callables import fit_callable
 from dolfinx_ddvs.online.expressions import Expr, WithoutCaches
 from dolfinx_ddvs.online.features import Resolver
+from dolfinx_ddvs.online.panels import NOISE
 from dolfinx_ddvs.online.piecewise import Piecewise
 from dolfinx_ddvs.online.times import END_SLACK
 
@@ -160,12 +161,19 @@ def _vectorised(name: str, function: Callable[..., Any], t_end: float) -> Callab
         return _real(name, values, times) if np.shape(values) == times.shape else one_by_one(times)
 
     trial = t_end * np.array([0.61, 0.0, 1.0, 0.13, 0.37, 0.89, 0.02])
-    try:
-        together = at_once(trial)
-    except Exception:  # whatever an array does to code for numbers; a real fault comes again
-        return one_by_one
-    try:
-        alone = one_by_one(trial)
-    except (TypeError, ValueError):
-        return at_once
-    return at_once if np.allclose(together, alone, 1e-6, 1e-6 * abs(alone).max()) else one_by_one
+    answers, failures = {}, []
+    for way in (one_by_one, at_once):
+        try:
+            answers[way] = way(trial)
+        except Exception as error:  # whatever an array does to code for numbers, or the reverse
+            failures.append(error)
+    if not answers:
+        raise failures[0]
+    way, values = next(iter(answers.items()))
+    agree = partial(np.allclose, b=values, rtol=NOISE, atol=NOISE * abs(values).max())
+    if not agree(way(trial)):
+        raise ValueError(
+            f"The callable of input {name!r} gives different values for the same time. Draw a "
+            "random signal once, and give it as a pair (times, samples)."
+        )
+    return at_once if at_once in answers and agree(answers[at_once]) else way

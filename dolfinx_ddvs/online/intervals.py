@@ -19,8 +19,10 @@ BOUND_GAP = 1e-3
 """A bound is tight enough when it is this close, relatively, to a value that is attained."""
 LIBRARY_ERROR = 1e-14
 """Special functions are monotone only to a few units in the last place."""
-POLE_GROWTH = 1.2
-"""From 1e-8 of the range away to rounding level, even a logarithm grows by more than this."""
+APPROACH = np.array([1e-4, 1e-8, 1e-12, 0.0])
+"""Distances from a suspected pole, as shares of the range."""
+POLE_GROWTH = np.array([[0.8], [0.2]])
+"""Along those, even a logarithm's increments keep this share; rounding cuts the last one short."""
 
 
 class _Domain:
@@ -95,7 +97,7 @@ def _least(domain: _Domain, sign: int) -> float:
         kept = floors <= attained
         kept[worst] = False
         halves = domain.halve(low[:, worst], high[:, worst])
-        attained = np.fmin.reduce(sign * domain.values(sum(halves) / 2), initial=attained)
+        attained = np.fmin.reduce(sign * domain.values(np.mean(halves, axis=0)), initial=attained)
         floors = np.concatenate([floors[kept], sign * domain.enclose(*halves)[sign < 0]])
         low, high = np.hstack([low[:, kept], halves[0]]), np.hstack([high[:, kept], halves[1]])
     least = float(floors.min())
@@ -173,16 +175,14 @@ def _singular(domain: _Domain, points: Array) -> Array | None:
     suspect = ~domain.bounded(
         np.maximum(points - near, domain.low), np.minimum(points + near, domain.high)
     )
-    step = 1e-8 * span * random.uniform(0.5, 1, points.shape) * random.choice([-1, 1], points.shape)
-    here = abs(domain.values(points))
-    # A guarded quotient such as sin(t)/t has no finite enclosure either, but it does not grow.
-    around = [
-        abs(domain.values(np.clip(points + factor * step, domain.low, domain.high)))
-        for factor in (1, -1, 1e4, -1e4)
-    ]
-    beside = np.where(around[0] == here, around[1], around[0])
-    farther = np.where(around[2] == here, around[3], around[2])
-    poles = np.flatnonzero(
-        suspect & (here / POLE_GROWTH > beside) & (beside / POLE_GROWTH > farther)
-    )
-    return points[:, poles[0]] if len(poles) else None
+    direction = span * random.uniform(0.5, 1, points.shape) * random.choice([-1, 1], points.shape)
+    # A guarded quotient such as sin(t)/t has no finite enclosure either, but it settles.
+    for way in (direction, -direction):
+        path = [np.clip(points + distance * way, domain.low, domain.high) for distance in APPROACH]
+        with np.errstate(all="ignore"):
+            increments = np.diff([domain.values(each) for each in path], axis=0)
+            ratios = increments[1:] / increments[:-1]
+        poles = suspect & (increments[0] != 0) & (ratios > POLE_GROWTH).all(axis=0)
+        if poles.any():
+            return points[:, poles.argmax()]
+    return None

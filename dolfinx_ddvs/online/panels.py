@@ -10,14 +10,14 @@ from numpy.polynomial import chebyshev
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.errors import ToleranceWarning, warn
-from dolfinx_ddvs.online.piecewise import EPSILON, Piecewise
+from dolfinx_ddvs.online.piecewise import EPSILON, Piecewise, ragged
 
 TERMS = 13
 """Coefficients of a panel. Where these converge to `TOLERANCE`, plain powers are a sound basis."""
 TOLERANCE = 1e-10
 """The error of a panel, as a share of the signal's size there or of its mean size."""
 NOISE = 1e-6
-"""An error in L2 up to this, which splitting does not lessen, is the signal's own rounding."""
+"""An error up to this, which splitting lessens in no piece, is the signal's own rounding."""
 WARN_ABOVE = 5e-6
 """A relative error in L2 above this could show in a model's error."""
 NARROWEST = 2.0**-50
@@ -77,12 +77,10 @@ class Panels:
     def split(self, pieces: Array | int) -> Panels:
         """Each panel cut into its number of equal pieces."""
         pieces = np.broadcast_to(pieces, len(self))
-        parent = np.arange(len(self)).repeat(pieces)
-        last = np.cumsum(pieces) - 1
-        place = np.arange(len(parent)) - (last + 1 - pieces)[parent]
+        parent, place = ragged(pieces)
         starts = self.starts[parent] + ((self.ends - self.starts) / pieces)[parent] * place
         ends = np.empty_like(starts)
-        ends[:-1], ends[last] = starts[1:], self.ends
+        ends[:-1], ends[pieces.cumsum() - 1] = starts[1:], self.ends
         return Panels(self.samples[parent], starts, ends)
 
     def times(self, t_end: float) -> Array:
@@ -121,10 +119,9 @@ def fit(
         excess = (errors / (TOLERANCE * scales + rounding)).max(axis=0)
         done = excess <= 1
         if len(pieces):
-            quiet_enough = (errors * np.sqrt(widths) <= NOISE * means + TOLERANCE * scales).all(0)
-            stalled = (
-                quiet_enough & (excess > before.repeat(pieces) / 4) & (pieces > 2).repeat(pieces)
-            )
+            faint = (errors <= NOISE * scales) | (errors * np.sqrt(widths) <= NOISE / 100 * means)
+            stalled = faint.all(axis=0) & (before > 1).repeat(pieces)
+            stalled &= excess > before.repeat(pieces) / 50
             done |= np.logical_and.reduceat(stalled, np.cumsum(pieces) - pieces).repeat(pieces)
 
         floor = np.maximum(np.maximum(TOLERANCE / 100 * scales, rounding), errors * (excess > 1))
@@ -146,7 +143,7 @@ def fit(
 
         # Halving gains a factor 2**11 on a smooth signal.
         before = excess[~done]
-        pieces = np.where((before < 2**10) & (len(finished) % 4 > 0), 2, 4)
+        pieces = np.where(before < 2**10, 2, 4)
         pieces[doubtful[~done]] = 4
         panels = panels[~done].split(pieces)
         budget -= np.bincount(panels.samples, minlength=count)
@@ -193,7 +190,7 @@ def _gather(
     order = np.lexsort((starts, samples))
     counts = np.bincount(samples)
     places = np.empty_like(order)
-    places[order] = np.arange(len(order)) - (np.cumsum(counts) - counts).repeat(counts)
+    places[order] = ragged(counts)[1]
     edges = np.full((count, counts.max() + 1), ends.max())
     edges[samples, places] = starts
     terms = int(np.flatnonzero(polynomials.any(axis=(0, 1))).max(initial=0)) + 1
@@ -209,7 +206,8 @@ def _gather(
     if relative[worst] > WARN_ABOVE and not quiet:
         warn(
             f"The signal {labels[worst]} is resolved only to {relative[worst]:.1e}: it is singular "
-            f"or noisy near t = {starts[(errors[worst] ** 2 * widths).argmax()]:g}. Smooth it there.",
+            f"or noisy near t = {starts[(errors[worst] ** 2 * widths).argmax()]:g}. "
+            "Smooth it there.",
             ToleranceWarning,
         )
     return Piecewise(edges, coefficients, float(relative[worst]))

@@ -13,14 +13,29 @@ from dolfinx_ddvs.online.expressions import WithoutCaches
 EPSILON = float(np.finfo(float).eps)
 JUMP = 1e-8
 """A smaller step between panels, as a share of the signal's peak, is the error of the fit."""
+DOUBLING = 8000
+"""From this many powers on, long vector products beat one running product."""
 
 
 def powers(base: Array, count: int) -> Array:
     """``base ** 0`` to ``base ** (count - 1)``, along a new last axis."""
-    table = np.empty((*base.shape, count), base.dtype)
-    table[...] = base[..., None]
-    table[..., 0] = 1
-    return np.multiply.accumulate(table, axis=-1, out=table)
+    if base.size * count < DOUBLING:
+        table = base[..., None].repeat(count, axis=-1)
+        table[..., 0] = 1
+        return np.multiply.accumulate(table, axis=-1, out=table)
+    table = np.empty((count, base.size), base.dtype)
+    table[0], known = 1, 1
+    while known < count:
+        more = min(known, count - known)
+        np.multiply(table[:more], table[known - 1] * base.ravel(), out=table[known : known + more])
+        known += more
+    return np.ascontiguousarray(table.T).reshape(*base.shape, count)
+
+
+def ragged(counts: Array) -> tuple[Array, Array]:
+    """For ``counts[i]`` items in row ``i``: each item's row, and its place in that row."""
+    rows = np.arange(len(counts)).repeat(counts)
+    return rows, np.arange(len(rows)) - (counts.cumsum() - counts)[rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +50,20 @@ class Piecewise(WithoutCaches):
     edges: Array
     coefficients: Array
     error: float = 0.0
+
+    @staticmethod
+    def stack(blocks: list[Piecewise]) -> Piecewise:
+        """The samples of all blocks in turn."""
+        if len(blocks) == 1:
+            return blocks[0]
+        shapes = np.array([block.coefficients.shape for block in blocks])
+        coefficients = np.zeros((shapes[:, 0].sum(), *shapes[:, 1:].max(axis=0)))
+        edges = np.full((len(coefficients), coefficients.shape[1] + 1), blocks[0].edges[0, -1])
+        for block, end in zip(blocks, shapes[:, 0].cumsum(), strict=True):
+            samples, panels, _, terms = block.coefficients.shape
+            edges[end - samples : end, : panels + 1] = block.edges
+            coefficients[end - samples : end, :panels, :, :terms] = block.coefficients
+        return Piecewise(edges, coefficients, max(block.error for block in blocks))
 
     @cached_property
     def widths(self) -> Array:

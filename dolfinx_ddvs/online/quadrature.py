@@ -9,22 +9,26 @@ import numpy as np
 from scipy import special
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.piecewise import EPSILON, Piecewise
+from dolfinx_ddvs.online.piecewise import EPSILON, Piecewise, ragged
 
 LONGEST = 4.0
 """The longest piece that one Gauss rule takes, in the logarithm of the time since a jump."""
-DENSITY = {False: 1.1, True: 2.0}
+DENSITY = {False: 1.4, True: 2.2}
 """Points for each unit of that logarithm, by whether the rule is fine."""
-AFTER_KINK = {False: 1 / 4, True: 1 / 16}
+AFTER_KINK = {False: 0.34, True: 0.01}
 """The grading after a kink stops at this share of the panel: faster modes hardly notice it."""
+LATE = 3.0
+"""The last factor of this much in that time is integrated without the logarithm."""
 MOST_POINTS = 16
 
 
-def graded_rule(signals: Sequence[Piecewise], fastest: float, fine: bool) -> tuple[Array, Array]:
+def graded_rule(
+    signals: Sequence[Piecewise], fastest: float, fine: bool, density: float = 1.0
+) -> tuple[Array, Array]:
     """Times and weights for the response to ``signals`` of modes with rates up to ``fastest``.
 
     Each panel gets Gauss rules in ``log(t - start + lead)``. Its lead is the time scale of the
-    youngest transient that is alive there.
+    youngest transient that is alive there. ``density`` multiplies the number of points.
     """
     edges = np.unique(np.concatenate([each.edges[0] for each in signals]))
     starts, widths = edges[:-1], np.diff(edges)
@@ -42,26 +46,36 @@ def graded_rule(signals: Sequence[Piecewise], fastest: float, fine: bool) -> tup
     leads = np.maximum(leads, floor)
     leads = np.clip(np.minimum.accumulate(leads - starts) + starts, floor, leads)
 
-    lengths = np.log1p(widths / leads)
+    # In a logarithm, powers of time and growth are hard to integrate: the late part is plain.
+    early = np.maximum((widths + leads) / LATE - leads, 0) * (widths > LATE * leads)
+    lengths = np.log1p(early / leads)
     pieces = np.ceil(lengths / LONGEST).astype(int)
-    panel = np.arange(len(starts)).repeat(pieces)
-    place = np.arange(len(panel)) - (np.cumsum(pieces) - pieces)[panel]
-    length = (lengths / pieces)[panel]
-    least = 1 + fine + (terms > 2)
-    counts = np.ceil(DENSITY[fine] * length + 0.01).astype(int) + least
-    # The last piece of a panel holds most of its time, and so most of the signal's own shape.
-    counts[np.cumsum(pieces) - 1] += (terms > 2) * (1 + fine)
-
-    piece = np.arange(len(panel)).repeat(counts)
-    index = np.arange(len(piece)) - (np.cumsum(counts) - counts)[piece]
-    nodes, weights = _gauss()[:, counts[piece], index]
+    panel, place = ragged(pieces)
+    length = lengths[panel] / pieces[panel]
+    piece, nodes, weights = _gauss(np.ceil(DENSITY[fine] * length + 0.5 + fine))
     panel, length = panel[piece], length[piece]
     since = leads[panel] * np.expm1((place[piece] + nodes) * length)
-    return np.minimum(starts[panel] + since, edges[-1]), weights * length * (since + leads[panel])
+    graded = starts[panel] + since, weights * length * (since + leads[panel])
+
+    late = widths - early
+    counts = 2 + (terms > 2) + (late > 1.5 * (early + leads)) + np.round(2 * late / edges[-1])
+    panel, nodes, weights = _gauss(np.ceil(1.5 * counts) if fine else counts)
+    plain = (starts + early)[panel] + late[panel] * nodes, late[panel] * weights
+    times, weights = np.hstack([graded, plain])
+    order = times.argsort()
+    return times[order], weights[order]
+
+
+def _gauss(counts: Array) -> tuple[Array, Array, Array]:
+    """Gauss rules on [0, 1] with ``counts`` points, joined: each point's rule, node and weight."""
+    counts = counts.astype(int)
+    rule, index = ragged(counts)
+    nodes, weights = _gauss_table()[:, counts[rule], index]
+    return rule, nodes, weights
 
 
 @cache
-def _gauss() -> Array:
+def _gauss_table() -> Array:
     """Nodes and weights ``(2, count, index)`` of the Gauss rules on [0, 1]."""
     table = np.zeros((2, MOST_POINTS + 1, MOST_POINTS))
     for count in range(1, MOST_POINTS + 1):

@@ -20,6 +20,10 @@ BLOCK = 2**15
 """Entries of the temporaries of one pass over modes and spans: they stay in the cache."""
 STATES = 2**20
 """Entries of the largest temporary, which holds each mode at each panel and time."""
+FEW = 100
+"""For fewer pairs of a mode and a span than this, the number of array operations is the cost."""
+DEAD = -600.0
+"""Exponents are cut off here: ``exp`` is many times slower where it underflows."""
 UNIT = 1e-8
 """Spans are measured in this share of the window, midway between the longest and the shortest,
 so that the powers of a span and of a rate both stay far from overflow."""
@@ -33,7 +37,7 @@ def respond(
     samples = max(len(signals.edges), len(rates), len(forcing), 1 if start is None else len(start))
     columns = signals.widths.shape[1] + len(times)
     height = max(1, STATES // columns)
-    depth = max(1, 4 * BLOCK // (columns * max(modes, signals.coefficients[0, 0].size, 1)))
+    depth = max(1, BLOCK // (columns * max(modes, signals.coefficients[0, 0].size, 1)))
     if samples <= depth and modes <= height:
         return _respond(signals, rates, forcing, start, times)
     kind = np.result_type(rates, forcing, 0.0 if start is None else start)
@@ -71,18 +75,19 @@ def _respond(
             return gain if start is None else gain + decay * start[:, :, None]
         if panels.size == 1:
             ends = signals.edges[0, : whole + 1]
-            carried = np.exp(rates[:, :, None] * (ends - times))
+            carried = _exp(rates[:, :, None] * (ends - times))
             result = gain[:, :, whole:] + (carried[:, :, 1:] * gain[:, :, :whole]).sum(2)[..., None]
             return result if start is None else result + carried[:, :, :1] * start[:, :, None]
         first = np.zeros((1, 1, 1)) if start is None else start[:, :, None]
-        shape = np.broadcast_shapes(first.shape[:2], gain.shape[:2])
+        shape = max(len(first), len(gain)), gain.shape[1]
         states = np.empty((*shape, whole + 1), np.result_type(first, gain))
         states[:, :, :1], states[:, :, 1:] = first, gain[:, :, :whole]
         _accumulate(decay[:, :, :whole], states)
         if len(panels) == 1:
             result = states.take(panels[0], axis=2)
         else:
-            result = np.take_along_axis(states, panels[:, None], axis=2)
+            rows = np.arange(0, states.size, whole + 1).reshape(*shape, 1)
+            result = states.take(rows + panels[:, None])
         result *= decay[:, :, whole:]
         result += gain[:, :, whole:]
         return result
@@ -119,15 +124,25 @@ def _series(terms: int) -> tuple[float, int, Array]:
 def _advance(
     rates: Array, forcing: Array, spans: Array, polynomials: Array, unit: float
 ) -> tuple[Array, Array]:
-    """What each span does to each mode: ``y`` becomes ``decay * y + gain``, both (samples, m, n)."""
+    """Over each span ``y`` becomes ``decay * y + gain``; both are ``(samples, modes, spans)``."""
     signals, terms = polynomials.shape[2:]
     if terms == 1:
         exponents = rates[:, :, None] * -spans[:, None]
-        mean = np.where(exponents == 0, 1.0, np.expm1(exponents) / exponents)
-        gain = forcing @ (polynomials[..., 0] * spans[:, :, None]).transpose(0, 2, 1)
-        return np.exp(exponents), gain * mean
+        mean = np.expm1(exponents) / exponents
+        mean[exponents == 0] = 1
+        areas = (polynomials[..., 0] * spans[:, :, None]).transpose(0, 2, 1)
+        return _exp(exponents), mean * (forcing * areas if signals == 1 else forcing @ areas)
 
     radius, length, series = _series(terms)
+    if len(spans) == 1 and max(len(rates), len(forcing)) * rates.shape[1] * spans.size < FEW:
+        z = rates[:, :, None] * spans
+        decay, near = _exp(-z), abs(z) < radius
+        table = powers(np.where(near, z, 1 / z), length)[..., None, :]
+        sums = (forcing[:, None] @ polynomials @ series).transpose(0, 2, 1, 3)[..., None]
+        far = sums[..., length:-terms, :] + decay[..., None, None] * sums[..., -terms:, :]
+        rising, falling = table @ sums[..., :length, :], table[..., :terms] @ far
+        return decay, spans * np.where(near, rising[..., 0, 0], falling[..., 0, 0] / z)
+
     scaled = rates * unit
     slow = _outer(forcing, powers(np.where(abs(scaled) < 10 / UNIT, scaled, 0), length))
     fast = _outer(forcing / rates[:, :, None], powers(1 / scaled, terms))
@@ -142,7 +157,7 @@ def _advance(
         rising = powers(span / unit, length) * span[:, :, None]
         falling = powers(unit / span, terms)
         exponents = rates[:, :, None] * -span[:, None]
-        decay = np.exp(exponents)
+        decay = _exp(exponents)
         gain = _product(fast, sums[..., -terms:], falling)
         gain *= decay
         gain += _product(fast, sums[..., length:-terms], falling)
@@ -152,6 +167,10 @@ def _advance(
     if len(gains) == 1:
         return decay, gain
     return np.concatenate(decays, axis=2), np.concatenate(gains, axis=2)
+
+
+def _exp(exponents: Array) -> Array:
+    return np.exp(exponents if exponents.dtype.kind == "c" else np.maximum(exponents, DEAD))
 
 
 def _outer(forcing: Array, rate_powers: Array) -> Array:

@@ -16,8 +16,8 @@ import numpy as np
 from scipy import fft
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.piecewise import Piecewise
-from dolfinx_ddvs.online.response import respond
+from dolfinx_ddvs.online.piecewise import Piecewise, powers
+from dolfinx_ddvs.online.response import DEAD, respond
 
 ACCURACY = 1e-8
 """The error allowed, as a share of each mode's peak response to each signal."""
@@ -32,12 +32,12 @@ STEP = math.log(4.0)
 CACHE_ENTRIES, CACHE_BYTES = 64, 2**26
 """The most that one set of signals keeps."""
 FEW = 64
-"""For fewer rates than this, cosines are cheaper than the calls of a recurrence."""
+"""For fewer rates than this, powers on the unit circle are cheaper than the calls of a recurrence."""
 
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """``table`` ``(terms, signals + 1, times)``; the last signal is the initial value.
+    """``table`` ``(signals + 1, terms, times)``; the last signal is the initial value.
 
     The series' variable is ``(log(rate + shift) - centre) / radius``. ``errors``
     ``(signals + 1,)`` holds the largest misfit that the check found.
@@ -53,31 +53,33 @@ class Weights:
         self, rates: Array, forcing: Array, start: Array, residues: Array
     ) -> tuple[Array, Array]:
         """Outputs ``(samples, times)``, and the samples in which too much has cancelled."""
-        terms, columns, times = self.table.shape
+        columns, terms, times = self.table.shape
         shifted = rates + self.shift
         samples = max(len(rates), len(forcing), len(start), len(residues))
-        amplitudes = np.empty((samples, rates.shape[1], columns))
-        np.multiply(forcing, (residues / shifted)[:, :, None], out=amplitudes[:, :, :-1])
-        np.multiply(start, residues, out=amplitudes[:, :, -1])
+        amplitudes = np.empty((columns, samples, rates.shape[1]))
+        np.multiply(forcing.transpose(2, 0, 1), residues / shifted, out=amplitudes[:-1])
+        np.multiply(start, residues, out=amplitudes[-1])
         basis = _chebyshev((np.log(shifted) - self.centre) / self.radius, terms)
-        table = self.table
-        moments = (basis @ amplitudes).reshape(samples, -1)
-        outputs = moments @ table.reshape(-1, times)
-        doubt = (abs(amplitudes) @ self.errors).sum(axis=1)
-        size = np.einsum("st,st->s", outputs, outputs)
-        return outputs, (doubt * doubt > CANCELLATION**2 * size).nonzero()[0]
+        moments = (amplitudes.transpose(1, 0, 2) @ basis).reshape(samples, -1)
+        table = self.table.reshape(-1, times)
+        if samples > 1 and not start.any():
+            moments, table = moments[:, :-terms], table[:-terms]
+        outputs = moments @ table
+        doubt = self.errors @ abs(amplitudes).sum(axis=2) / CANCELLATION
+        squares = (outputs[:, None] @ outputs[:, :, None]).ravel()
+        return outputs, (doubt * doubt > squares).nonzero()[0]
 
 
 def _chebyshev(x: Array, terms: int) -> Array:
-    """The polynomials ``(samples, terms, modes)`` at ``x`` ``(samples, modes)``."""
+    """The polynomials ``(samples, modes, terms)`` at ``x`` ``(samples, modes)``."""
     if x.size < FEW:
-        return np.cos(np.arccos(x)[:, None] * np.arange(terms)[:, None])
+        return powers(np.exp(1j * np.arccos(x)), terms).real
     table = np.empty((max(terms, 2), *x.shape))
     table[0], table[1], twice = 1, x, 2 * x
     for term in range(2, terms):
         np.multiply(twice, table[term - 1], out=table[term])
         table[term] -= table[term - 2]
-    return table[:terms].transpose(1, 0, 2)
+    return table[:terms].transpose(1, 2, 0)
 
 
 class WeightCache:
@@ -93,12 +95,13 @@ class WeightCache:
     def __reduce__(self) -> tuple[type, tuple[Piecewise, bool]]:
         return WeightCache, (self._signals, self._lasting)
 
-    def find(self, rates: Array, times: Array) -> Weights | None:
+    def find(self, rates: Array, times: Array, samples: int = 1) -> Weights | None:
         """Verified weights, or None where exact integration is the better way.
 
         The choice and the weights follow from the arguments alone, never from what is kept.
         """
-        slowest, fastest = float(rates.min()) * self._t_end, float(rates.max()) * self._t_end
+        ends = np.sort(rates, axis=None) if rates.size < FEW else (rates.min(), rates.max())
+        slowest, fastest = float(ends[0]) * self._t_end, float(ends[-1]) * self._t_end
         if not -FASTEST_GROWTH <= slowest <= fastest < math.inf:
             return None
         shift = SHIFT if slowest > -SHIFT / 2 else SHIFT + FASTEST_GROWTH
@@ -107,7 +110,9 @@ class WeightCache:
         nodes = _nodes(high - low)
         size = 8 * nodes * (self._signals.coefficients.shape[2] + 1) * len(times)
         reused = self._lasting and len(times) > 4 and size < CACHE_BYTES // 16
-        if size > CACHE_BYTES or not (reused or rates.size > 4 * nodes):
+        if not 0 < size <= CACHE_BYTES or not (
+            reused or max(samples, len(rates)) * rates.shape[1] > 4 * nodes
+        ):
             return None
         key = (shift, low, high, times.tobytes())
         with self._lock:
@@ -120,9 +125,9 @@ class WeightCache:
         weights = _build(self._signals, times, shift / self._t_end, centre, radius, nodes)
         with self._lock:
             self._kept[key] = weights
-            while len(self._kept) > CACHE_ENTRIES or CACHE_BYTES < sum(
+            while len(self._kept) > CACHE_ENTRIES or sum(
                 each.table.nbytes for each in self._kept.values() if each
-            ):
+            ) > CACHE_BYTES:
                 self._kept.popitem(last=False)
         return weights
 
@@ -146,7 +151,7 @@ def _build(
     if count:
         unit = np.eye(count)[:, None] * shifted[:, None]
         exact[:, :-1] = respond(signals, rates[None], unit, None, probes).transpose(1, 0, 2)
-    exact[:, -1] = np.exp(-rates[:, None] * probes)
+    exact[:, -1] = np.exp(np.maximum(-rates[:, None] * probes, DEAD))
     peaks = abs(exact).max(axis=2)
     peaks[:, -1] = np.maximum(peaks[:, -1], 1)
     exact = exact[:, :, : len(times)]
@@ -159,4 +164,6 @@ def _build(
     misfit = abs(fitted.reshape(exact.shape) - exact).max(axis=2)
     if not (misfit <= ACCURACY * peaks).all():
         return None
-    return Weights(shift, centre, radius, series[:terms].copy(), misfit.max(axis=0))
+    return Weights(
+        shift, centre, radius, series[:terms].transpose(1, 0, 2).copy(), misfit.max(axis=0)
+    )
