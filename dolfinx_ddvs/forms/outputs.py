@@ -108,10 +108,12 @@ class Prober:
         """The cell that holds the point, if it is this rank's. The choice ignores the ranks."""
         near = geometry.compute_collisions_points(self._tree, point[None]).links(0)
         inside = [cell for cell in near if cell < self._owned and self._holds(cell, point)]
-        original = self._mesh.topology.original_cell_index
-        mine = min(((int(original[cell]), int(cell)) for cell in inside), default=(math.inf, 0))
+        # A cell is named by its nodes, since a submesh has no original_cell_index.
+        numbers, nodes = self._mesh.geometry.input_global_indices, self._mesh.geometry.dofmaps[0]
+        named = ((sorted(numbers[nodes[cell]].tolist()), int(cell)) for cell in inside)
+        mine = min(named, default=([math.inf], 0))
         bids = self._mesh.comm.allgather(mine[0])
-        if min(bids) == math.inf:
+        if min(bids) == [math.inf]:
             raise FormError(f"{what}, which is outside the mesh. Move the point into the mesh.")
         return mine[1] if bids.index(min(bids)) == self._mesh.comm.rank else None
 
