@@ -16,6 +16,7 @@ from known_fields import KNOWN, halves, linear, make_mesh, solution_of, step
 from matplotlib import colormaps
 from PIL import Image, ImageSequence
 
+import dolfinx_ddvs as ddvs
 from dolfinx_ddvs.fields import grids, pictures, scenes
 from dolfinx_ddvs.fields.convergence import plot_convergence
 from dolfinx_ddvs.fields.style import PANEL_PIXELS, Style, colour_limits, tick_format
@@ -204,6 +205,22 @@ def test_the_interface_is_drawn_in_red(cell):
 
     assert red_pixels(halves(msh), [7, None]) > 300
     assert red_pixels(0 * halves(msh), [None]) == 0
+
+
+def test_a_problem_labels_its_subdomains_by_tag(monkeypatch):
+    msh = make_mesh("triangle")
+    V = fem.functionspace(msh, ("P", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    tags = mesh.meshtags(msh, 2, np.flatnonzero(halves(msh)), 40)
+    problem = ddvs.Problem(ufl.inner(u, v) * ufl.dx, ufl.inner(1, v) * ufl.dx, subdomains=tags)
+    placed = {}
+    monkeypatch.setattr(
+        pyvista.Plotter,
+        "add_point_labels",
+        lambda _, points, labels, **__: placed.update(zip(labels, points[:, 0], strict=True)),
+    )
+    assert problem.plot().size == PANEL_PIXELS
+    assert placed == pytest.approx({"untagged": 0.25, "40": 0.75})
 
 
 def test_the_convergence_plot_shows_each_curve_and_the_tolerance():
