@@ -12,10 +12,10 @@ import ufl
 from dolfinx.mesh import MeshTags
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms import nodes
 from dolfinx_ddvs.forms.affine import affine_system
 from dolfinx_ddvs.forms.blocks import Blocks, blocks_of
+from dolfinx_ddvs.forms.factors import Factors, Interpolation
 from dolfinx_ddvs.forms.outputs import Probe
 from dolfinx_ddvs.forms.statement import read_statement
 from dolfinx_ddvs.forms.summary import summary
@@ -24,6 +24,9 @@ from dolfinx_ddvs.system import AffineSystem
 
 if TYPE_CHECKING:
     from dolfinx_ddvs.solution import Solution
+
+BLOCK_ACCURACY = 1e-6
+"""`Problem.blocks` has no tolerance to go by; this is below any that is used in practice."""
 
 
 class Problem:
@@ -65,7 +68,10 @@ class Problem:
             self._parameters = statement.parameters
             self._inputs = statement.inputs
             self._t_end = statement.t_end
-            self._affine = affine_system(statement, _refuse)
+            self._factors = None if statement.exact else Factors(statement)
+            self._latest = (
+                (0.0, affine_system(statement, lambda _: [])) if statement.exact else None
+            )
             self._summary = summary(statement)
 
     @property
@@ -82,9 +88,10 @@ class Problem:
     def blocks(self, tag: int | None) -> Blocks:
         """A subdomain's unknowns, and its four blocks for each affine term of ``a`` and ``m``.
 
-        The tag None stands for the untagged cells.
+        The tag None stands for the untagged cells. Factors that do not separate are
+        interpolated to 1e-6.
         """
-        return blocks_of(self._affine, tag)
+        return blocks_of(self._system(BLOCK_ACCURACY), tag)
 
     def plot(self, *, screenshot: str | os.PathLike[str] | None = None) -> Any:
         """Draw the subdomains and the interface, in the ways of ``Solution.plot``."""
@@ -97,11 +104,12 @@ class Problem:
         return self._summary
 
     def _system(self, accuracy: float) -> AffineSystem:
-        return self._affine
+        """The affine system, with any factors that do not separate interpolated to ``accuracy``."""
+        if self._factors is not None and (self._latest is None or self._latest[0] != accuracy):
+            self._latest = accuracy, Interpolation(self._factors).system(accuracy).system
+        assert self._latest is not None
+        return self._latest[1]
 
     def _exact_system(self, point: Array) -> AffineSystem:
-        return self._affine
-
-
-def _refuse(expansion: Any, term: Any) -> Any:
-    raise FormError(f"{expansion.where} holds {nodes.text(term.mixed)}, which does not separate.")
+        """A system that is exact at ``point`` ``(parameters,)``."""
+        return self._system(0.0) if self._factors is None else self._factors.exact_system(point)

@@ -12,6 +12,7 @@ from dolfinx_ddvs.fields.basis import Basis
 from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.methods import FTDDVS, FTVS
 from dolfinx_ddvs.model import Model
+from dolfinx_ddvs.nonaffine import approximate
 from dolfinx_ddvs.offline import default
 from dolfinx_ddvs.offline.operators import Operators
 from dolfinx_ddvs.offline.packaging import package
@@ -48,16 +49,18 @@ def reduce(
     """
     _check_arguments(problem, tol, method, max_modes, seed, form)
     start = time.perf_counter()
-    system = affine_system(problem, tol)
+    approximation = approximate(problem, tol, seed, progress)
+    system, share = approximation.system, approximation.remainder
     if method is None:
-        reduced, basis = _default(system, tol, form, max_modes, seed, progress)
+        reduced, basis = _default(system, share, form, max_modes, seed, progress)
     else:
         from dolfinx_ddvs.offline import paper
 
         engine, basis, training = paper.train(
-            system, method, tol=tol, max_modes=max_modes, seed=seed, progress=progress
+            system, method, tol=share, max_modes=max_modes, seed=seed, progress=progress
         )
         reduced = replace(package(system, engine, basis), training=training)
+    reduced = approximation.account(reduced)
     assert reduced.training is not None
     training = replace(reduced.training, seconds=system.layout.max(time.perf_counter() - start))
     if training.shortfall:
@@ -68,11 +71,6 @@ def reduce(
         )
     fields = Fields(problem._space, basis, problem._cell_parts)
     return Model(replace(reduced, training=training), fields)
-
-
-def affine_system(problem: Problem, tol: float) -> AffineSystem:
-    # Hook for empirical interpolation.
-    return problem._system(tol / 30)
 
 
 def _default(

@@ -104,7 +104,7 @@ BAD = {
     "L holds the factor.*not finite at t": lambda: transient(L=q / (t - 0.3) * v * dx),
     "L is not finite somewhere on the mesh": lambda: Problem(a, spoiled(np.nan) * v * dx),
     "u0 is not finite": lambda: transient(u0=spoiled(np.inf)),
-    "constant nan in L": lambda: Problem(a, fem.Constant(S.msh, ZERO + np.nan) * v * dx),
+    "nan.* in L is not finite": lambda: Problem(a, fem.Constant(S.msh, ZERO + np.nan) * v * dx),
     "bare UFL object": lambda: Problem(a, ufl.Constant(S.msh) * v * dx),
     "must be restricted|cannot compile": lambda: Problem(a, v.dx(0) * S.dS),
     "outputs must map names": lambda: Problem(a, L, outputs=[L]),

@@ -17,21 +17,20 @@ from dolfinx_ddvs.online.expressions import Coefficients
 from dolfinx_ddvs.online.signals import Signals
 from dolfinx_ddvs.system import AffineMatrix, AffineSystem, AffineVectors, Piece
 
-Expand = Callable[[Expansion, Term[Any]], list[Column]]
+Expand = Callable[[Term[Any]], list[Column]]
 """Turns a term that does not separate exactly into columns."""
 
 
 def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
-    """The system, without the terms that are zero on all ranks."""
+    """The system, without the exact terms that are zero on all ranks."""
     comm, names = statement.layout.comm, statement.parameters.names
     signals: dict[Node, int] = {}
 
     def columns_of(expansion: Expansion) -> list[Column]:
-        columns = expansion.columns + [
-            column for term in expansion.inexact for column in expand(expansion, term)
-        ]
+        columns = expansion.columns
         sizes = statement.layout.sum(np.array([len(each.entries.values) for each in columns], int))
-        return [each for each, size in zip(columns, sizes, strict=True) if size]
+        kept = [each for each, size in zip(columns, sizes, strict=True) if size]
+        return kept + [column for term in expansion.inexact for column in expand(term)]
 
     def coefficients(columns: list[Column]) -> Coefficients:
         return Coefficients(tuple(nodes.expression(each.coefficient) for each in columns), names)

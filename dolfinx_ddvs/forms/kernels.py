@@ -118,9 +118,6 @@ class Kernels:
         self.space = space
         self._compiled: dict[tuple[Any, ...], _Compiled] = {}
 
-    def __len__(self) -> int:
-        return len(self._compiled)
-
     def compile(self, template: Template, rule: Rule, where: str) -> None:
         if (template.key, rule) in self._compiled:
             return

@@ -206,6 +206,8 @@ class Reader:
             return self.symbol(symbol)
         if isinstance(e, classes.ConstantValue | fem.Constant):
             return self._number(e, component)
+        if isinstance(e, classes.SpatialCoordinate):
+            side = ""  # so that avg(f(x)) holds one factor, not two
         place = f"{order}{component}{side}"
         if isinstance(e, classes.Argument):
             data = Derivative(e, order, component, side)

@@ -94,14 +94,10 @@ class Regions:
             self._found[key] = self._region(kind, tag, data, where), data
         return self._found[key][0]
 
-    def _dimension(self, kind: str) -> int:
-        top = self._mesh.topology.dim
-        return {"cell": top, "ridge": top - 2, "vertex": 0}.get(kind, top - 1)
-
     def _owned(self, kind: str) -> Array:
         """A mask of this rank's entities (ghosts last) that it integrates ``kind`` over."""
         if kind not in self._allowed:
-            topology, dim = self._mesh.topology, self._dimension(kind)
+            topology, dim = self._mesh.topology, entity_dimension(kind, self._mesh)
             if kind != "cell":
                 topology.create_entities(dim)
                 topology.create_connectivity(dim, topology.dim)
@@ -132,7 +128,12 @@ class Regions:
             given = [np.ravel(entities) for key, entities in data if key == tag]
             entities = np.concatenate([[], *given]).astype(np.int32).reshape(-1, _width(kind))
         else:
-            check_tags(data, self._mesh, self._dimension(kind), f"The tags of {label} in {where}")
+            check_tags(
+                data,
+                self._mesh,
+                entity_dimension(kind, self._mesh),
+                f"The tags of {label} in {where}",
+            )
             found = np.sort(data.find(tag) if _fits(tag, data) else np.empty(0, np.int32))
             entities = self._entities(kind, found[owned[found]], where)
         if not comm.allreduce(len(entities)):
@@ -160,6 +161,11 @@ class Regions:
                     )
         flat = fem.compute_integration_domains(fem.IntegralType[kind], topology, indices)
         return np.asarray(flat, dtype=np.int32).reshape(-1, _width(kind))
+
+
+def entity_dimension(kind: str, mesh: Mesh) -> int:
+    top = mesh.topology.dim
+    return {"cell": top, "ridge": top - 2, "vertex": 0}.get(kind, top - 1)
 
 
 def _width(kind: str) -> int:

@@ -191,12 +191,19 @@ def _check_finite(statement: Statement) -> None:
         if node.args
     }
     for node, where in factors.items():
-        known = nodes.substitute(node, dict.fromkeys(nodes.leaves(node, nodes.INPUT), 1.0))
-        place = find_nonfinite(nodes.expression(known), statement.parameters, statement.t_end)
-        if place is not None:
-            used = {leaf.data.name for leaf in nodes.leaves(known, nodes.SYMBOLS)} | {"time"}
-            at = ", ".join(f"{name} = {value:g}" for name, value in place.items() if name in used)
-            raise FormError(
-                f"{where} holds the factor {nodes.text(node)}, which is not finite at {at}. "
-                "Narrow the range, or guard the factor with ufl.conditional."
-            )
+        check_finite(node, node, statement, where)
+
+
+def check_finite(node: Node, shown: Node, statement: Statement, where: str) -> None:
+    """Refuse a function of parameters and time that is not finite, under the name ``shown``."""
+    place = find_nonfinite(nodes.expression(node), statement.parameters, statement.t_end)
+    if place is not None:
+        raise not_finite(shown, place, where)
+
+
+def not_finite(factor: Node, place: Mapping[str, float], where: str) -> FormError:
+    at = ", ".join(f"{name} = {value:g}" for name, value in place.items())
+    return FormError(
+        f"{where} holds the factor {nodes.text(factor)}, which is not finite at {at or 'all'}. "
+        "Narrow the range, or guard the factor with ufl.conditional."
+    )

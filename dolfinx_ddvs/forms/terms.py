@@ -53,6 +53,7 @@ class Term(Generic[Source]):
 class Integral:
     """One integrand over one region. ``nature`` says in a word or two what it models."""
 
+    integrand: Sum
     template: Template
     rule: Rule
     region: Region
@@ -210,4 +211,4 @@ def _integral(terms: Sum, region: Region, rule: Rule, where: str, rank: int) -> 
         orders.add(sum(each.order > 0 for each in data))
     names = ("reaction", "advection", "diffusion") if rank == 2 else ("", "")
     nature = " + ".join(filter(None, (names[order] for order in sorted(orders, reverse=True))))
-    return Integral(Template([summed(terms.items())]), rule, region, nature)
+    return Integral(terms, Template([summed(terms.items())]), rule, region, nature)

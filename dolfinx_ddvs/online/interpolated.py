@@ -1,0 +1,62 @@
+"""The error estimate of a model whose forms were approximated by empirical interpolation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.expressions import Expr, Program, WithoutCaches
+from dolfinx_ddvs.online.reduced import Engine, Estimator
+
+
+@dataclass(frozen=True, eq=False)
+class Witnesses(WithoutCaches):
+    """A factor at its M magic points and then at a few more, where its interpolant is tested.
+
+    ``cardinal`` ``(further points, M)`` maps the first values to the interpolant at the others.
+    ``usual`` is the largest relative error of the interpolant that training saw.
+    """
+
+    values: tuple[Expr, ...]
+    names: tuple[str, ...]
+    times: Array
+    cardinal: Array
+    usual: float
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self.values, self.names, timed=True)
+
+    def excess(self, point: Array) -> float:
+        """The error at ``point`` ``(parameters,)``, as a multiple of the usual one."""
+        values = self._program(np.vstack([point[:, None].repeat(len(self.times), 1), self.times]))
+        if not np.isfinite(values).all():
+            return np.inf
+        magic, further = np.split(values, [self.cardinal.shape[1]])
+        error = abs(further - self.cardinal @ magic).max()
+        return float(error / abs(values).max() / self.usual) if error else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class WithInterpolation:
+    """The estimate of ``inner`` against the interpolated forms, plus the error of those.
+
+    ``allowance`` covers what interpolation did to the solution in training. It grows where a
+    factor is interpolated worse than there, as it is outside the ranges.
+    """
+
+    inner: Estimator
+    allowance: float
+    factors: tuple[Witnesses, ...]
+
+    def certifies(self) -> bool:
+        return False
+
+    def estimate(self, engine: Engine, point: Array, inputs: Mapping[str, Any]) -> float:
+        excess = max([1.0, *(each.excess(point) for each in self.factors)])
+        return self.inner.estimate(engine, point, inputs) + self.allowance * excess
