@@ -45,7 +45,7 @@ class Samples:
         """The problem's data at ``frequencies`` ``(samples,)``, each with its own point."""
         transforms = np.zeros((len(data.signals), len(points), 1), complex)
         for index, signal in enumerate(data.signals):
-            if signal.expression.names("parameter"):
+            if signal.parameters:
                 for k in range(len(points)):
                     transforms[index, k] = data.transforms(index, points[[k]], frequencies[[k]])[0]
             else:

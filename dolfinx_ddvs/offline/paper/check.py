@@ -5,10 +5,10 @@ A small residual says little here: it knows nothing of the Fourier sum or the in
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fields.basis import Basis
@@ -18,8 +18,7 @@ from dolfinx_ddvs.offline.sampling import Sampler
 from dolfinx_ddvs.offline.scenarios import given_trial, time_scales
 from dolfinx_ddvs.offline.snapshots import ACCURACY_SHARE, BEST_ACCURACY, gap_squares
 from dolfinx_ddvs.offline.solver import SingularError
-from dolfinx_ddvs.online.paper.engine import FourierEngine
-from dolfinx_ddvs.online.paper.lobatto import inverse_transform
+from dolfinx_ddvs.online.paper.engine import FourierEngine, FourierTrajectories
 from dolfinx_ddvs.online.trials import Trials, squares_in
 
 POINTS, MORE_POINTS = 12, 48
@@ -28,20 +27,18 @@ NARROW_MARGIN = 1 / 3
 """Above this share of ``tol``, a few points cannot vouch for the whole of the ranges."""
 COARSEST_REFERENCE = 1e-6
 """However loose ``tol`` is, the error reached should be a figure that one can quote."""
+CELL_POINTS, CELL_RADIANS = 3, 1.5
+"""This many Gauss points integrate the square of a ripple over this angle to three digits."""
+MOST_CELLS = 8
+"""For each frequency. A sum too coarse for the window is wrong at all times, and shows it."""
 
 
 @dataclass(frozen=True)
 class Errors:
-    """The largest errors over the points checked.
-
-    ``window`` is in the norm of ``tol``. ``start`` is the error at t = 0 over the solution's peak
-    norm. ``floor`` is what ``window`` would be with exact solves at the frequencies, at the worst
-    point; it is computed only if ``tol`` is missed, and is 0 otherwise.
-    """
+    """``window`` is in the norm of ``tol``; ``start`` is at t = 0, over the peak norm."""
 
     window: float
     start: float
-    floor: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,48 +48,45 @@ class _Reference:
     solution: FullSolution
     trials: Trials
 
-    def error(self, expand: Callable[[Array], Array], coordinates: Callable[..., Array]) -> float:
-        """The relative error of ``expand(coordinates(times))``."""
-        trial, full = self.trials.each[0], self.solution
-        history = coordinates(trial.times) * trial.roots
-        if not np.isfinite(history).all():
-            return np.inf
+    def compare(self, basis: Basis, solved: FourierTrajectories) -> Errors:
+        trial, full, product = self.trials.each[0], self.solution, self.problem.operators.product
+        if not np.isfinite(solved.spectra).all():
+            return Errors(np.inf, np.inf)
+        history = solved.coordinates(trial.times)[0] * trial.roots
         time, weights = np.linalg.qr(full.history.T)
-        product = self.problem.operators.product
-        gap = gap_squares(product, full.fields @ weights.T, time.T, expand, history)
-        return _ratio(
-            self.trials.worst(gap), self.trials.worst(squares_in(full.gram, full.history))
+        gaps = gap_squares(product, full.fields @ weights.T, time.T, basis.expand, history)
+        sizes, zero = squares_in(full.gram, full.history), np.zeros(1)
+        gap = (
+            basis.expand(solved.coordinates(zero)[0])
+            - full.fields @ full.modal.coordinates(zero)[0]
+        )
+        return Errors(
+            _ratio(self.trials.worst(gaps), self.trials.worst(sizes)),
+            _ratio(abs(product(gap, gap)[0, 0]), (sizes / trial.roots**2).max()) ** 0.5,
         )
 
-    def start_error(self, field: Array) -> float:
-        """How far ``field`` ``(rows, 1)`` is from the solution at t = 0, over its peak norm."""
-        full = self.solution
-        gap = field - full.fields @ full.modal.coordinates(np.zeros(1))[0]
-        peak = squares_in(full.gram, full.history / self.trials.each[0].roots).max()
-        return _ratio(abs(self.problem.operators.product(gap, gap)[0, 0]), peak) ** 0.5
-
-    def floor(self, engine: FourierEngine) -> float:
-        """The error of the Fourier sum alone."""
+    def floor(self, engine: FourierEngine) -> Errors:
+        """The errors of the Fourier sum alone, with an exact solve at each frequency."""
         try:
             spectrum = self.problem.solve(self.point, engine.frequencies)
         except SingularError:
-            return np.inf
-        parts = np.hstack([spectrum.real, spectrum.imag])
-        return self.error(
-            parts.__matmul__,
-            lambda times: np.vstack(
-                [*inverse_transform(engine.frequencies, engine.weights, times)]
-            ),
-        )
+            return Errors(np.inf, np.inf)
+        # Each solve's two parts are modes that act at its own frequency alone.
+        spectra = np.eye(len(engine.frequencies)).repeat(2, axis=0)[:, None]
+        solved = FourierTrajectories(spectra, engine.frequencies, engine.weights)
+        return self.compare(Basis.dense(spectrum.view(float)), solved)
 
 
 def measure(
     problem: FrequencyProblem, engine: FourierEngine, basis: Basis, tol: float, seed: int
-) -> Errors:
-    """Compare with the full order at corners of the ranges and at new random points."""
-    operators, sampler = problem.operators, Sampler(problem.system, seed)
+) -> tuple[Errors, Errors]:
+    """The largest errors at corners of the ranges and at new random points, and their floor.
+
+    The floor is what exact solves would leave at the worst point. If ``tol`` is met it is not
+    computed, and given as zero.
+    """
+    sampler, full_order = Sampler(problem.system, seed), FullOrder(problem.operators)
     accuracy = float(np.clip(ACCURACY_SHARE * tol, BEST_ACCURACY, COARSEST_REFERENCE))
-    full_order = FullOrder(operators)
     window, start, seen = -1.0, 0.0, set()
     try:
         for count in (POINTS, MORE_POINTS):
@@ -100,22 +94,34 @@ def measure(
                 if point.tobytes() in seen:
                     continue
                 seen.add(point.tobytes())
-                scales = replace(time_scales(operators, point[None]), fine=True)
-                trials = Trials([given_trial(problem.system.signals, point, {}, scales)])
+                trials = _trials(problem, engine, point)
                 solution = full_order.solve(point, trials, accuracy)
                 reference = _Reference(problem, point, solution, trials)
-                solved = engine.solve(point[None], {})
-                error = reference.error(basis.expand, lambda t, s=solved: s.coordinates(t)[0])
-                if error > window:
-                    window, worst = error, reference
-                initial = basis.expand(solved.coordinates(np.zeros(1))[0])
-                start = max(start, reference.start_error(initial))
+                errors = reference.compare(basis, engine.solve(point[None], {}))
+                if errors.window > window:
+                    window, worst = errors.window, reference
+                start = max(start, errors.start)
                 problem.count_solve()
             if not NARROW_MARGIN * tol < window <= tol:
                 break
     finally:
         full_order.release()
-    return Errors(window, start, worst.floor(engine) if window > tol else 0.0)
+    floor = worst.floor(engine) if max(window, start) > tol else Errors(0.0, 0.0)
+    return Errors(window, start), floor
+
+
+def _trials(problem: FrequencyProblem, engine: FourierEngine, point: Array) -> Trials:
+    """A rule in time that resolves both the solution and the ripples of the Fourier sum."""
+    signals = problem.system.signals
+    assert signals.t_end is not None
+    trial = given_trial(signals, point, {}, time_scales(problem.operators, point[None]))
+    radians = engine.frequencies[-1] * signals.t_end
+    cells = min(int(radians / CELL_RADIANS) + 1, MOST_CELLS * len(engine.frequencies))
+    edges = np.union1d(trial.times, np.linspace(0, signals.t_end, cells + 1))
+    nodes, weights = special.roots_sh_legendre(CELL_POINTS)
+    widths = np.diff(edges)[:, None]
+    times, roots = edges[:-1, None] + widths * nodes, np.sqrt(widths * weights)
+    return Trials([replace(trial, times=times.ravel(), roots=roots.ravel())])
 
 
 def _ratio(gap: float, size: float) -> float:

@@ -78,7 +78,8 @@ class Construction:
         system = self.problem.system
         self._keep(np.flatnonzero(~system.free), self.problem.lifts, ~system.free)
 
-        blocks, factors = [], []
+        blocks = []
+        factors: list[int] = []
         for rows, modes in self._pieces:
             columns = len(factors) + np.arange(len(modes))
             blocks.append(Block(rows, columns, np.hstack([mode.array for mode in modes])))

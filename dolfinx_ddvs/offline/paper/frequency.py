@@ -130,11 +130,18 @@ def _data_factors(system: AffineSystem, extension: str) -> DataFactors:
     sources = system.loads.coefficients.expressions + system.lifts.coefficients.expressions
     indices = np.concatenate([system.loads.signals, system.lifts.signals]).astype(int)
     used, signal_of = np.unique(indices, return_inverse=True)
-    expressions = [system.signals.expressions[index] for index in used]
+    signals = []
+    for index in used:
+        expression = system.signals.expressions[index]
+        kind = "" if expression.names("time") else " (a constant)"
+        place = "the load" if index in system.loads.signals else "a boundary value"
+        signals.append(
+            Signal(expression, f"{expression}{kind} in {place}", system.t_end, extension)
+        )
     return DataFactors(
         system.stiffness.coefficients,
         system.mass.coefficients,
         Coefficients(sources, system.parameters.names),
         signal_of,
-        tuple(Signal(each, str(each), system.t_end, extension) for each in expressions),
+        tuple(signals),
     )

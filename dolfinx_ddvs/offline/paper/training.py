@@ -22,6 +22,7 @@ from dolfinx_ddvs.system import AffineSystem
 STALL_TERMS = 8
 """A loop has stalled if this many terms in a row have not halved its residual."""
 NAMES_SHOWN = 3
+ADVICE = "the default method, reduce(problem, tol), needs no settings and starts exactly"
 
 _SYMBOLS = {
     "n_terms": "N",
@@ -50,11 +51,16 @@ def train(
         require_decay(problem, name)
         engine, basis = construction.build()
         meter.set_postfix_str("checking")
-        errors = measure(problem, engine, basis, tol, seed)
+        errors, floor = measure(problem, engine, basis, tol, seed)
 
     runs = construction.runs
-    notes = [*_start_notes(method, errors, tol), *_loop_notes(runs, tol)]
-    shortfall = "" if errors.window <= tol else _shortfall(method, runs, errors, tol, notes)
+    notes = [
+        *_start_notes(method, errors, floor, tol),
+        *_loop_notes(runs, tol),
+        *_window_notes(method, runs, errors, floor, tol),
+    ]
+    # A brief transient can hide a wholly wrong u(0) from the norm of tol, so that warns too.
+    missed = max(errors.window, errors.start) > tol
     training = Training(
         method=f"{name}, {method.extension} extension",
         tol=tol,
@@ -70,8 +76,8 @@ def train(
             Curve(f"residual, {run.name}", np.arange(len(run.residuals)), run.residuals)
             for run in runs
         ),
-        notes=tuple(notes),
-        shortfall=shortfall,
+        notes=() if missed else tuple(notes),
+        shortfall="; ".join([*notes, ADVICE]) if missed else "",
     )
     return engine, basis, training
 
@@ -85,18 +91,16 @@ def _term_counts(runs: Sequence[Run]) -> str:
     return ", ".join(found) or "no"
 
 
-def _start_notes(method: FTVS | FTDDVS, errors: Errors, tol: float) -> list[str]:
+def _start_notes(method: FTVS | FTDDVS, errors: Errors, floor: Errors, tol: float) -> list[str]:
     if errors.start <= tol:
         return []
-    cause = (
-        ", as the whole-line transform lets the load act before t = 0"
-        if method.extension == "whole-line"
-        else ", as the Fourier sum smears the start of the load"
-    )
-    # Too few terms also spoil u(0); the cause is only known where the sum itself is at fault.
-    known = errors.floor > max(tol, errors.window / 2)
-    missed = f"the initial condition is missed by {errors.start:.1e} of the solution's peak"
-    return [missed + cause * known]
+    if floor.start < errors.start / 2:
+        cause = "there are too few terms"
+    elif method.extension == "whole-line":
+        cause = "the Fourier sum over the whole line does not impose it"
+    else:
+        cause = "the Fourier sum smears the start of the load"
+    return [f"the initial condition is missed by {errors.start:.1e} of the peak, as {cause}"]
 
 
 def _loop_notes(runs: Sequence[Run], tol: float) -> list[str]:
@@ -129,25 +133,28 @@ def _ending(run: Run, tol: float) -> str:
     return ""
 
 
-def _shortfall(
-    method: FTVS | FTDDVS, runs: Sequence[Run], errors: Errors, tol: float, notes: list[str]
-) -> str:
-    reasons = list(notes)
-    if errors.floor > tol:
-        reasons.append(
+def _window_notes(
+    method: FTVS | FTDDVS, runs: Sequence[Run], errors: Errors, floor: Errors, tol: float
+) -> list[str]:
+    """Whether the Fourier sum or the terms are to blame for a missed ``tol``."""
+    if errors.window <= tol:
+        return []
+    notes = []
+    if floor.window > tol:
+        notes.append(
             f"with exact solves at the {method.n_omega} frequencies the Fourier sum would still "
-            f"have an error of {errors.floor:.1e}, which no number of terms removes"
+            f"have an error of {floor.window:.1e}, which no number of terms removes"
         )
-    if runs and errors.floor <= max(tol, errors.window / 2):
+    if runs and floor.window <= max(tol, errors.window / 2):
         worst = max(runs, key=lambda run: run.residuals[-1])
         if worst.residuals[-1] > tol:
-            reasons.append(
+            notes.append(
                 f"the largest residual left is {worst.residuals[-1]:.1e} ({worst.name}), so try "
                 f"a larger {worst.setting} and n_train"
             )
         else:
-            reasons.append(
-                f"the residuals meet tol only on the {method.n_train} training samples, so try a "
-                "larger n_train and more terms"
+            notes.append(
+                f"the residuals meet tol on the {method.n_train} training samples but the error "
+                "does not, so try a larger n_train and more terms"
             )
-    return "; ".join(reasons) + ". The default method, reduce(problem, tol), has no such limit"
+    return notes

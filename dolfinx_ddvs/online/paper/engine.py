@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -63,16 +62,11 @@ class FourierEngine:
     def batch(self) -> int:
         return max(1, COLUMNS // len(self.frequencies))
 
-    @cached_property
-    def _parametric(self) -> list[int]:
-        signals = enumerate(self.data.signals)
-        return [index for index, each in signals if each.expression.names("parameter")]
-
     def solve(self, points: Array, inputs: Mapping[str, Any]) -> FourierTrajectories:
         transforms = self.transforms[:, None]
-        if self._parametric:
+        if parametric := [k for k, signal in enumerate(self.data.signals) if signal.parameters]:
             transforms = np.repeat(transforms, len(points), axis=1)
-            for signal in self._parametric:
+            for signal in parametric:
                 transforms[signal] = self.data.transforms(signal, points, self.frequencies)
         count = self.recursions[-1].stop if self.recursions else len(self.data.phases)
         table = np.empty((count, len(points), len(self.frequencies)))

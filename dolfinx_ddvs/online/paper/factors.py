@@ -53,7 +53,7 @@ class DataFactors:
     def transforms(self, signal: int, points: Array, frequencies: Array) -> Array:
         """One signal's transform ``(samples, n)`` at ``frequencies`` ``(n,)``."""
         each, names = self.signals[signal], self.sources.names
-        held = [names.index(name) for name in each.expression.names("parameter")]
+        held = [names.index(name) for name in each.parameters]
         _, first, copies = np.unique(points[:, held], True, True, axis=0)
         symbols = (dict(zip(names, point, strict=True)) for point in points[first])
         return np.array([each.transform(one, frequencies) for one in symbols])[copies.ravel()]

@@ -9,20 +9,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.expressions import Expr
+from dolfinx_ddvs.online.expressions import Expr, WithoutCaches
+from dolfinx_ddvs.online.features import Resolver
 from dolfinx_ddvs.online.paper.lobatto import lobatto_rule
 
 ORDER = 16
 """Nodes on a panel."""
-WINDOW_PANELS = 128
-"""Panels on ``[0, t_end]`` at the start, and on as long a stretch to either side."""
+WINDOW_PANELS = 64
+"""Equal panels for each ``t_end`` between ``-2 t_end`` and ``2 t_end``, before any is split."""
 OCTAVES = 48
 """Doublings of the panels on either side: past them a ``1/t`` tail adds only rounding error."""
 PIECES = 4
@@ -41,18 +42,22 @@ _NODES, _WEIGHTS = lobatto_rule(ORDER, -1 + 1e-13, 1 - 1e-13)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, ORDER - 1)).T
 
 
-class NoTransformError(ValueError):
-    """A signal whose Fourier transform does not exist or cannot be computed."""
-
-
 @dataclass(frozen=True)
-class Signal:
+class Signal(WithoutCaches):
     """A function of time and parameters, continued past ``[0, t_end]`` as ``extension`` says."""
 
     expression: Expr
     label: str
     t_end: float
     extension: str
+
+    @cached_property
+    def parameters(self) -> tuple[str, ...]:
+        return tuple(sorted(self.expression.names("parameter")))
+
+    @cached_property
+    def _resolver(self) -> Resolver:
+        return Resolver((self.expression,), self.parameters, self.t_end)
 
     def transform(self, symbols: Mapping[str, float], frequencies: Array) -> Array:
         """``∫ g(t) exp(-i ω t) dt``, complex, at ``frequencies`` ``(n,)``.
@@ -86,6 +91,9 @@ class Signal:
             far = np.outer(2.0 ** np.arange(1, OCTAVES + 1), [1.25, 1.5, 1.75, 2]).ravel()
             side = np.concatenate([edges, 1 + edges[1:], far])
             edges = np.concatenate([-side[:0:-1], side])
+        # Sampling alone would step over a short pulse.
+        features = self._resolver(np.array([[symbols[name] for name in self.parameters]])).edges
+        edges = np.union1d(edges, features / self.t_end)
         centres, halves = self.t_end * (edges[1:] + edges[:-1]) / 2, self.t_end * np.diff(edges) / 2
         values = self._sample(symbols, centres, halves)
         if self.extension == "whole-line":
@@ -108,10 +116,10 @@ class Signal:
         """The transform is bounded if the even part is integrable and the odd part is O(1/t)."""
         with np.errstate(over="ignore", invalid="ignore"):
             masses = _masses(halves, values)
-            masses = masses + masses[::-1]
             even = abs(halves[0] * (values[0] + values[-1]) @ _WEIGHTS)
-        # Each octave of a 1/t tail holds the same mass. There are four panels to an octave.
-        grows = masses[0] > (1 + USABLE) * masses[4] + NOISE * masses.sum()
+            noise = NOISE * masses.sum()
+            # Each octave of a 1/t tail holds the same mass. There are four panels to an octave.
+            grows = masses[0] + masses[-1] > (1 + USABLE) * (masses[4] + masses[-5]) + noise
         if not np.isfinite(masses.sum()) or grows or even > USABLE * masses.sum() / len(masses):
             raise self._refusal(symbols, "does not die away fast enough in both directions of time")
 
@@ -140,11 +148,11 @@ class Signal:
             raise self._refusal(symbols, "is singular or oscillates for too long")
         return centres, halves, values
 
-    def _refusal(self, symbols: Mapping[str, float], cause: str) -> NoTransformError:
-        held = sorted(self.expression.names("parameter"))
+    def _refusal(self, symbols: Mapping[str, float], cause: str) -> ValueError:
+        held = self.parameters
         where = " at " + ", ".join(f"{name} = {symbols[name]:g}" for name in held) if held else ""
         other = "extension='zero', or " if self.extension == "whole-line" else ""
-        return NoTransformError(
+        return ValueError(
             f"The signal {self.label} has no usable Fourier transform with "
             f"extension={self.extension!r}{where}: it {cause}. Use {other}the default method, "
             "reduce(problem, tol), which needs no transform."
