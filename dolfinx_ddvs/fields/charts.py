@@ -26,6 +26,8 @@ class Chart:
         make = self._pyplot.figure if self._pyplot else require_plotting("matplotlib.figure").Figure
         self._figure = make(figsize=size, dpi=DOTS_PER_INCH, layout="constrained")
         self._axes = self._figure.subplots(1, panels, squeeze=False, subplot_kw={"xlabel": "x"})[0]
+        for axes in self._axes:
+            axes.locator_params(axis="x", nbins=5)  # lengths in SI units make long labels
 
     def image(self) -> Array:
         """RGB pixels ``(height, width, 3)``."""

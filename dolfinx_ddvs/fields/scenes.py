@@ -220,7 +220,8 @@ def _inner_point(part: Any) -> Array:
     if part.find_containing_cell(part.center) >= 0:
         return np.array(part.center)
     centres = part.cell_centers().points
-    return centres[np.argmin(np.linalg.norm(centres - part.center, axis=1))]
+    aside = part.center + 0.3 * np.ptp(part.points, axis=0)  # clear of what is in the hole
+    return centres[np.argmin(np.linalg.norm(centres - aside, axis=1))]
 
 
 def _require_renderer() -> None:
