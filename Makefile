@@ -1,7 +1,7 @@
 # SCALARS=complex uses the complex PETSc build. ARGS goes to pytest or to the benchmarks.
 PYTHON = sh scripts/python.sh
 
-.PHONY: demo setup test lint bench
+.PHONY: demo setup test lint bench paper
 
 demo: setup
 	@$(PYTHON) demos/demo_heat.py
@@ -21,3 +21,6 @@ lint: setup
 bench:
 	@$(PYTHON) scripts/install.py plot dev bench
 	@$(PYTHON) -m benchmarks $(ARGS)
+
+paper: setup
+	@$(PYTHON) -m benchmarks.paper $(ARGS)
