@@ -65,6 +65,7 @@ class Problem:
             abort_on_uncaught_errors(statement.layout.comm)
             self._space = statement.space
             self._cell_parts = statement.cell_parts
+            self._tags = [part.tag for part in statement.partition.parts]
             self._parameters = statement.parameters
             self._inputs = statement.inputs
             self._t_end = statement.t_end
@@ -97,8 +98,7 @@ class Problem:
         """Draw the subdomains and the interface, in the ways of ``Solution.plot``."""
         from dolfinx_ddvs.fields.pictures import plot_subdomains
 
-        tags = [part.tag for part in self._affine.partition.parts]
-        return plot_subdomains(self._space.mesh, self._cell_parts, tags, screenshot)
+        return plot_subdomains(self._space.mesh, self._cell_parts, self._tags, screenshot)
 
     def __repr__(self) -> str:
         return self._summary
