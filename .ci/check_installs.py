@@ -40,7 +40,9 @@ def main(fresh: bool) -> None:
         subprocess.run(build, check=True, stdout=subprocess.DEVNULL, cwd=folder)
         (wheel,) = folder.glob("dist/*.whl")
         check(f"{wheel}[real,plot]", folder / "wheel", fresh)
-        check(f"dolfinx-ddvs[real,plot] @ git+{ROOT.as_uri()}", folder / "git", fresh)
+        # pip 23, which comes with Python 3.12, refuses a URL that names no host.
+        url = ROOT.as_uri().replace("file://", "git+file://localhost")
+        check(f"dolfinx-ddvs[real,plot] @ {url}", folder / "git", fresh)
 
 
 if __name__ == "__main__":
