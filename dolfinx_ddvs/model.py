@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +12,7 @@ from dolfinx_ddvs.dependencies import require_dolfinx
 from dolfinx_ddvs.fields.convergence import plot_convergence
 from dolfinx_ddvs.online.reduced import Reduced, Training
 from dolfinx_ddvs.solution import Solution
+from dolfinx_ddvs.storage import files, records
 from dolfinx_ddvs.sweep import Sweep
 
 if TYPE_CHECKING:
@@ -21,9 +24,12 @@ if TYPE_CHECKING:
 class Model:
     """What ``reduce`` and ``load`` return."""
 
-    def __init__(self, reduced: Reduced, fields: Fields | None) -> None:
+    def __init__(
+        self, reduced: Reduced, fields: Fields | None, origin: files.Origin | None = None
+    ) -> None:
         self._reduced = reduced
         self._fields = fields
+        self._origin = origin
 
     @property
     def _training(self) -> Training:
@@ -46,12 +52,12 @@ class Model:
         Each input is a number, a callable of time, or a pair ``(times, samples)`` that is read
         as piecewise linear.
         """
-        point, inputs = self._reduced.parameters.read_point(values, self._reduced.inputs)
+        point, inputs = self._reduced.read(values, many=False)
         return Solution(self._reduced, self._fields, point, inputs)
 
     def sweep(self, values: Any, *, progress: bool | None = None) -> Sweep:
         """Solve for many samples: an array or a number for each parameter, or a DataFrame."""
-        points, inputs = self._reduced.parameters.read_points(values, self._reduced.inputs)
+        points, inputs = self._reduced.read(values, many=True)
         return Sweep(self._reduced, self._fields, points, inputs, progress)
 
     def sample(self, n: int, seed: int = 0) -> dict[str, Array]:
@@ -77,6 +83,26 @@ class Model:
 
         return validate(self, problem, n, seed, inputs)
 
+    def save(self, path: str | os.PathLike[str], *, fields: bool = True) -> None:
+        """Write one file, atomically. Under MPI every rank must call it.
+
+        With ``fields=False`` the file is small, and gives outputs alone.
+        """
+        self._origin = files.save(path, self._reduced, self._fields, self._origin, fields)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the plain data: no caches, and no fields, since a function space cannot travel."""
+        origin = self._origin if self._fields is None else files.Origin()
+        return _unpickle, (*records.encode(self._reduced, "model"), origin)
+
+    def __copy__(self) -> Model:
+        return Model(self._reduced, self._fields, self._origin)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Model:
+        """A copy with no caches. It shares the fields, which never change."""
+        plain = copy.deepcopy(records.encode(self._reduced, "model"))
+        return Model(_unpickle(*plain, None)._reduced, self._fields, self._origin)
+
     def __repr__(self) -> str:
         reduced, training = self._reduced, self._training
         window = "steady" if reduced.t_end is None else f"0 <= t <= {reduced.t_end:g}"
@@ -95,6 +121,12 @@ class Model:
         ]
         lines = [f"  {label + ':':<16}{text}" for label, text in rows if text]
         return "\n".join([f"Reduced model: {training.method}", *lines])
+
+
+def _unpickle(
+    listed: list[dict[str, Any]], arrays: dict[str, Array], origin: files.Origin | None
+) -> Model:
+    return Model(records.decode(listed, arrays.__getitem__, Reduced), None, origin)
 
 
 def _listed(names: tuple[str, ...], most: int = 8) -> str:

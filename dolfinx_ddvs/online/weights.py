@@ -32,7 +32,7 @@ STEP = math.log(4.0)
 CACHE_ENTRIES, CACHE_BYTES = 64, 2**26
 """The most that one set of signals keeps."""
 FEW = 64
-"""For fewer rates than this, powers on the unit circle are cheaper than the calls of a recurrence."""
+"""For fewer rates than this, powers on the unit circle beat the many calls of a recurrence."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,9 +125,10 @@ class WeightCache:
         weights = _build(self._signals, times, shift / self._t_end, centre, radius, nodes)
         with self._lock:
             self._kept[key] = weights
-            while len(self._kept) > CACHE_ENTRIES or sum(
-                each.table.nbytes for each in self._kept.values() if each
-            ) > CACHE_BYTES:
+            while (
+                len(self._kept) > CACHE_ENTRIES
+                or sum(each.table.nbytes for each in self._kept.values() if each) > CACHE_BYTES
+            ):
                 self._kept.popitem(last=False)
         return weights
 
