@@ -55,7 +55,7 @@ WITNESS_TIMES = 65
 
 @dataclass(frozen=True, eq=False)
 class Approximation:
-    """The ``system`` to train on, and the largest ``error`` that interpolation was seen to cause."""
+    """The ``system`` to train on, and the largest ``error`` seen to come of interpolation."""
 
     system: AffineSystem
     tol: float

@@ -157,7 +157,7 @@ class Greedy:
         values = self._values(self._factor, rows, samples)
         residual = values - self._basis[: len(self._magic), rows].T @ self._newton(samples)
         peaks = abs(values).max(axis=0).reshape(-1, times).max(axis=1).repeat(times)
-        self._peak = max(self._peak, peaks.max())
+        self._peak = max(self._peak, float(peaks.max()))
         peaks = np.maximum(peaks, max(least, VANISHING * self._peak, np.sqrt(np.finfo(float).tiny)))
         importance, positive = np.broadcast_to(1 / peaks, values.shape), True
         if self._sites.whole is not None:

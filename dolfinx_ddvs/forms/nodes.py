@@ -182,13 +182,21 @@ def text(node: Node) -> str:
     """A formula for messages."""
 
     def leaf(each: Node) -> Expr:
+        if each.op == "number":
+            return Expr("number", value=float(f"{each.data:.6g}"))
         if not each.depends & (SPACE | ARGUMENT):
             return expression(each)
         data = each.data
         name = "grad(" * data.order + str(data.terminal) + ")" * data.order
         return Expr("parameter", name=name + (str(list(data.component)) if data.component else ""))
 
-    return str(fold(node, leaf, lambda op, *args: Expr(op, args)))
+    def inner(op: str, *args: Expr) -> Expr:
+        lead = args[0]
+        while lead.op in ("mul", "div"):
+            lead = lead.args[0]
+        return Expr(op, args[::-1] if op == "add" and lead.value < 0 else args)  # x - p
+
+    return str(fold(node, leaf, inner))
 
 
 @contextmanager

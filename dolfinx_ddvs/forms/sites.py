@@ -170,7 +170,8 @@ def _evaluate(
     kernels: Kernels, leaves: list[Node], kind: str, points: Array, entities: Array, where: str
 ) -> dict[Node, Array]:
     """Each leaf's values ``(entities, points)``."""
-    mesh, dim, found = kernels.space.mesh, points.shape[1], {}
+    mesh, dim = kernels.space.mesh, points.shape[1]
+    found: dict[Node, Array] = {}
     # FFCx evaluates on cells and on facets. Other entities are taken as points of their cell.
     embedded = kind != "cell" and not (kind.endswith("facet") and dim > 0)
     reference = points
@@ -186,7 +187,7 @@ def _evaluate(
         template = Template([_unrestricted(leaf) for leaf in chosen])
         expression = kernels.expression(template, (len(chosen),), reference, {}, where)
         side = np.ascontiguousarray(entities[:, 2:] if minus else entities[:, :2])
-        values = np.zeros((0, len(reference), len(chosen)))
+        values: Array = np.zeros((0, len(reference), len(chosen)))
         if len(side):
             whole_cells = embedded or kind == "cell"
             values = expression.eval(mesh, side[:, 0].copy() if whole_cells else side)
