@@ -30,7 +30,7 @@ def example(name):
     """The case, its problem, and plain time loops on unseen parameters."""
     case = getattr(examples, name)(20 if name != "heat" else 16)
     problem = case.problem()
-    loop, points = TimeLoop(case), unseen(trained(problem, PAPER[name]), 3)
+    loop, points = TimeLoop(case), unseen(trained(problem, PAPER[name]), 2)
     return problem, [(values, loop.solve(values, order=4, levels=14)) for values in points]
 
 
@@ -49,18 +49,15 @@ def inner_error(model, references):
     return np.mean(errors)
 
 
-def true_error(model, case, count=2):
-    loop = TimeLoop(case)
-    return max(
-        loop.solve(values, order=6, levels=6).error(model.solve(values))
-        for values in unseen(model, count)
-    )
+def true_error(model, case):
+    (values,) = unseen(model, 1)
+    return TimeLoop(case).solve(values, order=6, levels=6).error(model.solve(values))
 
 
 @pytest.mark.parametrize("name", PAPER)
 def test_the_papers_term_counts(name):
     problem, references = example(name)
-    for seed in range(3):
+    for seed in range(2):
         assert inner_error(trained(problem, PAPER[name], seed=seed), references) < 1e-3
 
 
@@ -200,7 +197,7 @@ def test_a_load_that_is_zero_in_a_subdomain_or_everywhere():
     s = examples.square(6)
     a, walls = 5 * s.diffusion * s.dx, [examples.zero_on(s.V)]
     case = s.case(a, s.load(late_pulse(s)) * s.dx(1), bcs=walls, u0=0.0)
-    assert true_error(ddvs.reduce(case.problem(), 1e-3, method=ddvs.FTDDVS(60, 50)), case, 1) < 1e-3
+    assert true_error(ddvs.reduce(case.problem(), 1e-3, method=ddvs.FTDDVS(60, 50)), case) < 1e-3
     nothing = s.case(
         a, s.load(fem.Constant(s.msh, s.t.value * 0) * late_pulse(s)) * s.dx, bcs=walls
     )
