@@ -3,6 +3,7 @@
 The ``python`` blocks of a page run in order in one namespace, in an empty folder.
 """
 
+import inspect
 import re
 from pathlib import Path
 
@@ -64,3 +65,13 @@ def test_the_reference_names_all_that_is_public():
         public = [name for name in dir(kind) if not name.startswith("_")]
         names += [f"`{kind.__name__.lower()}.{name}" for name in public]
     assert [name for name in names if not re.search(rf"{name}\b", text)] == []
+
+
+def test_the_reference_gives_every_argument():
+    text = (ROOT / "docs" / "api.md").read_text()
+    for name, arguments in re.findall(r"^(?:\| |### )`([\w.]+)\((.*?)\)`", text, re.MULTILINE):
+        kind, _, member = name.rpartition(".")
+        if name != "print":
+            owner = getattr(ddvs, kind.title()) if kind else ddvs
+            actual = inspect.signature(getattr(owner, member)).parameters.keys() - {"self"}
+            assert set(re.findall(r"(?:^|, )\**(\w+)", arguments)) == actual, name
