@@ -80,8 +80,9 @@ def _real(form, values):
             if isinstance(each, fem.Constant) and each not in copies:
                 copies[each] = fem.Constant(each.ufl_domain(), np.array(each.value.real))
             elif isinstance(each, fem.Function) and each not in copies:
-                copies[each] = fem.Function(each.function_space, dtype=np.float64)
-                copies[each].x.array[:] = each.x.array.real
+                vector = la.vector(each.x.index_map, each.x.block_size, np.float64)
+                vector.array[:] = each.x.array.real
+                copies[each] = fem.Function(each.function_space, vector)
     return form if default_scalar_type == np.float64 else ufl.replace(form, copies)
 
 

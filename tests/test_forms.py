@@ -85,6 +85,27 @@ def test_each_term_keeps_the_quadrature_of_the_whole_integral():
     check(a, L, subdomains=S.tags)
 
 
+@pytest.mark.parametrize("cell", [mesh.CellType.quadrilateral, mesh.CellType.hexahedron])
+def test_distorted_cells_get_the_higher_degree_that_dolfinx_gives_them(cell):
+    if cell == mesh.CellType.quadrilateral:
+        msh = mesh.create_unit_square(MPI.COMM_WORLD, 3, 3, cell)
+    else:
+        msh = mesh.create_unit_cube(MPI.COMM_WORLD, 3, 2, 1, cell)
+    msh.geometry.x[:, 0] *= 1 + msh.geometry.x[:, 1]
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    w, z, p = ufl.TrialFunction(V), ufl.TestFunction(V), ddvs.Parameter(msh, "k", 0.5, 2)
+    rough = p * sin(9 * ufl.SpatialCoordinate(msh)[0])
+    if cell == mesh.CellType.quadrilateral:
+        rough += div(ufl.FacetNormal(msh))
+    check(p * w.dx(1) * z.dx(1) * ufl.dx, rough * z * ufl.ds, [None], seeds=[0])
+
+
+@pytest.mark.parametrize("L", [0, None, 0 * v * dx, ufl.Form([]), ufl.ZeroBaseForm((v,))])
+def test_every_way_to_write_a_zero_load(L):
+    system = ddvs.Problem(S.laplace * dx + 0 * u * v * ds, L, t_end=1.0)._system(0.0)
+    assert system.loads.vectors.shape == (system.layout.size, 0)
+
+
 def test_quadrature_elements_and_lumping_keep_their_rules():
     points = fem.functionspace(S.msh, basix.ufl.quadrature_element("triangle", degree=3))
     data = fem.Function(points)

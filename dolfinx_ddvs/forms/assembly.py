@@ -26,6 +26,7 @@ class Entries:
 
     indices: Array
     values: Array
+    label: str = ""
 
     @staticmethod
     def of(dense: Array, offset: int = 0) -> Entries:

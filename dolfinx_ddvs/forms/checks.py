@@ -10,6 +10,7 @@ from mpi4py import MPI  # noqa: F401 (before dolfinx)
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.classes import Zero
 
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.nodal import same_space
@@ -21,7 +22,8 @@ from dolfinx_ddvs.online.parameters import ParameterSpace
 def read_form(form: Any, where: str) -> ufl.Form | None:
     """``form``, or None if it is zero."""
     if isinstance(form, ufl.Form):
-        return None if form.empty() else form
+        integrals = [each for each in form.integrals() if not isinstance(each.integrand(), Zero)]
+        return ufl.Form(integrals) if integrals else None
     if form is None or isinstance(form, ufl.ZeroBaseForm):
         return None
     if isinstance(form, int | float) and form == 0:

@@ -191,6 +191,8 @@ def text(node: Node) -> str:
         return Expr("parameter", name=name + (str(list(data.component)) if data.component else ""))
 
     def inner(op: str, *args: Expr) -> Expr:
+        if op == "mul" and args[0] is args[1]:
+            return Expr("pow", (args[0], Expr("number", value=2.0)))
         lead = args[0]
         while lead.op in ("mul", "div"):
             lead = lead.args[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
 import basix
 import numpy as np
-from dolfinx import fem, geometry
+from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from dolfinx_ddvs.arrays import Array
@@ -78,7 +79,7 @@ class Prober:
                 function.x.array[row] = 1.0
                 weights[row] = view.eval(point, [cell], tol=SLACK)[component]
                 function.x.array[row] = 0.0
-        return Entries.of(weights)
+        return replace(Entries.of(weights), label=repr(probe))
 
     def _component(self, probe: Probe, where: str) -> tuple[tuple[int, ...], Any, int]:
         """The sub-space that holds the probe's component, and the component's index in it."""
@@ -96,18 +97,19 @@ class Prober:
         return choices[component]
 
     @cached_property
-    def _tree(self) -> Any:
-        dim = self._mesh.topology.dim
-        sizes = self._mesh.h(dim, np.arange(self._owned, dtype=np.int32))
-        padding = sizes.max(initial=0.0) * (
-            SLACK if self._mesh.geometry.cmaps[0].degree == 1 else BULGE
-        )
-        return geometry.bb_tree(self._mesh, dim, padding=padding)
+    def _boxes(self) -> tuple[Array, Array]:
+        """The lowest and highest corners ``(3, cells)`` of a box around each cell."""
+        shape = self._mesh.geometry
+        nodes = shape.dofmaps[0][: self._owned].T
+        low, high = (np.array([end(x[nodes], 0) for x in shape.x.T]) for end in (np.min, np.max))
+        padding = BULGE * (high - low).max(axis=0)
+        return low - padding, high + padding
 
     def _locate(self, point: Array, what: str) -> int | None:
         """The cell that holds the point, if it is this rank's. The choice ignores the ranks."""
-        near = geometry.compute_collisions_points(self._tree, point[None]).links(0)
-        inside = [cell for cell in near if cell < self._owned and self._holds(cell, point)]
+        low, high = self._boxes
+        near = np.flatnonzero(((low <= point[:, None]) & (point[:, None] <= high)).all(axis=0))
+        inside = [cell for cell in near.tolist() if self._holds(cell, point)]
         # A cell is named by its nodes, since a submesh has no original_cell_index.
         numbers, nodes = self._mesh.geometry.input_global_indices, self._mesh.geometry.dofmaps[0]
         named = ((sorted(numbers[nodes[cell]].tolist()), int(cell)) for cell in inside)

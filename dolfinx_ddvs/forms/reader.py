@@ -216,9 +216,14 @@ class Reader:
             index, copy = self._copies[e]
             data = Derivative(copy, order, component, side)
             return Node("field", data=data, kind=f"{e.ufl_element()!r}{place}", key=str(index))
-        if isinstance(e, classes.GeometricQuantity):
+        chain = [e]
+        while isinstance(chain[-1], classes.ReferenceGrad):  # of a curved cell's geometry
+            chain += chain[-1].ufl_operands
+        if isinstance(chain[-1], classes.GeometricQuantity):
             data = Derivative(e, order, component, side)
-            return Node("field", data=data, kind=f"{type(e).__name__}{place}")
+            return Node(
+                "field", data=data, kind=f"{[type(each).__name__ for each in chain]}{place}"
+            )
         raise FormError(
             f"{self._where} holds the UFL operator {type(e).__name__}, which is not supported. "
             "Interpolate that part into a Function first."

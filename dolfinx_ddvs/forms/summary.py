@@ -109,6 +109,6 @@ def _term(term: Term[Any]) -> str:
         f"{kind} on {abridged([*labels], 4)}".strip() for kind, labels in places.items()
     )
     if not factors and not where:
-        return "fixed data"
+        return getattr(term.sources[0], "label", "") or "fixed data"
     note = "" if term.exact else "  (to be interpolated)"
     return f"{' * '.join(texts) or '1'}{f'  [{where}]' if where else ''}{note}"

@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.utils.sorting import canonicalize_metadata
 
 from dolfinx_ddvs.errors import FormError
@@ -167,8 +168,11 @@ def _group(integral: ufl.Integral, tag: Any) -> tuple[Any, ...]:
 def _rules(integrals: list[ufl.Integral], integrands: list[Any]) -> dict[tuple[Any, ...], Rule]:
     """The rules that FFCx picks for the unseparated form.
 
-    It adds up the integrands that share a kind, a tag and metadata, and gives the sum one rule.
+    It adds up the integrands that share a kind, a tag and metadata, and gives the sum one rule,
+    whose degree is that of the sum plus that of the Jacobian determinant.
     """
+    kinds = {integral.integral_type(): integral for integral in integrals}
+    geometry = {kind: compute_integrand_scaling_factor(each)[1] for kind, each in kinds.items()}
     groups: dict[tuple[Any, ...], tuple[dict[str, Any], list[Any]]] = {}
     for integral, integrand in zip(integrals, integrands, strict=True):
         for tag in _tags(integral):
@@ -178,6 +182,7 @@ def _rules(integrals: list[ufl.Integral], integrands: list[Any]) -> dict[tuple[A
         degree = metadata.get("quadrature_degree", -1)
         if degree < 0:
             degree = max(np.max(estimate_total_polynomial_degree(each)) for each in summands)
+            degree += np.max(geometry[group[0]])
         scheme, custom = metadata.get("quadrature_rule", "default"), None
         if scheme == "custom":
             custom = metadata["quadrature_points"], metadata["quadrature_weights"]
@@ -209,6 +214,6 @@ def _integral(terms: Sum, region: Region, rule: Rule, where: str, rank: int) -> 
                 "the test and trial functions. Split a residual F with ufl.lhs(F) and ufl.rhs(F)."
             )
         orders.add(sum(each.order > 0 for each in data))
-    names = ("reaction", "advection", "diffusion") if rank == 2 else ("", "")
+    names = ("reaction", "advection", "diffusion") if where == "a" else ("", "", "")
     nature = " + ".join(filter(None, (names[order] for order in sorted(orders, reverse=True))))
     return Integral(terms, Template([summed(terms.items())]), rule, region, nature)
