@@ -15,7 +15,7 @@ import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.forms import nodes
-from dolfinx_ddvs.forms.empirical import FINEST, LOOSEST, MOST_TERMS, SLACK, STEP, Fit
+from dolfinx_ddvs.forms.empirical import FINEST, LOOSEST, SLACK, STEP, Fit
 from dolfinx_ddvs.forms.factors import REMEDY, Factor, Factors, Interpolation
 from dolfinx_ddvs.offline.full_order import FullOrder, FullSolution
 from dolfinx_ddvs.offline.operators import Operators
@@ -50,7 +50,11 @@ OUTPUTS = 0.03
 CORNERS, FRESH, WORST = 4, 3, 2
 """The points compared: corners, random points, and those of the worst-interpolated factors."""
 
-WITNESS_TIMES = 65
+STALLED = 1e-5
+"""If the accuracy is refined by this factor and the error does not halve, it is rounding."""
+
+WITNESS_TIMES, WITNESS_POINTS = 65, 256
+"""A model tests its interpolants at so many times; their usual errors come from so many points."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +83,10 @@ class Approximation:
         if inner:
             notes.append(f"interpolation adds an error of {self.error:.1e}")
         if inner and estimator is not None:
-            factors = tuple(_witnesses(factor, fit) for factor, fit in inner.items())
-            estimator = WithInterpolation(estimator, MARGIN * max(self.error, FINEST), factors)
+            allowance = MARGIN * max(self.error, FINEST)
+            points = Sampler(self.system, 0).candidates(WITNESS_POINTS)
+            factors = tuple(_witnesses(f, fit, points, allowance) for f, fit in inner.items())
+            estimator = WithInterpolation(estimator, allowance, factors)
         training = replace(
             training,
             tol=self.tol,
@@ -103,14 +109,18 @@ class Approximation:
         if not failed:
             return ""
         error, factor = max(failed, key=lambda each: each[0])
+        if not self.fits[factor].exhausted:
+            return (
+                f"rounding limits the interpolation of {factor}. Lower its contrast, or raise tol"
+            )
         return (
-            f"the factor {factor} does not compress, as its {len(self.fits[factor].magic)} terms "
-            f"(the limit is {MOST_TERMS}) leave an error of {error:.1e} in it. {REMEDY}"
+            f"the factor {factor} does not compress, as {len(self.fits[factor].magic)} terms "
+            f"leave an error of {error:.1e} in it. {REMEDY}"
         )
 
 
 def approximate(problem: Problem, tol: float, seed: int, progress: bool | None) -> Approximation:
-    """The system with the fewest terms whose interpolation error fits into ``tol``."""
+    """The system with few terms whose interpolation error fits into ``tol``."""
     factors = problem._factors
     if factors is None:
         return Approximation(problem._system(tol), tol)
@@ -120,23 +130,27 @@ def approximate(problem: Problem, tol: float, seed: int, progress: bool | None) 
         return Approximation(current.system, tol, fits=current.fits)
     sampler = Sampler(current.system, seed)
     points = np.vstack([sampler.corners(CORNERS), sampler.fresh(FRESH)])
+    scales = time_scales(Operators(current.system), points)
+    best_error, best_accuracy, last = np.inf, accuracy, False
     with bar(progress, "interpolating", unit=" full solves") as meter:
-        comparison = _Comparison(
-            factors, time_scales(Operators(current.system), points), tol, meter
-        )
+        comparison = _Comparison(factors, scales, tol, meter)
         while True:
             fits = {factor: fit for factor, fit in current.fits.items() if not factor.in_output}
             worst = sorted(fits, key=lambda factor: -fits[factor].error)[:WORST]
             suspects = [interpolation.worst_point(f, fits[f], sampler.fresh(1)[0]) for f in worst]
-            last = all(fit.exhausted or fit.error <= SLACK * FINEST for fit in fits.values())
-            last = last or accuracy <= FINEST
-            limit = np.inf if last else SHARE * tol
+            last |= all(fit.exhausted or fit.error <= SLACK * FINEST for fit in fits.values())
+            limit = np.inf if last or accuracy <= FINEST else SHARE * tol
             error = comparison.worst(current.system, [*suspects, *points], accuracy, limit)
             logger.info("Interpolating to %.1e changes the solution by %.1e.", accuracy, error)
-            if error <= SHARE * tol or last:
+            if error <= limit:
                 return Approximation(current.system, tol, error, comparison.solves, current.fits)
-            steps = np.clip(np.ceil(np.log(error / limit) / np.log(STEP)), 1, 4)
-            accuracy = max(accuracy / STEP**steps, FINEST)
+            if error < best_error / 2:
+                best_error, best_accuracy = error, accuracy
+            if accuracy < STALLED * best_accuracy:
+                accuracy, last = best_accuracy, True
+            else:
+                steps = np.clip(np.ceil(np.log(error / limit) / np.log(STEP)), 1, 4)
+                accuracy = max(accuracy / STEP**steps, FINEST)
             current = interpolation.system(accuracy, OUTPUTS * tol)
 
 
@@ -219,13 +233,17 @@ class _Comparison:
         return known
 
 
-def _witnesses(factor: Factor, fit: Fit) -> Witnesses:
+def _witnesses(factor: Factor, fit: Fit, points: Array, allowance: float) -> Witnesses:
     statement = factor.statement
-    end = statement.t_end or 0.0
-    return Witnesses(
+    unscaled = Witnesses(
         tuple(nodes.expression(factor.at_site(site)) for site in [*fit.magic, *fit.witnesses]),
         statement.parameters.names,
-        np.linspace(0, end, WITNESS_TIMES) if factor.timed else np.zeros(1),
+        np.linspace(0, statement.t_end or 0.0, WITNESS_TIMES if factor.timed else 1),
         fit.cardinal,
-        max(fit.error, FINEST),
+        usual=1.0,
+    )
+    # An interpolant that is exact in range leaves an allowance of mere solver error, which says
+    # nothing of how the solution responds to the factor.
+    return replace(
+        unscaled, usual=max(fit.error, allowance / MARGIN, *map(unscaled.excess, points))
     )

@@ -189,3 +189,11 @@ def test_a_long_product_of_sums_with_position_is_refused():
 def test_an_input_must_enter_linearly(expression):
     with pytest.raises(ddvs.FormError, match="Input 'q' must enter L linearly"):
         split(expression * x)
+
+
+def test_a_sum_that_may_cancel_and_a_derivative_are_one_factor_each():
+    spot = exp(-((x - k) ** 2 + y**2))
+    for expression in (exp(s * x) - 1, spot.dx(0).dx(0), (x - k) ** 2 * spot):
+        terms = split(expression)
+        assert len(terms) == 1
+        assert_same_value(expression, terms)

@@ -40,6 +40,10 @@ SLACK = 2.0
 CONTRAST = 1e-8
 """A coefficient is interpolated relative to its local size, down to this share of its peak."""
 
+PIVOT = 0.1
+"""Of the sites whose relative error is at least this share of the largest, the one with the
+largest absolute error is the next magic point. Small pivots would make the terms cancel."""
+
 VANISHING = 1e-10
 """A factor is interpolated relative to its peak at each parameter point, down to this share of
 its peak at any."""
@@ -180,8 +184,9 @@ class Greedy:
                 break
             sample = table.samples[[worst]]
             column = self._table(slice(None), sample, 1, table.peaks[worst])
-            row, count = int(column.errors.argmax()), len(self._magic)
-            if column.errors[row, 0] > level and row not in self._magic:
+            errors, count = column.errors[:, 0], len(self._magic)
+            row = int((abs(column.residual[:, 0]) * (errors >= PIVOT * errors.max())).argmax())
+            if errors.max() > level and row not in self._magic:
                 pivot = column.residual[row, 0]
                 self._upper[: count + 1, count] = [*self._newton(sample)[:, 0], pivot]
                 self._basis[count] = column.residual[:, 0] / pivot

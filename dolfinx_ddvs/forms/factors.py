@@ -19,7 +19,7 @@ from dolfinx_ddvs.errors import FormError, ToleranceWarning, warn
 from dolfinx_ddvs.forms import nodes
 from dolfinx_ddvs.forms.affine import affine_system
 from dolfinx_ddvs.forms.assembly import Entries
-from dolfinx_ddvs.forms.empirical import LOOSEST, MOST_TERMS, SLACK, STEP, Fit, Greedy
+from dolfinx_ddvs.forms.empirical import LOOSEST, SLACK, STEP, Fit, Greedy
 from dolfinx_ddvs.forms.nodes import Node, apply
 from dolfinx_ddvs.forms.regions import abridged
 from dolfinx_ddvs.forms.sites import sites_of
@@ -182,7 +182,7 @@ class Factors:
             if fit.exhausted and fit.error > WARN_ABOVE:
                 warn(
                     f"The full-order solution follows {factor} only to {fit.error:.1e} of its "
-                    f"peak, with {MOST_TERMS} terms. {REMEDY}",
+                    f"peak, with {len(fit.magic)} terms. {REMEDY}",
                     ToleranceWarning,
                 )
         return exact.system
@@ -214,8 +214,8 @@ class Interpolation:
                 )
             if fit.exhausted and fit.error > SLACK * LOOSEST:
                 raise FormError(
-                    f"The factor {factor} does not compress: with {MOST_TERMS} terms, its "
-                    f"interpolant is still wrong by {fit.error:.0%} of its size. {REMEDY}"
+                    f"The factor {factor} does not compress: with {len(fit.magic)} terms, "
+                    f"its interpolant is still wrong by {fit.error:.0%} of its size. {REMEDY}"
                 )
         return fits
 

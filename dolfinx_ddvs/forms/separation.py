@@ -129,7 +129,9 @@ class Separator:
             return self._collect(terms, Role.COEFFICIENT)
         if not node.depends & (nodes.SPACE | nodes.ARGUMENT):
             return self._collect(terms, Role.SIGNAL)
-        return self._collect(terms, Role.FIELD)
+        terms = self._collect(terms, Role.FIELD)
+        # One interpolant for exp(k*x) - 1 stays accurate where the two would cancel.
+        return terms if node.depends & _LINEAR else self._collect(terms, Role.MIXED)
 
     def _product(self, node: Node) -> Sum:
         first, second = [self._expand(arg) for arg in node.args]
@@ -139,6 +141,10 @@ class Separator:
                 return terms
             first = first if len(first) == 1 else factor(node.args[0])
             second = second if len(second) == 1 else factor(node.args[1])
+        elif len(first) > 1 and _joins(node.args[0], second):
+            first = factor(node.args[0])
+        elif len(second) > 1 and _joins(node.args[1], first):
+            second = factor(node.args[1])
         return self._multiply(first, second)
 
     def _multiply(self, first: Sum, second: Sum) -> Sum:
@@ -177,10 +183,8 @@ class Separator:
         if below.depends & _LINEAR or below == ZERO:
             return None
         inverse = self._raised(below, -1)
-        if not node.depends & _LINEAR and self._single(above) is None:
-            hard = {role(each) for product in inverse for each, _ in product} & {Role.MIXED}
-            if hard:
-                return None
+        if not node.depends & _LINEAR and _has_mixed(inverse) and self._single(above) is None:
+            return None
         return multiply(self._expand(above), inverse)
 
     def _power(self, node: Node) -> Sum | None:
@@ -321,6 +325,17 @@ def _count(terms: Sum) -> int:
 
 def _has_mixed(terms: Sum) -> bool:
     return any(role(node) is Role.MIXED for product in terms for node, _ in product)
+
+
+def _joins(node: Node, terms: Sum) -> bool:
+    """Whether ``node`` had better join the mixed factors that it multiplies, like ``x - p`` in
+    the derivative of a Gaussian at p: multiplied out, each of its terms would be interpolated.
+    """
+    if role(node) is not Role.MIXED:
+        return False
+    own = set(leaves(node, nodes.SYMBOLS))
+    mixed = (joined(select(product, Role.MIXED)[0]) for product in terms)
+    return all(own <= set(leaves(each, nodes.SYMBOLS)) for each in mixed)
 
 
 def _overlap(first: Node, second: Node) -> bool:

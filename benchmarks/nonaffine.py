@@ -1,0 +1,28 @@
+"""The table of docs/nonaffine.md: terms, modes and true errors with interpolated factors."""
+
+import re
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+import nonaffine_cases as cases
+from reference import TimeLoop, unseen
+
+import dolfinx_ddvs as ddvs
+
+TOL, CELLS, SAMPLES = 1e-3, 32, 20
+
+print("| Problem | Terms | Modes | Largest error | Estimate / error |")
+print("| --- | --- | --- | --- | --- |")
+for name in "placed_source", "graded_conductivity", "laser", "initial_width", "log_normal":
+    case = getattr(cases, name)(CELLS)
+    model, loop = ddvs.reduce(case.problem(), TOL), TimeLoop(case)
+    errors, ratios = [], []
+    for values in unseen(model, SAMPLES):
+        solution = model.solve(values)
+        errors.append(loop.solve(values, order=4, levels=16).error(solution))
+        ratios.append(solution.error_estimate() / errors[-1])
+    terms, modes = (re.search(rf"(\d+) {word}", str(model))[1] for word in ("terms", "global"))
+    spread = f"{min(ratios):.1f} to {max(ratios):.1f}"
+    print(f"| {name} | {terms} | {modes} | {max(errors):.1e} | {spread} |", flush=True)
