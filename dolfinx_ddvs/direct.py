@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 ACCURACY = 1e-10
 """The relative error in time that a full-order solution aims at."""
+DENSITY = 4.0
+"""One solve can afford times enough for fronts, and for the ripples of a Fourier sum."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ def solve_at(
     operators: Operators, point: Array, inputs: Mapping[str, Any], accuracy: float = ACCURACY
 ) -> tuple[FullSolution, Trials]:
     """The full-order solution, and the quadrature in time on which it converged."""
-    scales = replace(time_scales(operators, point[None]), fine=True)
+    scales = replace(time_scales(operators, point[None]), density=DENSITY)
     with collective(operators.layout.comm):  # an input is the user's own code
         trials = Trials([given_trial(operators.system.signals, point, inputs, scales)])
     full_order = FullOrder(operators)

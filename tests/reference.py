@@ -40,6 +40,7 @@ class Case:
     outputs: dict | None = None
     breaks: object = ()
     intervals: int = 12
+    inputs: dict = field(default_factory=dict)
 
     def problem(self, **options):
         import dolfinx_ddvs as ddvs
@@ -147,6 +148,7 @@ class TimeLoop:
         elif self.u0 is not None:
             start.interpolate(self.u0)
         u = start.x.array.real.copy()
+        timed = case.moving or case.inputs or any(c is case.t for c in case.L.constants())
         counts = np.arange(1, order + 1)
         # Lagrange's formula at step 0.
         mix = [np.prod([n / (n - k) for k in counts if k != n]) for n in counts]
@@ -154,7 +156,7 @@ class TimeLoop:
         for begin, width in self.grid(values, levels):
             for quarter in range(4):
                 t, step = begin + quarter * width / 4, width / 4
-                ends = []
+                ends, loads = [], {}
                 for count in counts:
                     dt, state = step / count, u
                     if (key := float(f"{dt:.11e}")) not in steppers:
@@ -162,7 +164,9 @@ class TimeLoop:
                     for n in range(1, count + 1):
                         # Just short of the step's end, so that a jump there belongs to the next.
                         now = t + n * dt
-                        load, fixed = self.data(values, now - 1e-14 * now)
+                        if timed and n / count not in loads:
+                            loads[n / count] = self.data(values, now - 1e-14 * now)
+                        load, fixed = loads.get(n / count, (load, fixed))
                         state = steppers[key](load + M @ state / dt, fixed)
                     ends.append(state)
                 u = np.array(mix) @ np.array(ends)

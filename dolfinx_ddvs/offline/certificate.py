@@ -29,7 +29,9 @@ SHIFT = 0.5
 NEGLIGIBLE = 1e-14
 """Directions of the residual below this share of its terms are rounding."""
 MOST_GRAM_ENTRIES = 4e6
-"""Above this the terms share one Gram matrix, so that the model stays small."""
+"""The terms' roots may take 32 MB; beyond that their weakest rows are left out."""
+WEAKEST_ROW = 1e-10
+"""A row with less than this share of the energy would tighten no bound."""
 MOST_FIELD_ENTRIES = 4e8
 """The residual's fields may take about 3 GB on a rank."""
 
@@ -57,7 +59,7 @@ def residual_bound(operators: Operators, fields: Array) -> ResidualBound | None:
     try:
         solver = operators.solver(operators.shifted(a, m, shift))
     except SingularError:
-        return _declined("the operator is singular for its smallest coefficients")
+        return _declined("the operator is singular")
     rate = _proven_floor(operators, a, m, _slowest_rate(operators, solver, a, m), shift / 10)
     if steady and rate == 0:
         solver.destroy()
@@ -79,11 +81,11 @@ def _declined(reason: str) -> ResidualBound | None:
 
 
 def _anchor(coefficients: Coefficients, space: ParameterSpace) -> Array | None:
-    """Each coefficient's value nearest to zero, or None if one may vanish in range."""
+    """The geometric middle of each coefficient's range, or None if one may vanish in range."""
     limits = np.reshape([bounds(each, space) for each in coefficients.expressions], (-1, 2))
-    if not ((limits[:, 0] > 0) | (limits[:, 1] < 0)).all():
+    if not ((limits[:, 0] > 0) | (limits[:, 1] < 0)).all() or not np.isfinite(limits).all():
         return None
-    return np.where(limits[:, 0] > 0, limits[:, 0], limits[:, 1])
+    return np.sign(limits[:, 0]) * np.sqrt(abs(limits)).prod(axis=1)
 
 
 def _definite(operators: Operators, matrix: sparse.csr_array, rows: Array, margin: float) -> bool:
@@ -183,15 +185,24 @@ def _dual_norm(
             solved[:, first : first + part.shape[1]] = solver.solve(applied)[: layout.owned]
     basis, factor = _orthogonal_factors(layout, solved)
     basis = layout.spread(basis)
-    grams = np.array(
-        [
-            weight * layout.dot(basis[term.rows], term.matrix @ basis[term.rows])
-            for weight, term in zip(weights, terms, strict=True)
-        ]
-    )
-    if grams.size > MOST_GRAM_ENTRIES:
-        grams = grams.sum(axis=0, keepdims=True)
-    return DualNorm(factor, grams)
+    grams = [
+        weight * layout.dot(basis[term.rows], term.matrix @ basis[term.rows])
+        for weight, term in zip(weights, terms, strict=True)
+    ]
+    if not len(factor):
+        return DualNorm(factor, np.zeros((0, 0)), np.zeros(0, int))
+    whole = linalg.cholesky(sum(grams))
+    roots = []
+    for gram in grams:
+        # Pivoted Cholesky stops at the term's rank, which is low if its subdomain is small.
+        inner = linalg.solve_triangular(whole, gram, trans="T")
+        inner = linalg.solve_triangular(whole, inner.T, trans="T")
+        upper, order, rank, _ = linalg.lapack.dpstrf(inner, tol=WEAKEST_ROW)
+        roots.append(np.triu(upper[:rank])[:, np.argsort(order)])
+    owners = np.repeat(np.arange(len(roots)), [len(root) for root in roots])
+    rows = np.vstack(roots)
+    strongest = np.argsort(-(rows**2).sum(axis=1))[: int(MOST_GRAM_ENTRIES / len(factor))]
+    return DualNorm(whole @ factor, rows[strongest], owners[strongest])
 
 
 def _orthogonal_factors(layout: Layout, columns: Array) -> tuple[Array, Array]:

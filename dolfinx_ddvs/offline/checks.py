@@ -69,6 +69,10 @@ class WorstFirst:
         self.references = self.references + references
         self.errors = np.concatenate([self.errors, np.full(len(references), np.inf)])
 
+    def hardest(self, count: int) -> list[Array]:
+        """The points with the largest errors so far."""
+        return [self.references[i].point for i in np.argsort(-self.errors, kind="stable")[:count]]
+
     def worst(
         self, error: Callable[[Reference], float], limit: float = np.inf, most: int | None = None
     ) -> float:

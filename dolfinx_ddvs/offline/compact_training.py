@@ -13,6 +13,7 @@ from dolfinx_ddvs.offline.certificate import residual_bound
 from dolfinx_ddvs.offline.compression import Compression, compress
 from dolfinx_ddvs.offline.global_space import GlobalSpace
 from dolfinx_ddvs.offline.indicator import Indicator
+from dolfinx_ddvs.offline.schedule import describe
 from dolfinx_ddvs.offline.snapshots import Snapshot, Snapshots
 from dolfinx_ddvs.offline.solver import SingularError
 from dolfinx_ddvs.offline.trained import INTERRUPTED, Trained
@@ -30,13 +31,6 @@ EVERY_CORNER = 8
 """Up to this many corners, each gets a full-order solve. Of more, the worst by residual do."""
 CANDIDATES = 384
 MOST_SNAPSHOTS = 600
-
-
-def compact_cost(modes: int, steady: bool, symmetric: bool) -> float:
-    """Seconds for a sample, fitted to LAPACK's eigensolvers and linear solver on one core."""
-    if steady:
-        return 6e-9 * modes**2 + 2e-11 * modes**3
-    return (1e-7 * modes**2 + 1e-10 * modes**3) * (1 if symmetric else 4)
 
 
 class CompactTraining:
@@ -142,7 +136,7 @@ class CompactTraining:
         if not self._checks or not self.space.projection.modes:
             return None
         modes = self.space.projection.modes
-        kept = Compression(np.eye(modes), min(modes, self.max_modes or modes), 0.0, ())
+        kept = Compression(np.eye(modes), min(modes, self.max_modes or modes))
         return replace(self._assemble(kept, certify=False), obstacle=INTERRUPTED)
 
     def _assemble(self, compression: Compression, certify: bool) -> Trained:
@@ -150,7 +144,7 @@ class CompactTraining:
         scales, count = snapshots.scenarios.scales, compression.modes
         projection = self.space.projection.on(compression.ordering)
         rich = projection.engine(snapshots.spectrum, scales.fastest)
-        engine = rich.leading(count)
+        engine = rich.leading(count).with_schedule(compression.schedule)
         fields = np.hstack([self.space.fixed, self.space.modes @ compression.ordering])
         modes = np.ascontiguousarray(fields[:, operators.excitation.fixed : engine.size])
         seen = max(self._error(engine, modes, snapshot) for snapshot in snapshots.taken)
@@ -169,8 +163,10 @@ class CompactTraining:
                 rich, np.arange(engine.size), projection.gram, scales, floor, bound
             ),
             error=max(seen + snapshots.time_error, compression.error + floor),
-            cost=compact_cost(count, scales.fastest is None, operators.symmetric),
-            sizes=(f"{count} global modes ({rich.modes} for the error estimate)",),
+            sizes=(
+                f"{count} global modes ({rich.modes} for the error estimate)",
+                *([describe(engine.schedule)] if engine.schedule else []),
+            ),
             history=(Curve("greedy loop, on each new point", sizes, errors), *compression.history),
             obstacle=self.obstacle,
         )

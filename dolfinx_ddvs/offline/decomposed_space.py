@@ -13,6 +13,7 @@ from dolfinx_ddvs.offline.local_modes import LocalModes
 from dolfinx_ddvs.offline.operators import Operators
 from dolfinx_ddvs.online.condensation import FIXED, INTERFACE
 from dolfinx_ddvs.online.decomposed import DecomposedEngine
+from dolfinx_ddvs.online.krylov import Schedule
 from dolfinx_ddvs.online.pattern import SparseTerms
 from dolfinx_ddvs.online.stability import Spectrum
 from dolfinx_ddvs.system import AffineMatrix
@@ -100,8 +101,7 @@ def project(
         sparse.csr_array(layout.sum(basis.restrict(system.loads.vectors)).T),
         np.array([*owners, FIXED])[group],
         spectrum,
-        np.array([spectrum.shift]),
-        1,
+        Schedule(np.array([spectrum.shift]), 1),
     )
     importance = [each.importance[:n] for each, n in zip(modes.groups, counts, strict=True)]
     return DecomposedSpace(

@@ -11,7 +11,12 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.offline.checks import Reference, WorstFirst, smallest
 from dolfinx_ddvs.offline.decomposed_space import DecomposedSpace, project
 from dolfinx_ddvs.offline.local_modes import local_modes
-from dolfinx_ddvs.offline.schedule import cheapest_schedule, converged_schedule, decomposed_cost
+from dolfinx_ddvs.offline.schedule import (
+    TIME_SHARE,
+    cheapest_schedule,
+    converged_schedule,
+    describe,
+)
 from dolfinx_ddvs.offline.snapshots import Snapshot, Snapshots
 from dolfinx_ddvs.offline.trained import INTERRUPTED, Trained
 from dolfinx_ddvs.online.decomposed import DecomposedEngine
@@ -24,10 +29,11 @@ MODES_SHARE = 0.45
 """The share for cutting modes, on the points that chose the cut."""
 CHECK_SHARE = 0.65
 """The share for modes and frequencies together, on fresh points."""
-TIME_SHARE = 0.1
-FIRST_THRESHOLD = 0.1
+FIRST_THRESHOLD = 0.05
 """The least importance of a mode, as a share of ``tol``, before errors say otherwise."""
-FIRST_SNAPSHOTS, FEWEST_FRESH, MOST_SNAPSHOTS = 6, 4, 400
+TAIL = 10.0
+"""Modes within this factor of the least importance show where a model is stretched."""
+FIRST_SNAPSHOTS, FEWEST_FRESH, MOST_SNAPSHOTS = 8, 6, 400
 POINTS = 32
 MOST_ROUNDS = 4
 
@@ -40,6 +46,7 @@ class DecomposedTraining:
         self.max_modes = max_modes
         self.rich: DecomposedSpace | None = None
         self.obstacle = ""
+        self._threshold = FIRST_THRESHOLD * snapshots.tol
         self._checks: list[tuple[int, float]] = []
 
     def _errors(self, space: DecomposedSpace, snapshots: list[Snapshot]) -> Array:
@@ -64,50 +71,81 @@ class DecomposedTraining:
         return found
 
     def grow(self) -> None:
-        snapshots, operators = self.snapshots, self.snapshots.operators
-        target, threshold = RICH_SHARE * snapshots.tol, FIRST_THRESHOLD * snapshots.tol
+        snapshots = self.snapshots
+        target = RICH_SHARE * snapshots.tol
         if len(snapshots.taken) < FIRST_SNAPSHOTS:
             self._take(FIRST_SNAPSHOTS - len(snapshots.taken))
-        hardest, before = snapshots.taken[-2:], np.inf
+        hardest = snapshots.taken[-2:]
         while True:
-            snapshots.full_order.release()
-            modes = local_modes(operators, snapshots.taken, snapshots.spectrum.shift, threshold)
-            rich = project(operators, modes, threshold, snapshots.spectrum)
-            del modes
-            rich = replace(rich, engine=converged_schedule(rich, snapshots, hardest))
-            seen = self._errors(rich, hardest).max()
-            if seen > target / 3 and seen < before / 2:  # too few modes, and more still help
-                threshold, before = threshold * np.clip(target / 6 / seen, 0.03, 0.3), seen
-                continue
-            fresh = self._take(max(FEWEST_FRESH, len(snapshots.taken) // 3))
+            rich, seen = self._build(hardest)
+            count = max(FEWEST_FRESH, len(snapshots.taken) // 3)
+            fresh = self._take(count // 2)
+            fresh += [snapshots.take(point) for point in self._suspects(rich, count - count // 2)]
             errors = self._errors(rich, fresh)
             self._checks.append((rich.engine.size, errors.max()))
             self.rich = rich
             snapshots.report("local modes", rich.engine.size, errors.max())
-            if errors.max() <= target:
-                return
+            hardest = [fresh[index] for index in np.argsort(errors)[-2:]]
             if seen > snapshots.tol or len(snapshots.taken) >= MOST_SNAPSHOTS:
                 self.obstacle = f"local modes from {len(snapshots.taken)} full solves fell short"
                 return
-            if seen > target / 3 and errors.max() < 3 * seen:  # as good as rounding allows
-                return
-            hardest, before = [fresh[index] for index in np.argsort(errors)[-2:]], np.inf
+            # In the second case rounding, not a lack of snapshots, sets the error.
+            if errors.max() <= target or (seen > target / 3 and errors.max() < 3 * seen):
+                break
+        del rich
+        # The points of the check now add to the modes, which leaves a margin under its figure.
+        self.rich = self._build(hardest)[0]
+
+    def _build(self, hardest: list[Snapshot]) -> tuple[DecomposedSpace, float]:
+        """The rich model from all snapshots, and its error on the ``hardest`` of them."""
+        snapshots, before = self.snapshots, np.inf
+        operators, spectrum, target = (
+            snapshots.operators,
+            snapshots.spectrum,
+            RICH_SHARE * snapshots.tol,
+        )
+        snapshots.full_order.release()
+        while True:
+            modes = local_modes(operators, snapshots.taken, spectrum.shift, self._threshold)
+            rich = project(operators, modes, self._threshold, spectrum)
+            del modes
+            engine = converged_schedule(
+                rich.engine, rich.gram, snapshots, [s.point for s in hardest]
+            )
+            rich = replace(rich, engine=engine)
+            seen = float(self._errors(rich, hardest).max())
+            if seen <= target / 3 or not seen < before / 2:  # enough modes, or more do not help
+                return rich, seen
+            self._threshold *= float(np.clip(target / 6 / seen, 0.03, 0.3))
+            before = seen
+
+    def _suspects(self, rich: DecomposedSpace, count: int) -> list[Array]:
+        """New points at which the least important modes matter most: more may be missing there."""
+        snapshots = self.snapshots
+        keep = rich.importance >= TAIL * self._threshold
+        engine, points = rich.engine.select(keep), snapshots.sampler.candidates(8 * count)
+        points = [p for p in points if not any((p == s.point).all() for s in snapshots.taken)]
+        tests = WorstFirst(
+            [Reference.of(rich.engine, rich.gram, snapshots.scenarios, p) for p in points]
+        )
+        tests.worst(lambda test: test.error(engine, rich.gram, keep))
+        return tests.hardest(count)
 
     def references(self, count: int) -> list[Reference]:
         """The rich model at new points."""
+        return self._references(self.snapshots.sampler.candidates(count))
+
+    def _references(self, points: Array) -> list[Reference]:
         assert self.rich is not None
-        found = (
-            Reference.of(self.rich.engine, self.rich.gram, self.snapshots.scenarios, point)
-            for point in self.snapshots.sampler.candidates(count)
-        )
-        return [reference for reference in found if reference.finite]
+        engine, gram = self.rich.engine, self.rich.gram
+        return [Reference.of(engine, gram, self.snapshots.scenarios, point) for point in points]
 
     def finish(self) -> Trained:
         """Cut modes and frequencies as far as the tolerance allows, and check the result."""
         assert self.rich is not None
-        rich, tol = self.rich, self.snapshots.tol
+        rich, tol, sampler = self.rich, self.snapshots.tol, self.snapshots.sampler
         levels = self._levels()
-        tests, curve = WorstFirst(self.references(POINTS)), {}
+        tests, curve = WorstFirst([each for each in self.references(POINTS) if each.finite]), {}
 
         def passes(index: int, most: int | None) -> bool:
             keep = rich.importance >= levels[index]
@@ -123,11 +161,13 @@ class DecomposedTraining:
                     break
             keep = rich.importance >= levels[index]
             space = rich.above(levels[index])
-            hardest = [tests.references[i] for i in np.argsort(-tests.errors)[:6]]
-            limit = TIME_SHARE * tol / 3**attempt
-            space = replace(space, engine=cheapest_schedule(space, self.snapshots, hardest, limit))
+            limit, hardest = TIME_SHARE * tol / 3**attempt, tests.hardest(6)
+            engine = cheapest_schedule(space.engine, space.gram, self.snapshots, hardest, limit)
+            space = replace(space, engine=engine)
             fresh = WorstFirst(self.references(POINTS))
             error = fresh.worst(self._against_rich(space.engine, keep))
+            fresh.add(self._references(sampler.near(np.array(fresh.hardest(2) + hardest[:2]), 8)))
+            error = max(error, fresh.worst(self._against_rich(space.engine, keep), most=8))
             self.snapshots.report("compression", space.engine.size, error)
             if error <= CHECK_SHARE * tol or (index == last and attempt):
                 break
@@ -177,7 +217,6 @@ class DecomposedTraining:
             basis=space.basis,
             estimator=RicherModel(rich.engine, np.flatnonzero(keep), rich.gram, scales, floor),
             error=float(max(seen + snapshots.time_error, error + floor)),
-            cost=decomposed_cost(space.engine),
             sizes=self._sizes(space),
             history=(Curve("local modes, on new points", sizes, errors), *curves),
             obstacle=self.obstacle,
@@ -195,8 +234,5 @@ class DecomposedTraining:
                 f"{own.sum()} in {len(own)} {names[kind]}, {own.min()} to {own.max()} each"
             )
         if engine.excitation.signals.t_end is not None:
-            count = len(engine.frequencies)
-            lines.append(
-                f"{count} frequenc{'y' if count == 1 else 'ies'}, {engine.steps} solves each"
-            )
+            lines.append(describe(engine.schedule))
         return tuple(lines)

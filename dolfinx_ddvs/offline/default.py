@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_ddvs.offline.compact_training import CompactTraining
 from dolfinx_ddvs.offline.decomposed_training import DecomposedTraining
+from dolfinx_ddvs.offline.schedule import online_cost
 from dolfinx_ddvs.offline.snapshots import Snapshots
 from dolfinx_ddvs.offline.trained import Trained
 from dolfinx_ddvs.online.subspace import rank_for
@@ -41,7 +42,9 @@ def train(snapshots: Snapshots, form: str | None, max_modes: int | None) -> Trai
             raise
     finally:
         snapshots.full_order.release()
-    return min(finished, key=lambda model: (max(model.error, snapshots.tol), model.cost))
+    return min(
+        finished, key=lambda model: (max(model.error, snapshots.tol), online_cost(model.engine))
+    )
 
 
 def _run(

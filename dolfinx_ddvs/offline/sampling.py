@@ -58,6 +58,17 @@ class Sampler:
             pinned[np.arange(count), random.integers(len(space), size=count)] = False
         return np.clip(np.where(pinned, bounds, points), space.low, space.high)
 
+    def near(self, points: Array, count: int) -> Array:
+        """Neighbours of ``points``, each moved part of the way to a fresh one in some directions."""
+        starts = points[np.arange(count) % len(points)]
+        moved = self._random.random(starts.shape) < max(0.2, 1.5 / max(len(self._space), 1))
+        shares = 10 ** self._random.uniform(-1.5, 0, (count, 1)) * moved
+        ends = self.fresh(count)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            geometric = starts * (ends / starts) ** shares
+        found = np.where(starts * ends > 0, geometric, starts + shares * (ends - starts))
+        return np.clip(found, self._space.low, self._space.high)
+
     def vanishing(self, each: int) -> Array:
         """Points where a load, boundary or initial coefficient changes sign, ``each`` for each.
 

@@ -30,7 +30,7 @@ def time_scales(operators: Operators, points: Array) -> TimeScales:
     fastest = max(operators.fastest_rate(operators.stiffness(p), operators.mass(p)) for p in points)
     fastest = float(np.clip(fastest, 10 / t_end, FASTEST_RESOLVED / t_end))
     # Without symmetry, fronts travel and modes oscillate, which takes more points to follow.
-    return TimeScales(fastest, fine=not operators.symmetric)
+    return TimeScales(fastest, 1.0 if operators.symmetric else 1.5)
 
 
 def given_trial(

@@ -1,85 +1,113 @@
-"""At which frequencies, and how often, a decomposed model solves online."""
+"""At which frequencies, and how often, a model solves online."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.offline.checks import Reference, WorstFirst, smallest
-from dolfinx_ddvs.offline.decomposed_space import DecomposedSpace
-from dolfinx_ddvs.offline.snapshots import Snapshot, Snapshots
+from dolfinx_ddvs.offline.checks import Reference, Responds, WorstFirst, smallest
+from dolfinx_ddvs.offline.snapshots import Snapshots
+from dolfinx_ddvs.online.compact import CompactEngine
 from dolfinx_ddvs.online.decomposed import DecomposedEngine
-from dolfinx_ddvs.online.krylov import frequency_ladder
+from dolfinx_ddvs.online.krylov import Schedule, frequency_ladder
 
 FREQUENCY_RATIO = 100.0
 CONVERGED_SHARE = 1 / 50
 """The rich model's error in time, as a share of ``tol``."""
+TIME_SHARE = 0.1
+"""The finished model's error in time, as a share of ``tol``."""
 MOST_STEPS = 64
+LADDERS = ([4], [20], [2, 40], [4, 200], [2, 60, 2000])
+"""Sets of frequencies to try, as multiples of the slowest rate."""
+
+AnyEngine = TypeVar("AnyEngine", CompactEngine, DecomposedEngine)
 
 
-def decomposed_cost(engine: DecomposedEngine) -> float:
-    """Seconds for a sample, fitted on one core: factorizations, then solves."""
-    entries, band = len(engine.terms.indices), engine.condensation.bandwidth
-    interface = engine.condensation.interface_size
-    factor = 1e-4 + 1.2e-8 * entries + 1e-10 * interface * band**2
-    solve = 1e-4 + 4e-9 * entries + 1e-9 * interface * band
-    loads = max(1, len(engine.excitation.signals) + engine.excitation.fixed)
-    return 3e-4 + len(engine.frequencies) * (factor + engine.steps * solve * np.sqrt(loads))
+def online_cost(engine: Responds) -> float:
+    """Seconds for a sample, from operation counts fitted on one core.
+
+    A timing would make the choice of model differ from run to run and from rank to rank.
+    """
+
+    def eigensystem(size: int) -> float:
+        return (1e-7 * size**2 + 1e-10 * size**3) * (1 if engine.spectrum.symmetric else 4)
+
+    if isinstance(engine, CompactEngine):
+        factor, solve = 1.2e-8 * engine.modes**2 + 1e-10 * engine.modes**3, 5e-10 * engine.modes**2
+        if engine.schedule is None:
+            return (
+                factor / 3 if engine.excitation.signals.t_end is None else eigensystem(engine.modes)
+            )
+        overhead, solve = 1e-4, solve + 4e-6
+    else:
+        entries, band = len(engine.terms.indices), engine.condensation.bandwidth
+        interface = engine.condensation.interface_size
+        factor = 1e-4 + 1.2e-8 * entries + 1e-10 * interface * band**2
+        overhead, solve = 3e-4, 1e-4 + 4e-9 * entries + 1e-9 * interface * band
+    count = len(engine.schedule.frequencies)
+    vectors = count * engine.schedule.steps * len(engine.excitation.acting)
+    return overhead + count * factor + vectors * solve + eigensystem(min(vectors, engine.size))
+
+
+def describe(schedule: Schedule) -> str:
+    count = len(schedule.frequencies)
+    return f"{schedule.steps} solves at {'one frequency' if count == 1 else f'each of {count} frequencies'}"
+
+
+def _within(engine: Responds, gram: Any, tests: WorstFirst, limit: float) -> bool:
+    return tests.worst(lambda test: test.error(engine, gram, slice(None)), limit) <= limit
 
 
 def _references(
-    engine: DecomposedEngine, space: DecomposedSpace, snapshots: Snapshots, points: Sequence[Array]
+    engine: Responds, gram: Any, snapshots: Snapshots, points: Sequence[Array]
 ) -> WorstFirst:
-    return WorstFirst([Reference.of(engine, space.gram, snapshots.scenarios, p) for p in points])
-
-
-def _error(
-    engine: DecomposedEngine, space: DecomposedSpace, tests: WorstFirst, limit: float
-) -> float:
-    return tests.worst(lambda test: test.error(engine, space.gram, slice(None)), limit)
+    return WorstFirst([Reference.of(engine, gram, snapshots.scenarios, p) for p in points])
 
 
 def converged_schedule(
-    space: DecomposedSpace, snapshots: Snapshots, hardest: Sequence[Snapshot]
+    engine: DecomposedEngine, gram: Any, snapshots: Snapshots, points: Sequence[Array]
 ) -> DecomposedEngine:
     """Frequencies over the whole spectrum, with so many solves that more change nothing."""
-    engine, fastest = space.engine, snapshots.scenarios.scales.fastest
+    fastest = snapshots.scenarios.scales.fastest
     if fastest is None:
         return engine
     frequencies = frequency_ladder(snapshots.spectrum.shift, fastest, FREQUENCY_RATIO)
-    points, limit = [each.point for each in hardest], CONVERGED_SHARE * snapshots.tol
-    engine = engine.with_schedule(frequencies, 3)
-    while engine.steps < MOST_STEPS:
-        longer = engine.with_schedule(frequencies, engine.steps * 3 // 2 + 1)
-        if _error(engine, space, _references(longer, space, snapshots, points), limit) <= limit:
+    steps = 3
+    while steps < MOST_STEPS:
+        more = steps * 3 // 2 + 1
+        longer = engine.with_schedule(Schedule(frequencies, more))
+        tests = _references(longer, gram, snapshots, points)
+        shorter = engine.with_schedule(Schedule(frequencies, steps))
+        if _within(shorter, gram, tests, CONVERGED_SHARE * snapshots.tol):
             break
-        engine = longer
-    return engine.with_schedule(frequencies, engine.steps + 1)
+        steps = more
+    return engine.with_schedule(Schedule(frequencies, steps + 1))
 
 
 def cheapest_schedule(
-    space: DecomposedSpace, snapshots: Snapshots, hardest: Sequence[Reference], limit: float
-) -> DecomposedEngine:
-    """The cheapest of a few short ladders that stays within ``limit`` of the converged one."""
-    best = space.engine
+    engine: AnyEngine, gram: Any, snapshots: Snapshots, points: Sequence[Array], limit: float
+) -> AnyEngine:
+    """The cheapest of a few short ladders within ``limit`` of ``engine``, or that engine."""
     if snapshots.scenarios.scales.fastest is None or not snapshots.slowest_rates:
-        return best
-    tests = _references(best, space, snapshots, [each.point for each in hardest])
+        return engine
     lowest = snapshots.spectrum.shift + float(np.median(snapshots.slowest_rates))
-    ladders = [lowest * np.array(ladder) for ladder in ([3], [12], [2, 40], [4, 200], [2, 60, 2e3])]
-    for frequencies in [*ladders, best.frequencies]:
+    ladders = [lowest * np.array(ladder) for ladder in LADDERS]
+    if engine.schedule is not None:
+        ladders.append(engine.schedule.frequencies)
+    best, tests = engine, None
+    for frequencies in ladders:
+        options = [engine.with_schedule(Schedule(frequencies, n)) for n in range(1, MOST_STEPS)]
+        options = [option for option in options if online_cost(option) < online_cost(best)]
+        if not options:
+            continue
+        tests = tests or _references(engine, gram, snapshots, points)
 
-        def scheduled(steps: int, frequencies: Array = frequencies) -> DecomposedEngine:
-            return space.engine.with_schedule(frequencies, steps)
+        def passes(index: int, options: list[AnyEngine] = options, tests: Any = tests) -> bool:
+            return _within(options[index], gram, tests, limit)
 
-        def passes(steps: int) -> bool:
-            return _error(scheduled(steps), space, tests, limit) <= limit
-
-        cheaper = [
-            n for n in range(1, MOST_STEPS) if decomposed_cost(scheduled(n)) < decomposed_cost(best)
-        ]
-        if cheaper and passes(cheaper[-1]):
-            best = scheduled(smallest(passes, 1, cheaper[-1]))
+        if passes(len(options) - 1):
+            best = options[smallest(passes, 0, len(options) - 1)]
     return best

@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.offline.checks import Responds, history_of
-from dolfinx_ddvs.offline.full_order import ROUNDING_LEVEL, FullOrder
+from dolfinx_ddvs.offline.full_order import ROUNDING_LEVEL, FullOrder, FullSolution
 from dolfinx_ddvs.offline.operators import Operators
 from dolfinx_ddvs.offline.sampling import Sampler
 from dolfinx_ddvs.offline.scenarios import Scenarios, time_scales
@@ -21,6 +21,9 @@ from dolfinx_ddvs.online.trials import Trials, squares_in
 ACCURACY_SHARE = 1 / 300
 """Snapshots are this much more accurate than ``tol``, so that they can judge the richer model."""
 BEST_ACCURACY = 1e-11
+BETWEEN_TIMES = 3.0
+"""Half of a quadrature's times must give modes that hold the rest to this many ``tol``."""
+HIGHEST_DENSITY = 16.0
 ENERGY_SLACK = 10.0
 """Galerkin errors in L2 are much smaller than in energy, so that norm may be this much looser."""
 
@@ -112,12 +115,40 @@ class Snapshots:
             return self.spectrum
         return replace(self.spectrum, growth_limit=1.5 * self.growth + self.full_order.shift)
 
-    def take(self, point: Array) -> Snapshot:
+    def _resolved_solution(
+        self, point: Array, accuracy: float
+    ) -> tuple[FullSolution, Trials, Array]:
+        """A solution on a quadrature that has points to spare, and the scale of its history.
+
+        Modes fitted to too few times can be right at those and wrong in between.
+        """
         trials = self.scenarios.at(point)
-        accuracy = max(ACCURACY_SHARE * self.tol, BEST_ACCURACY)
         solution = self.full_order.solve(point, trials, accuracy)
+        while True:
+            scale = trials.unit_scale(squares_in(solution.gram, solution.history))
+            unknown = solution.history[self.operators.excitation.fixed :] * scale
+            directions, sizes = principal_directions(unknown[:, ::2])
+            directions = directions[:, : rank_for(sizes, accuracy)]
+            missed = trials.worst(
+                ((unknown - directions @ (directions.T @ unknown)) ** 2).sum(axis=0)
+            )
+            scales = self.scenarios.scales
+            if scales.fastest is None or missed <= max(
+                BETWEEN_TIMES * self.tol, 10 * solution.error
+            ):
+                return solution, trials, scale
+            if scales.density > HIGHEST_DENSITY:
+                self.time_error = max(self.time_error, missed)
+                return solution, trials, scale
+            scales = replace(scales, density=1.5 * scales.density)
+            self.scenarios = Scenarios(self.scenarios.signals, scales)
+            trials = self.scenarios.at(point)
+            solution = replace(solution, history=trials.sample(solution.modal)[0])
+
+    def take(self, point: Array) -> Snapshot:
+        accuracy = max(ACCURACY_SHARE * self.tol, BEST_ACCURACY)
+        solution, trials, scale = self._resolved_solution(point, accuracy)
         fixed = self.operators.excitation.fixed
-        scale = trials.unit_scale(squares_in(solution.gram, solution.history))
         history = solution.history * scale
         energy_scale = trials.unit_scale(((gram_root(solution.energy) @ history) ** 2).sum(axis=0))
         unknown = history[fixed:]

@@ -113,12 +113,13 @@ class Solver:
             if settings:
                 self._ksp.setFromOptions()
             self._ksp.setUp()
+            self._ksp.getPC().setUp()  # the KSP would put a second factorization off until a solve
             while self._mumps_status() in MUMPS_WORKSPACE:  # pivoting outgrew the estimate
                 factor = self._ksp.getPC().getFactorMatrix()
                 factor.setMumpsIcntl(14, 2 * factor.getMumpsIcntl(14) + 20)
                 self._ksp.getPC().setFailedReason(0)
                 self._matrix.stateIncrease()
-                self._ksp.setUp()
+                self._ksp.getPC().setUp()
         except PETSc.Error as error:
             raise ValueError(
                 f"PETSc could not set up its solver with petsc_options = {self._options}. "
@@ -142,7 +143,10 @@ class Solver:
 
     def negative_pivots(self) -> int:
         """The number of negative eigenvalues, after a real symmetric direct factorization."""
-        return int(self._ksp.getPC().getFactorMatrix().getInertia()[0])
+        pc = self._ksp.getPC()
+        if pc.getFactorSolverType() == "mumps":
+            return int(pc.getFactorMatrix().getMumpsInfog(12))
+        return int(pc.getFactorMatrix().getInertia()[0])
 
     def solve(self, loads: Array) -> Array:
         """Fields ``(rows, k)`` from loads ``(rows, k)``. They vanish off the mask."""

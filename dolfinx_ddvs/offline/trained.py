@@ -5,25 +5,21 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from dolfinx_ddvs.fields.basis import Basis
-from dolfinx_ddvs.online.reduced import Curve, Engine, Estimator
+from dolfinx_ddvs.offline.checks import Responds
+from dolfinx_ddvs.online.reduced import Curve, Estimator
 
 INTERRUPTED = "training was interrupted"
 
 
 @dataclass(frozen=True, eq=False)
 class Trained:
-    """``obstacle`` says what stopped the training short, and is empty if nothing did.
-
-    ``cost`` is a model of the online seconds for one sample: a timing would make the choice
-    between forms differ from run to run and from rank to rank.
-    """
+    """``obstacle`` says what stopped the training short, and is empty if nothing did."""
 
     form: str
-    engine: Engine
+    engine: Responds
     basis: Basis
     estimator: Estimator
     error: float
-    cost: float
     sizes: tuple[str, ...]
     history: tuple[Curve, ...]
     obstacle: str = ""

@@ -13,27 +13,31 @@ from dolfinx_ddvs.online.modal import Modal
 
 JUST_AFTER_ZERO = 1e-100
 """The share of the window at which a signal has its limit from the right at 0."""
+ROUNDING = 1e-12
+"""Covers the rounding of a difference of two sums of squares."""
 
 
 @dataclass(frozen=True, eq=False)
 class DualNorm:
     """Bounds ``r.T @ K^-1 @ r`` for ``K = sum_q ratios_q K_q`` and r a sum of known loads.
 
-    ``factor`` ``(rank, loads)`` gives the coordinates of ``z = (sum_q K_q)^-1 r`` in an
-    orthonormal basis. All cancellation happens in that product, before anything is squared.
-    ``grams`` ``(terms, rank, rank)`` holds each ``K_q`` on that basis, and the bound is
-    ``sum_q z.T @ K_q @ z / ratios_q``. A single Gram matrix holds their sum, for the weaker
-    bound with the smallest ratio.
+    With ``z = (sum_q K_q)^-1 r`` the bound is ``sum_q z.T @ K_q @ z / ratios_q``. ``factor``
+    ``(rank, loads)`` gives z in a basis that is orthonormal in the sum of the ``K_q``; all
+    cancellation happens in that product, before anything is squared. The rows of ``roots``
+    ``(rows, rank)`` that ``terms`` ``(rows,)`` assigns to q are part of a root of ``K_q`` on that
+    basis. What they leave out counts with the largest weight, so that it only loosens the bound.
     """
 
     factor: Array
-    grams: Array
+    roots: Array
+    terms: Array
 
     def squares(self, ratios: Array, shares: Array) -> Array:
         """For each column of ``shares`` ``(loads, k)``."""
-        weights = 1 / (ratios if len(self.grams) > 1 else ratios.min(keepdims=True))
-        z = self.factor @ shares
-        return np.maximum(np.einsum("ik,ik->k", z, np.tensordot(weights, self.grams, 1) @ z), 0)
+        weights, z = 1 / ratios, self.factor @ shares
+        whole, parts = (z**2).sum(axis=0), (self.roots @ z) ** 2
+        rest = abs(whole - parts.sum(axis=0)) + ROUNDING * whole
+        return weights[self.terms] @ parts + weights.max() * rest
 
 
 @dataclass(frozen=True, eq=False)

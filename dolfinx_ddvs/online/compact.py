@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.eigen import Eigensystem, diagonalise, diagonalise_standard
+from dolfinx_ddvs.online.eigen import Eigensystem, diagonalise_standard
 from dolfinx_ddvs.online.excitation import Excitation, RightHandSide, finite
 from dolfinx_ddvs.online.expressions import Coefficients
+from dolfinx_ddvs.online.krylov import Schedule, dense_krylov
 from dolfinx_ddvs.online.modal import Modal
 from dolfinx_ddvs.online.stability import Spectrum
 
@@ -46,6 +47,8 @@ class CompactEngine:
 
     ``loads`` is ``(modes, terms)``. With ``unit_mass`` the modes are orthonormal in a constant
     mass matrix, and the rates lie close enough together for the plain symmetric eigensolver.
+    With a ``schedule`` the system is first projected on a few frequency solves, which is cheaper
+    when it has many modes.
     """
 
     excitation: Excitation
@@ -54,6 +57,7 @@ class CompactEngine:
     loads: Array
     spectrum: Spectrum
     unit_mass: bool
+    schedule: Schedule | None = None
 
     @property
     def modes(self) -> int:
@@ -66,7 +70,7 @@ class CompactEngine:
     @property
     def batch(self) -> int:
         width = self.size * max(self.size, 16 * len(self.excitation.signals))
-        return int(np.clip(BATCH_ENTRIES // max(width, 1), 8, LARGEST_BATCH))
+        return int(np.clip(BATCH_ENTRIES // max(width, 1), 16, LARGEST_BATCH))
 
     def leading(self, modes: int) -> CompactEngine:
         """The model on the first ``modes`` modes."""
@@ -78,6 +82,9 @@ class CompactEngine:
             loads=self.loads[:modes],
         )
 
+    def with_schedule(self, schedule: Schedule | None) -> CompactEngine:
+        return replace(self, schedule=schedule)
+
     def solve(self, points: Array, inputs: Mapping[str, Any]) -> Modal:
         return self.respond(points, self.excitation.signals.drive(points, inputs))
 
@@ -85,10 +92,20 @@ class CompactEngine:
         """Solve at ``points`` ``(samples, parameters)`` under a given drive."""
         stiffness, mass, system = self._operator(points)
         data = self.right_hand_side(points, stiffness, mass)
-        if system is None:
-            solved = np.linalg.solve(stiffness[:, :, self.excitation.fixed :], data.loads)
-            return Modal.steady(solved, data, drive)
-        return Modal.transient(system, data, drive)
+        if system is not None:
+            return Modal.transient(system, data, drive)
+        fixed = self.excitation.fixed
+        stiffness, mass = stiffness[:, :, fixed:], mass[:, :, fixed:]
+        if self.schedule is None:
+            return Modal.steady(np.linalg.solve(stiffness, data.loads), data, drive)
+        columns = data.columns
+        loads = columns[:, :, self.excitation.acting]
+        rows = dense_krylov(stiffness, None if self.unit_mass else mass, loads, self.schedule)
+        basis = rows.swapaxes(1, 2)
+        system = self._eigensystem(
+            rows @ stiffness @ basis, mass if self.unit_mass else rows @ mass @ basis
+        )
+        return Modal.transient(system, data.with_columns(rows @ columns), drive, basis)
 
     def right_hand_side(self, points: Array, stiffness: Array, mass: Array) -> RightHandSide:
         loads, fixed = self.loads @ self.excitation.load_weights(points), self.excitation.fixed
@@ -132,15 +149,11 @@ class CompactEngine:
         mass = self._constant_mass
         if mass is None:
             mass = self.mass.combine(weights[:, split:])
-        if self.excitation.signals.t_end is None:
+        if self.excitation.signals.t_end is None or self.schedule is not None:
             return stiffness, mass, None
+        return stiffness, mass, self._eigensystem(stiffness[:, :, fixed:], mass[:, :, fixed:])
+
+    def _eigensystem(self, stiffness: Array, mass: Array) -> Eigensystem:
         if self.unit_mass:
-            return stiffness, mass, diagonalise_standard(stiffness[:, :, fixed:])
-        system = diagonalise(
-            stiffness[:, :, fixed:],
-            mass[:, :, fixed:],
-            self.spectrum.shift,
-            self.spectrum.symmetric,
-        )
-        self.spectrum.check(system.rates)
-        return stiffness, mass, system
+            return diagonalise_standard(stiffness)
+        return self.spectrum.diagonalise(stiffness, mass)

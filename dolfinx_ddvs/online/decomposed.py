@@ -12,10 +12,9 @@ from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.condensation import Condensation
-from dolfinx_ddvs.online.eigen import diagonalise
 from dolfinx_ddvs.online.excitation import Excitation, RightHandSide, finite
 from dolfinx_ddvs.online.expressions import Coefficients
-from dolfinx_ddvs.online.krylov import RationalKrylov
+from dolfinx_ddvs.online.krylov import RationalKrylov, Schedule
 from dolfinx_ddvs.online.modal import Modal
 from dolfinx_ddvs.online.pattern import SparseTerms
 from dolfinx_ddvs.online.stability import Spectrum
@@ -27,9 +26,9 @@ BATCH_COORDINATES = 8192
 
 @dataclass(frozen=True, eq=False)
 class DecomposedEngine:
-    """A sparse Galerkin system, solved at a few real ``frequencies`` for each sample.
+    """A sparse Galerkin system, solved at a few real frequencies for each sample.
 
-    ``steps`` solves at each frequency span a space so small that it is diagonalised, as a
+    The solves of the ``schedule`` span a space so small that it is diagonalised, as a
     compact model is. ``terms`` holds the stiffness terms and then the mass terms, ``loads`` is
     ``(size, terms)``, and ``owners`` gives each coordinate's subdomain, `FIXED` or `INTERFACE`.
     """
@@ -41,8 +40,7 @@ class DecomposedEngine:
     loads: sparse.csr_array
     owners: Array
     spectrum: Spectrum
-    frequencies: Array
-    steps: int
+    schedule: Schedule
 
     @property
     def size(self) -> int:
@@ -65,8 +63,8 @@ class DecomposedEngine:
             owners=self.owners[keep],
         )
 
-    def with_schedule(self, frequencies: Array, steps: int) -> DecomposedEngine:
-        engine = replace(self, frequencies=frequencies, steps=steps)
+    def with_schedule(self, schedule: Schedule) -> DecomposedEngine:
+        engine = replace(self, schedule=schedule)
         engine.__dict__["condensation"] = self.condensation
         return engine
 
@@ -89,7 +87,7 @@ class DecomposedEngine:
             data = RightHandSide.lifted(
                 data.loads, (stiffness @ lifts)[None], (mass @ lifts)[None], known[None]
             )
-        entries = stiffness.data + self.frequencies[:, None] * mass.data
+        entries = stiffness.data + self.schedule.frequencies[:, None] * mass.data
         solvers = self.condensation.factor(entries, self.spectrum.symmetric)
         if self.excitation.signals.t_end is None:
             return Modal.steady(solvers[0](data.loads[0])[None, fixed:], data, drive)
@@ -97,16 +95,12 @@ class DecomposedEngine:
         space = RationalKrylov(
             solvers, mass, columns[:, columns[fixed:].any(axis=0)], InnerProduct()
         )
-        for _ in range(self.steps):
+        for _ in range(self.schedule.steps):
             for frequency in range(len(solvers)):
                 space.step(frequency)
         basis = np.ascontiguousarray(space.vectors)
-        system = diagonalise(
-            (basis.T @ (stiffness @ basis))[None],
-            (basis.T @ (mass @ basis))[None],
-            self.spectrum.shift,
-            self.spectrum.symmetric,
+        system = self.spectrum.diagonalise(
+            (basis.T @ (stiffness @ basis))[None], (basis.T @ (mass @ basis))[None]
         )
-        self.spectrum.check(system.rates)
         projected = data.with_columns((basis.T @ columns)[None])
         return Modal.transient(system, projected, drive, basis[fixed:])

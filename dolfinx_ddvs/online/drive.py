@@ -105,12 +105,14 @@ class Drive:
         """The largest relative error of the polynomials, in L2."""
         return max((source.pieces.error for source in self.sources), default=0.0)
 
-    def quadrature(self, fastest: float, fine: bool = False) -> tuple[Array, Array]:
+    def quadrature(
+        self, fastest: float, fine: bool = False, density: float = 1.0
+    ) -> tuple[Array, Array]:
         """For one sample, times and weights that integrate squares of its modes over the window.
 
         The error is about 1e-2, or 1e-4 if ``fine``, for rates up to ``fastest``.
         """
-        return graded_rule([source.pieces for source in self.sources], fastest, fine)
+        return graded_rule([source.pieces for source in self.sources], fastest, fine, density)
 
     def derivatives(self, times: Array) -> Array:
         """For one sample, the signals' derivatives ``(1, count, times)`` between their jumps."""

@@ -45,7 +45,7 @@ class RicherModel:
 
     def estimate(self, engine: Engine, point: Array, inputs: Mapping[str, Any]) -> float:
         model, richer = engine.solve(point[None], inputs), self.engine.solve(point[None], inputs)
-        trial = Trial.of(richer.drive, np.zeros(0), True, TimeScales(self.scales.fastest, True))
+        trial = Trial.of(richer.drive, np.zeros(0), True, self.scales)
         pieces = [
             (trial.times[start : start + TIMES_AT_ONCE], trial.roots[start : start + TIMES_AT_ONCE])
             for start in range(0, len(trial.times), TIMES_AT_ONCE)

@@ -34,6 +34,14 @@ class Excitation:
         return len(self.lifts) + len(self.initial)
 
     @cached_property
+    def acting(self) -> Array:
+        """The indices of the `RightHandSide.columns` that are not always zero."""
+        count = len(self.signals)
+        started = [2 * count] if len(self.initial) else []
+        found = [*self.load_signals, *self.lift_signals, *count + self.lift_signals, *started]
+        return np.unique(np.array(found, int))
+
+    @cached_property
     def _load_selector(self) -> Array:
         return np.eye(len(self.signals))[self.load_signals]
 

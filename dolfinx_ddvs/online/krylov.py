@@ -9,12 +9,21 @@ factorization serves many vectors.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.subspace import InnerProduct, Subspace
+from dolfinx_ddvs.online.subspace import DEPENDENT, InnerProduct, Subspace
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """A fixed plan for the online stage: ``steps`` solves at each of ``frequencies``."""
+
+    frequencies: Array
+    steps: int
 
 
 class RationalKrylov(Subspace):
@@ -38,6 +47,36 @@ class RationalKrylov(Subspace):
             added = self.extend(self._solvers[frequency](self._loads[frequency]))
             self._loads[frequency] = self._mass @ added
         return slice(start, self.size)
+
+
+def dense_krylov(stiffness: Array, mass: Array | None, loads: Array, schedule: Schedule) -> Array:
+    """The same space for a batch of dense systems, as orthonormal rows ``(samples, m, n)``.
+
+    ``mass`` is None for the identity, and ``loads`` is ``(samples, n, columns)``. Every sample
+    gets the same number of rows: an arbitrary vector stands in where a chain has ended.
+    """
+    samples, size, columns = loads.shape
+    added = np.eye(size) if mass is None else mass
+    inverses = [np.linalg.inv(stiffness + s * added) for s in schedule.frequencies]
+    chains = [(inverse, loads[:, :, [k]]) for inverse in inverses for k in range(columns)]
+    rows = np.empty((samples, min(schedule.steps * len(chains), size), size))
+    for count in range(rows.shape[1]):
+        inverse, load = chains[count % len(chains)]
+        vector, known = (inverse @ load).swapaxes(1, 2), rows[:, :count]
+        before = _lengths(vector)
+        vector -= vector @ known.swapaxes(1, 2) @ known
+        if (ended := ~(_lengths(vector) > DEPENDENT * before)[:, 0, 0]).any():
+            vector[ended] = np.cos((count + 1) * np.arange(size) ** 2.0)
+        vector -= vector @ known.swapaxes(1, 2) @ known
+        vector /= _lengths(vector)
+        rows[:, count] = vector[:, 0]
+        load = vector.swapaxes(1, 2)
+        chains[count % len(chains)] = inverse, load if mass is None else mass @ load
+    return rows
+
+
+def _lengths(rows: Array) -> Array:
+    return np.sqrt(rows @ rows.swapaxes(1, 2))
 
 
 def frequency_ladder(lowest: float, highest: float, ratio: float) -> Array:

@@ -52,14 +52,14 @@ def graded_rule(
     pieces = np.ceil(lengths / LONGEST).astype(int)
     panel, place = ragged(pieces)
     length = lengths[panel] / pieces[panel]
-    piece, nodes, weights = _gauss(np.ceil(DENSITY[fine] * length + 0.5 + fine))
+    piece, nodes, weights = _gauss(np.ceil(density * (DENSITY[fine] * length + 0.5 + fine)))
     panel, length = panel[piece], length[piece]
     since = leads[panel] * np.expm1((place[piece] + nodes) * length)
     graded = starts[panel] + since, weights * length * (since + leads[panel])
 
     late = widths - early
     counts = 2 + (terms > 2) + (late > 1.5 * (early + leads)) + np.round(2 * late / edges[-1])
-    panel, nodes, weights = _gauss(np.ceil(1.5 * counts) if fine else counts)
+    panel, nodes, weights = _gauss(np.ceil(density * (1.5 if fine else 1) * counts))
     plain = (starts + early)[panel] + late[panel] * nodes, late[panel] * weights
     times, weights = np.hstack([graded, plain])
     order = times.argsort()
@@ -70,14 +70,14 @@ def _gauss(counts: Array) -> tuple[Array, Array, Array]:
     """Gauss rules on [0, 1] with ``counts`` points, joined: each point's rule, node and weight."""
     counts = counts.astype(int)
     rule, index = ragged(counts)
-    nodes, weights = _gauss_table()[:, counts[rule], index]
+    nodes, weights = _gauss_table(int(counts.max(initial=MOST_POINTS)))[:, counts[rule], index]
     return rule, nodes, weights
 
 
 @cache
-def _gauss_table() -> Array:
+def _gauss_table(most: int) -> Array:
     """Nodes and weights ``(2, count, index)`` of the Gauss rules on [0, 1]."""
-    table = np.zeros((2, MOST_POINTS + 1, MOST_POINTS))
-    for count in range(1, MOST_POINTS + 1):
+    table = np.zeros((2, most + 1, most))
+    for count in range(1, most + 1):
         table[:, count, :count] = special.roots_sh_legendre(count)
     return table

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.expressions import Coefficients
+from dolfinx_ddvs.online.inputs import read_input
 from dolfinx_ddvs.online.parameters import ParameterSpace
 
 
@@ -104,6 +105,12 @@ class Reduced:
     outputs: Mapping[str, Output]
     estimator: Estimator | None = None
     training: Training | None = None
+
+    def read(self, values: Any, many: bool) -> tuple[Array, dict[str, Any]]:
+        """Points ``(samples, parameters)`` and inputs, checked and copied from a user's values."""
+        read = self.parameters.read_points if many else self.parameters.read_point
+        points, inputs = read(values, self.inputs)
+        return points, {name: read_input(name, each, self.t_end) for name, each in inputs.items()}
 
     def output(self, name: str) -> Output:
         if name not in self.outputs:

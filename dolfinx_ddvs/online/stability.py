@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.errors import ToleranceWarning, warn
+from dolfinx_ddvs.online.eigen import Eigensystem, diagonalise
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,11 @@ class Spectrum:
     symmetric: bool
     shift: float
     growth_limit: float | None = None
+
+    def diagonalise(self, stiffness: Array, mass: Array) -> Eigensystem:
+        system = diagonalise(stiffness, mass, self.shift, self.symmetric)
+        self.check(system.rates)
+        return system
 
     def check(self, rates: Array) -> None:
         if self.growth_limit is None:

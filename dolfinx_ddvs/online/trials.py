@@ -34,16 +34,19 @@ class Trial:
     def of(drive: Drive, signals: Array, started: bool, scales: TimeScales) -> Trial:
         if scales.fastest is None:
             return Trial(drive, signals, started, np.zeros(1), np.ones(1))
-        times, weights = drive.quadrature(scales.fastest, fine=scales.fine)
+        times, weights = drive.quadrature(scales.fastest, True, scales.density)
         return Trial(drive, signals, started, times, np.sqrt(weights))
 
 
 @dataclass(frozen=True)
 class TimeScales:
-    """What a quadrature must resolve. ``fastest`` is a rate, or None in a steady problem."""
+    """What a quadrature must resolve. ``fastest`` is a rate, or None in a steady problem.
+
+    ``density`` multiplies the number of points that decaying transients need.
+    """
 
     fastest: float | None
-    fine: bool = False
+    density: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
