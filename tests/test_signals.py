@@ -116,6 +116,11 @@ def test_each_sample_gets_its_own_signal(text, integral):
     assert np.allclose(found.values(times)[:, 1], plain(text, p=p[:, None], t=times))
 
 
+def test_a_signal_near_underflow_raises_no_alarm():
+    assert drive("exp(-p - 30*t*t)", p=np.linspace(600, 760, 81)).error < 1e-9
+    assert all(drive("exp(-p - 30*t*t)", p=[p]).error < 1e-9 for p in range(660, 750, 10))
+
+
 def test_a_fixed_drive_is_built_once_and_not_pickled():
     signals = Signals((expr("sin(t)"),), ("p",), 1.0)
     before = pickle.dumps(signals)

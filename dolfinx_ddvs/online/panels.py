@@ -26,6 +26,8 @@ MOST_PANELS = 2**17
 """Panels that splitting may add for one sample: some 20,000 periods of a sine."""
 GROWTH = 1e3
 """Powers whose coefficients exceed the signal by more would lose too many digits."""
+NEGLIGIBLE = 1e-280
+"""Smaller signals are near underflow, and are resolved as if they had this size."""
 INSET = 32 * EPSILON
 """A panel's ends are sampled this far inside, relatively, to be on its side of a jump."""
 
@@ -111,7 +113,7 @@ def fit(
         series, sizes = inner @ TO_CHEBYSHEV, abs(inner).max(axis=2)
         masses = abs(inner) @ _MEAN * widths
         means = (mass + _by_sample(masses, panels.samples, count))[:, panels.samples]
-        scales = np.maximum(np.maximum(sizes, means), np.finfo(float).tiny / EPSILON)
+        scales = np.maximum(np.maximum(sizes, means), NEGLIGIBLE)
         # Time is itself rounded, which a steep signal magnifies.
         rounding = abs(series) @ np.arange(TERMS) ** 2.0 * (EPSILON * panels.ends / t_end / widths)
         misfit = np.fmax.reduce(abs(series @ _AT_ENDS - values[..., TERMS:]), axis=2, initial=0)
@@ -198,10 +200,12 @@ def _gather(
     coefficients[samples, places] = polynomials[..., :terms].transpose(1, 0, 2)
 
     widths = (ends - starts) / ends.max()
-    peaks = abs(values).max(axis=(1, 2))[:, None] + np.finfo(float).tiny
+    peaks = abs(values).max(axis=(1, 2))[:, None] + NEGLIGIBLE
     wrong = _by_sample((errors / peaks) ** 2 * widths, samples, count)
     whole = _by_sample((values / peaks[..., None]) ** 2 @ _MEAN * widths, samples, count)
-    relative = np.sqrt(wrong / np.maximum(whole, EPSILON**4)).max(axis=1)
+    relative = np.sqrt(
+        wrong / np.maximum(whole, np.maximum(NEGLIGIBLE / peaks, EPSILON**2) ** 2)
+    ).max(axis=1)
     worst = int(relative.argmax())
     if relative[worst] > WARN_ABOVE and not quiet:
         warn(
