@@ -72,7 +72,7 @@ def _size(element: Any) -> int:
 
 
 def _oriented(inner: Any) -> bool:
-    """DOLFINx folds a mere permutation into the dofmap; other transformations stay in the values."""
+    """DOLFINx folds a mere permutation into the dofmap, but no other transformation."""
     return inner is not None and not inner.dof_transformations_are_permutations
 
 

@@ -61,8 +61,8 @@ def load(path: str | os.PathLike[str], V: fem.FunctionSpace | None = None) -> Mo
                     "the model again where it still has them."
                 )
         if V is None or saved is None:
-            return Model(reduced, None, saved and _origin(source, reader.checksums))
-        if len(set(V.mesh.comm.allgather(checksum(reader.checksums)))) > 1:
+            return Model(reduced, None, _origin(source, reader.checksums) if saved else None)
+        if V.mesh.comm.size > 1 and len(set(V.mesh.comm.allgather(checksum(reader.checksums)))) > 1:
             raise ModelFileError(
                 f"The ranks see different files at {str(source)!r}. Load it again."
             )

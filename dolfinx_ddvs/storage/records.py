@@ -122,7 +122,7 @@ def decode(records: list[dict[str, Any]], array: Callable[[str], Array], root: t
         name = record["kind"]
         if name not in KINDS:
             raise UnknownKind(f"a record of kind {name!r}")
-        hints = annotations(KINDS[name])
+        hints = field_types(KINDS[name])
         values = {key: convert(value) for key, value in record["fields"].items()}
         for key, value in values.items():
             if key not in hints:
@@ -141,7 +141,7 @@ def decode(records: list[dict[str, Any]], array: Callable[[str], Array], root: t
 
 
 @cache
-def annotations(kind: type) -> dict[str, Any]:
+def field_types(kind: type) -> dict[str, Any]:
     """The type of each field of one of the package's own classes."""
     hints = typing.get_type_hints(kind)
     return {field.name: hints[field.name] for field in dataclasses.fields(kind)}
