@@ -28,7 +28,7 @@ class Layout:
         """``ghosts`` holds global indices; ranks own consecutive ranges of those."""
         self.comm = comm
         self.owned = owned
-        self.starts = np.concatenate([[0], np.cumsum(comm.allgather(owned))])
+        self.starts = np.concatenate([[0], np.cumsum(self.gather(owned))])
         start = self.starts[comm.rank]
         self.indices = np.concatenate([np.arange(start, start + owned), ghosts]).astype(np.int64)
         self.size = len(self.indices)
@@ -80,7 +80,11 @@ class Layout:
         return total
 
     def max(self, local: float) -> float:
-        return max(self.comm.allgather(float(local)))
+        return max(self.gather(float(local)))
+
+    def gather(self, local: Any) -> list[Any]:
+        """Every rank's value of a small object."""
+        return [local] if self.comm.size == 1 else self.comm.allgather(local)
 
     def dot(self, fields: Array, loads: Array) -> Array:
         """``fields.T @ loads`` over the whole mesh."""

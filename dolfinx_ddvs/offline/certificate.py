@@ -210,7 +210,7 @@ def _orthogonal_factors(layout: Layout, columns: Array) -> tuple[Array, Array]:
     local, triangle = np.zeros((0, 0)), np.zeros((0, columns.shape[1]))
     if columns.size:
         local, triangle = linalg.qr(columns, mode="economic", overwrite_a=True, check_finite=False)
-    triangles = layout.comm.allgather(triangle)
+    triangles = layout.gather(triangle)
     stacked = np.vstack(triangles)
     sizes = np.maximum(np.linalg.norm(stacked, axis=0), np.finfo(float).tiny)
     rotation, upper, _ = linalg.qr(stacked / sizes, mode="economic", pivoting=True)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,15 +15,27 @@ from dolfinx_ddvs.online.compact import CompactEngine
 from dolfinx_ddvs.online.decomposed import DecomposedEngine
 from dolfinx_ddvs.online.trials import Trials, squares_in
 
+BATCH_ENTRIES = 2**17
+"""Histories are computed about a megabyte at a time."""
+
 Responds: TypeAlias = CompactEngine | DecomposedEngine
 
 
-def history_of(engine: Responds, point: Array, trials: Trials) -> Array:
-    """A model's weighted coordinates ``(size, times)``, not finite where it has no solution."""
-    try:
-        return trials.sample(engine.respond(point[None], trials.drive))[0]
-    except np.linalg.LinAlgError:  # a projection of an indefinite operator can be singular
-        return np.full((engine.size, sum(len(trial.times) for trial in trials.each)), np.nan)
+def histories(engine: Responds, cases: Iterable[tuple[Array, Trials]]) -> Iterator[Array]:
+    """A model's weighted coordinates ``(size, times)`` for each point and its trials.
+
+    They are not finite where the model has no solution.
+    """
+    for trials, run in groupby(cases, key=lambda case: case[1]):
+        points = np.array([point for point, _ in run])
+        times = sum(len(trial.times) for trial in trials.each)
+        batch = max(1, BATCH_ENTRIES // max(engine.size * times, 1))
+        for start in range(0, len(points), batch):
+            some = points[start : start + batch]
+            try:
+                yield from trials.sample(engine.respond(some, trials.drive))
+            except np.linalg.LinAlgError:  # a projection of an indefinite operator can be singular
+                yield from np.full((len(some), engine.size, times), np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,56 +47,72 @@ class Reference:
     history: Array
     scale: Array
 
-    @staticmethod
-    def of(engine: Responds, gram: Any, scenarios: Scenarios, point: Array) -> Reference:
-        trials = scenarios.at(point)
-        history = history_of(engine, point, trials)
-        scale = trials.unit_scale(squares_in(gram, history))
-        with np.errstate(invalid="ignore"):
-            return Reference(point, trials, history * scale, scale)
-
     @property
     def finite(self) -> bool:
         return bool(np.isfinite(self.history).all())
 
-    def sample(self, engine: Responds) -> Array:
-        """Another model's history, on the same times and with the same scale."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            return history_of(engine, self.point, self.trials) * self.scale
 
-    def error(self, engine: Responds, gram: Any, kept: Array | slice) -> float:
-        """The error of a model whose coordinates are the richer model's ``kept`` ones."""
-        gap = self.history.copy()
-        gap[kept] -= self.sample(engine)
-        return self.trials.worst(squares_in(gram, gap))
+def references(
+    engine: Responds, gram: Any, scenarios: Scenarios, points: Iterable[Array]
+) -> list[Reference]:
+    """A model's histories, each trial scaled to the norm 1 in ``gram``."""
+    cases, found = [(point, scenarios.at(point)) for point in points], []
+    for (point, trials), history in zip(cases, histories(engine, cases), strict=True):
+        scale = trials.unit_scale(squares_in(gram, history))
+        with np.errstate(invalid="ignore"):
+            found.append(Reference(point, trials, history * scale, scale))
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A model to be checked.
+
+    ``embedding`` ``(rich size, size)`` maps its coordinates to the richer model's, on which
+    ``gram`` is the L2 product.
+    """
+
+    engine: Responds
+    embedding: Any
+    gram: Any
+
+    def errors(self, tests: Sequence[Reference]) -> list[float]:
+        found, cases = [], [(test.point, test.trials) for test in tests]
+        for test, history in zip(tests, histories(self.engine, cases), strict=True):
+            with np.errstate(over="ignore", invalid="ignore"):
+                gap = test.history - self.embedding @ (history * test.scale)
+            found.append(test.trials.worst(squares_in(self.gram, gap)))
+        return found
 
 
 class WorstFirst:
-    """Tests models on references, starting with those that failed before."""
+    """Tests models on references, starting with new ones and those that failed before."""
 
-    def __init__(self, references: list[Reference]) -> None:
-        self.references = references
-        self.errors = np.full(len(references), np.inf)
+    def __init__(self, tests: list[Reference]) -> None:
+        self.references = tests
+        self.errors = np.full(len(tests), np.inf)
 
-    def add(self, references: list[Reference]) -> None:
-        self.references = self.references + references
-        self.errors = np.concatenate([self.errors, np.full(len(references), np.inf)])
+    def add(self, tests: list[Reference]) -> None:
+        self.references = self.references + tests
+        self.errors = np.concatenate([self.errors, np.full(len(tests), np.inf)])
 
-    def hardest(self, count: int) -> list[Array]:
-        """The points with the largest errors so far."""
-        return [self.references[i].point for i in np.argsort(-self.errors, kind="stable")[:count]]
+    def hardest(self, count: int) -> list[Reference]:
+        """The references with the largest errors so far."""
+        return [self.references[i] for i in np.argsort(-self.errors, kind="stable")[:count]]
 
-    def worst(
-        self, error: Callable[[Reference], float], limit: float = np.inf, most: int | None = None
-    ) -> float:
-        """The largest error on the ``most`` worst references, or the first one above ``limit``."""
-        largest = 0.0
-        for index in np.argsort(-self.errors, kind="stable")[:most]:
-            self.errors[index] = error(self.references[index])
-            largest = max(largest, self.errors[index])
-            if largest > limit:
-                break
+    def worst(self, candidate: Candidate, limit: float = np.inf, most: int | None = None) -> float:
+        """The largest error on the ``most`` worst references, or an early one above ``limit``."""
+        order, largest = np.argsort(-self.errors, kind="stable")[:most], 0.0
+        count = len(order) if limit == np.inf else 1
+        while len(order) and largest <= limit:
+            some, order, count = order[:count], order[count:], 3 * count
+            self.errors[some] = candidate.errors([self.references[index] for index in some])
+            largest = max(largest, self.errors[some].max())
         return float(largest)
+
+
+def points_of(tests: Iterable[Reference]) -> Array:
+    return np.array([test.point for test in tests])
 
 
 def smallest(passes: Callable[[int], bool], low: int, high: int) -> int:
@@ -92,3 +121,19 @@ def smallest(passes: Callable[[int], bool], low: int, high: int) -> int:
         middle = (low + high) // 2
         low, high = (low, middle) if passes(middle) else (middle + 1, high)
     return high
+
+
+def smallest_model(
+    candidate: Callable[[int], Candidate], tests: WorstFirst, limit: float, low: int, high: int
+) -> int:
+    """About the smallest size in ``[low, high]`` that meets ``limit`` on all tests, or ``high``.
+
+    A bisection on the hardest tests comes close. Galerkin errors do not fall monotonically, so
+    from there the size grows by small steps, at each of which the first failure is enough.
+    """
+    size = smallest(lambda n: tests.worst(candidate(n), limit, 4) <= limit, low, high)
+    error = tests.worst(candidate(size))
+    while error > limit and size < high:
+        size = min(size + 1 + size // 40, high)
+        error = tests.worst(candidate(size), limit if size < high else np.inf)
+    return size

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.offline.checks import Reference, WorstFirst, smallest
+from dolfinx_ddvs.offline.checks import (
+    Candidate,
+    Reference,
+    WorstFirst,
+    points_of,
+    references,
+    smallest_model,
+)
 from dolfinx_ddvs.offline.decomposed_space import DecomposedSpace, project
 from dolfinx_ddvs.offline.local_modes import local_modes
 from dolfinx_ddvs.offline.schedule import (
@@ -19,7 +26,6 @@ from dolfinx_ddvs.offline.schedule import (
 )
 from dolfinx_ddvs.offline.snapshots import Snapshot, Snapshots
 from dolfinx_ddvs.offline.trained import INTERRUPTED, Trained
-from dolfinx_ddvs.online.decomposed import DecomposedEngine
 from dolfinx_ddvs.online.estimate import RicherModel
 from dolfinx_ddvs.online.reduced import Curve
 
@@ -36,6 +42,12 @@ TAIL = 10.0
 FIRST_SNAPSHOTS, FEWEST_FRESH, MOST_SNAPSHOTS = 8, 6, 400
 POINTS = 32
 MOST_ROUNDS = 4
+
+
+def _cut(rich: DecomposedSpace, threshold: float) -> Candidate:
+    keep = rich.importance >= threshold
+    embedding = sparse.eye_array(len(keep), format="csc")[:, np.flatnonzero(keep)]
+    return Candidate(rich.engine.select(keep), embedding, rich.gram)
 
 
 class DecomposedTraining:
@@ -110,7 +122,7 @@ class DecomposedTraining:
             rich = project(operators, modes, self._threshold, spectrum)
             del modes
             engine = converged_schedule(
-                rich.engine, rich.gram, snapshots, [s.point for s in hardest]
+                rich.engine, rich.gram, snapshots, np.array([s.point for s in hardest])
             )
             rich = replace(rich, engine=engine)
             seen = float(self._errors(rich, hardest).max())
@@ -119,62 +131,50 @@ class DecomposedTraining:
             self._threshold *= float(np.clip(target / 6 / seen, 0.03, 0.3))
             before = seen
 
-    def _suspects(self, rich: DecomposedSpace, count: int) -> list[Array]:
+    def _suspects(self, rich: DecomposedSpace, count: int) -> Array:
         """New points at which the least important modes matter most: more may be missing there."""
         snapshots = self.snapshots
-        keep = rich.importance >= TAIL * self._threshold
-        engine, points = rich.engine.select(keep), snapshots.sampler.candidates(8 * count)
+        points = snapshots.sampler.candidates(6 * count)
         points = [p for p in points if not any((p == s.point).all() for s in snapshots.taken)]
-        tests = WorstFirst(
-            [Reference.of(rich.engine, rich.gram, snapshots.scenarios, p) for p in points]
-        )
-        tests.worst(lambda test: test.error(engine, rich.gram, keep))
-        return tests.hardest(count)
+        tests = WorstFirst(references(rich.engine, rich.gram, snapshots.scenarios, points))
+        tests.worst(_cut(rich, TAIL * self._threshold))
+        return points_of(tests.hardest(count))
 
-    def references(self, count: int) -> list[Reference]:
-        """The rich model at new points."""
-        return self._references(self.snapshots.sampler.candidates(count))
-
-    def _references(self, points: Array) -> list[Reference]:
+    def references(self, points: Array) -> list[Reference]:
+        """The rich model at ``points``."""
         assert self.rich is not None
-        engine, gram = self.rich.engine, self.rich.gram
-        return [Reference.of(engine, gram, self.snapshots.scenarios, point) for point in points]
+        return references(self.rich.engine, self.rich.gram, self.snapshots.scenarios, points)
 
     def finish(self) -> Trained:
         """Cut modes and frequencies as far as the tolerance allows, and check the result."""
         assert self.rich is not None
-        rich, tol, sampler = self.rich, self.snapshots.tol, self.snapshots.sampler
-        levels = self._levels()
-        tests, curve = WorstFirst([each for each in self.references(POINTS) if each.finite]), {}
-
-        def passes(index: int, most: int | None) -> bool:
-            keep = rich.importance >= levels[index]
-            error = self._against_rich(rich.engine.select(keep), keep)
-            curve[int(keep.sum())] = tests.worst(error, MODES_SHARE * tol, most)
-            return bool(curve[int(keep.sum())] <= MODES_SHARE * tol)
-
-        index, last = -1, len(levels) - 1
+        rich, snapshots, levels = self.rich, self.snapshots, self._levels()
+        tol, sampler = snapshots.tol, snapshots.sampler
+        tests = WorstFirst(self.references(sampler.candidates(POINTS)))
+        index, last = 0, len(levels) - 1
         for attempt in range(MOST_ROUNDS):
-            while index < last:
-                index = smallest(lambda i: passes(i, 4), index + 1, last)
-                if passes(index, None):
-                    break
-            keep = rich.importance >= levels[index]
-            space = rich.above(levels[index])
-            limit, hardest = TIME_SHARE * tol / 3**attempt, tests.hardest(6)
-            engine = cheapest_schedule(space.engine, space.gram, self.snapshots, hardest, limit)
-            space = replace(space, engine=engine)
-            fresh = WorstFirst(self.references(POINTS))
-            error = fresh.worst(self._against_rich(space.engine, keep))
-            fresh.add(self._references(sampler.near(np.array(fresh.hardest(2) + hardest[:2]), 8)))
-            error = max(error, fresh.worst(self._against_rich(space.engine, keep), most=8))
-            self.snapshots.report("compression", space.engine.size, error)
-            if error <= CHECK_SHARE * tol or (index == last and attempt):
+            index = smallest_model(
+                lambda i: _cut(rich, levels[i]), tests, MODES_SHARE * tol, index, last
+            )
+            space, hardest = rich.above(levels[index]), points_of(tests.hardest(4))
+            limit = TIME_SHARE * tol / 3**attempt
+            engine = cheapest_schedule(space.engine, space.gram, snapshots, hardest, limit)
+            model = replace(_cut(rich, levels[index]), engine=engine)
+            fresh = WorstFirst(self.references(sampler.candidates(POINTS // 2)))
+            error = fresh.worst(model)
+            seeds = np.vstack([points_of(fresh.hardest(2)), hardest[:2]])
+            fresh.add(self.references(sampler.near(seeds, POINTS // 4)))
+            error = max(error, fresh.worst(model, most=POINTS // 4))
+            snapshots.report("compression", engine.size, error)
+            if error <= CHECK_SHARE * tol or (index == last and error > tol):
                 break
-            tests.add([fresh.references[i] for i in np.argsort(-fresh.errors)[:4]])
-        sizes, errors = np.array(sorted(curve.items())).T
-        cut = Curve("compressed, at the hardest points", sizes, errors)
-        trained = self._assemble(space, keep, error, (cut,))
+            tests.add(fresh.hardest(4))
+        shown = levels[np.unique(np.linspace(0, index, 6).round().astype(int))]
+        sizes = np.array([np.count_nonzero(rich.importance >= level) for level in shown])
+        errors = [WorstFirst(tests.hardest(1)).worst(_cut(rich, level)) for level in shown]
+        curve = Curve("compressed, at the hardest point", sizes, np.array(errors))
+        keep = rich.importance >= levels[index]
+        trained = self._assemble(replace(space, engine=engine), keep, error, (curve,))
         if trained.error > tol and self.max_modes and not keep.all() and index == last:
             return replace(trained, obstacle=f"max_modes = {self.max_modes} was reached")
         return trained
@@ -196,11 +196,6 @@ class DecomposedTraining:
         return importance[
             np.unique(np.geomspace(max(1, most / 32), most, 100).round()).astype(int) - 1
         ]
-
-    def _against_rich(self, engine: DecomposedEngine, keep: Array) -> Callable[[Reference], float]:
-        assert self.rich is not None
-        gram = self.rich.gram
-        return lambda reference: reference.error(engine, gram, keep)
 
     def _assemble(
         self, space: DecomposedSpace, keep: Array, error: float, curves: tuple[Curve, ...]

@@ -83,7 +83,7 @@ def _has_low_rank(training: DecomposedTraining) -> bool:
     gram, tol = training.rich.gram, training.snapshots.tol
     columns = np.zeros((gram.shape[0], 0))
     for drawn in range(8, RANK_SAMPLES + 1, 8):
-        for reference in training.references(8):
+        for reference in training.references(training.snapshots.sampler.fresh(8)):
             columns = np.hstack([columns, reference.history])
             if columns.shape[1] > 2 * COMPACT_RANK:
                 squares, vectors = np.linalg.eigh(-columns.T @ (gram @ columns))

@@ -165,7 +165,7 @@ class _Builder:
         owned = traces[group.rows < self.layout.owned]
         if len(owned) > owned.shape[1]:
             owned = np.linalg.qr(owned, mode="r")
-        return principal_directions(np.vstack(self.layout.comm.allgather(owned)).T)
+        return principal_directions(np.vstack(self.layout.gather(owned)).T)
 
     def _columns_of(self, part: int) -> dict[int, slice]:
         ends = np.cumsum([0, *(self.groups[g].count for g in self.interfaces[part])])

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.offline.checks import Reference, Responds, WorstFirst, smallest
+from dolfinx_ddvs.offline.checks import Candidate, Responds, WorstFirst, references, smallest
 from dolfinx_ddvs.offline.snapshots import Snapshots
 from dolfinx_ddvs.online.compact import CompactEngine
 from dolfinx_ddvs.online.decomposed import DecomposedEngine
@@ -23,7 +23,7 @@ MOST_STEPS = 64
 LADDERS = ([4], [20], [2, 40], [4, 200], [2, 60, 2000])
 """Sets of frequencies to try, as multiples of the slowest rate."""
 
-AnyEngine = TypeVar("AnyEngine", CompactEngine, DecomposedEngine)
+AnyEngine = TypeVar("AnyEngine", bound=Responds)
 
 
 def online_cost(engine: Responds) -> float:
@@ -54,21 +54,20 @@ def online_cost(engine: Responds) -> float:
 
 def describe(schedule: Schedule) -> str:
     count = len(schedule.frequencies)
-    return f"{schedule.steps} solves at {'one frequency' if count == 1 else f'each of {count} frequencies'}"
+    where = "one frequency" if count == 1 else f"each of {count} frequencies"
+    return f"{schedule.steps} solves at {where}"
 
 
 def _within(engine: Responds, gram: Any, tests: WorstFirst, limit: float) -> bool:
-    return tests.worst(lambda test: test.error(engine, gram, slice(None)), limit) <= limit
+    return tests.worst(Candidate(engine, sparse.eye_array(engine.size), gram), limit) <= limit
 
 
-def _references(
-    engine: Responds, gram: Any, snapshots: Snapshots, points: Sequence[Array]
-) -> WorstFirst:
-    return WorstFirst([Reference.of(engine, gram, snapshots.scenarios, p) for p in points])
+def _references(engine: Responds, gram: Any, snapshots: Snapshots, points: Array) -> WorstFirst:
+    return WorstFirst(references(engine, gram, snapshots.scenarios, points))
 
 
 def converged_schedule(
-    engine: DecomposedEngine, gram: Any, snapshots: Snapshots, points: Sequence[Array]
+    engine: DecomposedEngine, gram: Any, snapshots: Snapshots, points: Array
 ) -> DecomposedEngine:
     """Frequencies over the whole spectrum, with so many solves that more change nothing."""
     fastest = snapshots.scenarios.scales.fastest
@@ -88,11 +87,13 @@ def converged_schedule(
 
 
 def cheapest_schedule(
-    engine: AnyEngine, gram: Any, snapshots: Snapshots, points: Sequence[Array], limit: float
+    engine: AnyEngine, gram: Any, snapshots: Snapshots, points: Array, limit: float
 ) -> AnyEngine:
     """The cheapest of a few short ladders within ``limit`` of ``engine``, or that engine."""
     if snapshots.scenarios.scales.fastest is None or not snapshots.slowest_rates:
         return engine
+    if isinstance(engine, CompactEngine) and engine.constant_operator:
+        return engine  # one eigendecomposition serves all samples
     lowest = snapshots.spectrum.shift + float(np.median(snapshots.slowest_rates))
     ladders = [lowest * np.array(ladder) for ladder in LADDERS]
     if engine.schedule is not None:

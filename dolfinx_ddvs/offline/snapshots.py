@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.offline.checks import Responds, history_of
+from dolfinx_ddvs.offline.checks import Responds, histories
 from dolfinx_ddvs.offline.full_order import ROUNDING_LEVEL, FullOrder, FullSolution
 from dolfinx_ddvs.offline.operators import Operators
 from dolfinx_ddvs.offline.sampling import Sampler
@@ -47,7 +47,7 @@ class Snapshot:
         self, product: InnerProduct, expand: Callable[[Array], Array], engine: Responds
     ) -> float:
         """A model's true error. ``expand`` maps its unknown coordinates to fields."""
-        history = history_of(engine, self.point, self.trials)
+        [history] = histories(engine, [(self.point, self.trials)])
         if not np.isfinite(history).all():
             return np.inf
         unknown = history[engine.excitation.fixed :] * self.scale

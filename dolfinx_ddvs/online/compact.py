@@ -68,6 +68,10 @@ class CompactEngine:
         return self.excitation.fixed + self.modes
 
     @property
+    def constant_operator(self) -> bool:
+        return self.stiffness.coefficients.constant and self.mass.coefficients.constant
+
+    @property
     def batch(self) -> int:
         width = self.size * max(self.size, 16 * len(self.excitation.signals))
         return int(np.clip(BATCH_ENTRIES // max(width, 1), 16, LARGEST_BATCH))
