@@ -1,4 +1,4 @@
-"""The table of docs/nonaffine.md: terms, modes and true errors with interpolated factors."""
+"""The table of docs/nonaffine.md: terms and true errors with interpolated factors."""
 
 import re
 import sys
@@ -13,8 +13,8 @@ import dolfinx_ddvs as ddvs
 
 TOL, CELLS, SAMPLES = 1e-3, 32, 20
 
-print("| Problem | Terms | Modes | Largest error | Estimate / error |")
-print("| --- | --- | --- | --- | --- |")
+print("| Problem | Terms | Largest error | Estimate / error |")
+print("| --- | --- | --- | --- |")
 for name in "placed_source", "graded_conductivity", "laser", "initial_width", "log_normal":
     case = getattr(cases, name)(CELLS)
     model, loop = ddvs.reduce(case.problem(), TOL), TimeLoop(case)
@@ -23,6 +23,6 @@ for name in "placed_source", "graded_conductivity", "laser", "initial_width", "l
         solution = model.solve(values)
         errors.append(loop.solve(values, order=4, levels=16).error(solution))
         ratios.append(solution.error_estimate() / errors[-1])
-    terms, modes = (re.search(rf"(\d+) {word}", str(model))[1] for word in ("terms", "global"))
+    terms = re.search(r"with (\d+) terms", str(model))[1]
     spread = f"{min(ratios):.1f} to {max(ratios):.1f}"
-    print(f"| {name} | {terms} | {modes} | {max(errors):.1e} | {spread} |", flush=True)
+    print(f"| {name} | {terms} | {max(errors):.1e} | {spread} |", flush=True)

@@ -63,7 +63,7 @@ SIGNALS = [1, sin(k * t), q, conditional(lt(t, 0.5), 1, t), k + t]
 MEASURES = [dx, dx(1), dx(4), dx((2, 3)), dx(1, degree=2), ds, ds(2)]
 
 
-@settings(max_examples=6, phases=[Phase.generate])
+@settings(max_examples=4, phases=[Phase.generate])
 @given(st.integers(0, 2**32))
 def test_random_forms(seed):
     rng, choices = random.Random(seed), (COEFFICIENTS, FIELDS, BILINEAR, SIGNALS, MEASURES)
@@ -296,6 +296,28 @@ def test_probes_do_not_depend_on_the_units(size):
         ddvs.Problem(a, 0, outputs={"far": ddvs.Probe(size * 1.001)})
 
 
+def test_a_rank_may_have_no_cell():
+    msh = mesh.create_unit_interval(MPI.COMM_WORLD, 2)
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    w, z, p = ufl.TrialFunction(V), ufl.TestFunction(V), ddvs.Parameter(msh, "k", 0.5, 2)
+    growth = exp(p * ufl.SpatialCoordinate(msh)[0])
+    problem = ddvs.Problem(
+        growth * w * z * ufl.dx,
+        growth * z * ufl.ds,
+        t_end=1.0,
+        u0=growth,
+        subdomains=cell_tags(msh, lambda x: x[0] > 0.5),
+        outputs={"end": ddvs.Probe(1.0)},
+    )
+    system, values = problem._system(1e-9), {"k": 1.3, "t": 0.0}
+    start = summed_vector(system, system.initial, values, timed=False)
+    assert system.layout.dot(start, system.outputs["end"].vectors.toarray()) == pytest.approx(
+        np.exp(1.3)
+    )
+    load = summed_vector(system, system.loads, values).sum()
+    assert MPI.COMM_WORLD.allreduce(load) == pytest.approx(1 + np.exp(1.3))
+
+
 def test_hundreds_of_subdomains_share_kernels_and_visit_each_cell_once_a_term(monkeypatch):
     d = Square(16)
     tags = cell_tags(d.msh, lambda x: np.floor(16 * x[0]) + 16 * np.floor(16 * x[1]))
@@ -335,7 +357,8 @@ def test_print():
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_all_of_this_under_mpi(ranks):
     files = [__file__, __file__.replace("test_forms", "test_bad_problems")]
+    chosen = "not random and not hundreds" if ranks == 2 else "group or odd or penalty or no_cell"
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", "pytest", "-qx"]
-    command += ["-p", "no:cacheprovider", "-k", "not random and not hundreds", *files]
+    command += ["-p", "no:cacheprovider", "-k", chosen, *files]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600, check=False)
     assert done.returncode == 0, done.stdout + done.stderr

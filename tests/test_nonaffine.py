@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from examples import Setting, square, zero_on
+from examples import Setting, dofs_where, square, zero_on
 from plain_forms import (
     Square,
     assert_close,
@@ -156,6 +156,15 @@ def test_small_values_beside_large_ones_keep_their_accuracy(name):
         assert loop.solve(values).error(model.solve(values)) <= TOL
 
 
+def test_a_factor_and_an_input_that_act_nowhere_are_harmless():
+    s = square(4)
+    wall, p = dofs_where(s.V, cases.left), s.parameter("p", 0, 1)
+    overridden = [(exp(p * s.x[1] * s.t), wall, s.V), (s.input("q"), wall, s.V), (2.0, wall, s.V)]
+    problem = s.case(s.diffusion * s.dx, 0, moving=overridden, u0=2.0).problem()
+    for solver in problem, ddvs.reduce(problem, TOL):
+        assert solver.solve({"p": 0.5, "q": 7.0}).output("heat", 0.5) == pytest.approx(2, rel=TOL)
+
+
 @pytest.fixture
 def few_terms(monkeypatch):
     """A small limit makes a small mesh as hard as a large one."""
@@ -168,7 +177,7 @@ def test_a_sharp_front_that_moves_far_is_refused_by_name(few_terms):
     problem = s.case(s.diffusion * s.dx, s.load(front) * s.dx).problem()
     with pytest.raises(ddvs.FormError, match=r"< v\*t, 1, 0\) in L on dx does not compress"):
         ddvs.reduce(problem, TOL)
-    with pytest.warns(ddvs.ToleranceWarning, match=r"full-order solution follows where\(x"):
+    with pytest.warns(ddvs.ToleranceWarning, match=r"full-order solution follows where\(.* < v\*t"):
         problem.solve({"v": 1.0})
 
 

@@ -13,7 +13,7 @@ from dolfinx_ddvs.forms.assembly import Entries, MatrixAssembler
 from dolfinx_ddvs.forms.nodes import Node
 from dolfinx_ddvs.forms.statement import Column, Expansion, Statement
 from dolfinx_ddvs.forms.terms import Term
-from dolfinx_ddvs.online.expressions import Coefficients
+from dolfinx_ddvs.online.expressions import Coefficients, Expr
 from dolfinx_ddvs.online.signals import Signals
 from dolfinx_ddvs.system import AffineMatrix, AffineSystem, AffineVectors, Piece
 
@@ -63,6 +63,11 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
     mass = norm if statement.mass is statement.norm else matrix(statement.mass)
     loads, lifts = vectors(statement.loads, True), vectors(statement.lifts, True)
     expressions = tuple(nodes.expression(signal) for signal in signals or [nodes.ONE])
+    # An input whose term is zero, say for now, is still given a value by the user.
+    acting = {name for each in expressions for name in each.names("input")}
+    expressions += tuple(
+        Expr("input", name=name) for name in statement.inputs if name not in acting
+    )
     return AffineSystem(
         layout=statement.layout,
         partition=statement.partition,

@@ -165,7 +165,9 @@ class Factors:
 
         def expand(term: Term[Any]) -> list[Column]:
             factor, values = self.each[term], self._values(term, point)
-            if not factor.timed or factor.empty:
+            if factor.empty:
+                return factor.nothing()
+            if not factor.timed:
                 return [
                     Column(term.coefficient, term.signal, factor.expansion.assemble(term, values))
                 ]

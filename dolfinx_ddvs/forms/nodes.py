@@ -143,6 +143,13 @@ def leaves(node: Node, bits: int) -> list[Node]:
     return [each for each in walk([node]) if not each.args and each.depends & bits]
 
 
+def overlap(first: Node, second: Node) -> bool:
+    """Whether two nodes both hold position, time, or one and the same parameter."""
+    if first.depends & second.depends & ~PARAMETER:
+        return True
+    return not set(leaves(first, PARAMETER)).isdisjoint(leaves(second, PARAMETER))
+
+
 def fold(node: Node, leaf: Callable[[Node], T], inner: Callable[..., T]) -> T:
     """Build ``leaf(node)`` at the leaves and ``inner(op, *results)`` above them."""
     results: dict[Node, T] = {}

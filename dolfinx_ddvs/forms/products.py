@@ -8,6 +8,9 @@ from enum import Enum
 from dolfinx_ddvs.forms import nodes
 from dolfinx_ddvs.forms.nodes import Node, apply, number, total
 
+MAX_EXPANSION = 1000
+"""The most terms that a product of two sums may multiply out to."""
+
 Product = tuple[tuple[Node, int], ...]
 """Sorted factors, each with an integer power."""
 

@@ -12,8 +12,19 @@ import numpy as np
 
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms import nodes
-from dolfinx_ddvs.forms.nodes import ONE, ZERO, Node, apply, evaluate, leaves, number, total
+from dolfinx_ddvs.forms.conditions import cases_of, guarded
+from dolfinx_ddvs.forms.nodes import (
+    ZERO,
+    Node,
+    apply,
+    evaluate,
+    leaves,
+    number,
+    overlap,
+    total,
+)
 from dolfinx_ddvs.forms.products import (
+    MAX_EXPANSION,
     Collector,
     Product,
     Role,
@@ -26,9 +37,6 @@ from dolfinx_ddvs.forms.products import (
     select,
 )
 from dolfinx_ddvs.online.parameters import ParameterSpace
-
-MAX_EXPANSION = 1000
-"""The most terms that a product of two sums may multiply out to."""
 
 MAX_SIGNALS = 16
 """A function of time and parameters is split into at most this many parameter-free signals."""
@@ -258,7 +266,7 @@ class Separator:
         result: Sum = {(): 1.0}
         for exponent in groups.values():
             # Parts with a symbol in common, as in p*p - 2*p*x, may cancel: they stay together.
-            if not exponent.depends or _overlap(exponent, rest):
+            if not exponent.depends or overlap(exponent, rest):
                 rest = apply("add", rest, exponent)
                 continue
             shift = float(self.typical(exponent)[0]) if rest != ZERO else 0.0
@@ -290,16 +298,16 @@ class Separator:
         ):
             return None
         if not node.depends & _LINEAR and any(
-            role(each) is Role.MIXED for case in _cases(condition, True) for each in case
+            role(each) is Role.MIXED for case in cases_of(condition, True) for each in case
         ):
             return None
         summands: list[tuple[Product, float]] = []
         for truth, branch in zip((True, False), branches, strict=True):
-            for case in _cases(condition, truth):
+            for case in cases_of(condition, truth):
                 for product, scale in self._expand(branch).items():
                     terms = {product: scale}
                     for clause in case:
-                        terms = _guarded(terms, clause)
+                        terms = guarded(terms, clause)
                     summands += terms.items()
         return self._tidy(add(summands), node)
 
@@ -336,47 +344,3 @@ def _joins(node: Node, terms: Sum) -> bool:
     own = set(leaves(node, nodes.SYMBOLS))
     mixed = (joined(select(product, Role.MIXED)[0]) for product in terms)
     return all(own <= set(leaves(each, nodes.SYMBOLS)) for each in mixed)
-
-
-def _overlap(first: Node, second: Node) -> bool:
-    bits = nodes.SYMBOLS | nodes.SPACE
-    common = first.depends & second.depends
-    return bool(common & ~nodes.PARAMETER or set(leaves(first, bits)) & set(leaves(second, bits)))
-
-
-def _cases(condition: Node, truth: bool) -> list[tuple[Node, ...]]:
-    """Disjoint cases in which ``condition`` is ``truth``, each as clauses that all hold."""
-    if role(condition) is not Role.MIXED or condition.op not in ("and", "or", "not"):
-        return [(condition if truth else apply("not", condition),)]
-    if condition.op == "not":
-        return _cases(condition.args[0], not truth)
-    first, second = condition.args
-    if (condition.op == "and") == truth:
-        cases = [a + b for a in _cases(first, truth) for b in _cases(second, truth)]
-    else:
-        cases = _cases(first, truth)
-        cases += [a + b for a in _cases(first, not truth) for b in _cases(second, truth)]
-    if len(cases) > MAX_EXPANSION:
-        raise FormError(
-            f"A condition splits into more than the limit of {MAX_EXPANSION} terms. Write it as "
-            "a sum of conditionals."
-        )
-    return cases
-
-
-def _guarded(terms: Sum, clause: Node) -> Sum:
-    """One product where ``clause`` holds, and zero elsewhere.
-
-    Factors move inside the conditional, since ``sqrt(t - 1)`` times the 0 of ``t > 1`` is NaN.
-    """
-    ((product, scale),) = terms.items()
-    result: Sum = {select(product, Role.INPUT, Role.ARGUMENT)[0]: scale}
-    for kind in (Role.COEFFICIENT, Role.SIGNAL, Role.FIELD, Role.MIXED):
-        group = select(product, kind)[0]
-        value = joined(group)
-        protects = value != ONE and not clause.depends & ~value.depends and _overlap(clause, value)
-        if kind is role(clause) or protects:
-            result = multiply(result, factor(apply("where", clause, value, ZERO)))
-        else:
-            result = multiply(result, {group: 1.0})
-    return result
