@@ -35,7 +35,7 @@ BLOCK, INFLOW, OUTFLOW = 5, 6, 7
 # gmsh's physical groups become the cell tags and the facet tags.
 gmsh.initialize()
 gmsh.option.setNumber("General.Terminal", 0)
-gmsh.option.setNumber("Mesh.MeshSizeMax", 0.1 if SMALL else 0.02)
+gmsh.option.setNumber("Mesh.MeshSizeMax", 0.2 if SMALL else 0.02)
 occ = gmsh.model.occ
 square = occ.addRectangle(0, 0, 0, 1, 1)
 discs = [(2, occ.addDisk(x, y, 0, RADIUS, RADIUS)) for x, y in DISCS.values()]

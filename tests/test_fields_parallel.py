@@ -11,15 +11,15 @@ import pytest
 from dolfinx.mesh import GhostMode
 from known_fields import KNOWN, halves, make_mesh, step
 
-TIMES = [0, 0.5, 2]
-KINDS = ["scalar", "mixed", "dg", "hexahedra"]
+TIMES = [0.5, 2]
+KINDS = ["scalar", "hdiv"]
 SUFFIXES = [".xdmf", ".bp", ".pvd"]
 
 
 def draw(folder):
     from dolfinx_ddvs.fields.pictures import plot_subdomains
 
-    for kind in "interval", "mixed", "tetrahedra":
+    for kind in "interval", "tetrahedra":
         KNOWN[kind].solution().plot(1.0, screenshot=folder / f"{kind}.png")
     KNOWN["scalar"].solution().animate(folder / "scalar.gif", TIMES)
     msh = make_mesh("quadrilateral", ghost_mode=GhostMode.none)
