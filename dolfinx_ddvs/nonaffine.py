@@ -47,8 +47,9 @@ REFERENCE = 0.01
 OUTPUTS = 0.03
 """A factor in an output is interpolated to this share of ``tol``."""
 
-CORNERS, FRESH, WORST = 4, 3, 2
-"""The points compared: corners, random points, and those of the worst-interpolated factors."""
+CORNERS, FRESH, SUSPECTS = 2, 2, 5
+"""The points compared. The greedy loop favours corners as samples, where the interpolant is then
+exact; the error peaks between the samples, at the suspects."""
 
 STALLED = 1e-5
 """If the accuracy is refined by this factor and the error does not halve, it is rounding."""
@@ -130,14 +131,14 @@ def approximate(problem: Problem, tol: float, seed: int, progress: bool | None) 
         return Approximation(current.system, tol, fits=current.fits)
     sampler = Sampler(current.system, seed)
     points = np.vstack([sampler.corners(CORNERS), sampler.fresh(FRESH)])
+    starts = np.array([sampler.random_corner() for _ in range(SUSPECTS)])
     scales = time_scales(Operators(current.system), points)
     best_error, best_accuracy, last = np.inf, accuracy, False
     with bar(progress, "interpolating", unit=" full solves") as meter:
         comparison = _Comparison(factors, scales, tol, meter)
         while True:
             fits = {factor: fit for factor, fit in current.fits.items() if not factor.in_output}
-            worst = sorted(fits, key=lambda factor: -fits[factor].error)[:WORST]
-            suspects = [interpolation.worst_point(f, fits[f], sampler.fresh(1)[0]) for f in worst]
+            suspects = interpolation.suspects(fits, starts)
             last |= all(fit.exhausted or fit.error <= SLACK * FINEST for fit in fits.values())
             limit = np.inf if last or accuracy <= FINEST else SHARE * tol
             error = comparison.worst(current.system, [*suspects, *points], accuracy, limit)

@@ -57,8 +57,8 @@ class Fit:
     """An interpolant with M terms. Sites are rows of values of `Sites.leaves`.
 
     ``lower @ upper`` is the factor at the ``magic`` sites ``(M, leaves)`` for the ``samples``
-    ``(M, symbols)``. ``error`` is the largest relative error on new samples, and ``worst`` is
-    that sample. ``cardinal`` ``(witnesses, M)`` holds the c_m at the ``witnesses``.
+    ``(M, symbols)``. ``error`` is the largest relative error on new samples, and ``suspects``
+    are those of them with large errors. ``cardinal`` ``(witnesses, M)`` holds the c_m at the ``witnesses``.
     """
 
     magic: Array
@@ -66,7 +66,7 @@ class Fit:
     lower: Array
     upper: Array
     error: float
-    worst: Array
+    suspects: Array
     exhausted: bool
     positive: bool
     witnesses: Array
@@ -80,6 +80,7 @@ class _Table:
     rows: Any
     samples: Array
     peaks: Array
+    values: Array
     residual: Array
     importance: Array
     positive: bool
@@ -87,6 +88,21 @@ class _Table:
     @property
     def errors(self) -> Array:
         return abs(self.residual * self.importance)
+
+    def suspects(self, times: int) -> Array:
+        """The samples whose errors have the largest sum, mean square and peak, ``times`` at a time.
+
+        Which of these a solution feels depends on the problem.
+        """
+        errors, sizes = self.residual * self.importance, abs(self.values * self.importance)
+        measures = [
+            (abs(errors.sum(axis=0)), sizes.sum(axis=0)),
+            ((errors**2).sum(axis=0), (sizes**2).sum(axis=0)),
+            (abs(errors).max(axis=0), np.ones(len(self.samples))),
+        ]
+        totals = np.reshape(measures, (3, 2, -1, times)).sum(axis=3)
+        ratios = totals[:, 0] / np.maximum(totals[:, 1], VANISHING)
+        return self.samples[ratios.argmax(axis=1) * times]
 
 
 class Greedy:
@@ -173,7 +189,7 @@ class Greedy:
             # Where other terms cancel this one, no more than its own digits can be asked for.
             importance = np.clip(local, importance, importance / CONTRAST)
             positive = not ((whole > floor) & (whole - weight * residual <= 0)).any()
-        return _Table(rows, samples, peaks, residual, importance, positive)
+        return _Table(rows, samples, peaks, values, residual, importance, positive)
 
     def _absorb(self, table: _Table, level: float) -> bool:
         """Add terms until the table is within ``level``; whether any was added."""
@@ -210,7 +226,7 @@ class Greedy:
             lower=lower,
             upper=self._upper[:count, :count].copy(),
             error=float(errors.max()),
-            worst=np.vstack([table.samples for table in tables])[errors.argmax()],
+            suspects=np.vstack([table.suspects(self.draws.times) for table in tables]),
             exhausted=self._full,
             positive=all(table.positive for table in tables),
             witnesses=values[witnesses],

@@ -233,10 +233,18 @@ class Interpolation:
 
             return Interpolated(affine_system(self._factors.statement, expand), fits)
 
-    def worst_point(self, factor: Factor, fit: Fit, start: Array) -> Array:
-        """``start`` ``(parameters,)``, moved to where the fit's largest error was seen."""
-        point, names = start.copy(), self._factors.statement.parameters.names
-        for leaf, value in zip(self._series[factor].symbols, fit.worst, strict=True):
-            if leaf.op == "parameter":
-                point[names.index(leaf.data.name)] = value
-        return point
+    def suspects(self, fits: Mapping[Factor, Fit], starts: Array) -> Array:
+        """``starts`` ``(points, parameters)``, moved to where the fits' errors are large.
+
+        Factors that share a parameter take turns, the worst one first.
+        """
+        points, names = starts.copy(), self._factors.statement.parameters.names
+        ranked = sorted(fits, key=lambda factor: -fits[factor].error)
+        for index, point in enumerate(points):
+            for factor in [*reversed(ranked), ranked[index % len(ranked)]]:
+                sample = fits[factor].suspects[index % len(fits[factor].suspects)]
+                held = nodes.leaves(factor.term.mixed, nodes.PARAMETER)
+                for leaf, value in zip(self._series[factor].symbols, sample, strict=True):
+                    if leaf in held:
+                        point[names.index(leaf.data.name)] = value
+        return points
