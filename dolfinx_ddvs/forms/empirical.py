@@ -58,7 +58,8 @@ class Fit:
 
     ``lower @ upper`` is the factor at the ``magic`` sites ``(M, leaves)`` for the ``samples``
     ``(M, symbols)``. ``error`` is the largest relative error on new samples, and ``suspects``
-    are those of them with large errors. ``cardinal`` ``(witnesses, M)`` holds the c_m at the ``witnesses``.
+    are those of them with large errors. ``cardinal`` ``(witnesses, M)`` holds the c_m at the
+    ``witnesses``.
     """
 
     magic: Array
