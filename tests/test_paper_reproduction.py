@@ -3,8 +3,8 @@
 import re
 import shutil
 
-from benchmarks.paper.__main__ import DOCS, main
-from benchmarks.paper.tables import refresh
+from benchmarks.markdown import DOCS, refresh
+from benchmarks.paper.__main__ import main
 
 
 def test_quick_run_writes_every_figure_and_table(tmp_path):

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from benchmarks.baseline import BackwardEuler
+from benchmarks.markdown import DOCS, refresh
 from benchmarks.paper import histories
-from benchmarks.paper.baseline import BackwardEuler
 from benchmarks.paper.figures import figures
 from benchmarks.paper.settings import EXAMPLES, QUICK, Effort, Example
-from benchmarks.paper.tables import Result, refresh, tables
+from benchmarks.paper.tables import Result, tables
 from benchmarks.paper.terms import TermStudy
 
-DOCS = Path(__file__).parents[2] / "docs"
 SHOWN = ("terms", "time")
 """The figures that docs/paper.md shows."""
 DPI = 80
@@ -25,7 +25,7 @@ def study(example: Example, effort: Effort) -> Result:
     problem, method = case.problem(), example.method
     curves = TermStudy(problem, method, effort.frequency_samples, effort.most_terms).run()
     models = histories.train(problem, method, effort)
-    baseline = BackwardEuler(example, case, example.steps // effort.coarsening)
+    baseline = BackwardEuler(case, example.signals, example.steps // effort.coarsening)
     compared = histories.compare(problem, method, models, baseline, effort.time_samples)
     timed = (histories.PUBLISHED, histories.DEFAULT)
     return Result(

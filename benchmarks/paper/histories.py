@@ -2,14 +2,14 @@
 
 import time
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 import dolfinx_ddvs as ddvs
-from benchmarks.paper.baseline import BackwardEuler
+from benchmarks.baseline import BackwardEuler
 from benchmarks.paper.settings import Effort
+from benchmarks.timing import medians
 from dolfinx_ddvs.offline.paper.frequency import FrequencyProblem
 from dolfinx_ddvs.online.paper.lobatto import inverse_transform, lobatto_rule
 
@@ -131,17 +131,11 @@ def compare(
 def timing(model: ddvs.Model, offline: float, count: int) -> Timing:
     samples = model.sample(count)
     one = {name: float(column[0]) for name, column in samples.items()}
-    sweep = _median_seconds(
-        lambda: model.sweep(samples, progress=False).output("heat", OUTPUT_TIMES)
+    seconds = medians(
+        {
+            "sweep": lambda: model.sweep(samples, progress=False).output("heat", OUTPUT_TIMES),
+            "alone": lambda: fields_of(model.solve(one), OUTPUT_TIMES),
+        },
+        REPEATS,
     )
-    alone = _median_seconds(lambda: fields_of(model.solve(one), OUTPUT_TIMES))
-    return Timing(offline, sweep / count, alone)
-
-
-def _median_seconds(job: Callable[[], object]) -> float:
-    seconds = []
-    for _ in range(REPEATS):
-        start = time.process_time()
-        job()
-        seconds.append(time.process_time() - start)
-    return float(np.median(seconds))
+    return Timing(offline, seconds["sweep"] / count, seconds["alone"])

@@ -1,16 +1,18 @@
 """FEM-BE: backward Euler on plain DOLFINx matrices, with one factorization for all steps."""
 
+from collections.abc import Callable
+
 import numpy as np
 from reference import Case, TimeLoop, matrix
 from scipy.sparse.linalg import splu
 
-from benchmarks.paper.settings import Example
-
 
 class BackwardEuler:
-    def __init__(self, example: Example, case: Case, steps: int) -> None:
+    """``signals`` maps times to the functions ``(terms, times)`` that the load is made of."""
+
+    def __init__(self, case: Case, signals: Callable, steps: int) -> None:
         self._forms = TimeLoop(case)
-        self._signals = example.signals
+        self._signals = signals
         self.times = np.linspace(0, case.t_end, steps + 1)
         self.l2 = self._forms.l2
 

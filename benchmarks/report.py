@@ -1,0 +1,221 @@
+"""The results as Markdown tables. Ratios are formed here, from the seconds that were kept."""
+
+from functools import partial
+
+import numpy as np
+
+from benchmarks.markdown import markdown, rounded, short
+
+STEPPERS = {"euler": "implicit Euler", "midpoint": "implicit midpoint"}
+ORDERS = {"euler": 1, "midpoint": 2}
+STOPS = {
+    "estimate": "(a) POD-greedy, stopped by its estimate",
+    "greedy": "(b) POD-greedy, stopped by its true error",
+    "random": "(c) POD of random solutions, stopped by its true error",
+}
+BLOCKS = {
+    "ours": "dolfinx_ddvs",
+    "greedy": "pyMOR, POD-greedy",
+    "random": "pyMOR, POD of random solutions",
+    "full": "Full order, 100 steps",
+}
+
+
+def duration(seconds: float) -> str:
+    for unit, size in ("s", 1), ("ms", 1e-3):
+        if seconds >= 0.9995 * size:
+            return f"{rounded(seconds / size)} {unit}"
+    return f"{rounded(seconds / 1e-6)} µs"
+
+
+def times(ratio: float) -> str:
+    """Two digits: a ratio of two timings is good for no more."""
+    value = float(f"{ratio:.2g}")
+    return f"{value:,.0f}" if value >= 10 else f"{value:.1f}" if value >= 1 else f"{value:g}"
+
+
+def bold(ratio: float) -> str:
+    return f"**{times(ratio)}**"
+
+
+def compared(results: dict) -> list[dict]:
+    return [
+        row for part in ("examples", "thermal") for row in results.get(part, {}).get("rows", [])
+    ]
+
+
+def by_problem(rows: list[dict], lines: dict) -> str:
+    """A column for each problem. ``lines`` maps a line's label to the function of its cells."""
+    cells = [[label, *(str(cell(row)) for row in rows)] for label, cell in lines.items()]
+    return markdown(["", *(row["name"] for row in rows)], cells)
+
+
+def peer_seconds(row: dict) -> float:
+    """By the faster of pyMOR's routes."""
+    return min(row["seconds"][route] for route in row["routes"])
+
+
+def online(rows: list[dict]) -> str:
+    lines = {
+        "Unknowns": lambda r: f"{r['unknowns']:,}",
+        "`tol`": lambda r: f"1e{np.log10(r['tol']):.0f}",
+        "Our modes": lambda r: r["modes"],
+        "Our error": lambda r: short(r["error"]),
+        "Our error in the norm of `tol`": lambda r: short(r["whole error"]),
+        "Our sweep, per sample": lambda r: duration(r["seconds"]["sweep"]),
+        "Our one `solve` and `output`": lambda r: duration(r["seconds"]["single"]),
+        "pyMOR's modes": lambda r: r["peer"]["modes"],
+        "pyMOR's error": lambda r: short(r["peer"]["error"]),
+        **{
+            f"pyMOR's `{route}`": lambda r, route=route: duration(r["seconds"][route])
+            for route in rows[0]["routes"]
+        },
+        "**Times faster, in a sweep**": lambda r: bold(peer_seconds(r) / r["seconds"]["sweep"]),
+        "**Times faster, one call**": lambda r: bold(peer_seconds(r) / r["seconds"]["single"]),
+    }
+    return by_problem(rows, lines)
+
+
+def matched(row: dict, stepper: str) -> tuple[float, float, str]:
+    """The steps and the seconds at which pyMOR's error is ours, and a sign for how they are known.
+
+    Only the error from the steps counts. Between two runs it is interpolated. Past the last it is
+    taken to fall at the stepper's full order, which stiff modes deny it: a lower limit.
+    """
+    *earlier, last = row["steps"][stepper]
+    order, sign = ORDERS[stepper], "≥ "
+    if last["step error"] <= row["error"]:
+        if not earlier:
+            return last["steps"], last["seconds"], ""
+        order, sign = np.log2(earlier[-1]["step error"] / last["step error"]), ""
+    factor = (last["step error"] / row["error"]) ** (1 / order)
+    return factor * last["steps"], factor * last["seconds"], sign
+
+
+def equal_error(rows: list[dict]) -> str:
+    lines = {}
+    for stepper, label in STEPPERS.items():
+
+        def cell(row, column, unit=None, stepper=stepper):
+            found = matched(row, stepper)
+            return found[2] + times(found[column] / (row["seconds"][unit] if unit else 1))
+
+        lines[f"Steps of {label}"] = lambda r, cell=cell: cell(r, 0)
+        lines[f"Times faster than {label}, in a sweep"] = lambda r, cell=cell: cell(r, 1, "sweep")
+        lines[f"Times faster than {label}, one call"] = lambda r, cell=cell: cell(r, 1, "single")
+    return by_problem(rows, lines)
+
+
+def offline(rows: list[dict]) -> str:
+    def spent(row: dict, way: str) -> str:
+        stop = row["stops"][way]
+        return f"{duration(stop['offline'])}, {stop['modes']} modes, {short(stop['error'])}"
+
+    def ratio(row: dict, way: str) -> str:
+        stop = row["stops"][way]
+        return ("" if stop["reached"] else "> ") + bold(stop["offline"] / row["offline"])
+
+    lines = {"`reduce`": lambda r: duration(r["offline"])}
+    for way, label in STOPS.items():
+        lines[label] = partial(spent, way=way)
+        lines[f"Times faster than ({label[1]})"] = partial(ratio, way=way)
+    return by_problem(rows, lines)
+
+
+def preparation(rows: list[dict]) -> str:
+    labels = {
+        "separation": "Separation",
+        "compilation": "Form compilation, the first time",
+        "cached": "Form compilation, cached",
+        "assembly": "Assembly",
+    }
+    lines = {label: lambda r, k=key: duration(r["preparation"][k]) for key, label in labels.items()}
+    return by_problem(rows, lines)
+
+
+def lapack(rows: list[dict]) -> str:
+    lines = {
+        "LAPACK calls, per sample": lambda r: duration(r["seconds"]["lapack"]),
+        "**Sweep over LAPACK**": lambda r: bold(r["seconds"]["sweep"] / r["seconds"]["lapack"]),
+    }
+    return by_problem(rows, lines)
+
+
+def extras(rows: list[dict]) -> str:
+    labels = {
+        "new times": "`solve` and `output` at times not seen before",
+        "estimate": "`solve` and `error_estimate`",
+        "their estimate": "pyMOR's `estimate_error`",
+    }
+    lines = {label: lambda r, k=key: duration(r["seconds"][k]) for key, label in labels.items()}
+    return by_problem(rows, lines)
+
+
+def euler(rows: list[dict]) -> str:
+    header = ["Unknowns", "Modes", "Sweep, per sample", "Error", "Backward Euler", "Error"]
+    cells = [
+        [
+            f"{r['unknowns']:,}",
+            str(r["modes"]),
+            duration(r["sweep"]),
+            short(r["error"]),
+            duration(r["euler"]),
+            short(r["euler error"]),
+            bold(r["euler"] / r["sweep"]),
+        ]
+        for r in rows
+    ]
+    return markdown([*header, "Times faster"], cells)
+
+
+def blocks(rows: list[dict]) -> str:
+    cells = [
+        [
+            BLOCKS[r["name"]],
+            f"{r['modes']:,}",
+            duration(r["offline"]) if r["offline"] else "",
+            duration(r["seconds"]),
+            short(r["error"]),
+        ]
+        for r in rows
+    ]
+    return markdown(["Model", "Size", "Offline", "Per sample", "Error"], cells)
+
+
+def fields(rows: list[dict]) -> str:
+    cells = [
+        [
+            f"{r['unknowns']:,} × {r['modes']}",
+            duration(r["bare"]),
+            *(f"{duration(r[way])}, {bold(r[way] / r['bare'])} times" for way in ("into", "new")),
+        ]
+        for r in rows
+    ]
+    return markdown(["Unknowns × modes", "Bare product", "`at(t, out)`", "`at(t)`"], cells)
+
+
+def million(rows: list[dict]) -> str:
+    (r,) = rows
+    cells = {
+        "Samples": f"{r['samples']:,}",
+        "One core": duration(r["one"]),
+        "Two cores": duration(r["two"]),
+        "Times faster": f"**{r['one'] / r['two']:.2f}**",
+        "Same bits": "yes" if r["same"] else "no",
+        "Result": f"{r['result'] / 1e6:,.0f} MB",
+        "Peak memory beyond it": f"{r['beyond'] / 1e6:,.0f} MB",
+        "Updates of the bar": str(r["updates"]),
+    }
+    return markdown(list(cells), [list(cells.values())])
+
+
+def tables(results: dict) -> dict[str, str]:
+    """The tables that ``results`` suffice for, by the names of their places in the page."""
+    found = {"machine": "\n\n".join(dict.fromkeys(f"{r['machine']}." for r in results.values()))}
+    if rows := compared(results):
+        for table in online, equal_error, offline, preparation, lapack, extras:
+            found[table.__name__] = table(rows)
+    for table in euler, blocks, fields, million:
+        if table.__name__ in results:
+            found[table.__name__] = table(results[table.__name__]["rows"])
+    return found
