@@ -202,8 +202,16 @@ def test_petsc_options_reach_the_solver(disc):
 
 @pytest.mark.parametrize(
     "options",
-    [{"tol": 0}, {"tol": "small"}, {"tol": np.nan}, {"max_modes": 0}, {"max_modes": 2.5}]
-    + [{"seed": None}, {"method": "FTVS"}, {"form": "dense"}],
+    [
+        {"tol": 0},
+        {"tol": "small"},
+        {"tol": np.nan},
+        {"max_modes": 0},
+        {"max_modes": 2.5},
+        {"seed": None},
+        {"method": "FTVS"},
+        {"form": "dense"},
+    ],
 )
 def test_bad_arguments_are_named(disc, options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):

@@ -107,7 +107,7 @@ def _definite(operators: Operators, matrix: sparse.csr_array, rows: Array, margi
     elif layout.comm.size > 1:
         options = {"mat_mumps_icntl_13": "1"}  # ScaLAPACK's part of the factor is not counted
     failed = False
-    if layout.max(rows.any()):
+    if layout.max(bool(rows.any())):
         try:
             solver = Solver(
                 layout, matrix, rows, symmetric=True, options=options | {"pc_type": "cholesky"}

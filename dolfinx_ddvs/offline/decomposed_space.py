@@ -72,8 +72,8 @@ def project(
     for part, members, field in zip(partition.parts, modes.members, modes.fields, strict=True):
         own = known[part.rows]
         present = np.flatnonzero(layout.sum(abs(own).sum(axis=0)))
-        keep = [np.arange(modes.groups[g].count) < counts[g] for g in members]
-        keep = np.concatenate([np.zeros(0, bool), *keep])
+        masks = (np.arange(modes.groups[g].count) < counts[g] for g in members)
+        keep = np.concatenate([np.zeros(0, bool), *masks])
         fields.append(np.hstack([own[:, present].toarray(), field[:, keep]]))
         columns.append(np.concatenate([present, *(np.arange(*starts[g : g + 2]) for g in members)]))
 

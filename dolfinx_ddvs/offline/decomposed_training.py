@@ -126,6 +126,7 @@ class DecomposedTraining:
             )
             rich = replace(rich, engine=engine)
             seen = float(self._errors(rich, hardest).max())
+            snapshots.report("local modes on known points", engine.size, seen)
             if seen <= target / 3 or not seen < before / 2:  # enough modes, or more do not help
                 return rich, seen
             self._threshold *= float(np.clip(target / 6 / seen, 0.03, 0.3))
@@ -134,8 +135,8 @@ class DecomposedTraining:
     def _suspects(self, rich: DecomposedSpace, count: int) -> Array:
         """New points at which the least important modes matter most: more may be missing there."""
         snapshots = self.snapshots
-        points = snapshots.sampler.candidates(6 * count)
-        points = [p for p in points if not any((p == s.point).all() for s in snapshots.taken)]
+        drawn = snapshots.sampler.candidates(6 * count)
+        points = [p for p in drawn if not any((p == s.point).all() for s in snapshots.taken)]
         tests = WorstFirst(references(rich.engine, rich.gram, snapshots.scenarios, points))
         tests.worst(_cut(rich, TAIL * self._threshold))
         return points_of(tests.hardest(count))

@@ -85,7 +85,7 @@ class Indicator:
         loads = excitation.load_weights(points) @ self._mix[:-1]
         known = excitation.fixed_weights(points)
         lifts, initial = known[:, :, :-1] @ self._mix[:-1], known[:, :, -1:] @ self._mix[-1:]
-        errors, sizes = 0.0, 0.0
+        errors, sizes = np.zeros((2, len(points), self._mix.shape[1]))
         for index, s in enumerate(self._frequencies):
             rows = slice(index * SKETCH, (index + 1) * SKETCH)
             split = weights[0].shape[1]

@@ -109,11 +109,13 @@ class Operators:
     @cached_property
     def symmetric(self) -> bool:
         """Whether every term is symmetric, entry by entry against its row's size."""
-        skew = 0.0
-        for term in self.local_terms:
-            if term.matrix.nnz:
-                defect = abs(term.matrix - term.matrix.T).sum(axis=1)
-                skew = max(skew, np.any(defect > SYMMETRY_TOLERANCE * abs(term.matrix).sum(axis=1)))
+        skew = any(
+            np.any(
+                abs(matrix - matrix.T).sum(axis=1) > SYMMETRY_TOLERANCE * abs(matrix).sum(axis=1)
+            )
+            for matrix in (term.matrix for term in self.local_terms)
+            if matrix.nnz
+        )
         return not self.layout.max(skew)
 
     def row_sizes(self, matrix: sparse.csr_array) -> Array:

@@ -59,7 +59,7 @@ class Sampler:
         return np.clip(np.where(pinned, bounds, points), space.low, space.high)
 
     def near(self, points: Array, count: int) -> Array:
-        """Neighbours of ``points``, each moved part of the way to a fresh one in some directions."""
+        """Neighbours of ``points``, moved part of the way to a fresh one in some directions."""
         starts = points[np.arange(count) % len(points)]
         moved = self._random.random(starts.shape) < max(0.2, 1.5 / max(len(self._space), 1))
         shares = 10 ** self._random.uniform(-1.5, 0, (count, 1)) * moved

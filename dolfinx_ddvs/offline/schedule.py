@@ -23,7 +23,7 @@ MOST_STEPS = 64
 LADDERS = ([4], [20], [2, 40], [4, 200], [2, 60, 2000])
 """Sets of frequencies to try, as multiples of the slowest rate."""
 
-AnyEngine = TypeVar("AnyEngine", bound=Responds)
+AnyEngine = TypeVar("AnyEngine", CompactEngine, DecomposedEngine)
 
 
 def online_cost(engine: Responds) -> float:
@@ -47,6 +47,7 @@ def online_cost(engine: Responds) -> float:
         interface = engine.condensation.interface_size
         factor = 1e-4 + 1.2e-8 * entries + 1e-10 * interface * band**2
         overhead, solve = 3e-4, 1e-4 + 4e-9 * entries + 1e-9 * interface * band
+    assert engine.schedule is not None
     count = len(engine.schedule.frequencies)
     vectors = count * engine.schedule.steps * len(engine.excitation.acting)
     return overhead + count * factor + vectors * solve + eigensystem(min(vectors, engine.size))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +18,8 @@ from dolfinx_ddvs.offline.scenarios import Scenarios, time_scales
 from dolfinx_ddvs.online.stability import Spectrum
 from dolfinx_ddvs.online.subspace import InnerProduct, gram_root, principal_directions, rank_for
 from dolfinx_ddvs.online.trials import Trials, squares_in
+
+logger = logging.getLogger(__name__)
 
 ACCURACY_SHARE = 1 / 300
 """Snapshots are this much more accurate than ``tol``, so that they can judge the richer model."""
@@ -164,7 +167,9 @@ class Snapshots:
         return self.taken[-1]
 
     def report(self, stage: str, modes: int, error: float) -> None:
-        self.meter.set_postfix_str(f"{stage}: {modes} modes, error {error:.1e}")
+        text = f"{stage}: {modes} modes, error {error:.1e}"
+        logger.info("%s, after %d full solves", text, len(self.taken))
+        self.meter.set_postfix_str(text)
 
     def diagnosis(self) -> str:
         """The likely reason why a model that had all the modes it wanted misses ``tol``."""

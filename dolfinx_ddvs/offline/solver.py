@@ -49,6 +49,10 @@ class Solver:
         self._layout, self._free, self._symmetric = layout, free, symmetric
         self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
         self._ksp: Any = None
+        self._matrix: Any = None
+        self._complex, self._pattern = False, (matrix.indptr, matrix.indices)
+        self._kept: Array = np.zeros(0, bool)
+        self._pinned, self._width = 0, 1
         self.update(matrix)
 
     def update(self, matrix: sparse.csr_array) -> None:

@@ -70,7 +70,9 @@ class Condensation:
             )
         places.resize(size + 1, size + 1)
         self._batches = [_batch(places, members, position) for members in classes.values()]
-        pairs = [(position[terms.rows[self._own]], position[terms.indices[self._own]])]
+        pairs: list[tuple[Array, ...]] = [
+            (position[terms.rows[self._own]], position[terms.indices[self._own]])
+        ]
         pairs += [
             np.broadcast_arrays(b.border[:, :, None], b.border[:, None]) for b in self._batches
         ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,7 @@ from dolfinx_ddvs.online.eigen import Eigensystem
 from dolfinx_ddvs.online.excitation import RightHandSide
 
 if TYPE_CHECKING:
+    from dolfinx_ddvs.online.closed_form import ClosedForm
     from dolfinx_ddvs.online.drive import Drive
 
 
@@ -115,6 +117,23 @@ class Modal:
             return self._with_data(np.zeros((*self.shapes.shape[:2], len(times))), times)
         states = self.drive.respond(self.rates, self.forcing, self.start, times)
         return self._with_data((self.shapes @ states).real, times)
+
+    def at(self, t: float) -> Array:
+        """For one sample, the coordinates ``(size,)`` at one time."""
+        if t == 0 or not self.rates.size:
+            return self.coordinates(np.array([t]))[0, :, 0]
+        first, *others = self._closed_forms
+        states = first(t)
+        for other in others:
+            states = states + other(t)
+        unknown = self.shapes[0].dot(states).real
+        if self.direct is None:
+            return unknown
+        return self._with_data(unknown[None, :, None], np.array([t]))[0, :, 0]
+
+    @cached_property
+    def _closed_forms(self) -> list[ClosedForm]:
+        return self.drive.closed_forms(self.rates, self.forcing, self.start)
 
     def _with_data(self, unknown: Array, times: Array) -> Array:
         if self.direct is None:

@@ -23,6 +23,9 @@ class Trajectories(Protocol):
     def coordinates(self, times: Array) -> Array:
         """Shape ``(samples, size, times)``."""
 
+    def at(self, t: float) -> Array:
+        """For one sample, the coordinates ``(size,)`` at one time."""
+
     def project(self, functionals: Array, times: Array) -> Array:
         """Linear functionals ``(samples or 1, size)`` of the coordinates: ``(samples, times)``."""
 

@@ -1,0 +1,184 @@
+"""Many subdomains, large meshes and MPI: ``python -m benchmarks.scaling [run ...] [--docs]``.
+
+Each run is a process of its own, so that its peak memory is its own, and leaves its figures in
+the output folder. The tables are made from the runs that are there.
+"""
+
+import argparse
+import json
+import logging
+import os
+import resource
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+from mpi4py import MPI
+
+import examples
+import numpy as np
+from reference import unseen
+
+import dolfinx_ddvs as ddvs
+from benchmarks import machine
+from benchmarks.baseline import BackwardEuler
+from benchmarks.markdown import DOCS, markdown, refresh, rounded, short
+from benchmarks.problems import OUTPUT, TIMES
+from benchmarks.timing import in_turn, medians, timed
+from dolfinx_ddvs.offline.operators import Operators
+from dolfinx_ddvs.offline.snapshots import Snapshots
+from dolfinx_ddvs.online.subspace import Subspace, rank_for
+from dolfinx_ddvs.progress import bar
+
+TOL, EULER_STEPS = 1e-3, 2000
+
+
+@dataclass(frozen=True)
+class Run:
+    """``side ** dim`` blocks on ``cells ** dim`` cells, checked at ``checks`` unseen points."""
+
+    side: int
+    cells: int
+    checks: int
+    dim: int = 2
+    ranks: int = 1
+    peers: bool = False
+
+
+RUNS = {
+    "8x8": Run(8, 256, 10, peers=True),
+    "16x16": Run(16, 256, 10),
+    "4x4": Run(4, 256, 5),
+    "4x4-large": Run(4, 804, 2),
+    "4x4-2-ranks": Run(4, 256, 5, ranks=2),
+    "2x2x2": Run(2, 36, 3, dim=3),
+}
+
+
+def global_basis_error(problem, solves: int, checks: int) -> dict:
+    """The best that any model on one basis from as many full solves can do: the L2 projection."""
+    operators = Operators(problem._system(TOL))
+    snapshots = Snapshots(operators, TOL, 0, bar(False, ""))
+    space = Subspace(operators.layout.size, operators.product)
+    for point in operators.system.parameters.sample(solves, 0):
+        modes = snapshots.take(point).modes
+        sizes = np.sqrt(operators.product(modes, modes).diagonal())
+        space.extend(modes[:, : rank_for(sizes, TOL / 100)])
+    errors = []
+    for point in operators.system.parameters.sample(checks, 1):
+        missed = space.remainder(snapshots.take(point).modes)
+        errors.append(np.sqrt(operators.product(missed, missed).trace()))
+    return {"global_modes": space.size, "global_error": max(errors)}
+
+
+def measure(run: Run, coarsening: int, path: Path) -> None:
+    comm = MPI.COMM_WORLD
+    cells = max(run.cells // coarsening // run.side, 2) * run.side
+    case = examples.blocks(run.side, cells, dim=run.dim)
+    forms, problem = timed(case.problem)
+    offline, model = timed(lambda: ddvs.reduce(problem, TOL))
+    memory = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, MPI.MAX) / 2**10
+    model.save(path.with_suffix(".ddvs"), fields=False)
+    report = model.validate(problem, run.checks)
+    found = {
+        "blocks": " × ".join([str(run.side)] * run.dim),
+        "ranks": comm.size,
+        "unknowns": model._training.unknowns,
+        "form": "decomposed" if "decomposed" in model._training.method else "compact",
+        "modes": model._reduced.engine.size,
+        "solves": model._training.full_solves,
+        "forms": forms,
+        "offline": offline,
+        "memory": memory,
+        "error": report.max_error,
+        "trained_error": model._training.error,
+    }
+    if run.peers:
+        euler = BackwardEuler(case, lambda times: [np.ones_like(times)], EULER_STEPS)
+        values = unseen(model, 1)[0]
+        found["euler"] = timed(lambda: euler.solve(values))[0]
+        found["online"] = online_seconds({"": model})[""]
+        found |= global_basis_error(problem, found["solves"], 3)
+    if comm.rank == 0:
+        path.write_text(json.dumps(found, indent=1), encoding="utf-8")
+
+
+def online_seconds(models: dict) -> dict[str, float]:
+    """One solve and its output at 101 times, for each model in turn."""
+    return medians(
+        {
+            name: in_turn(lambda v, m=model: m.solve(v).output(OUTPUT, TIMES), unseen(model, 20))
+            for name, model in models.items()
+        },
+        repeats=21,
+    )
+
+
+def tables(folder: Path) -> dict[str, str]:
+    paths = {name: folder / f"{name}.json" for name in RUNS}
+    found = {n: json.loads(p.read_text(encoding="utf-8")) for n, p in paths.items() if p.exists()}
+    online = online_seconds({name: ddvs.load(paths[name].with_suffix(".ddvs")) for name in found})
+    header = ["Blocks", "Unknowns", "Ranks", "Form", "Modes", "Full solves", "Problem (s)"]
+    header += ["Offline (s)", "Memory a rank (MB)", "Online (ms)", "Error in training", "Error"]
+    runs = [
+        [each["blocks"], f"{each['unknowns']:,}", str(each["ranks"]), each["form"]]
+        + [str(each["modes"]), str(each["solves"])]
+        + [rounded(each[key]) for key in ("forms", "offline", "memory")]
+        + [rounded(1e3 * online[name]), short(each["trained_error"]), short(each["error"])]
+        for name, each in found.items()
+    ]
+    rows = []
+    if eight := found.get("8x8"):
+        seconds = f"{rounded(eight['euler'])} s against {rounded(1e3 * eight['online'])} ms"
+        ratio = rounded(eight["euler"] / eight["online"])
+        rows.append([f"8 × 8: speed-up over backward Euler ({seconds})", ratio])
+        basis = f"one global basis of {eight['global_modes']} modes from as many full solves"
+        rows.append([f"8 × 8: error of {basis}", short(eight["global_error"])])
+    for label, small, large, keys in (
+        ("16 × 16 over 8 × 8", "8x8", "16x16", ("solves", "online")),
+        ("4 × 4, large mesh over small", "4x4", "4x4-large", ("offline", "memory", "online")),
+        ("4 × 4, two ranks over one", "4x4", "4x4-2-ranks", ("offline", "memory")),
+    ):
+        names = {"solves": "full solves", "memory": "peak memory a rank"}
+        for key in keys if small in found and large in found else ():
+            a, b = (online[n] if key == "online" else found[n][key] for n in (small, large))
+            rows.append([f"{label}: {names.get(key, key + ' time')}", rounded(b / a)])
+    return {
+        "runs": markdown(header, runs),
+        "ratios": markdown(["Comparison", "Measured"], rows),
+        "machine": f"Measured on {machine.describe()}.",
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("runs", nargs="*", help=f"any of {', '.join(RUNS)} or none; default: all")
+    parser.add_argument("--output", type=Path, default=Path("out/scaling"))
+    parser.add_argument("--coarsen", type=int, default=1, help="divide the cells along a side")
+    parser.add_argument("--docs", action="store_true", help="rewrite the tables of docs/scaling.md")
+    parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    names = [name for name in arguments.runs or RUNS if name != "none"]
+    if unknown := set(names) - set(RUNS):
+        parser.error(f"no run is called {', '.join(unknown)}")
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    if arguments.worker:
+        logging.basicConfig(format="%(relativeCreated)8.0f ms  %(message)s")
+        logging.getLogger("dolfinx_ddvs").setLevel("ERROR" if MPI.COMM_WORLD.rank else "INFO")
+        measure(RUNS[names[0]], arguments.coarsen, arguments.output / f"{names[0]}.json")
+        return
+    for name in names:
+        launcher = ["mpiexec", "-n", str(RUNS[name].ranks)] if RUNS[name].ranks > 1 else []
+        options = ["--worker", f"--output={arguments.output}", f"--coarsen={arguments.coarsen}"]
+        subprocess.run([*launcher, sys.executable, "-m", __spec__.name, name, *options], check=True)
+    found = tables(arguments.output)
+    print(*found.values(), sep="\n\n")
+    if arguments.docs:
+        refresh(DOCS / "scaling.md", found)
+
+
+if __name__ == "__main__":
+    main()
