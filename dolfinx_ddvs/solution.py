@@ -12,7 +12,7 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fields.series import Series
 from dolfinx_ddvs.fields.style import Style
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.online.times import read_time, read_times
+from dolfinx_ddvs.online.times import read_instant, read_time, read_times
 
 if TYPE_CHECKING:
     from dolfinx import fem
@@ -47,8 +47,7 @@ class Solution:
     def at(self, t: float | None = None, out: fem.Function | None = None) -> fem.Function:
         """The field at time ``t``, written into ``out`` if that is given."""
         fields = require_fields(self._fields)
-        coordinates = self._trajectories.coordinates(read_time(t, self._reduced.t_end))
-        return fields.function(coordinates[0, :, 0], out)
+        return fields.function(self._trajectories.at(read_instant(t, self._reduced.t_end)), out)
 
     def output(self, name: str, times: ArrayLike | None = None) -> Any:
         """An output at ``times``: an array, or a number for one time or a steady problem."""

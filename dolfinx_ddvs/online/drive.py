@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.closed_form import ClosedForm
 from dolfinx_ddvs.online.piecewise import Piecewise
 from dolfinx_ddvs.online.quadrature import graded_rule
 from dolfinx_ddvs.online.response import STATES, respond, take
@@ -90,6 +91,13 @@ class Drive:
         for source in others:
             states = states + respond(source.pieces, rates, source.forcing(forcing), None, times)
         return states
+
+    def closed_forms(self, rates: Array, forcing: Array, start: Array) -> list[ClosedForm]:
+        """For one sample, functions of one time that add up to `respond`."""
+        return [
+            ClosedForm(source.pieces, rates, source.forcing(forcing), None if index else start)
+            for index, source in enumerate(self.sources)
+        ]
 
     def project(
         self, rates: Array, forcing: Array, start: Array, residues: Array, times: Array

@@ -103,15 +103,20 @@ def _accumulate(decay: Array, states: Array) -> None:
     states[..., 1::2] += decay[..., ::2] * states[..., :-1:2]
 
 
+def series_limits(terms: int) -> tuple[float, int]:
+    """The ``|z|`` at which the formulas change, and the power series' length."""
+    radius = max(0.5, (terms - 1) / 4)
+    return radius, next(q for q in range(terms, 99) if radius**q / factorial(q + 1) < 2 * EPSILON)
+
+
 @cache
 def _series(terms: int) -> tuple[float, int, Array]:
-    """The ``|z|`` at which the formulas change, the power series' length, and all coefficients.
+    """`series_limits`, and all coefficients.
 
     Row ``j`` of the last holds ``I_j``: its power series, its powers of ``1/z``, and those that
     ``exp(-z)`` multiplies.
     """
-    radius = max(0.5, (terms - 1) / 4)
-    length = next(q for q in range(terms, 99) if radius**q / factorial(q + 1) < 2 * EPSILON)
+    radius, length = series_limits(terms)
     rows = [
         [(-1) ** q * factorial(j) / factorial(j + q + 1) for q in range(length)]
         + [(-1) ** q * perm(j, q) for q in range(terms)]

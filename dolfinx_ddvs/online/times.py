@@ -45,3 +45,10 @@ def read_time(t: Any, t_end: float | None) -> Array:
     if has_axis:
         raise ValueError(f"A field is taken at one time, but t holds {len(times)}. Give a number.")
     return times
+
+
+def read_instant(t: Any, t_end: float | None) -> float:
+    """One time, as a number."""
+    if isinstance(t, float) and t_end is not None and 0.0 <= t <= t_end:
+        return float(t)
+    return float(read_time(t, t_end)[0])

@@ -31,6 +31,9 @@ class FourierTrajectories:
         pairs = self.spectra.reshape(size // 2, 2, samples, count) @ kernel
         return pairs.reshape(size, samples, len(times)).transpose(1, 0, 2)
 
+    def at(self, t: float) -> Array:
+        return self.coordinates(np.array([t]))[0, :, 0]
+
     def project(self, functionals: Array, times: Array) -> Array:
         size, samples, count = self.spectra.shape
         weighted = self.spectra * functionals.T[:, :, None]
