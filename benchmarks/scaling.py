@@ -61,12 +61,12 @@ RUNS = {
 def global_basis_error(problem, solves: int, checks: int) -> dict:
     """The best that any model on one basis from as many full solves can do: the L2 projection."""
     operators = Operators(problem._system(TOL))
-    snapshots = Snapshots(operators, TOL, 0, bar(False, ""))
+    snapshots = Snapshots(operators, 30 * TOL, 0, bar(False, ""))
     space = Subspace(operators.layout.size, operators.product)
     for point in operators.system.parameters.sample(solves, 0):
         modes = snapshots.take(point).modes
         sizes = np.sqrt(operators.product(modes, modes).diagonal())
-        space.extend(modes[:, : rank_for(sizes, TOL / 100)])
+        space.extend(modes[:, : rank_for(sizes, TOL / 3)])
     errors = []
     for point in operators.system.parameters.sample(checks, 1):
         missed = space.remainder(snapshots.take(point).modes)

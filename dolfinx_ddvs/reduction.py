@@ -93,7 +93,7 @@ def _default(
         error=trained.error,
         seconds=0.0,
         unknowns=system.layout.global_size,
-        full_solves=len(snapshots.taken),
+        full_solves=snapshots.solves,
         sizes=trained.sizes,
         history=trained.history,
         shortfall=shortfall,

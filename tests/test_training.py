@@ -96,7 +96,7 @@ def test_max_modes_gives_the_best_model_with_a_warning(disc, form):
     assert (report.estimates >= 0.5 * report.errors).all()
 
 
-@pytest.mark.parametrize(("form", "after"), [("compact", 0), ("compact", 3), ("decomposed", 15)])
+@pytest.mark.parametrize(("form", "after"), [("compact", 0), ("compact", 3), ("decomposed", 13)])
 def test_ctrl_c_gives_the_best_model_so_far(form, after, monkeypatch):
     problem, take = examples.blocks(2, 16).problem(), Snapshots.take
 

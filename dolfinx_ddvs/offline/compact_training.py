@@ -25,8 +25,8 @@ RICH_SHARE = 1 / 8
 """The rich space must meet this share of ``tol`` on points that it has not seen."""
 ENRICHMENT_SHARE = 1 / 100
 """A snapshot that has been seen is held to this share, so that its neighbours pass too."""
-PASSES = 5
-"""Unseen points in a row, most of them the worst by residual, that end the greedy loop."""
+PASSES = 4
+"""Unseen points in a row, half of them the worst by residual, that end the greedy loop."""
 EVERY_CORNER = 8
 """Up to this many corners, each gets a full-order solve. Of more, the worst by residual do."""
 CANDIDATES = 384

@@ -29,7 +29,7 @@ from dolfinx_ddvs.offline.trained import INTERRUPTED, Trained
 from dolfinx_ddvs.online.estimate import RicherModel
 from dolfinx_ddvs.online.reduced import Curve
 
-RICH_SHARE = 1 / 6
+RICH_SHARE = 1 / 4
 """The rich model must meet this share of ``tol`` on snapshots that it has not seen."""
 MODES_SHARE = 0.45
 """The share for cutting modes, on the points that chose the cut."""
@@ -39,7 +39,8 @@ FIRST_THRESHOLD = 0.05
 """The least importance of a mode, as a share of ``tol``, before errors say otherwise."""
 TAIL = 10.0
 """Modes within this factor of the least importance show where a model is stretched."""
-FIRST_SNAPSHOTS, FEWEST_FRESH, MOST_SNAPSHOTS = 8, 6, 400
+FIRST_SNAPSHOTS, FEWEST_FRESH, MOST_SNAPSHOTS = 6, 6, 200
+SKETCHES_PER_PARAMETER, MOST_FIRST_SKETCHES = 6, 48
 POINTS = 32
 MOST_ROUNDS = 4
 
@@ -82,6 +83,20 @@ class DecomposedTraining:
             found.append(snapshots.take(point))
         return found
 
+    def _sketch(self) -> None:
+        """Each cross point must see many mixes of its neighbours, which cheap solves show too."""
+        snapshots, sampler = self.snapshots, self.snapshots.sampler
+        first = min(
+            SKETCHES_PER_PARAMETER * len(snapshots.operators.system.parameters), MOST_FIRST_SKETCHES
+        )
+        for index in range(
+            max(first - len(snapshots.sketches), min(len(snapshots.sketches) // 2, 2 * first))
+        ):
+            varied = first == MOST_FIRST_SKETCHES
+            snapshots.sketch(
+                sampler.random_corner() if varied and index % 2 else sampler.fresh(1)[0]
+            )
+
     def grow(self) -> None:
         snapshots = self.snapshots
         target = RICH_SHARE * snapshots.tol
@@ -89,8 +104,9 @@ class DecomposedTraining:
             self._take(FIRST_SNAPSHOTS - len(snapshots.taken))
         hardest = snapshots.taken[-2:]
         while True:
+            self._sketch()
             rich, seen = self._build(hardest)
-            count = max(FEWEST_FRESH, len(snapshots.taken) // 3)
+            count = max(FEWEST_FRESH, len(snapshots.taken) // 4)
             fresh = self._take(count // 2)
             fresh += [snapshots.take(point) for point in self._suspects(rich, count - count // 2)]
             errors = self._errors(rich, fresh)
@@ -99,7 +115,7 @@ class DecomposedTraining:
             snapshots.report("local modes", rich.engine.size, errors.max())
             hardest = [fresh[index] for index in np.argsort(errors)[-2:]]
             if seen > snapshots.tol or len(snapshots.taken) >= MOST_SNAPSHOTS:
-                self.obstacle = f"local modes from {len(snapshots.taken)} full solves fell short"
+                self.obstacle = f"local modes from {snapshots.solves} full solves fell short"
                 return
             # In the second case rounding, not a lack of snapshots, sets the error.
             if errors.max() <= target or (seen > target / 3 and errors.max() < 3 * seen):
@@ -118,7 +134,9 @@ class DecomposedTraining:
         )
         snapshots.full_order.release()
         while True:
-            modes = local_modes(operators, snapshots.taken, spectrum.shift, self._threshold)
+            modes = local_modes(
+                operators, snapshots.taken + snapshots.sketches, spectrum.shift, self._threshold
+            )
             rich = project(operators, modes, self._threshold, spectrum)
             del modes
             engine = converged_schedule(
@@ -159,7 +177,8 @@ class DecomposedTraining:
             )
             space, hardest = rich.above(levels[index]), points_of(tests.hardest(4))
             limit = TIME_SHARE * tol / 3**attempt
-            engine = cheapest_schedule(space.engine, space.gram, snapshots, hardest, limit)
+            points = np.vstack([hardest, sampler.corners(2), sampler.fresh(2)])
+            engine = cheapest_schedule(space.engine, space.gram, snapshots, points, limit)
             model = replace(_cut(rich, levels[index]), engine=engine)
             fresh = WorstFirst(self.references(sampler.candidates(POINTS // 2)))
             error = fresh.worst(model)

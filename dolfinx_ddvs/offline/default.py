@@ -10,6 +10,7 @@ from dolfinx_ddvs.offline.compact_training import CompactTraining
 from dolfinx_ddvs.offline.decomposed_training import DecomposedTraining
 from dolfinx_ddvs.offline.schedule import online_cost
 from dolfinx_ddvs.offline.snapshots import Snapshots
+from dolfinx_ddvs.offline.solver import SingularError
 from dolfinx_ddvs.offline.trained import Trained
 from dolfinx_ddvs.online.subspace import rank_for
 
@@ -23,7 +24,9 @@ LARGEST_RICH = 1000
 """Dense eigenproblems beyond this size take a large part of a second each."""
 COMPACT_RANK = 70
 """A global basis is worth trying if the decomposed model's solutions have about this rank."""
-RANK_SAMPLES = 96
+GALERKIN_LOSS = 20.0
+"""About how much larger the worst Galerkin error is than the mean error of the projection."""
+RANK_SAMPLES = 64
 
 
 def train(snapshots: Snapshots, form: str | None, max_modes: int | None) -> Trained:
@@ -60,17 +63,25 @@ def _run(
     def met() -> bool:
         return any(model.error <= snapshots.tol for model in finished)
 
+    def decompose() -> None:
+        try:
+            decomposed.grow()
+        except SingularError:
+            if form is not None:
+                raise
+            logger.info("A subdomain's own problem is singular: trying a global basis.")
+        else:
+            finished.append(decomposed.finish())
+
     many = len(system.parameters) >= MANY_PARAMETERS and parts >= MANY_PARTS
     if form == "decomposed" or (form is None and many):
-        decomposed.grow()
-        finished.append(decomposed.finish())
+        decompose()
         if form == "decomposed" or (met() and not _has_low_rank(decomposed)):
             return
     if form is None and parts > 1 and not compact.grow(RICH_BEFORE_DECOMPOSING):
-        if not finished:
+        if not many:
             logger.info("A global basis grows too large: decomposing.")
-            decomposed.grow()
-            finished.append(decomposed.finish())
+            decompose()
         if met():
             return
     compact.grow(LARGEST_RICH)
@@ -83,12 +94,12 @@ def _has_low_rank(training: DecomposedTraining) -> bool:
     gram, tol = training.rich.gram, training.snapshots.tol
     columns = np.zeros((gram.shape[0], 0))
     for drawn in range(8, RANK_SAMPLES + 1, 8):
-        for reference in training.references(training.snapshots.sampler.fresh(8)):
+        for reference in training.references(training.snapshots.sampler.candidates(8)):
             columns = np.hstack([columns, reference.history])
             if columns.shape[1] > 2 * COMPACT_RANK:
                 squares, vectors = np.linalg.eigh(-columns.T @ (gram @ columns))
                 sizes = np.sqrt(np.maximum(-squares, 0))
-                if rank_for(sizes, tol * np.sqrt(drawn) / 4) > COMPACT_RANK:
+                if rank_for(sizes, tol * np.sqrt(drawn) / GALERKIN_LOSS) > COMPACT_RANK:
                     return False
-                columns = columns @ vectors[:, : rank_for(sizes, tol / 30)]
+                columns = columns @ vectors[:, : rank_for(sizes, tol / 100)]
     return True

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +22,7 @@ LOWEST_FREQUENCY = 2 * np.e
 FREQUENCY_RATIO = 150.0
 """Closer frequencies cost more factorizations and save hardly any solves."""
 MOST_FREQUENCIES = 8
+FIRST_STEPS = 3
 SINGULAR_CONDITION = 1e15
 """With a condition number above this, no digit of a solution can be trusted."""
 ROUNDING_LEVEL = 1e-5
@@ -33,16 +34,17 @@ MOST_VECTORS, MOST_VECTORS_PER_LOAD = 300, 40
 class FullSolution:
     """``modal`` gives coordinates on ``fields`` ``(rows, size)``: the fixed ones, then modes.
 
-    ``history`` is its sample on the trials, and ``gram`` and ``energy`` are the L2 product and
-    the shifted operator on ``fields``. ``error`` estimates the relative error in time.
+    ``history`` is its sample on the trials, and the matrices, with ``gram`` the L2 product,
+    are on ``fields``. ``error`` estimates the relative error in time.
     """
 
     fields: Array
     modal: Modal
     history: Array
+    stiffness: Array
+    mass: Array
     gram: Array
-    energy: Array
-    error: float
+    error: float = 0.0
 
 
 class FullOrder:
@@ -54,6 +56,7 @@ class FullOrder:
         self.shift = 0.0 if t_end is None else LOWEST_FREQUENCY / t_end
         self.frequencies = np.zeros(0)
         self.solvers: list[Solver] = []
+        self._plans: dict[int, list[int]] = {}
         self._factored: bytes | None = None
         self._fixed = operators.fixed.toarray()
 
@@ -63,17 +66,19 @@ class FullOrder:
             self.solvers.pop().destroy()
         self._factored = None
 
-    def factor(self, point: Array) -> None:
+    def factor(self, point: Array, lowest_only: bool = False) -> None:
         """Make ``solvers`` apply ``(A + s M)^-1`` for each s in ``frequencies``."""
         operators, system = self.operators, self.operators.system
         affine = (system.stiffness, system.mass)
-        key = b"".join(each.coefficients(point[None]).tobytes() for each in affine)
+        key = bytes([lowest_only]) + b"".join(
+            each.coefficients(point[None]).tobytes() for each in affine
+        )
         if key == self._factored:
             return
         self._factored = None
         self._stiffness, self._mass = operators.stiffness(point), operators.mass(point)
-        self.frequencies = np.zeros(1)
-        if system.t_end is not None:
+        self.frequencies = np.array([self.shift])
+        if system.t_end is not None and not lowest_only:
             fastest = operators.fastest_rate(self._stiffness, self._mass)
             ratio = max(FREQUENCY_RATIO, (fastest / self.shift) ** (1 / (MOST_FREQUENCIES - 1)))
             self.frequencies = frequency_ladder(self.shift, fastest, ratio)
@@ -122,86 +127,105 @@ class FullOrder:
     def solve(self, point: Array, trials: Trials, accuracy: float) -> FullSolution:
         """Converge the response to each of ``trials``."""
         self.factor(point)
-        operators, data = self.operators, self._data(point)
-        solvers = [solver.solve for solver in self.solvers[: len(self.frequencies)]]
+        space, data = self._start(point)
+        if self.shift == 0:
+            space.step(0)
+            return self._project(space, data, trials)
+        everywhere = list(range(len(self.frequencies)))
+        limit = MOST_VECTORS + MOST_VECTORS_PER_LOAD * space.width
+        newest, active = [slice(0)] * len(everywhere), everywhere
+        plan = self._plans.get(len(everywhere), everywhere * FIRST_STEPS)
+        solution, changes = None, []
+        done: list[int] = []
+        while True:
+            for frequency in plan:
+                newest[frequency] = space.step(frequency)
+            previous, solution = solution, self._project(space, data, trials, solution)
+            change, shares = self._progress(previous, solution, trials, newest)
+            changes.append(change)
+            grew = previous is None or len(previous.gram) < len(solution.gram)
+            converged = change <= accuracy and (active == everywhere or max(shares) <= accuracy)
+            stalled = len(changes) > 3 and min(changes[:-3]) < 2 * min(changes[-3:])
+            spent = space.size >= limit or (not grew and active == everywhere)
+            if converged or spent or (stalled and change < ROUNDING_LEVEL):
+                break
+            done += plan
+            active = [f for f in everywhere if grew and shares[f] > accuracy / 3] or everywhere
+            plan = active * max(2, space.size // (5 * len(active) * max(space.width, 1)))
+        # The next point will need nearly as much. One step fewer lets the plan shrink again.
+        self._plans[len(everywhere)] = (
+            done[: max(len(done) - 1, FIRST_STEPS * len(everywhere))] or plan
+        )
+        if not np.isfinite(change):
+            raise ValueError(
+                f"The solution at {self.operators.system.parameters.describe(point)} grows past "
+                "the range of floating point numbers. Check the signs in a and m: the equation is "
+                "m(du/dt, v) + a(u, v) = L(v). Undamped waves also end here: the method is for "
+                "parabolic problems."
+            )
+        return replace(solution, error=change)
+
+    def sketch(self, point: Array, trials: Trials) -> FullSolution:
+        """The slow part of the response, from one factorization. Its error is not known."""
+        self.factor(point, lowest_only=True)
+        space, data = self._start(point)
+        for _ in range(FIRST_STEPS if self.shift else 1):
+            space.step(0)
+        return self._project(space, data, trials)
+
+    def _start(self, point: Array) -> tuple[RationalKrylov, RightHandSide]:
+        operators, excitation = self.operators, self.operators.excitation
+        data = RightHandSide(
+            (operators.system.loads.vectors @ excitation.load_weights(point[None])[0])[None]
+        )
+        if excitation.fixed:
+            stiffness, mass = (matrix @ self._fixed for matrix in (self._stiffness, self._mass))
+            weights = excitation.fixed_weights(point[None])
+            data = RightHandSide.lifted(data.loads, stiffness[None], mass[None], weights)
         loads = data.columns[0]
         loads = loads[:, operators.layout.sum(abs(loads[operators.free]).sum(axis=0)) > 0]
-        space = RationalKrylov(solvers, self._mass, loads, operators.product)
-        limit = MOST_VECTORS + MOST_VECTORS_PER_LOAD * loads.shape[1]
-        projections = [np.zeros((0, 0))] * 3
-        newest = [slice(0)] * len(solvers)
-        active, steps = list(range(len(solvers))), 1 if self.shift == 0 else 3
-        history, changes = np.zeros((0, 0)), []
-        while True:
-            for _ in range(steps):
-                for frequency in active:
-                    newest[frequency] = space.step(frequency)
-            fields = (
-                np.hstack([self._fixed, space.vectors]) if self._fixed.shape[1] else space.vectors
-            )
-            projections = [
-                extend_projection(known, matrix, fields, operators.layout.dot, operators.symmetric)
-                for known, matrix in zip(
-                    projections, (self._stiffness, self._mass, operators.norm), strict=True
-                )
-            ]
-            stiffness, mass, gram = projections
-            modal = self._project(space.vectors, stiffness, mass, data, trials)
-            previous, history = history, trials.sample(modal)[0]
-            if self.shift == 0:
-                changes.append(0.0)
-                break
-            squares = squares_in(gram, history)
-            if np.isfinite(squares).all():
-                scaled = history * trials.unit_scale(squares)
-                step = scaled.copy()
-                if previous.size and np.isfinite(previous).all():
-                    step[: len(previous)] -= previous * trials.unit_scale(squares)
-                changes.append(trials.worst(squares_in(gram, step)))
-                shares = scaled[self._fixed.shape[1] :]
-                slow = [trials.worst((shares[new] ** 2).sum(axis=0)) for new in newest]
-            else:
-                changes.append(np.inf)
-                slow = [np.inf] * len(solvers)
-            everywhere = len(active) == len(solvers)
-            if changes[-1] <= accuracy and (everywhere or max(slow) <= accuracy):
-                break
-            stalled = len(changes) > 3 and min(changes[:-3]) < 2 * min(changes[-3:])
-            if space.size >= limit or (len(history) == len(previous) and everywhere):
-                break
-            if stalled and changes[-1] < ROUNDING_LEVEL:
-                break
-            active = [f for f, share in enumerate(slow) if share > accuracy / 10]
-            if not active or len(history) == len(previous):
-                active = list(range(len(solvers)))
-            steps = max(2, space.size // (5 * len(active) * max(loads.shape[1], 1)))
-        if not np.isfinite(changes[-1]):
-            raise ValueError(
-                f"The solution at {operators.system.parameters.describe(point)} grows past the "
-                "range of floating point numbers. Check the signs in a and m: the equation is "
-                "m(du/dt, v) + a(u, v) = L(v)."
-            )
-        return FullSolution(
-            fields, modal, history, gram, stiffness + self.shift * mass, changes[-1]
-        )
+        solvers = [solver.solve for solver in self.solvers[: len(self.frequencies)]]
+        return RationalKrylov(solvers, self._mass, loads, operators.product), data
 
-    def _data(self, point: Array) -> RightHandSide:
-        excitation = self.operators.excitation
-        loads = self.operators.system.loads.vectors @ excitation.load_weights(point[None])[0]
-        if not excitation.fixed:
-            return RightHandSide(loads[None])
-        stiffness, mass = (matrix @ self._fixed for matrix in (self._stiffness, self._mass))
-        weights = excitation.fixed_weights(point[None])
-        return RightHandSide.lifted(loads[None], stiffness[None], mass[None], weights)
+    def _progress(
+        self, old: FullSolution | None, new: FullSolution, trials: Trials, newest: list[slice]
+    ) -> tuple[float, list[float]]:
+        """The relative change of the solution, and the share of each chain's newest vectors."""
+        squares = squares_in(new.gram, new.history)
+        if not np.isfinite(squares).all():
+            return np.inf, [np.inf] * len(newest)
+        scale = trials.unit_scale(squares)
+        step = new.history * scale
+        shares = [trials.worst((step[self._fixed.shape[1] :][n] ** 2).sum(axis=0)) for n in newest]
+        if old is not None and np.isfinite(old.history).all():
+            with np.errstate(over="ignore"):
+                step[: len(old.history)] -= old.history * scale
+        return trials.worst(squares_in(new.gram, step)), shares
 
     def _project(
-        self, modes: Array, stiffness: Array, mass: Array, data: RightHandSide, trials: Trials
-    ) -> Modal:
-        own = np.s_[None, self._fixed.shape[1] :, self._fixed.shape[1] :]
+        self,
+        space: RationalKrylov,
+        data: RightHandSide,
+        trials: Trials,
+        earlier: FullSolution | None = None,
+    ) -> FullSolution:
+        """The Galerkin solution on ``space``, whose first vectors are those of ``earlier``."""
+        operators, modes, fixed = self.operators, space.vectors, self._fixed.shape[1]
+        fields = np.hstack([self._fixed, modes]) if fixed else modes
+        known = (earlier.stiffness, earlier.mass, earlier.gram) if earlier else (np.eye(0),) * 3
+        stiffness, mass, gram = (
+            extend_projection(old, matrix, fields, operators.layout.dot, operators.symmetric)
+            for old, matrix in zip(
+                known, (self._stiffness, self._mass, operators.norm), strict=True
+            )
+        )
         if self.shift == 0:
             # The solves are the answer already; a projection of an indefinite operator is not.
-            solved = self.operators.product(modes, self.solvers[0].solve(data.loads[0]))
-            return Modal.steady(solved[None], data, trials.drive)
-        data = data.with_columns(self.operators.layout.dot(modes, data.columns[0])[None])
-        system = diagonalise(stiffness[own], mass[own], self.shift, self.operators.symmetric)
-        return Modal.transient(system, data, trials.drive)
+            solved = operators.product(modes, self.solvers[0].solve(data.loads[0]))
+            modal = Modal.steady(solved[None], data, trials.drive)
+        else:
+            own = np.s_[None, fixed:, fixed:]
+            system = diagonalise(stiffness[own], mass[own], self.shift, operators.symmetric)
+            data = data.with_columns(operators.layout.dot(modes, data.columns[0])[None])
+            modal = Modal.transient(system, data, trials.drive)
+        return FullSolution(fields, modal, trials.sample(modal)[0], stiffness, mass, gram)

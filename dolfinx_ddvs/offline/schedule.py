@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,7 +24,7 @@ MOST_STEPS = 64
 LADDERS = ([4], [20], [2, 40], [4, 200], [2, 60, 2000])
 """Sets of frequencies to try, as multiples of the slowest rate."""
 
-AnyEngine = TypeVar("AnyEngine", CompactEngine, DecomposedEngine)
+AnyEngine = TypeVar("AnyEngine", bound=Responds)
 
 
 def online_cost(engine: Responds) -> float:
@@ -99,17 +100,15 @@ def cheapest_schedule(
     ladders = [lowest * np.array(ladder) for ladder in LADDERS]
     if engine.schedule is not None:
         ladders.append(engine.schedule.frequencies)
-    best, tests = engine, None
+    best: Any = engine
+    tests = cache(lambda: _references(engine, gram, snapshots, points))
+
+    def passes(frequencies: Array, steps: int) -> bool:
+        return _within(engine.with_schedule(Schedule(frequencies, steps)), gram, tests(), limit)
+
     for frequencies in ladders:
         options = [engine.with_schedule(Schedule(frequencies, n)) for n in range(1, MOST_STEPS)]
-        options = [option for option in options if online_cost(option) < online_cost(best)]
-        if not options:
-            continue
-        tests = tests or _references(engine, gram, snapshots, points)
-
-        def passes(index: int, options: list[AnyEngine] = options, tests: Any = tests) -> bool:
-            return _within(options[index], gram, tests, limit)
-
-        if passes(len(options) - 1):
-            best = options[smallest(passes, 0, len(options) - 1)]
+        most = sum(online_cost(option) < online_cost(best) for option in options)
+        if most and passes(frequencies, most):
+            best = options[smallest(partial(passes, frequencies), 1, most) - 1]
     return best

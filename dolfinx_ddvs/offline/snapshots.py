@@ -21,12 +21,14 @@ from dolfinx_ddvs.online.trials import Trials, squares_in
 
 logger = logging.getLogger(__name__)
 
-ACCURACY_SHARE = 1 / 300
-"""Snapshots are this much more accurate than ``tol``, so that they can judge the richer model."""
+ACCURACY_SHARE = 1 / 100
+"""A full-order solve ends when more solves change it by this share of ``tol``."""
 BEST_ACCURACY = 1e-11
 BETWEEN_TIMES = 3.0
 """Half of a quadrature's times must give modes that hold the rest to this many ``tol``."""
 HIGHEST_DENSITY = 16.0
+UNRESOLVED = 1e-2
+"""With a larger error in time, snapshots are no solutions and training on them is pointless."""
 ENERGY_SLACK = 10.0
 """Galerkin errors in L2 are much smaller than in energy, so that norm may be this much looser."""
 
@@ -102,6 +104,8 @@ class Snapshots:
         scales = time_scales(operators, np.vstack([space.centre, self.sampler.corners(8)]))
         self.scenarios = Scenarios(operators.system.signals, scales)
         self.taken: list[Snapshot] = []
+        self.sketches: list[Snapshot] = []
+        self._accuracy = max(ACCURACY_SHARE * tol, BEST_ACCURACY)
         self.time_error = 0.0
         """The largest error that a full-order solve was left with."""
         self.growth = 0.0
@@ -118,20 +122,23 @@ class Snapshots:
             return self.spectrum
         return replace(self.spectrum, growth_limit=1.5 * self.growth + self.full_order.shift)
 
-    def _resolved_solution(
-        self, point: Array, accuracy: float
-    ) -> tuple[FullSolution, Trials, Array]:
-        """A solution on a quadrature that has points to spare, and the scale of its history.
+    @property
+    def solves(self) -> int:
+        """The number of parameter points at which the full order was solved."""
+        return len(self.taken) + len(self.sketches)
+
+    def _resolved_solution(self, point: Array) -> tuple[FullSolution, Trials]:
+        """A solution on a quadrature that has points to spare.
 
         Modes fitted to too few times can be right at those and wrong in between.
         """
         trials = self.scenarios.at(point)
-        solution = self.full_order.solve(point, trials, accuracy)
+        solution = self.full_order.solve(point, trials, self._accuracy)
         while True:
             scale = trials.unit_scale(squares_in(solution.gram, solution.history))
             unknown = solution.history[self.operators.excitation.fixed :] * scale
             directions, sizes = principal_directions(unknown[:, ::2])
-            directions = directions[:, : rank_for(sizes, accuracy)]
+            directions = directions[:, : rank_for(sizes, self._accuracy)]
             missed = trials.worst(
                 ((unknown - directions @ (directions.T @ unknown)) ** 2).sum(axis=0)
             )
@@ -139,36 +146,55 @@ class Snapshots:
             if scales.fastest is None or missed <= max(
                 BETWEEN_TIMES * self.tol, 10 * solution.error
             ):
-                return solution, trials, scale
+                return solution, trials
             if scales.density > HIGHEST_DENSITY:
                 self.time_error = max(self.time_error, missed)
-                return solution, trials, scale
+                return solution, trials
             scales = replace(scales, density=1.5 * scales.density)
             self.scenarios = Scenarios(self.scenarios.signals, scales)
             trials = self.scenarios.at(point)
             solution = replace(solution, history=trials.sample(solution.modal)[0])
 
     def take(self, point: Array) -> Snapshot:
-        accuracy = max(ACCURACY_SHARE * self.tol, BEST_ACCURACY)
-        solution, trials, scale = self._resolved_solution(point, accuracy)
-        fixed = self.operators.excitation.fixed
-        history = solution.history * scale
-        energy_scale = trials.unit_scale(((gram_root(solution.energy) @ history) ** 2).sum(axis=0))
-        unknown = history[fixed:]
-        energy = gram_root(solution.energy[fixed:, fixed:]) @ unknown * energy_scale
-        time = leading_times(unknown, energy, accuracy / 3)
-        modes = solution.fields[:, fixed:] @ (unknown @ time.T)
+        solution, trials = self._resolved_solution(point)
         self.time_error = max(self.time_error, solution.error)
+        if self.time_error > max(UNRESOLVED, self.tol):
+            raise ValueError(
+                f"Full-order solves converge in time only to {self.time_error:.1e}, as happens with "
+                "waves or transport that are hardly damped over the window. This method is for "
+                "parabolic problems: add the physical damping, shorten t_end, or step in time."
+            )
         self.growth = max(self.growth, solution.modal.growth)
         if solution.modal.rates.size:
             self.slowest_rates.append(float(abs(solution.modal.rates).min()))
-        self.taken.append(Snapshot(point, trials, modes, time, scale, energy_scale))
-        self.meter.update()
+        self.taken.append(self._compressed(point, solution, trials))
         return self.taken[-1]
+
+    def sketch(self, point: Array) -> None:
+        """A solve at the lowest frequency alone: material for modes, and no check of anything."""
+        trials = self.scenarios.at(point)
+        solution = self.full_order.sketch(point, trials)
+        if np.isfinite(squares_in(solution.gram, solution.history)).all():
+            self.sketches.append(self._compressed(point, solution, trials))
+
+    def _compressed(self, point: Array, solution: FullSolution, trials: Trials) -> Snapshot:
+        fixed = self.operators.excitation.fixed
+        scale = trials.unit_scale(squares_in(solution.gram, solution.history))
+        history, shifted = (
+            solution.history * scale,
+            solution.stiffness + self.spectrum.shift * solution.mass,
+        )
+        energy_scale = trials.unit_scale(((gram_root(shifted) @ history) ** 2).sum(axis=0))
+        unknown = history[fixed:]
+        energy = gram_root(shifted[fixed:, fixed:]) @ unknown * energy_scale
+        time = leading_times(unknown, energy, self._accuracy / 5)
+        modes = solution.fields[:, fixed:] @ (unknown @ time.T)
+        self.meter.update()
+        return Snapshot(point, trials, modes, time, scale, energy_scale)
 
     def report(self, stage: str, modes: int, error: float) -> None:
         text = f"{stage}: {modes} modes, error {error:.1e}"
-        logger.info("%s, after %d full solves", text, len(self.taken))
+        logger.info("%s, after %d full solves", text, self.solves)
         self.meter.set_postfix_str(text)
 
     def diagnosis(self) -> str:

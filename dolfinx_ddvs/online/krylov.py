@@ -38,6 +38,7 @@ class RationalKrylov(Subspace):
     ) -> None:
         super().__init__(len(loads), product)
         self._solvers, self._mass = solvers, mass
+        self.width = loads.shape[1]
         self._loads = [loads] * len(solvers)
 
     def step(self, frequency: int) -> slice:

@@ -63,21 +63,17 @@ class Subspace:
     def extend(self, fields: Array) -> Array:
         """Add what is new in ``fields`` ``(rows, k)``, and return the vectors added."""
         # The second pass removes the rounding of the first; what it halves was only rounding.
+        product, known = self.product, self.vectors
+        applied = product.apply(fields)
         for least in (DEPENDENT, 0.5):
-            shares = self.product(self.vectors, fields)
-            fields = self.product.refresh(fields - self.vectors @ shares)
-            gram = self.product(fields, fields)
-            squares = gram.diagonal()
-            new = squares > least**2 * (squares + (shares**2).sum(axis=0))
-            if not new.any():
-                return fields[:, :0]
-            if len(new) == 1:
-                fields = fields / np.sqrt(squares)
-                continue
-            scale = squares[new] ** -0.5
-            values, vectors = np.linalg.eigh(gram[np.ix_(new, new)] * np.outer(scale, scale))
-            keep = values > max(GRAM_FLOOR * values[-1], least**2)
-            fields = fields[:, new] @ (scale[:, None] * vectors[:, keep] / np.sqrt(values[keep]))
+            shares = product.dot(known, applied)
+            fields = product.refresh(fields - known @ shares)
+            applied = product.apply(fields)
+            gram = product.dot(fields, applied)
+            change = _orthonormalising(gram, (shares * shares).sum(axis=0), least)
+            fields, applied = np.dot(fields, change), np.dot(applied, change)
+            if not change.size:
+                return fields
         end = self.size + fields.shape[1]
         if end > self._store.shape[1]:
             store = np.empty((len(fields), end + end // 2), order="F")
@@ -86,6 +82,21 @@ class Subspace:
         self._store[:, self.size : end] = fields
         self.size = end
         return fields
+
+
+def _orthonormalising(gram: Array, removed: Array, least: float) -> Array:
+    """Combinations that make remainders orthonormal, without those below ``least`` of their size.
+
+    ``removed`` holds the squared norms of what was taken out of each.
+    """
+    squares = gram.diagonal()
+    new = squares > least**2 * (squares + removed)
+    if len(new) == 1 and new[0]:
+        return gram**-0.5
+    scale = np.eye(len(new))[:, new] / np.sqrt(squares[new])
+    values, vectors = np.linalg.eigh(scale.T @ gram @ scale)
+    keep = values > max(GRAM_FLOOR * values.max(initial=0.0), least**2)
+    return scale @ (vectors[:, keep] / np.sqrt(values[keep]))
 
 
 def extend_projection(
