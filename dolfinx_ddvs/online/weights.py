@@ -33,6 +33,8 @@ CACHE_ENTRIES, CACHE_BYTES = 64, 2**26
 """The most that one set of signals keeps."""
 FEW = 64
 """For fewer rates than this, powers on the unit circle beat the many calls of a recurrence."""
+ACROSS = 8
+"""From this many samples for each mode and signal on, loops along the samples are faster."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,23 +57,30 @@ class Weights:
         """Outputs ``(samples, times)``, and the samples in which too much has cancelled."""
         columns, terms, times = self.table.shape
         shifted = rates + self.shift
-        samples = max(len(rates), len(forcing), len(start), len(residues))
-        amplitudes = np.empty((columns, samples, rates.shape[1]))
-        np.multiply(forcing.transpose(2, 0, 1), residues / shifted, out=amplitudes[:-1])
-        np.multiply(start, residues, out=amplitudes[-1])
-        basis = _chebyshev((np.log(shifted) - self.centre) / self.radius, terms)
-        moments = (amplitudes.transpose(1, 0, 2) @ basis).reshape(samples, -1)
-        table = self.table.reshape(-1, times)
-        if samples > 1 and not start.any():
-            moments, table = moments[:, :-terms], table[:-terms]
-        outputs = moments @ table
-        doubt = self.errors @ abs(amplitudes).sum(axis=2) / CANCELLATION
+        samples, modes = max(len(rates), len(forcing), len(start), len(residues)), rates.shape[1]
+        if samples > 1 and columns > 1 and not start.any():
+            columns -= 1
+        # NumPy is slow along a short last axis, and in a batch of tiny matrix products.
+        across = samples > ACROSS * modes * columns
+        amplitudes = np.empty((columns, modes, samples) if across else (columns, samples, modes))
+        filled, count = amplitudes.swapaxes(1, 2) if across else amplitudes, forcing.shape[2]
+        np.multiply(forcing.transpose(2, 0, 1), residues / shifted, out=filled[:count])
+        if columns > count:
+            np.multiply(start, residues, out=filled[count])
+        x = (np.log(shifted) - self.centre) / self.radius
+        if across:
+            basis = _chebyshev(np.ascontiguousarray(x.T), terms)
+            moments = np.einsum("cms,msk->cks", amplitudes, basis).reshape(-1, samples).T
+        else:
+            moments = (amplitudes.transpose(1, 0, 2) @ _chebyshev(x, terms)).reshape(samples, -1)
+        outputs = moments @ self.table[:columns].reshape(-1, times)
+        doubt = self.errors[:columns] @ abs(filled).sum(axis=2) / CANCELLATION
         squares = (outputs[:, None] @ outputs[:, :, None]).ravel()
         return outputs, (doubt * doubt > squares).nonzero()[0]
 
 
 def _chebyshev(x: Array, terms: int) -> Array:
-    """The polynomials ``(samples, modes, terms)`` at ``x`` ``(samples, modes)``."""
+    """The polynomials ``(a, b, terms)`` at ``x`` ``(a, b)``."""
     if x.size < FEW:
         return powers(np.exp(1j * np.arccos(x)), terms).real
     table = np.empty((max(terms, 2), *x.shape))
