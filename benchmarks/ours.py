@@ -4,14 +4,13 @@ import itertools
 import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack, contextmanager
-from copy import deepcopy
 from functools import partial
 from unittest import mock
 
 import numpy as np
 from reference import Case
 from scipy import stats  # noqa: F401 (so that the first training does not pay for this import)
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 import dolfinx_ddvs as ddvs
 import dolfinx_ddvs.problem
@@ -22,6 +21,7 @@ from dolfinx_ddvs.forms import kernels
 LAPACK = (
     (np.linalg, ("cholesky", "eig", "eigh", "inv", "qr", "solve", "svd")),
     (lapack, [name for name in dir(lapack) if name.startswith("d") and "_" not in name]),
+    (blas, ("dtrsv",)),
 )
 
 
@@ -54,7 +54,10 @@ def lapack_job(job: Callable[[], object]) -> Callable[[], object]:
 
     def record(function, *arguments, **options):
         kept = {name: value for name, value in options.items() if "overwrite" not in name}
-        calls.append(partial(function, *deepcopy(arguments), **kept))
+        # Only what the call overwrites is copied: many solves share one factor.
+        spoilt = {int(name == "overwrite_x") for name in options.keys() - kept.keys()}
+        copies = [np.copy(each) if i in spoilt else each for i, each in enumerate(arguments)]
+        calls.append(partial(function, *copies, **kept))
         return function(*arguments, **options)
 
     with ExitStack() as patches:

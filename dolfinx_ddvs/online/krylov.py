@@ -10,9 +10,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import cycle
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas, lapack
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.subspace import DEPENDENT, InnerProduct, Subspace
@@ -57,13 +60,12 @@ def dense_krylov(stiffness: Array, mass: Array | None, loads: Array, schedule: S
     gets the same number of rows: an arbitrary vector stands in where a chain has ended.
     """
     samples, size, columns = loads.shape
-    added = np.eye(size) if mass is None else mass
-    inverses = [np.linalg.inv(stiffness + s * added) for s in schedule.frequencies]
-    chains = [(inverse, loads[:, :, [k]]) for inverse in inverses for k in range(columns)]
+    solvers = [_dense_solver(stiffness, mass, s) for s in schedule.frequencies]
+    chains = [(solve, loads[:, :, k]) for solve in solvers for k in range(columns)]
     rows = np.empty((samples, min(schedule.steps * len(chains), size), size))
     for count in range(rows.shape[1]):
-        inverse, load = chains[count % len(chains)]
-        vector, known = (inverse @ load).swapaxes(1, 2), rows[:, :count]
+        solve, load = chains[count % len(chains)]
+        vector, known = solve(load)[:, None], rows[:, :count]
         before = _lengths(vector)
         vector -= vector @ known.swapaxes(1, 2) @ known
         if (ended := ~(_lengths(vector) > DEPENDENT * before)[:, 0, 0]).any():
@@ -71,9 +73,39 @@ def dense_krylov(stiffness: Array, mass: Array | None, loads: Array, schedule: S
         vector -= vector @ known.swapaxes(1, 2) @ known
         vector /= _lengths(vector)
         rows[:, count] = vector[:, 0]
-        load = vector.swapaxes(1, 2)
-        chains[count % len(chains)] = inverse, load if mass is None else mass @ load
+        load = vector[:, 0] if mass is None else (mass @ vector.swapaxes(1, 2))[:, :, 0]
+        chains[count % len(chains)] = solve, load
     return rows
+
+
+def _dense_solver(stiffness: Array, mass: Array | None, s: float) -> Callable[[Array], Array]:
+    """Applies ``(A + s M)^-1`` to loads ``(samples, n)``. With no ``mass``, ``A`` is symmetric.
+
+    NumPy batches only the inverse, which costs 4 to 8 times as much as these factors.
+    """
+    if mass is None:
+        shifted = stiffness.copy()
+        shifted.reshape(len(shifted), -1)[:, :: shifted.shape[1] + 1] += s
+        # LAPACK reads a C array as its transpose, which spares it a copy.
+        roots = [lapack.dpotrf(each.T, lower=1, clean=0, overwrite_a=1) for each in shifted]
+        if any(failed for _, failed in roots):
+            return _dense_solver(stiffness, np.eye(shifted.shape[1]), s)
+        solvers = [partial(_by_cholesky, root) for root, _ in roots]
+    else:
+        factors = [lapack.dgetrf(each.T, overwrite_a=1) for each in stiffness + s * mass]
+        if any(failed for _, _, failed in factors):
+            raise np.linalg.LinAlgError("The reduced system is singular.")
+        solvers = [partial(_by_lu, lu, pivots) for lu, pivots, _ in factors]
+    return lambda loads: np.array([solve(load) for solve, load in zip(cycle(solvers), loads)])
+
+
+def _by_cholesky(root: Array, load: Array) -> Array:
+    # For one vector, two calls of BLAS take half the time of dpotrs.
+    return blas.dtrsv(root, blas.dtrsv(root, load, lower=1), lower=1, trans=1, overwrite_x=1)
+
+
+def _by_lu(factors: Array, pivots: Array, load: Array) -> Array:
+    return lapack.dgetrs(factors, pivots, load, trans=1)[0]
 
 
 def _lengths(rows: Array) -> Array:
