@@ -47,6 +47,16 @@ def check(a, L, tags=(1, 2, 3, 4), seeds=(0, 1), **options):
     return problem
 
 
+def test_the_derivative_of_a_residual_holds_none_of_its_signals():
+    w = fem.Function(S.V)
+    load = (sin(t) + q) * v * dx
+    residual = k * inner(grad(w), grad(v)) * dx - load
+    system = ddvs.Problem(ufl.derivative(residual, w, u), load, t_end=1.0)._system(0.0)
+    values = draw(0)
+    plain = plain_matrix(k * S.laplace * dx, values)
+    assert_close(summed_matrix(system, system.stiffness, values), plain)
+
+
 COEFFICIENTS = [1, -2.5, k, k * c, 1 / (k + c), exp(-1 / k), s, conditional(gt(s, 0), k, c**2)]
 FIELDS = [1, 1 + x[0], sin(5 * x[0] * x[1])]
 BILINEAR = [

@@ -13,6 +13,7 @@ import ufl
 from dolfinx.mesh import Mesh
 from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.utils.sorting import canonicalize_metadata
 
 from dolfinx_ddvs.errors import FormError
@@ -23,6 +24,7 @@ from dolfinx_ddvs.forms.products import Product, Role, Sum, joined, select
 from dolfinx_ddvs.forms.reader import Reader, lowered
 from dolfinx_ddvs.forms.regions import Region, Regions, Rule
 from dolfinx_ddvs.forms.separation import Separator
+from dolfinx_ddvs.forms.symbols import symbol_of
 
 MAX_TERMS = 10_000
 """The most affine terms in one form. 256 subdomains with eight terms each make 2048."""
@@ -76,7 +78,11 @@ class Splitter:
 
     def admit(self, expression: Any, where: str, signals: bool) -> Any:
         """The `lowered` expression. ``signals`` says whether time and inputs may stand in it."""
-        for symbol in self.reader.survey(expression, where):
+        symbols = self.reader.survey(expression, where)
+        ready = lowered(expression)
+        # ufl.derivative of a residual still holds its load, until the derivative is taken.
+        left = {symbol_of(each) for each in traverse_unique_terminals(ready)}
+        for symbol in filter(left.__contains__, symbols):
             if symbol.kind != "parameter" and not signals:
                 raise FormError(
                     f"{symbol} stands in {where}, which may depend on parameters only. Time and "
@@ -84,7 +90,7 @@ class Splitter:
                 )
             if symbol.kind == "time":
                 self.require_window(where)
-        return lowered(expression)
+        return ready
 
     def require_window(self, where: str) -> None:
         if self._t_end is None:
@@ -209,9 +215,12 @@ def _integral(terms: Sum, region: Region, rule: Rule, where: str, rank: int) -> 
             )
         if numbers != list(range(rank)):
             kind = "bilinear" if rank == 2 else "linear"
+            remedy = "Split a residual F with ufl.lhs(F) and ufl.rhs(F)."
+            if where.startswith("Output"):
+                remedy = "Leave a constant term out, and add it to the output's values."
             raise FormError(
                 f"{where} must be {kind}, but its term on {region.label} has {len(numbers)} of "
-                "the test and trial functions. Split a residual F with ufl.lhs(F) and ufl.rhs(F)."
+                f"the test and trial functions. {remedy}"
             )
         orders.add(sum(each.order > 0 for each in data))
     names = ("reaction", "advection", "diffusion") if where == "a" else ("", "", "")
