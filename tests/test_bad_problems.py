@@ -115,6 +115,12 @@ BAD = {
     "has 2 component": lambda: Problem(VECTOR.laplace * VECTOR.dx, 0, outputs={"y": Probe((0, 0))}),
     "one Probe for each point": lambda: Probe([[0, 0], [1, 1]]),
     "petsc_options must map": lambda: Problem(a, L, petsc_options="lu"),
+    "'ilu' once": lambda: Problem(a, L, petsc_options={"ksp_type": "preonly", "pc_type": "ilu"}),
+    "t_end must be a real number, not a Constant": lambda: Problem(a, L, t_end=k),
+    "u0 is an array of 25": lambda: transient(u0=np.ones(25)),
+    "one Probe.point., not tuple": lambda: Problem(a, L, outputs={"y": (0.5, 0.5)}),
+    "where the solution would stand": lambda: Problem(a, L, outputs={"y": spoiled(1) * dx}),
+    "Leave a constant term out": lambda: Problem(a, L, outputs={"y": (v - 1) * dx}),
     "no subdomain 5.*1, 2, 3, 4": lambda: Problem(a, L, subdomains=S.tags).blocks(5),
     "single precision": lambda: Problem(Square(dtype=np.float32).product * ufl.dx, 0),
 }
@@ -129,6 +135,34 @@ def test_refused(message):
 def test_a_plain_number_made_of_a_parameter_is_warned_of():
     with pytest.warns(UserWarning, match="Parameter 'k' was turned into a plain number"):
         math.exp(k)
+
+
+def test_a_boundary_condition_with_no_dofs_is_warned_of():
+    bcs = [fem.dirichletbc(ZERO, dofs, S.V) for dofs in (WALL, S.dofs(9))]
+    with pytest.warns(UserWarning, match=r"bcs\[1\] has no dofs") as caught:
+        Problem(a, L, bcs=bcs)
+    assert len(caught) == 1
+
+
+def test_a_mesh_that_moves_under_an_interpolated_factor_is_refused():
+    own = Square()
+    problem = Problem(own.product * own.dx, ufl.exp(own.k * own.x[0]) * own.v * own.dx)
+    own.msh.geometry.x[:] *= 2
+    for use in (ddvs.reduce, lambda problem: problem.solve({"k": 1.0})):
+        with pytest.raises(ValueError, match="coordinates have changed"):
+            use(problem)
+
+
+def test_ufl_objects_are_no_values():
+    problem = transient(L=q * v * dx)
+    for values, message in [
+        ({"k": 1.0, "q": ufl.sin(t)}, "'q' was given a UFL expression"),
+        ({"k": 1.0, "q": q}, "'q' was given a UFL expression"),
+        ({"k": k, "q": 1.0}, "'k' must be real numbers, not a Constant"),
+        ({k: 1.0, q: 1.0}, "names, not the objects: write 'k'"),
+    ]:
+        with pytest.raises(TypeError, match=message):
+            problem.solve(values)
 
 
 @pytest.mark.filterwarnings("error")

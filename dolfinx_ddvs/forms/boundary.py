@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.errors import FormError
+from dolfinx_ddvs.errors import FormError, warn
 from dolfinx_ddvs.forms.assembly import Entries
 from dolfinx_ddvs.forms.nodal import (
     Nodal,
@@ -84,6 +84,12 @@ def lift_terms(
     last = np.full(layout.size, -1)
     for index, each in enumerate(rows):
         last[each] = index
+        if not layout.max(len(each)):
+            warn(
+                f"bcs[{index}] has no dofs, so it fixes nothing. Check the tag or the marker "
+                "that located them.",
+                UserWarning,
+            )
     last = layout.spread(layout.collect(last, np.maximum))
 
     terms: list[Term[Nodal]] = []

@@ -18,6 +18,9 @@ from dolfinx_ddvs.forms.outputs import Probe
 from dolfinx_ddvs.forms.symbols import Symbol, real_number
 from dolfinx_ddvs.online.parameters import ParameterSpace
 
+APPROXIMATE = ("none", "jacobi", "pbjacobi", "sor", "ilu", "icc", "gamg", "hypre", "ml", "mg")
+"""PETSc's preconditioners that need a Krylov method around them. PETSc reports no failure."""
+
 
 def read_form(form: Any, where: str) -> ufl.Form | None:
     """``form``, or None if it is zero."""
@@ -86,10 +89,16 @@ def check_arguments(form: ufl.Form | None, space: fem.FunctionSpace, rank: int, 
         return
     if _rank(form, where) != rank:
         wanted = "a trial and a test function" if rank == 2 else "the test function alone"
+        remedy = "A product of the unknown with itself is nonlinear, which is not supported."
+        if not _rank(form, where) and where.startswith("Output"):
+            remedy = "Write the test function where the solution would stand, as in v * dx."
+        elif _rank(form, where) < rank:
+            remedy = "Write it with ufl.TrialFunction and ufl.TestFunction, not with a Function."
+        elif where == "L":
+            remedy = "Move the terms with the trial function to a: use ufl.lhs and ufl.rhs."
         raise FormError(
             f"{where} must be {'bilinear' if rank == 2 else 'linear'}, in {wanted}, but has "
-            f"{_rank(form, where)} such function(s). A product of the unknown with itself is "
-            "nonlinear, which is not supported."
+            f"{_rank(form, where)} such function(s). {remedy}"
         )
     for argument in _arguments(form, where):
         own = argument.ufl_function_space()
@@ -118,8 +127,11 @@ def read_outputs(outputs: Any, space: fem.FunctionSpace) -> dict[str, ufl.Form |
             raise TypeError(f"The name of an output must be a string, not {name!r}.")
         if not isinstance(output, Probe):
             where = f"Output {name!r}"
-            if output is None:
-                raise TypeError(f"{where} must be a linear form or a Probe, not None.")
+            if output is None or isinstance(output, list | tuple | np.ndarray):
+                raise TypeError(
+                    f"{where} must be one linear form or one Probe(point), not "
+                    f"{type(output).__name__}."
+                )
             output = read_form(output, where)
             check_arguments(output, space, 1, where)
             if output is not None and (trial := _arguments(output, where)[0]).number() == 1:
@@ -147,6 +159,13 @@ def read_options(options: Any) -> dict[str, Any]:
         raise TypeError(
             "petsc_options must map option names to values, as in {'pc_type': 'lu'}; got "
             f"{type(options).__name__}."
+        )
+    named = {str(key).lstrip("-"): str(value) for key, value in (options or {}).items()}
+    if named.get("ksp_type") == "preonly" and named.get("pc_type") in APPROXIMATE:
+        raise ValueError(
+            f"petsc_options apply the preconditioner {named['pc_type']!r} once (ksp_type "
+            "'preonly'), which does not solve the system. Use the ksp_type 'cg' or 'gmres', or "
+            "the pc_type 'lu'."
         )
     return dict(options or {})
 

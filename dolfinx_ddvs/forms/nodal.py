@@ -157,6 +157,11 @@ def initial_terms(splitter: Splitter, u0: Any, space: fem.FunctionSpace) -> list
             function.interpolate(u0)
             real_values(function.x.array, "u0")
         u0 = function
+    if isinstance(u0, np.ndarray) and u0.size > max(1, np.prod(space.value_shape, dtype=int)):
+        raise TypeError(
+            f"u0 is an array of {u0.size} numbers. For values of the unknowns, put them in the "
+            "x.array of a fem.Function, and give that."
+        )
     if isinstance(u0, fem.Function) and same_space(u0.function_space, space):
         return [known(splitter.reader.copy(u0, "u0").x.array)]
     components = read_components(splitter, as_expression(u0, tuple(space.value_shape), "u0"), "u0")

@@ -130,6 +130,11 @@ def real_number(value: Any, what: str) -> float:
     """``value`` as a finite float. A scalar of the complex build will do if it is real."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
+    if isinstance(value, ufl.core.expr.Expr):
+        raise TypeError(
+            f"{what} must be a real number, not a Constant, a Parameter or a UFL expression. "
+            "For a Constant's present number, give its .value."
+        )
     if isinstance(value, bool) or not isinstance(value, numbers.Complex) or value.imag != 0:
         raise TypeError(f"{what} must be a real number, not {value!r}.")
     if not math.isfinite(value.real):

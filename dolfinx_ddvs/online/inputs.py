@@ -48,6 +48,11 @@ def read_input(name: str, given: Any, t_end: float | None) -> float | Array | Wa
     """One level, a level for each sample of a sweep, or a waveform."""
     if isinstance(given, Waveform):
         return given
+    if hasattr(given, "ufl_shape"):  # callable, but of position, and with Time frozen
+        raise TypeError(
+            f"Input {name!r} was given a UFL expression or a Constant. Give {_KINDS}, as in "
+            "lambda t: np.sin(t)."
+        )
     if isinstance(given, Expr) and t_end is None and not given.names("time"):
         return float(given.evaluate({}))
     is_pair = (isinstance(given, tuple | list) and any(map(_has_length, given[:2]))) or (

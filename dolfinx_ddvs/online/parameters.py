@@ -130,6 +130,10 @@ class ParameterSpace:
             return values
         faults = []
         for name in values:
+            if hasattr(name, "ufl_shape"):
+                raise TypeError(
+                    f"The keys of the values are names, not the objects: write {str(name)!r}."
+                )
             if name not in expected:
                 close = difflib.get_close_matches(str(name), expected, n=1)
                 hint = f" (did you mean {close[0]!r}?)" if close else ""
@@ -166,6 +170,11 @@ def _levels(value: Any) -> bool:
 
 
 def _real_array(name: str, value: Any) -> Array:
+    if hasattr(value, "ufl_shape"):
+        raise TypeError(
+            f"The value of {name!r} must be real numbers, not a Constant or a UFL expression. "
+            "For a Constant's present number, give its .value."
+        )
     try:
         array = np.asarray(value)
     except ValueError as error:
