@@ -28,10 +28,11 @@ class Effort:
     trainings: int = 3
     coarsening: int = 1
     most_steps: int = 6400
-    budget: float = 60.0
+    budget: float = 90.0
 
 
-QUICK = Effort(20, 3, 3000, 1, 1, coarsening=5, most_steps=200, budget=0.5)
+QUICK = Effort(20, 3, 3000, 1, 1, coarsening=5, most_steps=200, budget=0.0)
+"""With no budget pyMOR trains for one round, however fast the machine is."""
 
 
 @dataclass(frozen=True)

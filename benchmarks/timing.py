@@ -1,7 +1,6 @@
 """Timing. CPU seconds, so that other work on the machine disturbs a ratio little."""
 
 import itertools
-import math
 import resource
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -27,11 +26,11 @@ def timed(job: Callable[[], object]) -> tuple[float, object]:
 
 
 def medians(jobs: Mapping[str, Callable[[], object]], repeats: int = REPEATS) -> dict[str, float]:
-    """Each job's median seconds, after one call to warm up.
+    """Each job's median seconds, after a warm-up.
 
     The jobs take turns, so that a slow spell of the machine hits them all.
     """
-    counts = {name: math.ceil(SHORTEST / max(timed(job)[0], 1e-5)) for name, job in jobs.items()}
+    counts = {name: _calls_to_fill(job) for name, job in jobs.items()}
     seconds = {name: [] for name in jobs}
     for _ in range(repeats):
         for name, job in jobs.items():
@@ -40,6 +39,16 @@ def medians(jobs: Mapping[str, Callable[[], object]], repeats: int = REPEATS) ->
                 job()
             seconds[name].append((time.process_time() - start) / counts[name])
     return {name: float(np.median(each)) for name, each in seconds.items()}
+
+
+def _calls_to_fill(job: Callable[[], object]) -> int:
+    if timed(job)[0] > SHORTEST:
+        return 1
+    start, calls = time.process_time(), 0
+    while time.process_time() - start < SHORTEST:
+        job()
+        calls += 1
+    return max(calls, 1)
 
 
 def in_turn(job: Callable[[object], object], arguments: Iterable[object]) -> Callable[[], object]:

@@ -96,7 +96,7 @@ def _train_peer(peer: Peer, truth: Truth, benchmark: Benchmark, budget: float) -
         if (stops["greedy"]["reached"] and last.estimate <= tol) or last.seconds > budget:
             break
     stops["estimate"] = record(last) | {"reached": last.estimate <= tol}
-    for stage in peer.random_pod(benchmark.pod_modes, budget / 2):
+    for stage in peer.random_pod(benchmark.pod_modes, budget / 3):
         stops["random"] = record(stage)
         if stops["random"]["reached"]:
             break
@@ -151,9 +151,9 @@ def blocks(effort: Effort) -> list[dict]:
     offline, model = ours.train(problem, BLOCKS.tol)
     truth, peer = Truth(problem, model, effort.unseen // 4 + 2), Peer(problem._system(0.0))
     for greedy in peer.greedy(BLOCKS.training, BLOCKS.pod_modes, BLOCKS.scaled):
-        if greedy.seconds > effort.budget / 2:
+        if greedy.seconds > effort.budget / 3:
             break
-    (random,) = deque(peer.random_pod(BLOCKS.pod_modes, effort.budget / 2), maxlen=1)
+    (random,) = deque(peer.random_pod(BLOCKS.pod_modes, effort.budget / 3), maxlen=1)
     stages = {"greedy": greedy, "random": random}
     count = effort.sweep // 20
     jobs = {"ours": ours.sweep_job(model, count)}
