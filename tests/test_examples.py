@@ -17,17 +17,15 @@ def test_tol_holds_over_the_whole_window_on_twenty_unseen_points(name):
     case = getattr(examples, name)(10)
     model, loop = ddvs.reduce(case.problem(), 1e-5), TimeLoop(case)
     points = unseen(model, 20)
-    errors = [
-        loop.solve(values, order=4, levels=19).error(model.solve(values)) for values in points
-    ]
+    errors = [loop.solve(values, levels=19).error(model.solve(values)) for values in points]
     assert max(errors) <= 1e-5
     assert model.certified
 
 
 def test_the_reference_is_converged_well_past_that():
     case, values = examples.reaction(10), {f"xi{j}": 1.5 for j in (1, 2, 3, 4)}
-    coarse, fine = (TimeLoop(case).solve(values, order, levels=19) for order in (4, 6))
-    assert fine.norm(coarse.states - fine.states) < 5e-7 * fine.norm(fine.states)
+    coarse, fine = (TimeLoop(case).solve(values, order, levels=19) for order in (5, 7))
+    assert fine.norm(coarse.states - fine.states) < 1e-7 * fine.norm(fine.states)
 
 
 def test_example_1_converges_to_its_closed_form_at_second_order():

@@ -75,14 +75,40 @@ def test_a_large_compact_model_projects_on_frequency_solves_first():
     assert worst_error(case, model) <= 1e-3
 
 
-def test_a_source_that_acts_only_in_a_sliver_of_the_range_is_found():
-    s = examples.square(10)
-    k = s.parameter("k", 1, 2)
-    rare = ufl.conditional(ufl.And(ufl.gt(k, 1.31), ufl.lt(k, 1.33)), 1.0, 0.0)
-    L = s.load(1.0) * s.dx + s.load(rare * ufl.sin(20 * s.x[1])) * s.dx(2)
-    case = s.case(k * s.diffusion * s.dx, L, bcs=[examples.zero_on(s.V)])
-    solution = ddvs.reduce(case.problem(), 1e-4).solve({"k": 1.32})
-    assert TimeLoop(case).solve({"k": 1.32}).error(solution) <= 1e-4
+def sliver(s, b):
+    rare = ufl.conditional(ufl.And(ufl.gt(b, 0.41), ufl.lt(b, 0.42)), 50.0, 0.0)
+    return 0, s.load(1.0) * s.dx(1) + s.load(rare * ufl.sin(9 * s.x[1])) * s.dx(2), 0.415
+
+
+def bump(s, b):
+    peak = 1e3 * ufl.exp(-(((b - 0.415) / 0.003) ** 2))
+    return peak * s.x[1] * s.product * s.dx(2), s.load(1.0) * s.dx(1), 0.416
+
+
+def cancellation(s, b):
+    return 0, s.load(0.3 - b) * s.dx + s.load(1e-3 * ufl.sin(9 * s.x[1])) * s.dx(2), 0.3
+
+
+def late_start(s, b):
+    return 0, s.load(ufl.conditional(ufl.gt(s.t, b), 1.0, 0.0)) * s.dx(1), 0.9999
+
+
+@pytest.mark.parametrize("feature", [sliver, bump, cancellation, late_start])
+def test_rare_places_in_the_range_are_found(feature):
+    s = examples.square(8)
+    extra, L, b = feature(s, s.parameter("b", 0, 1))
+    a = s.parameter("k", 0.1, 10, log=True) * s.diffusion * s.dx(1) + s.diffusion * s.dx(2)
+    case = s.case(a + extra, L, bcs=[examples.zero_on(s.V, lambda x: x[0] < 1e-9)], breaks=[b])
+    values = {"k": 0.12, "b": b}
+    solution = ddvs.reduce(case.problem(), 1e-4).solve(values)
+    assert TimeLoop(case).solve(values, order=4).error(solution) <= 1e-4
+
+
+def test_linear_ranges_over_eight_decades():
+    s = examples.square(8)
+    a = sum(s.parameter(f"k{j}", 1e-6, 1e2) * s.diffusion * s.dx(j) for j in (1, 2))
+    case = s.case(a, s.load(1.0) * ufl.ds, bcs=[examples.zero_on(s.V, lambda x: x[0] < 1e-9)])
+    assert worst_error(case, ddvs.reduce(case.problem(), 1e-4), 6, order=4) <= 1e-4
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -136,6 +162,15 @@ def test_the_bound_does_not_stall_at_the_root_of_rounding(disc):
     assert model.certified
     assert (report.errors <= report.estimates).all()
     assert report.estimates.max() < 3e-8
+
+
+def test_a_bound_that_says_nothing_gives_way_to_the_estimate():
+    s = examples.square(8)
+    a = s.parameter("k", 0.1, 10, log=True) * s.diffusion * s.dx(1) + s.diffusion * s.dx(2)
+    L = s.load(1.0) * s.dx(1) - s.load(1.0) * s.dx(2)
+    model = ddvs.reduce(s.case(a, L, t_end=1e7, u0=s.x[1]).problem(), 1e-4)
+    assert not model.certified
+    assert model.solve({"k": 1.7}).error_estimate() < 1e-3
 
 
 def test_a_problem_with_no_data_has_the_solution_zero():

@@ -17,6 +17,7 @@ from dolfinx_ddvs.offline.schedule import describe
 from dolfinx_ddvs.offline.snapshots import Snapshot, Snapshots
 from dolfinx_ddvs.offline.solver import SingularError
 from dolfinx_ddvs.offline.trained import INTERRUPTED, Trained
+from dolfinx_ddvs.online.bound import ResidualBound
 from dolfinx_ddvs.online.compact import CompactEngine
 from dolfinx_ddvs.online.estimate import RicherModel
 from dolfinx_ddvs.online.reduced import Curve
@@ -29,8 +30,25 @@ PASSES = 4
 """Unseen points in a row, half of them the worst by residual, that end the greedy loop."""
 EVERY_CORNER = 8
 """Up to this many corners, each gets a full-order solve. Of more, the worst by residual do."""
+LANDMARKS, LANDMARK_PASSES = 8, 2
+DECADES_PER_PASS = 3
+"""A coefficient that spans many decades has many regimes, so it must pass more often."""
 CANDIDATES = 384
 MOST_SNAPSHOTS = 600
+
+
+def _certified(
+    estimator: RicherModel, engine: CompactEngine, bound: ResidualBound | None, centre: Array
+) -> RicherModel:
+    """With no coercivity the bound grows with the window, until it says less than the estimate."""
+    certified = replace(estimator, bound=bound)
+    if bound is not None and bound.rate == 0:
+        steps = dict.fromkeys(engine.excitation.signals.inputs, 1.0)
+        if not certified.estimate(engine, centre, steps) < 1 + estimator.estimate(
+            engine, centre, steps
+        ):
+            return estimator
+    return certified
 
 
 class CompactTraining:
@@ -113,15 +131,25 @@ class CompactTraining:
         for corner in sampler.corners(EVERY_CORNER)[: None if 2**count <= EVERY_CORNER else 2]:
             indicator.discard(corner)
             yield corner
+        for landmark in sampler.extremes(LANDMARKS):
+            # What is new at a landmark is new for all values of the other parameters.
+            starts = landmark.applied(np.vstack([sampler.corners(2), sampler.fresh(CANDIDATES)]))
+            self._passes = 0
+            for start in starts[: 1 if len(landmark.columns) == count else None]:
+                yield start
+                if self._passes == LANDMARK_PASSES:
+                    break
         self._passes = 0
-        while self._passes < PASSES:
+        while self._passes < PASSES + sampler.decades // DECADES_PER_PASS:
             worst = None if self._passes % 2 else indicator.pop_worst(self._engine())
-            yield sampler.fresh(1)[0] if worst is None else worst
+            yield (
+                sampler.novel([each.point for each in snapshots.taken]) if worst is None else worst
+            )
 
     @property
     def _rich_error(self) -> float:
         """The rich space's largest error on the last points that it had not seen."""
-        return max(error for _, error in self._checks[-(min(self._passes, PASSES) or PASSES) :])
+        return max(error for _, error in self._checks[-(self._passes or PASSES) :])
 
     def finish(self) -> Trained:
         """Compress the rich space, check the result, and prepare its error estimate."""
@@ -149,19 +177,22 @@ class CompactTraining:
         modes = np.ascontiguousarray(fields[:, operators.excitation.fixed : engine.size])
         seen = max(self._error(engine, modes, snapshot) for snapshot in snapshots.taken)
         floor = self._rich_error + snapshots.time_error
-        bound = None
+        estimator = RicherModel(rich, np.arange(engine.size), projection.gram, scales, floor)
         if certify:
             snapshots.report("error bound", count, compression.error)
             snapshots.full_order.release()
-            bound = residual_bound(operators, fields)
+            estimator = _certified(
+                estimator,
+                engine,
+                residual_bound(operators, fields),
+                operators.system.parameters.centre,
+            )
         sizes, errors = np.array(self._checks).T
         return Trained(
             form="compact",
             engine=replace(engine, spectrum=snapshots.guarded_spectrum),
             basis=Basis.dense(fields[:, : engine.size]),
-            estimator=RicherModel(
-                rich, np.arange(engine.size), projection.gram, scales, floor, bound
-            ),
+            estimator=estimator,
             error=max(seen + snapshots.time_error, compression.error + floor),
             sizes=(
                 f"{count} global modes ({rich.modes} for the error estimate)",

@@ -32,6 +32,8 @@ POINTS_PER_PARAMETER, MOST_POINTS = 24, 192
 MOST_HISTORY_ENTRIES = 5e7
 """The references may take 400 MB."""
 MOST_ROUNDS = 8
+SCHEDULED_ROUNDS = 4
+"""A model that has failed this often does without the shortcut of a few frequencies."""
 REWEIGHTINGS = 5
 LEAST_WEIGHT = 0.1
 """Easy points keep this much weight, or the modes would fit the hard ones alone."""
@@ -62,15 +64,18 @@ def compress(snapshots: Snapshots, rich: Projection, max_modes: int | None) -> C
     tol, sampler, tests = snapshots.tol, snapshots.sampler, search.tests
     limit, modes = TRAINING_SHARE * tol, 1
     search.reorder(smallest(lambda n: tests.worst(search.model(n), limit, 12) <= limit, 1, most))
+    failed: list[Array] = []
     for attempt in range(MOST_ROUNDS):
         modes = smallest_model(search.model, tests, limit, modes, most)
         model = search.model(modes)
-        points = np.vstack([search.seeds(tests, HARDEST), sampler.corners(8)])
-        gram = model.embedding.T @ rich.gram @ model.embedding
-        engine = cheapest_schedule(
-            model.engine, gram, snapshots, points, TIME_SHARE * tol / 2**attempt
-        )
-        model = replace(model, engine=engine)
+        if attempt < SCHEDULED_ROUNDS:
+            points = np.vstack(
+                [search.seeds(tests, HARDEST), sampler.candidates(search.count // 4), *failed]
+            )
+            gram, share = model.embedding.T @ rich.gram @ model.embedding, TIME_SHARE / 2**attempt
+            model = replace(
+                model, engine=cheapest_schedule(model.engine, gram, snapshots, points, share * tol)
+            )
         fresh = WorstFirst(search.references(sampler.candidates(search.count // 2)))
         error = max(tests.worst(model, most=HARDEST), fresh.worst(model))
         for _ in range(2):
@@ -78,10 +83,11 @@ def compress(snapshots: Snapshots, rich: Projection, max_modes: int | None) -> C
             fresh.add(search.references(sampler.near(points, search.count // 6)))
             error = max(error, fresh.worst(model, most=search.count // 6))
         snapshots.report("compression", modes, error)
-        if error <= CHECK_SHARE * tol or (modes == most and error > tol):
+        if error <= CHECK_SHARE * tol or (modes == most and not model.engine.schedule):
             break
         tests.add([each for each in fresh.hardest(2 * HARDEST) if each.finite])
-    return Compression(search.ordering, modes, engine.schedule, error, (search.curve(modes),))
+        failed.append(points_of(fresh.hardest(HARDEST)))
+    return Compression(search.ordering, modes, model.engine.schedule, error, (search.curve(modes),))
 
 
 class _Search:

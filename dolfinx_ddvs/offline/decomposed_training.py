@@ -41,8 +41,9 @@ TAIL = 10.0
 """Modes within this factor of the least importance show where a model is stretched."""
 FIRST_SNAPSHOTS, FEWEST_FRESH, MOST_SNAPSHOTS = 6, 6, 200
 SKETCHES_PER_PARAMETER, MOST_FIRST_SKETCHES = 6, 48
+LANDMARKS = 8
 POINTS = 32
-MOST_ROUNDS = 4
+MOST_ROUNDS = 5
 
 
 def _cut(rich: DecomposedSpace, threshold: float) -> Candidate:
@@ -59,6 +60,10 @@ class DecomposedTraining:
         self.max_modes = max_modes
         self.rich: DecomposedSpace | None = None
         self.obstacle = ""
+        self._landmarks = [
+            each.applied(snapshots.sampler.fresh(1)[0])
+            for each in snapshots.sampler.extremes(LANDMARKS)
+        ]
         self._threshold = FIRST_THRESHOLD * snapshots.tol
         self._checks: list[tuple[int, float]] = []
 
@@ -72,12 +77,12 @@ class DecomposedTraining:
         """Corners, which are the hardest, in turn with other points."""
         snapshots, sampler = self.snapshots, self.snapshots.sampler
         parameters = len(snapshots.operators.system.parameters)
-        extremes = [*sampler.corners(2), *sampler.vanishing(1)[:2]]
+        extremes = [*sampler.corners(2), *self._landmarks]
         found = []
         for _ in range(count if parameters else 1):
             unseen = [p for p in extremes if not any((p == s.point).all() for s in snapshots.taken)]
             if len(snapshots.taken) % 2 or parameters == 0:
-                point = sampler.fresh(1)[0]
+                point = sampler.novel([each.point for each in snapshots.taken])
             else:
                 point = unseen[0] if unseen else sampler.random_corner()
             found.append(snapshots.take(point))
@@ -101,7 +106,7 @@ class DecomposedTraining:
         snapshots = self.snapshots
         target = RICH_SHARE * snapshots.tol
         if len(snapshots.taken) < FIRST_SNAPSHOTS:
-            self._take(FIRST_SNAPSHOTS - len(snapshots.taken))
+            self._take(FIRST_SNAPSHOTS + 2 * len(self._landmarks) - len(snapshots.taken))
         hardest = snapshots.taken[-2:]
         while True:
             self._sketch()
@@ -171,13 +176,14 @@ class DecomposedTraining:
         tol, sampler = snapshots.tol, snapshots.sampler
         tests = WorstFirst(self.references(sampler.candidates(POINTS)))
         index, last = 0, len(levels) - 1
+        failed: list[Array] = []
         for attempt in range(MOST_ROUNDS):
             index = smallest_model(
                 lambda i: _cut(rich, levels[i]), tests, MODES_SHARE * tol, index, last
             )
             space, hardest = rich.above(levels[index]), points_of(tests.hardest(4))
             limit = TIME_SHARE * tol / 3**attempt
-            points = np.vstack([hardest, sampler.corners(2), sampler.fresh(2)])
+            points = np.vstack([hardest, sampler.candidates(POINTS // 4), *failed])
             engine = cheapest_schedule(space.engine, space.gram, snapshots, points, limit)
             model = replace(_cut(rich, levels[index]), engine=engine)
             fresh = WorstFirst(self.references(sampler.candidates(POINTS // 2)))
@@ -186,9 +192,10 @@ class DecomposedTraining:
             fresh.add(self.references(sampler.near(seeds, POINTS // 4)))
             error = max(error, fresh.worst(model, most=POINTS // 4))
             snapshots.report("compression", engine.size, error)
-            if error <= CHECK_SHARE * tol or (index == last and error > tol):
+            if error <= CHECK_SHARE * tol or (index == last and engine is space.engine):
                 break
             tests.add(fresh.hardest(4))
+            failed.append(points_of(fresh.hardest(4)))
         shown = levels[np.unique(np.linspace(0, index, 6).round().astype(int))]
         sizes = np.array([np.count_nonzero(rich.importance >= level) for level in shown])
         errors = [WorstFirst(tests.hardest(1)).worst(_cut(rich, level)) for level in shown]

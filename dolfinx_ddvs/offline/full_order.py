@@ -160,8 +160,8 @@ class FullOrder:
             raise ValueError(
                 f"The solution at {self.operators.system.parameters.describe(point)} grows past "
                 "the range of floating point numbers. Check the signs in a and m: the equation is "
-                "m(du/dt, v) + a(u, v) = L(v). Undamped waves also end here: the method is for "
-                "parabolic problems."
+                "m(du/dt, v) + a(u, v) = L(v). The method is for parabolic problems: undamped "
+                "waves, and constraints such as incompressibility, also end here."
             )
         return replace(solution, error=change)
 

@@ -7,21 +7,43 @@ import itertools
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.expressions import Coefficients
+from dolfinx_ddvs.offline.landmarks import Landmark, landmarks
 from dolfinx_ddvs.system import AffineSystem
 
 DECADES_TO_ZERO = 6
 """How far below its largest size a parameter whose range holds zero is sampled."""
-BISECTIONS = 60
+POOL = 8192
+"""Points at which the coefficients alone are evaluated, to find landmarks."""
+NOVEL_AMONG = 16
+REPEATS = 12
+"""A landmark is combined with up to this many values of the other parameters."""
 
 
 class Sampler:
     """Draws points, the same on every rank for one seed."""
 
     def __init__(self, system: AffineSystem, seed: int) -> None:
-        self._system = system
         self._space = system.parameters
         self._random = np.random.default_rng(seed)
+        pool = self.fresh(POOL)
+        self._landmarks = landmarks(system, pool)
+        self._operator = (system.stiffness.coefficients, system.mass.coefficients)
+        low, high = np.quantile(self._log_sizes(pool), [0.05, 0.95], axis=0)
+        self.decades = float((high - low).max(initial=0.0))
+        """How widely the operator's most variable coefficient ranges."""
+
+    def _log_sizes(self, points: Array) -> Array:
+        """The decades of the operator's coefficients at ``points``, down to rounding."""
+        sizes = abs(np.hstack([coefficients(points) for coefficients in self._operator]))
+        floor = np.finfo(float).eps * sizes.max(axis=0) + np.finfo(float).tiny
+        return np.log10(np.maximum(sizes, floor))
+
+    def novel(self, known: list[Array]) -> Array:
+        """Of a few fresh points, the one whose operator is least like that of any ``known``."""
+        points = self.fresh(NOVEL_AMONG)
+        sizes = self._log_sizes(np.vstack([points, *known]))
+        distances = np.linalg.norm(sizes[:NOVEL_AMONG, None] - sizes[NOVEL_AMONG:], axis=2)
+        return points[distances.min(axis=1, initial=np.inf).argmax()]
 
     def corners(self, most: int) -> Array:
         """All corners of the box, or the lowest, the highest and random ones up to ``most``."""
@@ -69,32 +91,23 @@ class Sampler:
         found = np.where(starts * ends > 0, geometric, starts + shares * (ends - starts))
         return np.clip(found, self._space.low, self._space.high)
 
-    def vanishing(self, each: int) -> Array:
-        """Points where a load, boundary or initial coefficient changes sign, ``each`` for each.
+    def extremes(self, most: int) -> list[Landmark]:
+        """Up to ``most`` of the zeros and peaks."""
+        chosen = [each for each in self._landmarks if each.extreme]
+        return [chosen[index] for index in self._random.permutation(len(chosen))[:most]]
 
-        What is left of the solution there may be tiny, and must still be relatively accurate.
-        """
-        system, found = self._system, [np.zeros((0, len(self._space)))]
-        pool = self.fresh(128)
-        for data in (system.loads, system.lifts, system.initial):
-            for expression in dict.fromkeys(data.coefficients.expressions):
-                coefficient = Coefficients((expression,), self._space.names)
-                values = coefficient(pool)[:, 0]
-                below, above = pool[values < 0][:each], pool[values > 0][:each]
-                count = min(len(below), len(above))
-                below, above = below[:count], above[:count]
-                for _ in range(BISECTIONS if count else 0):
-                    middle = (below + above) / 2
-                    negative = coefficient(middle) < 0
-                    below = np.where(negative, middle, below)
-                    above = np.where(negative, above, middle)
-                found.append(above)
-        return np.vstack(found)
+    def at_landmarks(self, most: int) -> Array:
+        """Up to ``most`` points, fresh or corners, each moved to one landmark."""
+        order = self._random.permutation(len(self._landmarks) * REPEATS)[:most]
+        points = self.fresh(len(order))
+        for row, index in enumerate(order):
+            start = self.random_corner() if row % 2 else points[row]
+            points[row] = self._landmarks[index % len(self._landmarks)].applied(start)
+        return points
 
     def candidates(self, count: int) -> Array:
-        """Corners, vanishing points and fresh points, about ``count`` in all."""
+        """Corners, landmarks and fresh points, about ``count`` in all."""
         if not len(self._space):
             return np.zeros((1, 0))
-        vanishing = self._random.permutation(self.vanishing(4))[: count // 4]
-        special = np.vstack([self.corners(count // 2), vanishing])
+        special = np.vstack([self.corners(count // 2), self.at_landmarks(count // 2)])
         return np.vstack([special, self.fresh(max(count - len(special), count // 2))])

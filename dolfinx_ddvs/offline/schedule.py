@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cache, partial
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.offline.checks import Candidate, Responds, WorstFirst, references, smallest
+from dolfinx_ddvs.offline.checks import Candidate, Responds, WorstFirst, references, smallest_model
 from dolfinx_ddvs.offline.snapshots import Snapshots
 from dolfinx_ddvs.online.compact import CompactEngine
 from dolfinx_ddvs.online.decomposed import DecomposedEngine
@@ -37,12 +37,10 @@ def online_cost(engine: Responds) -> float:
         return (1e-7 * size**2 + 1e-10 * size**3) * (1 if engine.spectrum.symmetric else 4)
 
     if isinstance(engine, CompactEngine):
-        factor, solve = 1.2e-8 * engine.modes**2 + 1e-10 * engine.modes**3, 5e-10 * engine.modes**2
+        factor = (2e-9 * engine.modes**2 + 2.5e-11 * engine.modes**3) * (2 - engine.unit_mass)
         if engine.schedule is None:
-            return (
-                factor / 3 if engine.excitation.signals.t_end is None else eigensystem(engine.modes)
-            )
-        overhead, solve = 1e-4, solve + 4e-6
+            return factor if engine.excitation.signals.t_end is None else eigensystem(engine.modes)
+        overhead, solve = 1e-4, 8e-6 + 8e-10 * engine.modes**2
     else:
         entries, band = len(engine.terms.indices), engine.condensation.bandwidth
         interface = engine.condensation.interface_size
@@ -103,12 +101,14 @@ def cheapest_schedule(
     best: Any = engine
     tests = cache(lambda: _references(engine, gram, snapshots, points))
 
-    def passes(frequencies: Array, steps: int) -> bool:
-        return _within(engine.with_schedule(Schedule(frequencies, steps)), gram, tests(), limit)
-
+    identity = sparse.eye_array(engine.size)
     for frequencies in ladders:
         options = [engine.with_schedule(Schedule(frequencies, n)) for n in range(1, MOST_STEPS)]
-        most = sum(online_cost(option) < online_cost(best) for option in options)
-        if most and passes(frequencies, most):
-            best = options[smallest(partial(passes, frequencies), 1, most) - 1]
+        models = [
+            Candidate(o, identity, gram) for o in options if online_cost(o) < online_cost(best)
+        ]
+        if models and tests().worst(models[-1], limit, 4) <= limit:
+            index = smallest_model(models.__getitem__, tests(), limit, 0, len(models) - 1)
+            if tests().errors.max() <= limit:
+                best = options[index]
     return best

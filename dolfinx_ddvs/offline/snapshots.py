@@ -160,9 +160,9 @@ class Snapshots:
         self.time_error = max(self.time_error, solution.error)
         if self.time_error > max(UNRESOLVED, self.tol):
             raise ValueError(
-                f"Full-order solves converge in time only to {self.time_error:.1e}, as happens with "
-                "waves or transport that are hardly damped over the window. This method is for "
-                "parabolic problems: add the physical damping, shorten t_end, or step in time."
+                f"Full-order solves converge in time only to {self.time_error:.1e}, as happens "
+                "with waves or transport that are hardly damped over the window. This method is "
+                "for parabolic problems: add the physical damping, shorten t_end, or step in time."
             )
         self.growth = max(self.growth, solution.modal.growth)
         if solution.modal.rates.size:

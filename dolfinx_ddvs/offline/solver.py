@@ -50,9 +50,10 @@ class Solver:
         self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
         self._ksp: Any = None
         self._matrix: Any = None
+        self._vectors: tuple[Any, ...] = ()
         self._complex, self._pattern = False, (matrix.indptr, matrix.indices)
         self._kept: Array = np.zeros(0, bool)
-        self._pinned, self._width = 0, 1
+        self._pinned, self._width = np.flatnonzero(~free[: layout.owned]), 1
         self.update(matrix)
 
     def update(self, matrix: sparse.csr_array) -> None:
@@ -66,7 +67,7 @@ class Solver:
         if self._layout.max(not same):
             self._complex, self._pattern = is_complex, (matrix.indptr, matrix.indices)
             self._create()
-        values = np.concatenate([matrix.data[self._kept], np.ones(self._pinned)])
+        values = np.concatenate([matrix.data[self._kept], np.ones(len(self._pinned))])
         if self._width == 2:
             values = np.concatenate([values.real, -values.imag, -values.imag, -values.real])
         self._matrix.setValuesCOO(values.astype(PETSc.ScalarType, copy=False))
@@ -79,8 +80,7 @@ class Solver:
         self._width = width = 2 if self._complex and not COMPLEX_BUILD else 1
         rows = np.repeat(np.arange(layout.size), np.diff(indptr))
         self._kept = self._free[rows] & self._free[columns]
-        pinned = np.flatnonzero(~self._free[: layout.owned])
-        self._pinned = len(pinned)
+        pinned = self._pinned
         i, j = (layout.indices[np.concatenate([k[self._kept], pinned])] for k in (rows, columns))
         if width == 2:
             i = np.concatenate([2 * i, 2 * i, 2 * i + 1, 2 * i + 1])
@@ -90,6 +90,7 @@ class Solver:
         self._matrix.setSizes((self._sizes, self._sizes))
         self._matrix.setType("aij")
         self._matrix.setPreallocationCOO(i.astype(PETSc.IntType), j.astype(PETSc.IntType))
+        self._vectors = self._matrix.createVecs()
         self._ksp = PETSc.KSP().create(layout.comm)
         self._ksp.setOptionsPrefix(next(_prefixes))
         self._ksp.setOperators(self._matrix)
@@ -169,29 +170,29 @@ class Solver:
             else:
                 result = self._solve(block)
             fields[:, start : start + COLUMNS_AT_ONCE] = result if self._complex else result.real
-        fields[~self._free[: self._layout.owned]] = 0
+        fields[self._pinned] = 0
         return self._layout.spread(fields)
 
     def _solve(self, block: Array) -> Array:
-        if block.shape[1] > 1 and self._ksp.getType() == "preonly":
-            sizes = (self._sizes, (PETSc.DECIDE, block.shape[1]))
-            loads = PETSc.Mat().createDense(sizes, comm=self._layout.comm)
-            loads.getDenseArray()[...] = block
-            loads.assemble()
-            fields = loads.duplicate()
-            self._ksp.matSolve(loads, fields)
-            result = fields.getDenseArray().copy(order="F")
-            self._check()
-        else:
-            fields, loads = self._matrix.createVecs()
+        if block.shape[1] == 1 or self._ksp.getType() != "preonly":
+            fields, loads = self._vectors
             result = np.empty(block.shape, PETSc.ScalarType, order="F")
             for column in range(block.shape[1]):
-                loads.array[:] = block[:, column]
+                loads.array_w[:] = block[:, column]
                 self._ksp.solve(loads, fields)
-                result[:, column] = fields.array_r
                 self._check()
+                result[:, column] = fields.array_r
+            return result
+        sizes = (self._sizes, (PETSc.DECIDE, block.shape[1]))
+        loads = PETSc.Mat().createDense(sizes, comm=self._layout.comm)
+        loads.getDenseArray()[...] = block
+        loads.assemble()
+        fields = loads.duplicate()
+        self._ksp.matSolve(loads, fields)
+        result = fields.getDenseArray().copy(order="F")
         loads.destroy()
         fields.destroy()
+        self._check()
         return result
 
     def _check(self) -> None:
@@ -204,6 +205,6 @@ class Solver:
     def destroy(self) -> None:
         """Free the factors now: under MPI petsc4py puts that off when it collects garbage."""
         if self._ksp is not None:
-            self._ksp.destroy()
-            self._matrix.destroy()
+            for each in (self._ksp, self._matrix, *self._vectors):
+                each.destroy()
             self._ksp = None
