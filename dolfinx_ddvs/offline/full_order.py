@@ -135,7 +135,8 @@ class FullOrder:
         limit = MOST_VECTORS + MOST_VECTORS_PER_LOAD * space.width
         newest, active = [slice(0)] * len(everywhere), everywhere
         plan = self._plans.get(len(everywhere), everywhere * FIRST_STEPS)
-        solution, changes = None, []
+        solution: FullSolution | None = None
+        changes: list[float] = []
         done: list[int] = []
         while True:
             for frequency in plan:

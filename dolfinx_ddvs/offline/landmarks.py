@@ -73,7 +73,7 @@ def _fading(system: AffineSystem) -> list[Landmark]:
         times, weights = drive.quadrature(0.0)
         return np.sqrt(drive.values(times)[0] ** 2 @ weights)
 
-    for column in np.flatnonzero(np.isin(space.names, list(timed))):
+    for column in np.flatnonzero(np.isin(space.names, list(timed))).tolist():
         unit = np.full((2 * len(NEAR_ENDS), len(space)), 0.5)
         unit[:, column] = [*NEAR_ENDS, *1 - NEAR_ENDS]
         for values in space.from_unit(unit)[:, column].reshape(2, -1):
