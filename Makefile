@@ -9,9 +9,15 @@ demo: setup
 setup:
 	@$(PYTHON) scripts/install.py plot dev
 
-# A file's tests stay in one worker, where they share trained models.
+# A file's tests stay in one worker, where they share trained models. Ranks that share a core with
+# other work wait for it at every message, so those tests run last, by themselves.
 test: setup
-	@$(PYTHON) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+ifdef ARGS
+	@$(PYTHON) -m pytest $(ARGS)
+else
+	@$(PYTHON) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not mpiexec"
+	@$(PYTHON) -m pytest -m mpiexec
+endif
 
 lint: setup
 	@$(PYTHON) -m ruff check .

@@ -34,19 +34,28 @@ DECOMPOSED = [
 
 
 @cache
-def solved(name):
+def built(name):
     case = KINDS[name]()
     problem, loop = case.problem(), TimeLoop(case)
-    ranges = ddvs.reduce(problem, 0.5)
-    points = [values | case.inputs for values in unseen(ranges, 3 if ranges.parameters else 1)]
+    return case, problem, loop
+
+
+@cache
+def trained(name, tol, form):
+    return ddvs.reduce(built(name)[1], tol, form=form)
+
+
+@cache
+def solved(name):
+    (case, problem, loop), model = built(name), trained(name, 1e-2, None)
+    points = [values | case.inputs for values in unseen(model, 3 if model.parameters else 1)]
     return problem, [(values, loop.solve(values)) for values in points]
 
 
 @cache
 def measured(name, tol, form=None):
     """A model, and its true errors and estimates."""
-    problem, references = solved(name)
-    model = ddvs.reduce(problem, tol, form=form)
+    model, (_, references) = trained(name, tol, form), solved(name)
     solutions = [(model.solve(values), reference) for values, reference in references]
     pairs = [(reference.error(each), each.error_estimate()) for each, reference in solutions]
     return model, *np.transpose(pairs)

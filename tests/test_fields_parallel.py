@@ -13,6 +13,7 @@ from known_fields import KNOWN, halves, make_mesh, step
 
 TIMES = [0.5, 2]
 KINDS = ["scalar", "hdiv"]
+pytestmark = pytest.mark.mpiexec
 SUFFIXES = [".xdmf", ".bp", ".pvd"]
 
 

@@ -363,6 +363,7 @@ def test_print():
         assert line in text
 
 
+@pytest.mark.mpiexec
 @pytest.mark.skipif(MPI.COMM_WORLD.size > 1, reason="already under mpiexec")
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_all_of_this_under_mpi(ranks):

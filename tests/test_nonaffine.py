@@ -223,6 +223,7 @@ def test_several_ranks_agree_with_one():
     assert heat[0] == pytest.approx(heat[1], rel=TOL)
 
 
+@pytest.mark.mpiexec
 @serial
 def test_under_mpi():
     command = ["mpiexec", "-n", "2", sys.executable, "-m", "mpi4py", "-m", "pytest", "-qx"]

@@ -48,6 +48,7 @@ def main():
         ddvs.reduce(spread, method=ddvs.FTDDVS(45, 30))
 
 
+@pytest.mark.mpiexec
 def test_two_ranks_give_what_one_does():
     command = ["mpiexec", "-n", "2", sys.executable, "-m", "mpi4py", __file__]
     subprocess.run(command, check=True, timeout=300)

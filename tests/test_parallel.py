@@ -16,6 +16,7 @@ from reference import TimeLoop
 
 import dolfinx_ddvs as ddvs
 
+pytestmark = pytest.mark.mpiexec
 VALUES = {"k": 3.3}
 TIMES = np.linspace(0, 1, 6)
 

@@ -236,6 +236,7 @@ def job(comm, folder, online):
         ddvs.load(folder / f"P1.{comm.size}.ddvs", V)
 
 
+@pytest.mark.mpiexec
 def test_fields_move_between_numbers_of_ranks(online, tmp_path):
     for ranks in (3, 2):
         command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "mpi4py", __file__]

@@ -183,6 +183,13 @@ def test_a_problem_with_no_data_has_the_solution_zero():
         assert solution.error_estimate() < 1e-8
 
 
+def test_a_problem_whose_unknowns_are_all_fixed_is_its_boundary_data():
+    s = examples.square(1)
+    moving = [(s.parameter("g", 1, 2) * s.t, examples.dofs_where(s.V), s.V)]
+    case = s.case(s.diffusion * s.dx, s.load(1.0) * s.dx, m=2 * s.product * s.dx, moving=moving)
+    assert ddvs.reduce(case.problem()).solve({"g": 1.5}).at(0.5).x.array == pytest.approx(0.75)
+
+
 @pytest.mark.parametrize("low", [1.0, 0.0])
 def test_a_singular_system_is_named(low):
     """With no boundary condition, or with a conductivity that reaches zero."""

@@ -45,6 +45,8 @@ def residual_bound(operators: Operators, fields: Array) -> ResidualBound | None:
         return _declined("the operator is not symmetric with coefficients of one sign")
     if operators.layout.max(len(fields)) * fields.shape[1] * len(terms) > MOST_FIELD_ENTRIES:
         return _declined("its residual would take too much memory")
+    if not operators.layout.max(bool(operators.free.any())):
+        return _declined("boundary conditions fix every unknown")
     anchor = np.concatenate([stiffness, mass])
     for index, sign in enumerate(np.sign(anchor)):
         if not _semidefinite(operators, operators.terms.combine(np.array([sign]), index)):
