@@ -45,7 +45,7 @@ def test_many_parameters_stay_decomposed_and_sparse():
     case = examples.blocks(5, 25)
     model = ddvs.reduce(case.problem(), 1e-3)
     assert "decomposed form" in str(model)
-    assert "in 40 faces" in str(model)
+    assert "each face (40 of those)" in str(model)
     assert worst_error(case, model, order=3, levels=14) <= 1e-3
     engine, basis = model._reduced.engine, model._fields.basis
     assert engine.terms.values.nnz < 0.5 * engine.size**2
@@ -55,7 +55,7 @@ def test_many_parameters_stay_decomposed_and_sparse():
 def test_edges_and_cross_points_in_3d():
     case = examples.blocks(2, 6, dim=3)
     model = ddvs.reduce(case.problem(), 1e-2, form="decomposed")
-    assert "in 7 cross points and edges" in str(model)
+    assert "each cross point or edge (7 of those)" in str(model)
     assert worst_error(case, model, order=3, levels=14) <= 1e-2
 
 
@@ -69,10 +69,10 @@ def test_many_parameters_that_act_little_give_a_compact_model():
 
 
 def test_a_large_compact_model_projects_on_frequency_solves_first():
-    case = examples.blocks(2, 14, u0=1.0)
-    model = ddvs.reduce(case.problem(), 1e-3, form="compact")
+    case = examples.blocks(2, 14)
+    model = ddvs.reduce(case.problem(), 1e-4, form="compact")
     assert model._reduced.engine.schedule is not None
-    assert worst_error(case, model) <= 1e-3
+    assert worst_error(case, model) <= 1e-4
 
 
 def sliver(s, b):
@@ -122,7 +122,9 @@ def test_max_modes_gives_the_best_model_with_a_warning(disc, form):
     assert (report.estimates >= 0.5 * report.errors).all()
 
 
-@pytest.mark.parametrize(("form", "after"), [("compact", 0), ("compact", 3), ("decomposed", 13)])
+@pytest.mark.parametrize(
+    ("form", "after"), [("compact", 0), ("compact", 3), ("decomposed", 3), ("decomposed", 13)]
+)
 def test_ctrl_c_gives_the_best_model_so_far(form, after, monkeypatch):
     problem, take = examples.blocks(2, 16).problem(), Snapshots.take
 

@@ -44,9 +44,10 @@ def _certified(
     certified = replace(estimator, bound=bound)
     if bound is not None and bound.rate == 0:
         steps = dict.fromkeys(engine.excitation.signals.inputs, 1.0)
-        if not certified.estimate(engine, centre, steps) < 1 + estimator.estimate(
-            engine, centre, steps
-        ):
+        proven, estimated = (
+            each.estimate(engine, centre, steps) for each in (certified, estimator)
+        )
+        if not proven < 1 + estimated:
             return estimator
     return certified
 
@@ -77,8 +78,7 @@ class CompactTraining:
             if not snapshots.taken:
                 snapshots.take(snapshots.operators.system.parameters.centre)
             self._add_projected_data()
-            for snapshot in snapshots.taken:
-                self._learn(snapshot)
+            self.learn_known()
             self._points = self._choose_points()
         self.obstacle = ""
         while self.space.projection.modes <= most_modes and len(snapshots.taken) < MOST_SNAPSHOTS:
@@ -91,6 +91,11 @@ class CompactTraining:
             f"{self.space.projection.modes} modes and were still adding more"
         )
         return False
+
+    def learn_known(self) -> None:
+        """Add what the snapshots that have been taken already hold."""
+        for snapshot in self.snapshots.taken:
+            self._learn(snapshot)
 
     def _add_projected_data(self) -> None:
         """What a jump of the data does at once, which no time after the jump shows."""
@@ -119,13 +124,8 @@ class CompactTraining:
         snapshots, sampler = self.snapshots, self.snapshots.sampler
         count = len(snapshots.operators.system.parameters)
         if count == 0:
-            self._checks.append(
-                (
-                    self.space.projection.modes,
-                    self._error(self._engine(), self.space.modes, snapshots.taken[0]),
-                )
-            )
-            self._passes = 1
+            error = self._error(self._engine(), self.space.modes, snapshots.taken[0])
+            self._checks.append((self.space.projection.modes, error))
             return
         indicator = Indicator(snapshots, self.space, sampler.candidates(CANDIDATES))
         for corner in sampler.corners(EVERY_CORNER)[: None if 2**count <= EVERY_CORNER else 2]:
@@ -142,14 +142,15 @@ class CompactTraining:
         self._passes = 0
         while self._passes < PASSES + sampler.decades // DECADES_PER_PASS:
             worst = None if self._passes % 2 else indicator.pop_worst(self._engine())
-            yield (
-                sampler.novel([each.point for each in snapshots.taken]) if worst is None else worst
-            )
+            known = [each.point for each in snapshots.taken]
+            yield sampler.novel(known) if worst is None else worst
 
     @property
     def _rich_error(self) -> float:
         """The rich space's largest error on the last points that it had not seen."""
-        return max(error for _, error in self._checks[-(self._passes or PASSES) :])
+        varied = len(self.snapshots.operators.system.parameters) > 0
+        count = max(self._passes, PASSES) if varied else 1
+        return max(error for _, error in self._checks[-count:])
 
     def finish(self) -> Trained:
         """Compress the rich space, check the result, and prepare its error estimate."""
@@ -181,12 +182,8 @@ class CompactTraining:
         if certify:
             snapshots.report("error bound", count, compression.error)
             snapshots.full_order.release()
-            estimator = _certified(
-                estimator,
-                engine,
-                residual_bound(operators, fields),
-                operators.system.parameters.centre,
-            )
+            bound = residual_bound(operators, fields)
+            estimator = _certified(estimator, engine, bound, operators.system.parameters.centre)
         sizes, errors = np.array(self._checks).T
         return Trained(
             form="compact",

@@ -6,6 +6,7 @@ import logging
 
 import numpy as np
 
+from dolfinx_ddvs.offline.checks import references
 from dolfinx_ddvs.offline.compact_training import CompactTraining
 from dolfinx_ddvs.offline.decomposed_training import DecomposedTraining
 from dolfinx_ddvs.offline.schedule import online_cost
@@ -22,6 +23,8 @@ RICH_BEFORE_DECOMPOSING = 400
 """A rich global space of this size compresses to about what a decomposed model costs online."""
 LARGEST_RICH = 1000
 """Dense eigenproblems beyond this size take a large part of a second each."""
+RICH_PER_MODE = 5
+"""Under ``max_modes``, a rich space this many times larger is as good as any."""
 COMPACT_RANK = 70
 """A global basis is worth trying if the decomposed model's solutions have about this rank."""
 GALERKIN_LOSS = 20.0
@@ -41,6 +44,10 @@ def train(snapshots: Snapshots, form: str | None, max_modes: int | None) -> Trai
         _run(snapshots, compact, decomposed, form, finished)
     except KeyboardInterrupt:
         finished += [model for model in (compact.so_far(), decomposed.so_far()) if model]
+        if not finished and snapshots.taken:  # local modes had not been built yet
+            compact = CompactTraining(snapshots, max_modes)
+            compact.learn_known()
+            finished += [model for model in (compact.so_far(),) if model]
         if not finished:
             raise
     finally:
@@ -60,6 +67,10 @@ def _run(
     system = snapshots.operators.system
     parts = len(system.partition.parts)
 
+    def grow(most: int) -> bool:
+        capped = compact.max_modes and RICH_PER_MODE * (compact.max_modes + 10)
+        return compact.grow(min(most, capped or most))
+
     def met() -> bool:
         return any(model.error <= snapshots.tol for model in finished)
 
@@ -78,23 +89,26 @@ def _run(
         decompose()
         if form == "decomposed" or (met() and not _has_low_rank(decomposed)):
             return
-    if form is None and parts > 1 and not compact.grow(RICH_BEFORE_DECOMPOSING):
+    if form is None and parts > 1 and not grow(RICH_BEFORE_DECOMPOSING):
         if not many:
             logger.info("A global basis grows too large: decomposing.")
             decompose()
         if met():
             return
-    compact.grow(LARGEST_RICH)
+    grow(LARGEST_RICH)
     finished.append(compact.finish())
 
 
 def _has_low_rank(training: DecomposedTraining) -> bool:
     """Whether few global modes hold the decomposed model's solutions, which are cheap to draw."""
     assert training.rich is not None
-    gram, tol = training.rich.gram, training.snapshots.tol
+    snapshots, engine, gram = training.snapshots, training.rich.engine, training.rich.gram
+    tol = snapshots.tol
     columns = np.zeros((gram.shape[0], 0))
     for drawn in range(8, RANK_SAMPLES + 1, 8):
-        for reference in training.references(training.snapshots.sampler.candidates(8)):
+        for reference in references(
+            engine, gram, snapshots.scenarios, snapshots.sampler.candidates(8)
+        ):
             columns = np.hstack([columns, reference.history])
             if columns.shape[1] > 2 * COMPACT_RANK:
                 squares, vectors = np.linalg.eigh(-columns.T @ (gram @ columns))
