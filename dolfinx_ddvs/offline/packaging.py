@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.fields.basis import Basis
 from dolfinx_ddvs.online.reduced import Engine, Output, Reduced
 from dolfinx_ddvs.system import AffineSystem
 
-DENSE_ENTRIES = 4096
-"""Up to this size a dense product is faster than a sparse one, however many zeros it holds."""
+SPARSE_SHARE = 0.25
+"""An output of one subdomain touches few local modes, and is stored sparse below this share."""
 
 
 def package(system: AffineSystem, engine: Engine, basis: Basis) -> Reduced:
@@ -17,7 +18,10 @@ def package(system: AffineSystem, engine: Engine, basis: Basis) -> Reduced:
     outputs = {}
     for name, output in system.outputs.items():
         functionals = system.layout.sum(basis.restrict(output.vectors))
-        if len(functionals) > 1 and functionals.size > DENSE_ENTRIES and len(basis.blocks) > 1:
+        if (
+            len(basis.blocks) > 1
+            and np.count_nonzero(functionals) < SPARSE_SHARE * functionals.size
+        ):
             functionals = sparse.csr_array(functionals)
         outputs[name] = Output(output.coefficients, functionals)
     return Reduced(system.parameters, system.signals.inputs, system.t_end, engine, outputs)
