@@ -146,7 +146,7 @@ def _proven_floor(
 
 
 def _mass_floor(operators: Operators, mass: sparse.csr_array) -> float:
-    if not operators.layout.max(not np.array_equal(mass.data, operators.norm.data)):
+    if operators.is_norm(mass):
         return 1.0
     ratios = operators.row_sizes(mass) / operators.row_sizes(operators.norm)
     guess = -operators.layout.max(-ratios[operators.free].min(initial=np.inf))

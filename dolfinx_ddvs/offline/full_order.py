@@ -22,7 +22,7 @@ LOWEST_FREQUENCY = 2 * np.e
 FREQUENCY_RATIO = 150.0
 """Closer frequencies cost more factorizations and save hardly any solves."""
 MOST_FREQUENCIES = 8
-FIRST_STEPS = 3
+FIRST_STEPS, SKETCH_STEPS = 2, 3
 SINGULAR_CONDITION = 1e15
 """With a condition number above this, no digit of a solution can be trusted."""
 ROUNDING_LEVEL = 1e-5
@@ -89,7 +89,8 @@ class FullOrder:
                     self.solvers[index].update(matrix)
                 else:
                     self.solvers.append(operators.solver(matrix))
-                if index == 0:
+                # With the L2 product as its mass, a problem cannot be singular.
+                if index == 0 and not operators.is_norm(self._mass):
                     self._require_regular(matrix)
         except SingularError as error:
             raise SingularError(self._singular_message(point)) from error
@@ -170,7 +171,7 @@ class FullOrder:
         """The slow part of the response, from one factorization. Its error is not known."""
         self.factor(point, lowest_only=True)
         space, data = self._start(point)
-        for _ in range(FIRST_STEPS if self.shift else 1):
+        for _ in range(SKETCH_STEPS if self.shift else 1):
             space.step(0)
         return self._project(space, data, trials)
 

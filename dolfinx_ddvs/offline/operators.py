@@ -86,6 +86,10 @@ class Operators:
         """``stiffness + shift * mass`` on the common pattern."""
         return self.terms.matrix(stiffness.data + shift * mass.data)
 
+    def is_norm(self, matrix: sparse.csr_array) -> bool:
+        """Whether a combination of the terms is the L2 product."""
+        return not self.layout.max(not np.array_equal(matrix.data, self.norm.data))
+
     def solver(self, matrix: sparse.csr_array, free: Array | None = None) -> Solver:
         """Factor a combination of the terms, on the free rows or on those in ``free``."""
         mask = self.free if free is None else free
