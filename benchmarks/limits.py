@@ -95,6 +95,8 @@ def million(effort: Effort) -> list[dict]:
     two, second, shown = run(2)
     same, size = np.array_equal(first, second), first.nbytes
     del first, second
+    # The wall clock counts other work too, and a first run pays more for its memory.
+    one, two = min(one, run(1)[0]), min(two, run(2)[0])
     tracemalloc.start()
     try:
         run(2)
