@@ -1,11 +1,16 @@
 """One small problem for each kind of data, operator and space that users bring."""
 
+import tempfile
+
 from mpi4py import MPI
 
 import basix.ufl
+import gmsh
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
+from dolfinx.io import XDMFFile
+from dolfinx.io.gmsh import model_to_mesh
 from examples import Setting, dofs_where, ds_where, square, zero_on
 from ufl import avg, conditional, dot, grad, inner, jump, lt
 
@@ -257,6 +262,34 @@ def steady_with_boundary_values():
 def no_tags_and_no_parameters():
     s = square(8)
     return s.case(s.diffusion * ufl.dx, s.load(1.0) * ufl.dx, bcs=[zero_on(s.V)], tags=None)
+
+
+@kind
+def tags_from_gmsh_through_an_xdmf_file():
+    gmsh.initialize(interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", 0.15)
+        occ = gmsh.model.occ
+        plate, core = occ.addRectangle(0, 0, 0, 1, 1), occ.addDisk(0.5, 0.5, 0, 0.25, 0.25)
+        pieces, _ = occ.fragment([(2, plate)], [(2, core)])
+        occ.synchronize()
+        for tag, (_, surface) in zip((40, 17), pieces, strict=True):
+            gmsh.model.addPhysicalGroup(2, [surface], tag)
+        gmsh.model.mesh.generate(2)
+        made = model_to_mesh(gmsh.model, WORLD, rank=0, gdim=2)
+    finally:
+        gmsh.finalize()
+    with tempfile.TemporaryDirectory() as folder:
+        with XDMFFile(WORLD, f"{folder}/plate.xdmf", "w") as file:
+            file.write_mesh(made.mesh)
+            file.write_meshtags(made.cell_tags, made.mesh.geometry)
+        with XDMFFile(WORLD, f"{folder}/plate.xdmf", "r") as file:
+            msh = file.read_mesh(name=made.mesh.name)
+            tags = file.read_meshtags(msh, made.cell_tags.name)
+    s, dx = Setting(msh), ufl.Measure("dx", domain=msh, subdomain_data=tags)
+    a = s.diffusion * dx(17) + s.parameter("k", 0.1, 10, log=True) * s.diffusion * dx(40)
+    return s.case(a, s.load(1.0) * dx(40), bcs=[zero_on(s.V, left)], tags=tags, outputs=None)
 
 
 @kind

@@ -11,9 +11,10 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import default_scalar_type, fem
 from scipy import sparse
 from scipy.sparse.linalg import splu
+from ufl.algorithms.analysis import extract_constants
 
 JIT = {"cffi_extra_compile_args": ["-O0"]}
 
@@ -70,7 +71,7 @@ class TimeLoop:
     def __init__(self, case):
         self.case = case
         u, v = ufl.TrialFunction(case.V), ufl.TestFunction(case.V)
-        self.a, self.L = (fem.form(form, jit_options=JIT) for form in (case.a, case.L))
+        self.a, self.L = (fem.form(real(form), jit_options=JIT) for form in (case.a, case.L))
         l2 = fem.form(ufl.inner(u, v) * ufl.dx, jit_options=JIT)
         self.m = l2 if case.m is None else fem.form(case.m, jit_options=JIT)
         self.l2 = matrix(l2)
@@ -92,7 +93,7 @@ class TimeLoop:
     @staticmethod
     def compiled(expression, V):
         points = V.element.interpolation_points
-        return fem.Expression(expression, points, comm=V.mesh.comm, jit_options=JIT)
+        return fem.Expression(real(expression), points, comm=V.mesh.comm, jit_options=JIT)
 
     def data(self, values, t):
         """The load and the boundary values at time t."""
@@ -175,6 +176,13 @@ class TimeLoop:
                     weights.append(2 * step)
                     states.append(u)
         return Trajectory(np.array(times), np.array(weights), np.array(states), self.l2)
+
+
+def real(item):
+    """Complex UFL compares only what it knows to be real, which a Constant is not."""
+    if default_scalar_type == np.float64:
+        return item
+    return ufl.replace(item, {each: ufl.real(each) for each in extract_constants(item)})
 
 
 def matrix(form):
