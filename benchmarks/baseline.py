@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-from reference import Case, TimeLoop, matrix
 from scipy.sparse.linalg import splu
+
+from cases.reference import Case, TimeLoop, matrix
 
 
 class BackwardEuler:

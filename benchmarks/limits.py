@@ -41,7 +41,7 @@ def euler(effort: Effort) -> list[dict]:
         rows.append(
             {
                 "unknowns": model._training.unknowns,
-                "modes": model._reduced.engine.size,
+                "modes": model._reduced.rom.size,
                 "error": truth.error_of(model),
                 "euler error": errors.max(),
             }
@@ -60,7 +60,7 @@ def fields(effort: Effort) -> list[dict]:
     for refinement in 1, 4, 16:
         case, _, model = _trained(refinement, effort)
         solution, out = model.sweep(model.sample(1))[0], fem.Function(case.V)
-        shape = model._training.unknowns, model._reduced.engine.size
+        shape = model._training.unknowns, model._reduced.rom.size
         matrix, vector, result = np.ones(shape), np.ones(shape[1]), np.empty(shape[0])
         seconds = medians(
             {

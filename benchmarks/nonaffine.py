@@ -1,15 +1,10 @@
 """The table of docs/nonaffine.md: terms and true errors with interpolated factors."""
 
 import re
-import sys
-from pathlib import Path
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-
-import nonaffine_cases as cases
-from reference import TimeLoop, unseen
 
 import dolfinx_ddvs as ddvs
+from cases import nonaffine as cases
+from cases.reference import TimeLoop, unseen
 
 TOL, CELLS, SAMPLES = 1e-3, 32, 20
 

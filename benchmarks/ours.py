@@ -8,7 +8,6 @@ from functools import partial
 from unittest import mock
 
 import numpy as np
-from reference import Case
 from scipy import stats  # noqa: F401 (so that the first training does not pay for this import)
 from scipy.linalg import blas, lapack
 
@@ -16,7 +15,8 @@ import dolfinx_ddvs as ddvs
 import dolfinx_ddvs.problem
 from benchmarks.problems import OUTPUT, TIMES
 from benchmarks.timing import cpu, in_turn, timed
-from dolfinx_ddvs.forms import kernels
+from cases.reference import Case
+from dolfinx_ddvs.forms.assembly import kernels
 
 LAPACK = (
     (np.linalg, ("cholesky", "eig", "eigh", "inv", "qr", "solve", "svd")),

@@ -27,8 +27,8 @@ from scipy import sparse
 from benchmarks.problems import OUTPUT, TIMES
 from benchmarks.timing import timed
 from benchmarks.truth import Values
-from dolfinx_ddvs.offline.operators import Operators
-from dolfinx_ddvs.system import AffineSystem
+from dolfinx_ddvs.fom.operators import Operators
+from dolfinx_ddvs.system.affine import AffineSystem
 
 STEPS = len(TIMES) - 1
 STEPPERS = {"euler": ImplicitEulerTimeStepper, "midpoint": ImplicitMidpointTimeStepper}

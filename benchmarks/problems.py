@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
-import examples
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
-from reference import Case
 
 from benchmarks.paper.settings import EXAMPLES
+from cases import examples
+from cases.reference import Case
 
 TIMES = np.linspace(0, 1, 101)
 OUTPUT = "heat"

@@ -18,9 +18,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 from mpi4py import MPI
 
-import examples
 import numpy as np
-from reference import unseen
 
 import dolfinx_ddvs as ddvs
 from benchmarks import machine
@@ -28,9 +26,12 @@ from benchmarks.baseline import BackwardEuler
 from benchmarks.markdown import DOCS, markdown, refresh, rounded, short
 from benchmarks.problems import OUTPUT, TIMES
 from benchmarks.timing import in_turn, medians, timed
-from dolfinx_ddvs.offline.operators import Operators
+from cases import examples
+from cases.reference import unseen
+from dolfinx_ddvs.fom.operators import Operators
+from dolfinx_ddvs.linalg.gram_schmidt import Subspace
+from dolfinx_ddvs.linalg.pod import rank_for
 from dolfinx_ddvs.offline.snapshots import Snapshots
-from dolfinx_ddvs.online.subspace import Subspace, rank_for
 from dolfinx_ddvs.progress import bar
 
 TOL, EULER_STEPS = 1e-3, 2000
@@ -88,7 +89,7 @@ def measure(run: Run, coarsening: int, path: Path) -> None:
         "ranks": comm.size,
         "unknowns": model._training.unknowns,
         "form": "decomposed" if "decomposed" in model._training.method else "compact",
-        "modes": model._reduced.engine.size,
+        "modes": model._reduced.rom.size,
         "solves": model._training.full_solves,
         "forms": forms,
         "offline": offline,

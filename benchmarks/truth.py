@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from reference import unseen
 
 import dolfinx_ddvs as ddvs
 from benchmarks.problems import TIMES
-from dolfinx_ddvs.offline.operators import Operators
+from cases.reference import unseen
+from dolfinx_ddvs.fom.operators import Operators
 
 Values = dict[str, float]
 

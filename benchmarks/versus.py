@@ -4,7 +4,6 @@ from collections import deque
 from functools import partial
 
 import numpy as np
-from reference import Case
 
 import dolfinx_ddvs as ddvs
 from benchmarks import ours
@@ -14,6 +13,7 @@ from benchmarks.problems import BLOCKS, PAPER, THERMAL, Benchmark, Effort
 from benchmarks.report import ORDERS
 from benchmarks.timing import in_turn, medians, timed
 from benchmarks.truth import Truth
+from cases.reference import Case
 
 HARDEST = 3
 """More steps are tried at only this many points: those where 100 steps do worst."""
@@ -56,7 +56,7 @@ def compare(benchmark: Benchmark, effort: Effort, trainings: int | None = None) 
         "name": benchmark.name,
         "tol": benchmark.tol,
         "unknowns": model._training.unknowns,
-        "modes": model._reduced.engine.size,
+        "modes": model._reduced.rom.size,
         "error": error,
         "whole error": model.validate(problem, effort.unseen // 2).max_error,
         "offline": offline,
@@ -163,7 +163,7 @@ def blocks(effort: Effort) -> list[dict]:
     seconds = medians(jobs, min(effort.repeats, 3))
     seconds |= {name: seconds[name] / count for name in ("ours", "lapack")}
     rows = {
-        "ours": {"modes": model._reduced.engine.size, "offline": offline},
+        "ours": {"modes": model._reduced.rom.size, "offline": offline},
         **{name: _summary(stage) for name, stage in stages.items()},
         "full": {"modes": model._training.unknowns, "offline": 0.0},
     }

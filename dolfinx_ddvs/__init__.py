@@ -10,15 +10,14 @@ from typing import TYPE_CHECKING, Any
 from dolfinx_ddvs.errors import ExtrapolationWarning, FormError, ModelFileError, ToleranceWarning
 
 if TYPE_CHECKING:
-    from dolfinx_ddvs.forms.boundary import dirichletbc
+    from dolfinx_ddvs.forms.assembly.boundary import dirichletbc
     from dolfinx_ddvs.forms.outputs import Probe
     from dolfinx_ddvs.forms.symbols import Input, Parameter, Time
-    from dolfinx_ddvs.methods import FTDDVS, FTVS
-    from dolfinx_ddvs.model import Model
+    from dolfinx_ddvs.model import Model, load
+    from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
     from dolfinx_ddvs.problem import Problem
     from dolfinx_ddvs.reduction import reduce
     from dolfinx_ddvs.solution import Solution
-    from dolfinx_ddvs.storage import load
     from dolfinx_ddvs.sweep import Sweep
 
 __all__ = [
@@ -42,12 +41,12 @@ __all__ = [
 ]
 
 _WITHOUT_FENICS = {
-    "FTDDVS": "methods",
-    "FTVS": "methods",
+    "FTDDVS": "offline.ddvs.methods",
+    "FTVS": "offline.ddvs.methods",
     "Model": "model",
     "Solution": "solution",
     "Sweep": "sweep",
-    "load": "storage",
+    "load": "model",
 }
 _WITH_FENICS = {
     "Input": "forms.symbols",
@@ -55,7 +54,7 @@ _WITH_FENICS = {
     "Probe": "forms.outputs",
     "Problem": "problem",
     "Time": "forms.symbols",
-    "dirichletbc": "forms.boundary",
+    "dirichletbc": "forms.assembly.boundary",
     "reduce": "reduction",
 }
 

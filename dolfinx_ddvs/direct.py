@@ -4,26 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.errors import ToleranceWarning, warn
-from dolfinx_ddvs.fields.basis import Basis
 from dolfinx_ddvs.fields.functions import Fields
-from dolfinx_ddvs.offline.full_order import ROUNDING_LEVEL, FullOrder, FullSolution
-from dolfinx_ddvs.offline.operators import Operators
-from dolfinx_ddvs.offline.packaging import package
-from dolfinx_ddvs.offline.scenarios import given_trial, time_scales
+from dolfinx_ddvs.fom.full_order import ROUNDING_LEVEL, FullOrder, FullSolution
+from dolfinx_ddvs.fom.operators import Operators
+from dolfinx_ddvs.offline.sampling.training_inputs import given_input, time_scales
 from dolfinx_ddvs.online.estimate import KnownError
-from dolfinx_ddvs.online.modal import Modal
-from dolfinx_ddvs.online.trials import Trials
-from dolfinx_ddvs.parallel import collective
+from dolfinx_ddvs.online.modal import ModalSolution
+from dolfinx_ddvs.online.packaging import package
+from dolfinx_ddvs.online.sampled import TrainingInputs
 from dolfinx_ddvs.solution import Solution
-
-if TYPE_CHECKING:
-    from dolfinx_ddvs.problem import Problem
+from dolfinx_ddvs.system.affine import AffineSystem
+from dolfinx_ddvs.system.basis import Basis
+from dolfinx_ddvs.system.parallel import collective
 
 ACCURACY = 1e-10
 """The relative error in time that a full-order solution aims at."""
@@ -33,23 +31,23 @@ DENSITY = 4.0
 
 @dataclass(frozen=True, eq=False)
 class _Solved:
-    """The engine of a problem that has been solved at its one point."""
+    """The reduced system of a problem that has been solved at its one point."""
 
-    modal: Modal
+    modal: ModalSolution
     size: int
     batch: int = 1
 
-    def solve(self, points: Array, inputs: Mapping[str, Any]) -> Modal:
+    def solve(self, points: Array, inputs: Mapping[str, Any]) -> ModalSolution:
         return self.modal
 
 
 def solve_at(
     operators: Operators, point: Array, inputs: Mapping[str, Any], accuracy: float = ACCURACY
-) -> tuple[FullSolution, Trials]:
+) -> tuple[FullSolution, TrainingInputs]:
     """The full-order solution, and the quadrature in time on which it converged."""
     scales = replace(time_scales(operators, point[None]), density=DENSITY)
     with collective(operators.layout.comm):  # an input is the user's own code
-        trials = Trials([given_trial(operators.system.signals, point, inputs, scales)])
+        trials = TrainingInputs([given_input(operators.system.signals, point, inputs, scales)])
     full_order = FullOrder(operators)
     try:
         solution = full_order.solve(point, trials, accuracy)
@@ -64,12 +62,12 @@ def solve_at(
     return solution, trials
 
 
-def full_order_solution(problem: Problem, values: Mapping[str, Any]) -> Solution:
-    with collective(problem._space.mesh.comm):
-        points, inputs = problem._parameters.read_point(values, problem._inputs)
-    system = problem._exact_system(points[0])
+def full_order_solution(
+    system: AffineSystem, space: Any, cell_parts: Array, points: Array, inputs: Mapping[str, Any]
+) -> Solution:
+    """The solution at the one row of ``points``, where ``system`` must be exact."""
     solution, _ = solve_at(Operators(system), points[0], inputs)
     basis = Basis.dense(np.array(solution.fields))
     reduced = package(system, _Solved(solution.modal, basis.size), basis)
     reduced = replace(reduced, estimator=KnownError(solution.error))
-    return Solution(reduced, Fields(problem._space, basis, problem._cell_parts), points, inputs)
+    return Solution(reduced, Fields(space, basis, cell_parts), points, inputs)

@@ -16,6 +16,8 @@ from dolfinx_ddvs.storage import files, records
 from dolfinx_ddvs.sweep import Sweep
 
 if TYPE_CHECKING:
+    from dolfinx import fem
+
     from dolfinx_ddvs.fields.functions import Fields
     from dolfinx_ddvs.problem import Problem
     from dolfinx_ddvs.validation import Validation
@@ -81,7 +83,7 @@ class Model:
         require_dolfinx()
         from dolfinx_ddvs.validation import validate
 
-        return validate(self, problem, n, seed, inputs)
+        return validate(self._reduced, self._fields, problem, n, seed, inputs)
 
     def save(self, path: str | os.PathLike[str], *, fields: bool = True) -> None:
         """Write one file, atomically. Under MPI every rank must call it.
@@ -121,6 +123,20 @@ class Model:
         ]
         lines = [f"  {label + ':':<16}{text}" for label, text in rows if text]
         return "\n".join([f"Reduced model: {training.method}", *lines])
+
+
+def load(path: str | os.PathLike[str], V: fem.FunctionSpace | None = None) -> Model:
+    """Open a model that ``model.save`` wrote. Nothing in the file is run.
+
+    Args:
+        path: The file.
+        V: The problem's function space, made again on any number of ranks, all of which must
+            then call this. Without it the model gives no fields, and needs no FEniCSx.
+
+    Raises:
+        ModelFileError: The file is damaged, foreign or too new, or ``V`` is another space.
+    """
+    return Model(*files.load(path, V))
 
 
 def _unpickle(

@@ -14,21 +14,21 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.forms import nodes
-from dolfinx_ddvs.forms.empirical import FINEST, LOOSEST, SLACK, STEP, Fit
-from dolfinx_ddvs.forms.factors import REMEDY, Factor, Factors, Interpolation
-from dolfinx_ddvs.offline.full_order import FullOrder, FullSolution
-from dolfinx_ddvs.offline.operators import Operators
-from dolfinx_ddvs.offline.sampling import Sampler
-from dolfinx_ddvs.offline.scenarios import Scenarios, time_scales
+from dolfinx_ddvs.fom.full_order import FullOrder, FullSolution
+from dolfinx_ddvs.fom.operators import Operators
+from dolfinx_ddvs.forms.interpolation.empirical import FINEST, LOOSEST, SLACK, STEP, Fit
+from dolfinx_ddvs.forms.interpolation.factors import REMEDY, Factor, Factors, Interpolation
+from dolfinx_ddvs.forms.separation import graph
+from dolfinx_ddvs.linalg.pod import gram_root, pod, rank_for
+from dolfinx_ddvs.offline.sampling.points import Sampler
+from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign, time_scales
 from dolfinx_ddvs.offline.snapshots import BEST_ACCURACY, gap_squares
 from dolfinx_ddvs.online.interpolated import WithInterpolation, Witnesses
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.online.subspace import gram_root, principal_directions, rank_for
-from dolfinx_ddvs.online.trials import TimeScales, Trials, squares_in
+from dolfinx_ddvs.online.sampled import TimeScales, TrainingInputs, squares_in
 from dolfinx_ddvs.problem import Problem
 from dolfinx_ddvs.progress import bar
-from dolfinx_ddvs.system import AffineSystem
+from dolfinx_ddvs.system.affine import AffineSystem
 
 logger = logging.getLogger(__name__)
 
@@ -162,7 +162,7 @@ class _Exact:
     ``defect`` is the error of any factor in it that holds time and so is itself interpolated.
     """
 
-    trials: Trials
+    trials: TrainingInputs
     modes: Array
     time: Array
     scale: Array
@@ -185,11 +185,13 @@ class _Comparison:
     ) -> float:
         """The largest relative error, or the first above ``limit``. Past failures go first."""
         operators, largest = Operators(system), 0.0
-        scenarios = Scenarios(system.signals, self._scales)
+        scenarios = InputDesign(system.signals, self._scales)
         for point in {each.tobytes(): each for each in [*self._failed, *points]}.values():
             exact = self._exact(point, accuracy)
             paired = zip(scenarios.at(point).each, exact.trials.each, strict=True)
-            trials = Trials([replace(own, times=at.times, roots=at.roots) for own, at in paired])
+            trials = TrainingInputs(
+                [replace(own, times=at.times, roots=at.roots) for own, at in paired]
+            )
             solution = self._solve(operators, point, trials)
             history = solution.history * exact.scale
             squares = gap_squares(
@@ -203,7 +205,7 @@ class _Comparison:
                 break
         return largest
 
-    def _solve(self, operators: Operators, point: Array, trials: Trials) -> FullSolution:
+    def _solve(self, operators: Operators, point: Array, trials: TrainingInputs) -> FullSolution:
         solver = FullOrder(operators)
         try:
             return solver.solve(point, trials, self._accuracy)
@@ -217,11 +219,11 @@ class _Comparison:
         if known is not None and (known.exhausted or known.defect <= SHARE * accuracy):
             return known
         exact = self._factors.at(point, accuracy / 100)
-        trials = Scenarios(exact.system.signals, self._scales).at(point)
+        trials = InputDesign(exact.system.signals, self._scales).at(point)
         solution = self._solve(Operators(exact.system), point, trials)
         scale = trials.unit_scale(squares_in(solution.gram, solution.history))
         history = solution.history * scale
-        directions, sizes = principal_directions((gram_root(solution.gram) @ history).T)
+        directions, sizes = pod((gram_root(solution.gram) @ history).T)
         time = directions[:, : rank_for(sizes, self._accuracy / 3)].T
         self._known[point.tobytes()] = known = _Exact(
             trials,
@@ -237,7 +239,7 @@ class _Comparison:
 def _witnesses(factor: Factor, fit: Fit, points: Array, allowance: float) -> Witnesses:
     statement = factor.statement
     unscaled = Witnesses(
-        tuple(nodes.expression(factor.at_site(site)) for site in [*fit.magic, *fit.witnesses]),
+        tuple(graph.expression(factor.at_site(site)) for site in [*fit.magic, *fit.witnesses]),
         statement.parameters.names,
         np.linspace(0, statement.t_end or 0.0, WITNESS_TIMES if factor.timed else 1),
         fit.cardinal,

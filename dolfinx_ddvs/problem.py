@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
@@ -12,18 +12,17 @@ import ufl
 from dolfinx.mesh import MeshTags
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.forms import nodes
+from dolfinx_ddvs.direct import full_order_solution
 from dolfinx_ddvs.forms.affine import affine_system
-from dolfinx_ddvs.forms.blocks import Blocks, blocks_of
-from dolfinx_ddvs.forms.factors import Factors, Interpolation
+from dolfinx_ddvs.forms.assembly.blocks import Blocks, blocks_of
+from dolfinx_ddvs.forms.interpolation.factors import Factors, Interpolation
 from dolfinx_ddvs.forms.outputs import Probe
+from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.statement import read_statement
 from dolfinx_ddvs.forms.summary import summary
-from dolfinx_ddvs.parallel import abort_on_uncaught_errors
-from dolfinx_ddvs.system import AffineSystem
-
-if TYPE_CHECKING:
-    from dolfinx_ddvs.solution import Solution
+from dolfinx_ddvs.solution import Solution
+from dolfinx_ddvs.system.affine import AffineSystem
+from dolfinx_ddvs.system.parallel import abort_on_uncaught_errors, collective
 
 BLOCK_ACCURACY = 1e-6
 """`Problem.blocks` has no tolerance to go by; this is below any that is used in practice."""
@@ -60,7 +59,7 @@ class Problem:
         outputs: Mapping[str, ufl.Form | Probe] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        with nodes.deep_recursion():
+        with graph.deep_recursion():
             statement = read_statement(a, L, m, t_end, bcs, u0, subdomains, outputs, petsc_options)
             abort_on_uncaught_errors(statement.layout.comm)
             self._space = statement.space
@@ -82,9 +81,10 @@ class Problem:
 
     def solve(self, values: Mapping[str, Any]) -> Solution:
         """The full-order solution. ``values`` are as for ``model.solve``."""
-        from dolfinx_ddvs.direct import full_order_solution
-
-        return full_order_solution(self, values)
+        with collective(self._space.mesh.comm):
+            points, inputs = self._parameters.read_point(values, self._inputs)
+        system = self._exact_system(points[0])
+        return full_order_solution(system, self._space, self._cell_parts, points, inputs)
 
     def blocks(self, tag: int | None) -> Blocks:
         """A subdomain's unknowns, and its four blocks for each affine term of ``a`` and ``m``.

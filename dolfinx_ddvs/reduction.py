@@ -8,19 +8,19 @@ from numbers import Integral, Real
 from typing import Any
 
 from dolfinx_ddvs.errors import ToleranceWarning, warn
-from dolfinx_ddvs.fields.basis import Basis
 from dolfinx_ddvs.fields.functions import Fields
-from dolfinx_ddvs.methods import FTDDVS, FTVS
+from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.model import Model
 from dolfinx_ddvs.nonaffine import approximate
 from dolfinx_ddvs.offline import default
-from dolfinx_ddvs.offline.operators import Operators
-from dolfinx_ddvs.offline.packaging import package
+from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
 from dolfinx_ddvs.offline.snapshots import Snapshots
+from dolfinx_ddvs.online.packaging import package
 from dolfinx_ddvs.online.reduced import Reduced, Training
 from dolfinx_ddvs.problem import Problem
 from dolfinx_ddvs.progress import bar
-from dolfinx_ddvs.system import AffineSystem
+from dolfinx_ddvs.system.affine import AffineSystem
+from dolfinx_ddvs.system.basis import Basis
 
 FORMS = ("compact", "decomposed")
 
@@ -54,12 +54,12 @@ def reduce(
     if method is None:
         reduced, basis = _default(system, share, form, max_modes, seed, progress)
     else:
-        from dolfinx_ddvs.offline import paper
+        from dolfinx_ddvs.offline.ddvs.training import train
 
-        engine, basis, training = paper.train(
+        rom, basis, training = train(
             system, method, tol=share, max_modes=max_modes, seed=seed, progress=progress
         )
-        reduced = replace(package(system, engine, basis), training=training)
+        reduced = replace(package(system, rom, basis), training=training)
     reduced = approximation.account(reduced)
     assert reduced.training is not None
     training = replace(reduced.training, seconds=system.layout.max(time.perf_counter() - start))
@@ -98,7 +98,7 @@ def _default(
         history=trained.history,
         shortfall=shortfall,
     )
-    reduced = package(system, trained.engine, trained.basis)
+    reduced = package(system, trained.rom, trained.basis)
     return replace(reduced, estimator=trained.estimator, training=training), trained.basis
 
 

@@ -12,7 +12,7 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fields.series import Series
 from dolfinx_ddvs.fields.style import Style
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.online.times import read_instant, read_time, read_times
+from dolfinx_ddvs.signals.times import read_instant, read_time, read_times
 
 if TYPE_CHECKING:
     from dolfinx import fem
@@ -39,7 +39,7 @@ class Solution:
         self._fields = fields
         self._point = point
         self._inputs = inputs
-        self._trajectories = reduced.engine.solve(point, inputs)
+        self._trajectories = reduced.rom.solve(point, inputs)
 
     def __repr__(self) -> str:
         return f"<Solution at {self._reduced.parameters.describe(self._point[0])}>"
@@ -64,7 +64,7 @@ class Solution:
                 "Models made with FTVS or FTDDVS have no error estimate. Measure their error "
                 "with model.validate(problem), or reduce with no method."
             )
-        return estimator.estimate(self._reduced.engine, self._point[0], self._inputs)
+        return estimator.estimate(self._reduced.rom, self._point[0], self._inputs)
 
     def write(
         self, path: str | os.PathLike[str], times: ArrayLike | None = None, *, name: str = "u"

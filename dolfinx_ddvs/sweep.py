@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.moments import Moments
+from dolfinx_ddvs.linalg.moments import Moments
+from dolfinx_ddvs.linalg.threads import in_order
 from dolfinx_ddvs.online.reduced import Reduced, Trajectories
-from dolfinx_ddvs.online.times import read_time, read_times
-from dolfinx_ddvs.online.workers import in_order
 from dolfinx_ddvs.progress import bar
+from dolfinx_ddvs.signals.times import read_time, read_times
 from dolfinx_ddvs.solution import Solution, require_fields
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ class Sweep:
         self._points = points
         self._inputs = inputs
         self._progress = progress
-        size = reduced.engine.batch
+        size = reduced.rom.batch
         self._batches = [slice(start, start + size) for start in range(0, len(points), size)]
         self._kept: dict[int, Trajectories] = {}
         self._solved(0)  # bad inputs fail here, not at the first output
@@ -97,7 +97,7 @@ class Sweep:
 
     def _moments(self, t: float | None, groups: list[Array]) -> Moments:
         times = read_time(t, self._reduced.t_end)
-        moments = Moments(self._reduced.engine.size, groups)
+        moments = Moments(self._reduced.rom.size, groups)
         for batch in self._each(lambda _, solved: solved.coordinates(times)[:, :, 0]):
             moments.add(batch)
         return moments
@@ -112,7 +112,7 @@ class Sweep:
         solved = self._kept.get(batch)
         if solved is None:
             rows = self._batches[batch]
-            solved = self._reduced.engine.solve(self._points[rows], self._inputs_of(rows))
+            solved = self._reduced.rom.solve(self._points[rows], self._inputs_of(rows))
             if batch < KEPT_BATCHES:
                 self._kept[batch] = solved
         return solved

@@ -6,21 +6,20 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.direct import solve_at
-from dolfinx_ddvs.offline.operators import Operators
+from dolfinx_ddvs.fields.functions import Fields
+from dolfinx_ddvs.fom.operators import Operators
+from dolfinx_ddvs.linalg.pod import pod, rank_for
 from dolfinx_ddvs.offline.snapshots import BEST_ACCURACY, gap_squares
-from dolfinx_ddvs.online.subspace import principal_directions, rank_for
-from dolfinx_ddvs.online.trials import squares_in
+from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.sampled import squares_in
 from dolfinx_ddvs.problem import Problem
-from dolfinx_ddvs.solution import require_fields
-
-if TYPE_CHECKING:
-    from dolfinx_ddvs.model import Model
+from dolfinx_ddvs.solution import Solution, require_fields
 
 REFERENCE_SHARE = 1e-3
 """The full-order solves aim at this share of ``tol`` or of the error reached, if that is less."""
@@ -87,11 +86,17 @@ def _spread(values: Array) -> str:
 
 
 def validate(
-    model: Model, problem: Problem, n: int, seed: int, inputs: Mapping[str, Any] | None
+    reduced: Reduced,
+    fields: Fields | None,
+    problem: Problem,
+    n: int,
+    seed: int,
+    inputs: Mapping[str, Any] | None,
 ) -> Validation:
-    reduced, training = model._reduced, model._training
-    basis = require_fields(model._fields).basis
-    _require_match(model, problem)
+    training = reduced.training
+    assert training is not None
+    basis = require_fields(fields).basis
+    _require_match(reduced, require_fields(fields).space, problem)
     points = reduced.parameters.sample(n, seed)
     given = dict.fromkeys(reduced.inputs, 1.0) | dict(inputs or {})
     if unknown := set(given) - set(reduced.inputs):
@@ -102,7 +107,7 @@ def validate(
     for point in points:
         values = reduced.parameters.describe(point) | given
         start = time.perf_counter()
-        solution = model.solve(values)
+        solution = Solution(reduced, fields, *reduced.read(values, many=False))
         for name in reduced.outputs:
             solution.output(name, grid)
         middle = time.perf_counter()
@@ -114,7 +119,7 @@ def validate(
         seconds = [operators.layout.max(s) for s in (time.perf_counter() - middle, middle - start)]
 
         trial = trials.each[0]
-        directions, sizes = principal_directions(full.history.T)
+        directions, sizes = pod(full.history.T)
         temporal = directions[:, : rank_for(sizes, np.finfo(float).eps * sizes.max(initial=0))].T
         history = solution._trajectories.coordinates(trial.times)[0] * trial.roots
         modes = full.fields @ (full.history @ temporal.T)
@@ -131,7 +136,7 @@ def validate(
         dict(zip(reduced.parameters.names, points.T, strict=True)),
         errors,
         estimates if reduced.estimator else None,
-        model.certified,
+        reduced.estimator is not None and reduced.estimator.certifies(),
         training.tol,
         float(np.median(full_seconds)),
         float(np.median(reduced_seconds)),
@@ -139,10 +144,9 @@ def validate(
     )
 
 
-def _require_match(model: Model, problem: Problem) -> None:
+def _require_match(reduced: Reduced, space: Any, problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"validate takes the model's Problem, not {type(problem).__name__}.")
-    reduced, space = model._reduced, require_fields(model._fields).space
     for what, ours, theirs in (
         ("parameters", sorted(reduced.parameters.names), sorted(problem._parameters.names)),
         ("inputs", sorted(reduced.inputs), sorted(problem._inputs)),

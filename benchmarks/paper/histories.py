@@ -10,8 +10,8 @@ import dolfinx_ddvs as ddvs
 from benchmarks.baseline import BackwardEuler
 from benchmarks.paper.settings import Effort
 from benchmarks.timing import medians
-from dolfinx_ddvs.offline.paper.frequency import FrequencyProblem
-from dolfinx_ddvs.online.paper.lobatto import inverse_transform, lobatto_rule
+from dolfinx_ddvs.offline.ddvs.frequency import FrequencyProblem
+from dolfinx_ddvs.online.ddvs.lobatto import inverse_transform, lobatto_rule
 
 PUBLISHED, MANY, EXACT_SOLVES = "FTDDVS", "FTDDVS, many terms", "Fourier sum, exact solves"
 ZERO, DEFAULT, FULL = "FTDDVS, zero extension", "default", "problem.solve"

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import examples
 import numpy as np
-from reference import Case
 
+from cases import examples
+from cases.reference import Case
 from dolfinx_ddvs import FTDDVS
 
 

@@ -54,7 +54,7 @@ def reached_table(results: list[Result]) -> str:
     rows = []
     for label in (h.PUBLISHED, h.MANY, h.ZERO, h.DEFAULT):
         reduced = [result.models[label]._reduced for result in results]
-        rows.append([label, *(f"{short(r.training.error)} ({r.engine.size})" for r in reduced)])
+        rows.append([label, *(f"{short(r.training.error)} ({r.rom.size})" for r in reduced)])
     return markdown(["Method", *(result.example.name for result in results)], rows)
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from dolfinx_ddvs import FTDDVS, Problem
-from dolfinx_ddvs.fields.basis import Block
-from dolfinx_ddvs.offline.paper.affine import Samples, combine
-from dolfinx_ddvs.offline.paper.construction import Construction, sample
-from dolfinx_ddvs.offline.paper.frequency import FrequencyProblem
-from dolfinx_ddvs.offline.paper.schur import affine_load, affine_schur
-from dolfinx_ddvs.offline.paper.separation import Equation, Separation, separate
-from dolfinx_ddvs.offline.paper.subdomains import Subdomain, split
+from dolfinx_ddvs.offline.ddvs.affine import Samples, combine
+from dolfinx_ddvs.offline.ddvs.construction import Construction, sample
+from dolfinx_ddvs.offline.ddvs.frequency import FrequencyProblem
+from dolfinx_ddvs.offline.ddvs.schur import affine_load, affine_schur
+from dolfinx_ddvs.offline.ddvs.separation import Equation, Separation, separate
+from dolfinx_ddvs.offline.ddvs.subdomains import Subdomain, split
+from dolfinx_ddvs.system.basis import Block
 
 TRAINING_SEED, TEST_SEED = 0, 1
 TOL = 1e-4
@@ -87,13 +87,13 @@ class TermStudy:
     def _solution_errors(self, setting: str, exact: np.ndarray) -> list[list[float]]:
         """For the interface and each interior, with the paper's counts but for ``setting``."""
         method = replace(self.method, **{setting: self.counts[-1]})
-        engine, basis = Construction(
+        rom, basis = Construction(
             self.problem, method, tol=TOL, max_modes=None, seed=TRAINING_SEED
         ).build()
         test = Samples(self.test.values, self.test.phases)
-        for recursion in engine.recursions:
+        for recursion in rom.recursions:
             test.follow(recursion)
-        coordinates = (test.phases[:, None] * test.values)[engine.rows].T
+        coordinates = (test.phases[:, None] * test.values)[rom.rows].T
 
         def error(block: Block, modes: int) -> float:
             found = coordinates[:, block.columns[:modes]] @ block.values[:, :modes].T

@@ -18,7 +18,7 @@ from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.fields.nodal import Nodal
 from dolfinx_ddvs.fields.paths import make_room, read_path
 from dolfinx_ddvs.fields.series import Series
-from dolfinx_ddvs.parallel import collective
+from dolfinx_ddvs.system.parallel import collective
 
 WriteStep: TypeAlias = Callable[[float], None]
 

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.fields.basis import Basis
+from dolfinx_ddvs.system.basis import Basis
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.dependencies import require_plotting
 from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.fields.nodal import Nodal, geometry_degree, node_values
-from dolfinx_ddvs.parallel import Layout
+from dolfinx_ddvs.system.parallel import Layout
 
 pyvista = require_plotting("pyvista")
 

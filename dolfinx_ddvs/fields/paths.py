@@ -7,7 +7,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from dolfinx_ddvs.parallel import collective
+from dolfinx_ddvs.system.parallel import collective
 
 _FOLDER_SUFFIX = ".bp"
 """ADIOS2 writes a folder under the name that it is given."""

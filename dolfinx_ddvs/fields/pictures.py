@@ -27,7 +27,7 @@ from dolfinx_ddvs.fields.nodal import Nodal, node_values
 from dolfinx_ddvs.fields.paths import make_room, read_path
 from dolfinx_ddvs.fields.series import Series
 from dolfinx_ddvs.fields.style import Panel, Style, colour_limits
-from dolfinx_ddvs.parallel import collective
+from dolfinx_ddvs.system.parallel import collective
 
 LEAST_SHOWN = 0.5
 """A solid is cut open when its surface shows less than this part of the field's range."""

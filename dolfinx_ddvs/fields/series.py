@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.reduced import Trajectories
-from dolfinx_ddvs.online.times import read_times
+from dolfinx_ddvs.signals.times import read_times
 
 CHUNK = 256
 """Times whose coordinates are held at once, so that memory does not grow with a long series."""

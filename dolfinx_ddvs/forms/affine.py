@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.forms import nodes
-from dolfinx_ddvs.forms.assembly import Entries, MatrixAssembler
-from dolfinx_ddvs.forms.nodes import Node
+from dolfinx_ddvs.forms.assembly.assembler import Entries, MatrixAssembler
+from dolfinx_ddvs.forms.assembly.terms import Term
+from dolfinx_ddvs.forms.separation import graph
+from dolfinx_ddvs.forms.separation.graph import Node
 from dolfinx_ddvs.forms.statement import Column, Expansion, Statement
-from dolfinx_ddvs.forms.terms import Term
-from dolfinx_ddvs.online.expressions import Coefficients, Expr
-from dolfinx_ddvs.online.signals import Signals
-from dolfinx_ddvs.system import AffineMatrix, AffineSystem, AffineVectors, Piece
+from dolfinx_ddvs.signals.sources import Signals
+from dolfinx_ddvs.symbolic.expressions import Coefficients, Expr
+from dolfinx_ddvs.system.affine import AffineMatrix, AffineSystem, AffineVectors, Piece
 
 Expand = Callable[[Term[Any]], list[Column]]
 """Turns a term that does not separate exactly into columns."""
@@ -33,7 +33,7 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
         return kept + [column for term in expansion.inexact for column in expand(term)]
 
     def coefficients(columns: list[Column]) -> Coefficients:
-        return Coefficients(tuple(nodes.expression(each.coefficient) for each in columns), names)
+        return Coefficients(tuple(graph.expression(each.coefficient) for each in columns), names)
 
     def matrix(expansion: Expansion) -> AffineMatrix:
         columns, assembler = columns_of(expansion), expansion.assembler
@@ -62,7 +62,7 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
     stiffness = matrix(statement.stiffness)
     mass = norm if statement.mass is statement.norm else matrix(statement.mass)
     loads, lifts = vectors(statement.loads, True), vectors(statement.lifts, True)
-    expressions = tuple(nodes.expression(signal) for signal in signals or [nodes.ONE])
+    expressions = tuple(graph.expression(signal) for signal in signals or [graph.ONE])
     # An input whose term is zero, say for now, is still given a value by the user.
     acting = {name for each in expressions for name in each.names("input")}
     expressions += tuple(

@@ -13,10 +13,10 @@ from dolfinx import fem
 from ufl.classes import Zero
 
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.nodal import same_space
+from dolfinx_ddvs.forms.assembly.interpolated_data import same_space
 from dolfinx_ddvs.forms.outputs import Probe
 from dolfinx_ddvs.forms.symbols import Symbol, real_number
-from dolfinx_ddvs.online.parameters import ParameterSpace
+from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 
 APPROXIMATE = ("none", "jacobi", "pbjacobi", "sor", "ilu", "icc", "gamg", "hypre", "ml", "mg")
 """PETSc's preconditioners that need a Krylov method around them. PETSc reports no failure."""

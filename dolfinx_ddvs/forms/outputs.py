@@ -16,9 +16,9 @@ from numpy.typing import ArrayLike
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.assembly import Entries
-from dolfinx_ddvs.forms.nodal import descend, simple_spaces
-from dolfinx_ddvs.forms.partition import cell_rows
+from dolfinx_ddvs.forms.assembly.assembler import Entries
+from dolfinx_ddvs.forms.assembly.interpolated_data import descend, simple_spaces
+from dolfinx_ddvs.forms.assembly.partition import cell_rows
 
 SLACK = 1e-8
 """A point this far outside a cell, relative to the cell's size, is in it."""

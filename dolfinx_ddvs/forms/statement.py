@@ -15,19 +15,20 @@ from dolfinx import fem
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms import checks, nodes
-from dolfinx_ddvs.forms.assembly import Entries, MatrixAssembler, VectorAssembler
-from dolfinx_ddvs.forms.boundary import lift_terms
-from dolfinx_ddvs.forms.kernels import Kernels, Values
-from dolfinx_ddvs.forms.nodal import Interpolator, initial_terms
-from dolfinx_ddvs.forms.nodes import Node
+from dolfinx_ddvs.forms import checks
+from dolfinx_ddvs.forms.assembly.assembler import Entries, MatrixAssembler, VectorAssembler
+from dolfinx_ddvs.forms.assembly.boundary import lift_terms
+from dolfinx_ddvs.forms.assembly.interpolated_data import Interpolator, initial_terms
+from dolfinx_ddvs.forms.assembly.kernels import Kernels, Values
+from dolfinx_ddvs.forms.assembly.partition import layout_of, partition_of, read_subdomains
+from dolfinx_ddvs.forms.assembly.terms import Splitter, Term
 from dolfinx_ddvs.forms.outputs import Probe, Prober
-from dolfinx_ddvs.forms.partition import layout_of, partition_of, read_subdomains
-from dolfinx_ddvs.forms.terms import Splitter, Term
-from dolfinx_ddvs.online.intervals import find_nonfinite
-from dolfinx_ddvs.online.parameters import ParameterSpace
-from dolfinx_ddvs.parallel import Layout
-from dolfinx_ddvs.system import Partition
+from dolfinx_ddvs.forms.separation import graph
+from dolfinx_ddvs.forms.separation.graph import Node
+from dolfinx_ddvs.symbolic.bounds import find_nonfinite
+from dolfinx_ddvs.symbolic.parameters import ParameterSpace
+from dolfinx_ddvs.system.affine import Partition
+from dolfinx_ddvs.system.parallel import Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +58,10 @@ class Expansion:
         comm = self.assembler.kernels.space.mesh.comm
         if not all(comm.allgather(np.isfinite(entries.values).all())):
             place = ", ".join(f"{leaf.data.name} = {value:g}" for leaf, value in values.items())
-            factor = nodes.apply("mul", term.coefficient, term.mixed)
+            factor = graph.apply("mul", term.coefficient, term.mixed)
             raise FormError(
                 f"{self.where} is not finite somewhere on the mesh"
-                + (f", in its term with {nodes.text(factor)}" if factor != nodes.ONE else "")
+                + (f", in its term with {graph.text(factor)}" if factor != graph.ONE else "")
                 + (f" at {place}" if place else "")
                 + ". Look for a NaN in a Function, a division by zero, or a root or logarithm of "
                 "a negative number."
@@ -150,7 +151,7 @@ def read_statement(
     for name, output in outputs.items():
         where, terms = f"Output {name!r}", list[Term[Any]]()
         if isinstance(output, Probe):
-            terms = [Term(nodes.ONE, nodes.ONE, nodes.ONE, (prober(output, where),))]
+            terms = [Term(graph.ONE, graph.ONE, graph.ONE, (prober(output, where),))]
         else:
             terms = splitter.form(output, where, 1, signals=False)
         functionals[name] = Expansion(where, terms, vectors)
@@ -196,7 +197,7 @@ def _check_finite(statement: Statement) -> None:
 
 def check_finite(node: Node, shown: Node, statement: Statement, where: str) -> None:
     """Refuse a function of parameters and time that is not finite, under the name ``shown``."""
-    place = find_nonfinite(nodes.expression(node), statement.parameters, statement.t_end)
+    place = find_nonfinite(graph.expression(node), statement.parameters, statement.t_end)
     if place is not None:
         raise not_finite(shown, place, where)
 
@@ -204,6 +205,6 @@ def check_finite(node: Node, shown: Node, statement: Statement, where: str) -> N
 def not_finite(factor: Node, place: Mapping[str, float], where: str) -> FormError:
     at = ", ".join(f"{name} = {value:g}" for name, value in place.items())
     return FormError(
-        f"{where} holds the factor {nodes.text(factor)}, which is not finite at {at or 'all'}. "
+        f"{where} holds the factor {graph.text(factor)}, which is not finite at {at or 'all'}. "
         "Narrow the range, or guard the factor with ufl.conditional."
     )

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.forms import nodes
-from dolfinx_ddvs.forms.blocks import sharing
-from dolfinx_ddvs.forms.regions import abridged
+from dolfinx_ddvs.forms.assembly.blocks import sharing
+from dolfinx_ddvs.forms.assembly.regions import abridged
+from dolfinx_ddvs.forms.assembly.terms import Integral, Term
+from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.statement import Expansion, Statement
-from dolfinx_ddvs.forms.terms import Integral, Term
 
 MOST_LINES = 20
 """Longer lists are cut in the middle."""
@@ -68,8 +68,8 @@ def summary(statement: Statement) -> str:
     return "\n".join([f"Problem: {window}", *lines])
 
 
-def formula(node: nodes.Node) -> str:
-    text = nodes.text(node)
+def formula(node: graph.Node) -> str:
+    text = graph.text(node)
     return text if len(text) <= WIDEST else text[: WIDEST - 3] + "..."
 
 
@@ -96,7 +96,7 @@ def _visible(term: Term[Any], expansion: Expansion) -> bool:
 
 
 def _term(term: Term[Any]) -> str:
-    factors = [each for each in (term.coefficient, term.signal, term.mixed) if each != nodes.ONE]
+    factors = [each for each in (term.coefficient, term.signal, term.mixed) if each != graph.ONE]
     texts = [
         f"({formula(each)})" if each.op == "add" and len(factors) > 1 else formula(each)
         for each in factors

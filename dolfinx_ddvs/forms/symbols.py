@@ -16,7 +16,7 @@ from dolfinx import cpp, default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_ddvs.errors import warn
-from dolfinx_ddvs.online.parameters import ParameterSpace, Range
+from dolfinx_ddvs.symbolic.parameters import ParameterSpace, Range
 
 _serials = itertools.count()
 

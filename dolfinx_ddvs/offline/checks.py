@@ -10,18 +10,18 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.offline.scenarios import Scenarios
-from dolfinx_ddvs.online.compact import CompactEngine
-from dolfinx_ddvs.online.decomposed import DecomposedEngine
-from dolfinx_ddvs.online.trials import Trials, squares_in
+from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign
+from dolfinx_ddvs.online.compact import CompactSystem
+from dolfinx_ddvs.online.decomposed import DecomposedSystem
+from dolfinx_ddvs.online.sampled import TrainingInputs, squares_in
 
 BATCH_ENTRIES = 2**17
 """Histories are computed about a megabyte at a time."""
 
-Responds: TypeAlias = CompactEngine | DecomposedEngine
+Responds: TypeAlias = CompactSystem | DecomposedSystem
 
 
-def histories(engine: Responds, cases: Iterable[tuple[Array, Trials]]) -> Iterator[Array]:
+def histories(rom: Responds, cases: Iterable[tuple[Array, TrainingInputs]]) -> Iterator[Array]:
     """A model's weighted coordinates ``(size, times)`` for each point and its trials.
 
     They are not finite where the model has no solution.
@@ -29,13 +29,13 @@ def histories(engine: Responds, cases: Iterable[tuple[Array, Trials]]) -> Iterat
     for trials, run in groupby(cases, key=lambda case: case[1]):
         points = np.array([point for point, _ in run])
         times = sum(len(trial.times) for trial in trials.each)
-        batch = max(1, BATCH_ENTRIES // max(engine.size * times, 1))
+        batch = max(1, BATCH_ENTRIES // max(rom.size * times, 1))
         for start in range(0, len(points), batch):
             some = points[start : start + batch]
             try:
-                yield from trials.sample(engine.respond(some, trials.drive))
+                yield from trials.sample(rom.respond(some, trials.drive))
             except np.linalg.LinAlgError:  # a projection of an indefinite operator can be singular
-                yield from np.full((len(some), engine.size, times), np.nan)
+                yield from np.full((len(some), rom.size, times), np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Reference:
     """The richer model's ``history`` ``(size, times)`` at ``point``, times ``scale``."""
 
     point: Array
-    trials: Trials
+    trials: TrainingInputs
     history: Array
     scale: Array
 
@@ -53,11 +53,11 @@ class Reference:
 
 
 def references(
-    engine: Responds, gram: Any, scenarios: Scenarios, points: Iterable[Array]
+    rom: Responds, gram: Any, scenarios: InputDesign, points: Iterable[Array]
 ) -> list[Reference]:
     """A model's histories, each trial scaled to the norm 1 in ``gram``."""
     cases, found = [(point, scenarios.at(point)) for point in points], []
-    for (point, trials), history in zip(cases, histories(engine, cases), strict=True):
+    for (point, trials), history in zip(cases, histories(rom, cases), strict=True):
         scale = trials.unit_scale(squares_in(gram, history))
         with np.errstate(invalid="ignore"):
             found.append(Reference(point, trials, history * scale, scale))
@@ -72,13 +72,13 @@ class Candidate:
     ``gram`` is the L2 product.
     """
 
-    engine: Responds
+    rom: Responds
     embedding: Any
     gram: Any
 
     def errors(self, tests: Sequence[Reference]) -> list[float]:
         found, cases = [], [(test.point, test.trials) for test in tests]
-        for test, history in zip(tests, histories(self.engine, cases), strict=True):
+        for test, history in zip(tests, histories(self.rom, cases), strict=True):
             with np.errstate(over="ignore", invalid="ignore"):
                 gap = test.history - self.embedding @ (history * test.scale)
             found.append(test.trials.worst(squares_in(self.gram, gap)))

@@ -6,14 +6,14 @@ import logging
 
 import numpy as np
 
+from dolfinx_ddvs.fom.solver import SingularError
+from dolfinx_ddvs.linalg.pod import rank_for
 from dolfinx_ddvs.offline.checks import references
-from dolfinx_ddvs.offline.compact_training import CompactTraining
-from dolfinx_ddvs.offline.decomposed_training import DecomposedTraining
+from dolfinx_ddvs.offline.global_basis.greedy import CompactTraining
+from dolfinx_ddvs.offline.local_basis.training import DecomposedTraining
 from dolfinx_ddvs.offline.schedule import online_cost
 from dolfinx_ddvs.offline.snapshots import Snapshots
-from dolfinx_ddvs.offline.solver import SingularError
 from dolfinx_ddvs.offline.trained import Trained
-from dolfinx_ddvs.online.subspace import rank_for
 
 logger = logging.getLogger(__name__)
 
@@ -53,7 +53,7 @@ def train(snapshots: Snapshots, form: str | None, max_modes: int | None) -> Trai
     finally:
         snapshots.full_order.release()
     return min(
-        finished, key=lambda model: (max(model.error, snapshots.tol), online_cost(model.engine))
+        finished, key=lambda model: (max(model.error, snapshots.tol), online_cost(model.rom))
     )
 
 
@@ -102,12 +102,12 @@ def _run(
 def _has_low_rank(training: DecomposedTraining) -> bool:
     """Whether few global modes hold the decomposed model's solutions, which are cheap to draw."""
     assert training.rich is not None
-    snapshots, engine, gram = training.snapshots, training.rich.engine, training.rich.gram
+    snapshots, rom, gram = training.snapshots, training.rich.rom, training.rich.gram
     tol = snapshots.tol
     columns = np.zeros((gram.shape[0], 0))
     for drawn in range(8, RANK_SAMPLES + 1, 8):
         for reference in references(
-            engine, gram, snapshots.scenarios, snapshots.sampler.candidates(8)
+            rom, gram, snapshots.scenarios, snapshots.sampler.candidates(8)
         ):
             columns = np.hstack([columns, reference.history])
             if columns.shape[1] > 2 * COMPACT_RANK:

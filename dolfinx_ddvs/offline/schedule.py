@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.linalg.krylov import Schedule, shift_ladder
 from dolfinx_ddvs.offline.checks import Candidate, Responds, WorstFirst, references, smallest_model
 from dolfinx_ddvs.offline.snapshots import Snapshots
-from dolfinx_ddvs.online.compact import CompactEngine
-from dolfinx_ddvs.online.decomposed import DecomposedEngine
-from dolfinx_ddvs.online.krylov import Schedule, frequency_ladder
+from dolfinx_ddvs.online.compact import CompactSystem
+from dolfinx_ddvs.online.decomposed import DecomposedSystem
 
 FREQUENCY_RATIO = 100.0
 CONVERGED_SHARE = 1 / 50
@@ -27,83 +27,83 @@ LADDERS = ([4], [20], [2, 40], [4, 200], [2, 60, 2000])
 AnyEngine = TypeVar("AnyEngine", bound=Responds)
 
 
-def online_cost(engine: Responds) -> float:
+def online_cost(rom: Responds) -> float:
     """Seconds for a sample, from operation counts fitted on one core.
 
     A timing would make the choice of model differ from run to run and from rank to rank.
     """
 
     def eigensystem(size: int) -> float:
-        return (1e-7 * size**2 + 1e-10 * size**3) * (1 if engine.spectrum.symmetric else 4)
+        return (1e-7 * size**2 + 1e-10 * size**3) * (1 if rom.spectrum.symmetric else 4)
 
-    if isinstance(engine, CompactEngine):
-        factor = (2e-9 * engine.modes**2 + 2.5e-11 * engine.modes**3) * (2 - engine.unit_mass)
-        if engine.schedule is None:
-            return factor if engine.excitation.signals.t_end is None else eigensystem(engine.modes)
-        overhead, solve = 1e-4, 8e-6 + 8e-10 * engine.modes**2
+    if isinstance(rom, CompactSystem):
+        factor = (2e-9 * rom.modes**2 + 2.5e-11 * rom.modes**3) * (2 - rom.unit_mass)
+        if rom.schedule is None:
+            return factor if rom.excitation.signals.t_end is None else eigensystem(rom.modes)
+        overhead, solve = 1e-4, 8e-6 + 8e-10 * rom.modes**2
     else:
-        entries, band = len(engine.terms.indices), engine.condensation.bandwidth
-        interface = engine.condensation.interface_size
+        entries, band = len(rom.terms.indices), rom.condensation.bandwidth
+        interface = rom.condensation.interface_size
         factor = 1e-4 + 1.2e-8 * entries + 1e-10 * interface * band**2
         overhead, solve = 3e-4, 1e-4 + 4e-9 * entries + 1e-9 * interface * band
-    assert engine.schedule is not None
-    count = len(engine.schedule.frequencies)
-    vectors = count * engine.schedule.steps * len(engine.excitation.acting)
-    return overhead + count * factor + vectors * solve + eigensystem(min(vectors, engine.size))
+    assert rom.schedule is not None
+    count = len(rom.schedule.shifts)
+    vectors = count * rom.schedule.steps * len(rom.excitation.acting)
+    return overhead + count * factor + vectors * solve + eigensystem(min(vectors, rom.size))
 
 
 def describe(schedule: Schedule) -> str:
-    count = len(schedule.frequencies)
+    count = len(schedule.shifts)
     where = "one frequency" if count == 1 else f"each of {count} frequencies"
     return f"{schedule.steps} solves at {where}"
 
 
-def _within(engine: Responds, gram: Any, tests: WorstFirst, limit: float) -> bool:
-    return tests.worst(Candidate(engine, sparse.eye_array(engine.size), gram), limit) <= limit
+def _within(rom: Responds, gram: Any, tests: WorstFirst, limit: float) -> bool:
+    return tests.worst(Candidate(rom, sparse.eye_array(rom.size), gram), limit) <= limit
 
 
-def _references(engine: Responds, gram: Any, snapshots: Snapshots, points: Array) -> WorstFirst:
-    return WorstFirst(references(engine, gram, snapshots.scenarios, points))
+def _references(rom: Responds, gram: Any, snapshots: Snapshots, points: Array) -> WorstFirst:
+    return WorstFirst(references(rom, gram, snapshots.scenarios, points))
 
 
 def converged_schedule(
-    engine: DecomposedEngine, gram: Any, snapshots: Snapshots, points: Array
-) -> DecomposedEngine:
+    rom: DecomposedSystem, gram: Any, snapshots: Snapshots, points: Array
+) -> DecomposedSystem:
     """Frequencies over the whole spectrum, with so many solves that more change nothing."""
     fastest = snapshots.scenarios.scales.fastest
     if fastest is None:
-        return engine
-    frequencies = frequency_ladder(snapshots.spectrum.shift, fastest, FREQUENCY_RATIO)
+        return rom
+    shifts = shift_ladder(snapshots.spectrum.shift, fastest, FREQUENCY_RATIO)
     steps = 3
     while steps < MOST_STEPS:
         more = steps * 3 // 2 + 1
-        longer = engine.with_schedule(Schedule(frequencies, more))
+        longer = rom.with_schedule(Schedule(shifts, more))
         tests = _references(longer, gram, snapshots, points)
-        shorter = engine.with_schedule(Schedule(frequencies, steps))
+        shorter = rom.with_schedule(Schedule(shifts, steps))
         if _within(shorter, gram, tests, CONVERGED_SHARE * snapshots.tol):
             break
         steps = more
-    return engine.with_schedule(Schedule(frequencies, steps + 1))
+    return rom.with_schedule(Schedule(shifts, steps + 1))
 
 
 def cheapest_schedule(
-    engine: AnyEngine, gram: Any, snapshots: Snapshots, points: Array, limit: float
+    rom: AnyEngine, gram: Any, snapshots: Snapshots, points: Array, limit: float
 ) -> AnyEngine:
-    """The cheapest of a few short ladders within ``limit`` of ``engine``, or that engine."""
+    """The cheapest of a few short ladders within ``limit`` of ``rom``, or that reduced system."""
     if snapshots.scenarios.scales.fastest is None or not snapshots.slowest_rates:
-        return engine
-    if isinstance(engine, CompactEngine) and engine.constant_operator:
-        return engine  # one eigendecomposition serves all samples
+        return rom
+    if isinstance(rom, CompactSystem) and rom.constant_operator:
+        return rom  # one eigendecomposition serves all samples
     lowest = snapshots.spectrum.shift + float(np.median(snapshots.slowest_rates))
     ladders = [lowest * np.array(ladder) for ladder in LADDERS]
-    if engine.schedule is not None:
-        ladders.append(engine.schedule.frequencies)
-    best: Any = engine
-    tests = cache(lambda: _references(engine, gram, snapshots, points))
+    if rom.schedule is not None:
+        ladders.append(rom.schedule.shifts)
+    best: Any = rom
+    tests = cache(lambda: _references(rom, gram, snapshots, points))
 
-    identity = sparse.eye_array(engine.size)
-    for frequencies in ladders:
-        options = [engine.with_schedule(Schedule(frequencies, n)) for n in range(1, MOST_STEPS)]
+    identity = sparse.eye_array(rom.size)
+    for shifts in ladders:
+        options = [rom.with_schedule(Schedule(shifts, n)) for n in range(1, MOST_STEPS)]
         models = [
             Candidate(o, identity, gram) for o in options if online_cost(o) < online_cost(best)
         ]

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.full_order import ROUNDING_LEVEL, FullOrder, FullSolution
+from dolfinx_ddvs.fom.operators import Operators
+from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct
+from dolfinx_ddvs.linalg.pod import gram_root, pod, rank_for
+from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.offline.checks import Responds, histories
-from dolfinx_ddvs.offline.full_order import ROUNDING_LEVEL, FullOrder, FullSolution
-from dolfinx_ddvs.offline.operators import Operators
-from dolfinx_ddvs.offline.sampling import Sampler
-from dolfinx_ddvs.offline.scenarios import Scenarios, time_scales
-from dolfinx_ddvs.online.stability import Spectrum
-from dolfinx_ddvs.online.subspace import InnerProduct, gram_root, principal_directions, rank_for
-from dolfinx_ddvs.online.trials import Trials, squares_in
+from dolfinx_ddvs.offline.sampling.points import Sampler
+from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign, time_scales
+from dolfinx_ddvs.online.sampled import TrainingInputs, squares_in
 
 logger = logging.getLogger(__name__)
 
@@ -42,20 +43,20 @@ class Snapshot:
     """
 
     point: Array
-    trials: Trials
+    trials: TrainingInputs
     modes: Array
     time: Array
     scale: Array
     energy_scale: Array
 
     def error(
-        self, product: InnerProduct, expand: Callable[[Array], Array], engine: Responds
+        self, product: InnerProduct, expand: Callable[[Array], Array], rom: Responds
     ) -> float:
         """A model's true error. ``expand`` maps its unknown coordinates to fields."""
-        [history] = histories(engine, [(self.point, self.trials)])
+        [history] = histories(rom, [(self.point, self.trials)])
         if not np.isfinite(history).all():
             return np.inf
-        unknown = history[engine.excitation.fixed :] * self.scale
+        unknown = history[rom.excitation.fixed :] * self.scale
         return self.trials.worst(gap_squares(product, self.modes, self.time, expand, unknown))
 
 
@@ -76,7 +77,7 @@ def gap_squares(
         return np.full(coordinates.shape[1], np.inf)
     shared = coordinates @ time.T
     rest = coordinates - shared @ time
-    others, sizes = principal_directions(rest.T)
+    others, sizes = pod(rest.T)
     others = others[:, : rank_for(sizes, 1e-4 * sizes.max(initial=0.0))]
     gaps = np.hstack([modes - expand(shared), -expand(rest @ others)])
     return squares_in(product(gaps, gaps), np.vstack([time, others.T]))
@@ -87,7 +88,7 @@ def leading_times(l2: Array, energy: Array, tolerance: float) -> Array:
 
     ``l2`` and ``energy`` hold it in coordinates whose Euclidean norms are those relative norms.
     """
-    directions, sizes = principal_directions(np.vstack([l2, energy / ENERGY_SLACK]).T)
+    directions, sizes = pod(np.vstack([l2, energy / ENERGY_SLACK]).T)
     return directions[:, : rank_for(sizes, tolerance)].T
 
 
@@ -102,7 +103,7 @@ class Snapshots:
         self.full_order = FullOrder(operators)
         space = operators.system.parameters
         scales = time_scales(operators, np.vstack([space.centre, self.sampler.corners(8)]))
-        self.scenarios = Scenarios(operators.system.signals, scales)
+        self.scenarios = InputDesign(operators.system.signals, scales)
         self.taken: list[Snapshot] = []
         self.sketches: list[Snapshot] = []
         self._accuracy = max(ACCURACY_SHARE * tol, BEST_ACCURACY)
@@ -112,11 +113,11 @@ class Snapshots:
         self.slowest_rates: list[float] = []
 
     @property
-    def spectrum(self) -> Spectrum:
-        return Spectrum(self.operators.symmetric, self.full_order.shift + self.growth)
+    def spectrum(self) -> Stability:
+        return Stability(self.operators.symmetric, self.full_order.shift + self.growth)
 
     @property
-    def guarded_spectrum(self) -> Spectrum:
+    def guarded_spectrum(self) -> Stability:
         """`spectrum`, for a finished model: it warns of growth well beyond any seen here."""
         if self.operators.symmetric:
             return self.spectrum
@@ -127,7 +128,7 @@ class Snapshots:
         """The number of parameter points at which the full order was solved."""
         return len(self.taken) + len(self.sketches)
 
-    def _resolved_solution(self, point: Array) -> tuple[FullSolution, Trials]:
+    def _resolved_solution(self, point: Array) -> tuple[FullSolution, TrainingInputs]:
         """A solution on a quadrature that has points to spare.
 
         Modes fitted to too few times can be right at those and wrong in between.
@@ -137,7 +138,7 @@ class Snapshots:
         while True:
             scale = trials.unit_scale(squares_in(solution.gram, solution.history))
             unknown = solution.history[self.operators.excitation.fixed :] * scale
-            directions, sizes = principal_directions(unknown[:, ::2])
+            directions, sizes = pod(unknown[:, ::2])
             directions = directions[:, : rank_for(sizes, self._accuracy)]
             missed = trials.worst(
                 ((unknown - directions @ (directions.T @ unknown)) ** 2).sum(axis=0)
@@ -151,7 +152,7 @@ class Snapshots:
                 self.time_error = max(self.time_error, missed)
                 return solution, trials
             scales = replace(scales, density=1.5 * scales.density)
-            self.scenarios = Scenarios(self.scenarios.signals, scales)
+            self.scenarios = InputDesign(self.scenarios.signals, scales)
             trials = self.scenarios.at(point)
             solution = replace(solution, history=trials.sample(solution.modal)[0])
 
@@ -177,7 +178,7 @@ class Snapshots:
         if np.isfinite(squares_in(solution.gram, solution.history)).all():
             self.sketches.append(self._compressed(point, solution, trials))
 
-    def _compressed(self, point: Array, solution: FullSolution, trials: Trials) -> Snapshot:
+    def _compressed(self, point: Array, solution: FullSolution, trials: TrainingInputs) -> Snapshot:
         fixed = self.operators.excitation.fixed
         scale = trials.unit_scale(squares_in(solution.gram, solution.history))
         history, shifted = (

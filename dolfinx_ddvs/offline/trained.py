@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dolfinx_ddvs.fields.basis import Basis
 from dolfinx_ddvs.offline.checks import Responds
 from dolfinx_ddvs.online.reduced import Curve, Estimator
+from dolfinx_ddvs.system.basis import Basis
 
 INTERRUPTED = "training was interrupted"
 
@@ -16,7 +16,7 @@ class Trained:
     """``obstacle`` says what stopped the training short, and is empty if nothing did."""
 
     form: str
-    engine: Responds
+    rom: Responds
     basis: Basis
     estimator: Estimator
     error: float

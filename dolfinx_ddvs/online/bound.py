@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.compact import CompactEngine
-from dolfinx_ddvs.online.modal import Modal
+from dolfinx_ddvs.online.compact import CompactSystem
+from dolfinx_ddvs.online.modal import ModalSolution
 
 JUST_AFTER_ZERO = 1e-100
 """The share of the window at which a signal has its limit from the right at 0."""
@@ -61,19 +61,19 @@ class ResidualBound:
 
     def error(
         self,
-        engine: CompactEngine,
+        rom: CompactSystem,
         point: Array,
-        modal: Modal,
+        modal: ModalSolution,
         quadrature: Sequence[tuple[Array, Array]],
     ) -> float:
         """The absolute error of ``modal``, in L2(0, t_end; L2), from times and root weights."""
-        stiffness = engine.stiffness.coefficients(point[None])[0]
-        mass = engine.mass.coefficients(point[None])[0]
+        stiffness = rom.stiffness.coefficients(point[None])[0]
+        mass = rom.mass.coefficients(point[None])[0]
         ratios = np.concatenate([stiffness / self.stiffness_anchor, mass / self.mass_anchor])
         if not (ratios > 0).all():
             return np.inf  # only outside the ranges
-        loads = engine.excitation.load_weights(point[None])[0]
-        t_end = engine.excitation.signals.t_end
+        loads = rom.excitation.load_weights(point[None])[0]
+        t_end = rom.excitation.signals.t_end
         residual = 0.0
         for times, roots in quadrature:
             if t_end is None:
@@ -102,7 +102,7 @@ class ResidualBound:
         return float(error / np.sqrt(self.mass_floor * mass_ratios.min()))
 
 
-def _jumps(modal: Modal, t_end: float) -> Array:
+def _jumps(modal: ModalSolution, t_end: float) -> Array:
     """The jumps ``(size, jumps)`` of the coordinates: away from u0 at 0, then with the signals."""
     assert modal.direct is not None
     assert modal.initial is not None

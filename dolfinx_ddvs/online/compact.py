@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.eigen import Eigensystem, diagonalise_standard
-from dolfinx_ddvs.online.excitation import Excitation, RightHandSide, finite
-from dolfinx_ddvs.online.expressions import Coefficients
-from dolfinx_ddvs.online.krylov import Schedule, dense_krylov
-from dolfinx_ddvs.online.modal import Modal
-from dolfinx_ddvs.online.stability import Spectrum
+from dolfinx_ddvs.linalg.eigen import Eigensystem, diagonalise_standard
+from dolfinx_ddvs.linalg.krylov import Schedule, dense_krylov
+from dolfinx_ddvs.linalg.stability import Stability
+from dolfinx_ddvs.online.modal import ModalSolution
+from dolfinx_ddvs.symbolic.expressions import Coefficients
+from dolfinx_ddvs.system.excitation import Excitation, RightHandSide, finite
 
 BATCH_ENTRIES = 2**17
 """Matrix entries in a batch: 1 MB, so that its few work arrays stay in the cache."""
@@ -42,7 +42,7 @@ class DenseTerms:
 
 
 @dataclass(frozen=True, eq=False)
-class CompactEngine:
+class CompactSystem:
     """The Galerkin system on global modes; one eigendecomposition serves all frequencies.
 
     ``loads`` is ``(modes, terms)``. With ``unit_mass`` the modes are orthonormal in a constant
@@ -55,7 +55,7 @@ class CompactEngine:
     stiffness: DenseTerms
     mass: DenseTerms
     loads: Array
-    spectrum: Spectrum
+    spectrum: Stability
     unit_mass: bool
     schedule: Schedule | None = None
 
@@ -76,7 +76,7 @@ class CompactEngine:
         width = self.size * max(self.size, 16 * len(self.excitation.signals))
         return int(np.clip(BATCH_ENTRIES // max(width, 1), 16, LARGEST_BATCH))
 
-    def leading(self, modes: int) -> CompactEngine:
+    def leading(self, modes: int) -> CompactSystem:
         """The model on the first ``modes`` modes."""
         size = self.excitation.fixed + modes
         return replace(
@@ -86,22 +86,22 @@ class CompactEngine:
             loads=self.loads[:modes],
         )
 
-    def with_schedule(self, schedule: Schedule | None) -> CompactEngine:
+    def with_schedule(self, schedule: Schedule | None) -> CompactSystem:
         return replace(self, schedule=schedule)
 
-    def solve(self, points: Array, inputs: Mapping[str, Any]) -> Modal:
+    def solve(self, points: Array, inputs: Mapping[str, Any]) -> ModalSolution:
         return self.respond(points, self.excitation.signals.drive(points, inputs))
 
-    def respond(self, points: Array, drive: Any) -> Modal:
+    def respond(self, points: Array, drive: Any) -> ModalSolution:
         """Solve at ``points`` ``(samples, parameters)`` under a given drive."""
         stiffness, mass, system = self._operator(points)
         data = self.right_hand_side(points, stiffness, mass)
         if system is not None:
-            return Modal.transient(system, data, drive)
+            return ModalSolution.transient(system, data, drive)
         fixed = self.excitation.fixed
         stiffness, mass = stiffness[:, :, fixed:], mass[:, :, fixed:]
         if self.schedule is None:
-            return Modal.steady(np.linalg.solve(stiffness, data.loads), data, drive)
+            return ModalSolution.steady(np.linalg.solve(stiffness, data.loads), data, drive)
         columns = data.columns
         loads = columns[:, :, self.excitation.acting]
         rows = dense_krylov(stiffness, None if self.unit_mass else mass, loads, self.schedule)
@@ -109,7 +109,7 @@ class CompactEngine:
         system = self._eigensystem(
             rows @ stiffness @ basis, mass if self.unit_mass else rows @ mass @ basis
         )
-        return Modal.transient(system, data.with_columns(rows @ columns), drive, basis)
+        return ModalSolution.transient(system, data.with_columns(rows @ columns), drive, basis)
 
     def right_hand_side(self, points: Array, stiffness: Array, mass: Array) -> RightHandSide:
         loads, fixed = self.loads @ self.excitation.load_weights(points), self.excitation.fixed

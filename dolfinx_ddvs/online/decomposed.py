@@ -11,21 +11,21 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.condensation import Condensation
-from dolfinx_ddvs.online.excitation import Excitation, RightHandSide, finite
-from dolfinx_ddvs.online.expressions import Coefficients
-from dolfinx_ddvs.online.krylov import RationalKrylov, Schedule
-from dolfinx_ddvs.online.modal import Modal
-from dolfinx_ddvs.online.pattern import SparseTerms
-from dolfinx_ddvs.online.stability import Spectrum
-from dolfinx_ddvs.online.subspace import InnerProduct
+from dolfinx_ddvs.linalg.condensation import Condensation
+from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct
+from dolfinx_ddvs.linalg.krylov import RationalKrylov, Schedule
+from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
+from dolfinx_ddvs.linalg.stability import Stability
+from dolfinx_ddvs.online.modal import ModalSolution
+from dolfinx_ddvs.symbolic.expressions import Coefficients
+from dolfinx_ddvs.system.excitation import Excitation, RightHandSide, finite
 
 BATCH_COORDINATES = 8192
 """Coordinates in a batch of samples. Each has a few dozen modal shapes, so this is about 2 MB."""
 
 
 @dataclass(frozen=True, eq=False)
-class DecomposedEngine:
+class DecomposedSystem:
     """A sparse Galerkin system, solved at a few real frequencies for each sample.
 
     The solves of the ``schedule`` span a space so small that it is diagonalised, as a
@@ -39,7 +39,7 @@ class DecomposedEngine:
     terms: SparseTerms
     loads: sparse.csr_array
     owners: Array
-    spectrum: Spectrum
+    spectrum: Stability
     schedule: Schedule
 
     @property
@@ -54,7 +54,7 @@ class DecomposedEngine:
     def condensation(self) -> Condensation:
         return Condensation(self.terms, self.owners)
 
-    def select(self, keep: Array) -> DecomposedEngine:
+    def select(self, keep: Array) -> DecomposedSystem:
         """The model on the coordinates in the mask ``keep``."""
         return replace(
             self,
@@ -63,22 +63,22 @@ class DecomposedEngine:
             owners=self.owners[keep],
         )
 
-    def with_schedule(self, schedule: Schedule) -> DecomposedEngine:
-        engine = replace(self, schedule=schedule)
-        engine.__dict__["condensation"] = self.condensation
-        return engine
+    def with_schedule(self, schedule: Schedule) -> DecomposedSystem:
+        rom = replace(self, schedule=schedule)
+        rom.__dict__["condensation"] = self.condensation
+        return rom
 
-    def solve(self, points: Array, inputs: Mapping[str, Any]) -> Modal:
+    def solve(self, points: Array, inputs: Mapping[str, Any]) -> ModalSolution:
         return self.respond(points, self.excitation.signals.drive(points, inputs))
 
-    def respond(self, points: Array, drive: Any) -> Modal:
+    def respond(self, points: Array, drive: Any) -> ModalSolution:
         """Solve at ``points`` ``(samples, parameters)`` under a given drive."""
         stiffness, mass = finite(self.stiffness(points)), finite(self.mass(points))
         loads, fixed = self.excitation.load_weights(points), self.excitation.fixed_weights(points)
         samples = zip(stiffness, mass, loads, fixed, strict=True)
-        return Modal.stack([self._sample(*weights, drive) for weights in samples])
+        return ModalSolution.stack([self._sample(*weights, drive) for weights in samples])
 
-    def _sample(self, a: Array, m: Array, loads: Array, known: Array, drive: Any) -> Modal:
+    def _sample(self, a: Array, m: Array, loads: Array, known: Array, drive: Any) -> ModalSolution:
         stiffness, mass = self.terms.combine(a), self.terms.combine(m, len(a))
         fixed = self.excitation.fixed
         data = RightHandSide((self.loads @ loads)[None])
@@ -87,10 +87,10 @@ class DecomposedEngine:
             data = RightHandSide.lifted(
                 data.loads, (stiffness @ lifts)[None], (mass @ lifts)[None], known[None]
             )
-        entries = stiffness.data + self.schedule.frequencies[:, None] * mass.data
+        entries = stiffness.data + self.schedule.shifts[:, None] * mass.data
         solvers = self.condensation.factor(entries, self.spectrum.symmetric)
         if self.excitation.signals.t_end is None:
-            return Modal.steady(solvers[0](data.loads[0])[None, fixed:], data, drive)
+            return ModalSolution.steady(solvers[0](data.loads[0])[None, fixed:], data, drive)
         columns = data.columns[0]
         space = RationalKrylov(
             solvers, mass, columns[:, columns[fixed:].any(axis=0)], InnerProduct()
@@ -103,4 +103,4 @@ class DecomposedEngine:
             (basis.T @ (stiffness @ basis))[None], (basis.T @ (mass @ basis))[None]
         )
         projected = data.with_columns((basis.T @ columns)[None])
-        return Modal.transient(system, projected, drive, basis[fixed:])
+        return ModalSolution.transient(system, projected, drive, basis[fixed:])

@@ -11,10 +11,10 @@ from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.bound import ResidualBound
-from dolfinx_ddvs.online.compact import CompactEngine
-from dolfinx_ddvs.online.decomposed import DecomposedEngine
-from dolfinx_ddvs.online.reduced import Engine
-from dolfinx_ddvs.online.trials import TimeScales, Trial, squares_in
+from dolfinx_ddvs.online.compact import CompactSystem
+from dolfinx_ddvs.online.decomposed import DecomposedSystem
+from dolfinx_ddvs.online.reduced import ReducedSystem
+from dolfinx_ddvs.online.sampled import TimeScales, TrainingInput, squares_in
 
 QUADRATURE_MARGIN = 1.2
 """Covers the quadrature of the norms in time, whose own error is below a percent."""
@@ -25,15 +25,15 @@ TIMES_AT_ONCE = 2048
 
 
 @dataclass(frozen=True, eq=False)
-class RicherModel:
+class HierarchicalEstimator:
     """``|u - u_N| <= |u_N+ - u_N| + |u - u_N+|``, with N+ modes that include the model's N.
 
-    The model's coordinates are the ``kept`` ones of ``engine``, and ``gram`` is the L2 product
+    The model's coordinates are the ``kept`` ones of ``rom``, and ``gram`` is the L2 product
     on all of those. The last term is bounded by ``bound`` where that exists. Elsewhere
     ``floor``, the largest that training measured, stands for it.
     """
 
-    engine: CompactEngine | DecomposedEngine
+    rom: CompactSystem | DecomposedSystem
     kept: Array
     gram: Array | sparse.csr_array
     scales: TimeScales
@@ -43,9 +43,9 @@ class RicherModel:
     def certifies(self) -> bool:
         return self.bound is not None
 
-    def estimate(self, engine: Engine, point: Array, inputs: Mapping[str, Any]) -> float:
-        model, richer = engine.solve(point[None], inputs), self.engine.solve(point[None], inputs)
-        trial = Trial.of(richer.drive, np.zeros(0), True, self.scales)
+    def estimate(self, rom: ReducedSystem, point: Array, inputs: Mapping[str, Any]) -> float:
+        model, richer = rom.solve(point[None], inputs), self.rom.solve(point[None], inputs)
+        trial = TrainingInput.of(richer.drive, np.zeros(0), True, self.scales)
         pieces = [
             (trial.times[start : start + TIMES_AT_ONCE], trial.roots[start : start + TIMES_AT_ONCE])
             for start in range(0, len(trial.times), TIMES_AT_ONCE)
@@ -62,8 +62,8 @@ class RicherModel:
         if self.bound is None:
             rest = self.floor * size
         else:
-            assert isinstance(self.engine, CompactEngine)
-            rest = self.bound.error(self.engine, point, richer, pieces)
+            assert isinstance(self.rom, CompactSystem)
+            rest = self.bound.error(self.rom, point, richer, pieces)
             size -= rest  # the true solution is at least this large
         if gap + rest == 0:
             return 0.0
@@ -82,5 +82,5 @@ class KnownError:
     def certifies(self) -> bool:
         return False
 
-    def estimate(self, engine: Engine, point: Array, inputs: Mapping[str, Any]) -> float:
+    def estimate(self, rom: ReducedSystem, point: Array, inputs: Mapping[str, Any]) -> float:
         return self.error

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.expressions import Expr, Program, WithoutCaches
-from dolfinx_ddvs.online.reduced import Engine, Estimator
+from dolfinx_ddvs.online.reduced import Estimator, ReducedSystem
+from dolfinx_ddvs.symbolic.expressions import Expr, Program, WithoutCaches
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +57,6 @@ class WithInterpolation:
     def certifies(self) -> bool:
         return False
 
-    def estimate(self, engine: Engine, point: Array, inputs: Mapping[str, Any]) -> float:
+    def estimate(self, rom: ReducedSystem, point: Array, inputs: Mapping[str, Any]) -> float:
         excess = max([1.0, *(each.excess(point) for each in self.factors)])
-        return self.inner.estimate(engine, point, inputs) + self.allowance * excess
+        return self.inner.estimate(rom, point, inputs) + self.allowance * excess

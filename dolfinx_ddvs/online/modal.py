@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.eigen import Eigensystem
-from dolfinx_ddvs.online.excitation import RightHandSide
+from dolfinx_ddvs.linalg.eigen import Eigensystem
+from dolfinx_ddvs.system.excitation import RightHandSide
 
 if TYPE_CHECKING:
-    from dolfinx_ddvs.online.closed_form import ClosedForm
-    from dolfinx_ddvs.online.drive import Drive
+    from dolfinx_ddvs.signals.closed_form import ClosedForm
+    from dolfinx_ddvs.signals.drive import Drive
 
 
 @dataclass(frozen=True, eq=False)
-class Modal:
+class ModalSolution:
     """Trajectories ``[0; shapes @ y(t)] + direct @ g(t)`` of the fixed and unknown coordinates.
 
     Each mode obeys ``y' + rates * y = forcing @ g`` with ``y(0) = start``. ``rates`` and
@@ -40,12 +40,12 @@ class Modal:
     @staticmethod
     def transient(
         system: Eigensystem, data: RightHandSide, drive: Drive, basis: Array | None = None
-    ) -> Modal:
+    ) -> ModalSolution:
         """The solution of a diagonalised system, whose unknowns are those of ``basis`` if given."""
         shapes = system.right if basis is None else basis @ system.right
         forcing = system.left @ data.loads
         if data.carried is None or data.fixed is None:
-            return Modal(drive, system.rates, shapes, forcing, np.zeros(forcing.shape[:2]))
+            return ModalSolution(drive, system.rates, shapes, forcing, np.zeros(forcing.shape[:2]))
         carried = system.left @ data.carried
         if system.inertial is not None:
             carried = carried * system.inertial[:, :, None]
@@ -56,20 +56,20 @@ class Modal:
         initial = np.zeros(direct.shape[:2])
         initial[:, : data.fixed.shape[1]] = data.fixed[:, :, -1]
         forcing = forcing + system.rates[:, :, None] * lifted
-        return Modal(drive, system.rates, shapes, forcing, start, direct, initial)
+        return ModalSolution(drive, system.rates, shapes, forcing, start, direct, initial)
 
     @staticmethod
-    def steady(solved: Array, data: RightHandSide, drive: Drive) -> Modal:
+    def steady(solved: Array, data: RightHandSide, drive: Drive) -> ModalSolution:
         """From the solution ``(samples, unknowns, signals)`` for each of ``data.loads``."""
         samples, unknowns, signals = solved.shape
         if data.fixed is not None:
             solved = np.concatenate([data.fixed[:, :, :-1], solved], axis=1)
         none = np.zeros((samples, 0))
         shapes, forcing = np.zeros((samples, unknowns, 0)), np.zeros((samples, 0, signals))
-        return Modal(drive, none, shapes, forcing, none, solved)
+        return ModalSolution(drive, none, shapes, forcing, none, solved)
 
     @staticmethod
-    def stack(samples: Sequence[Modal]) -> Modal:
+    def stack(samples: Sequence[ModalSolution]) -> ModalSolution:
         """One batch from single samples with one drive. Idle modes even out their counts."""
         if len(samples) == 1:
             return samples[0]
@@ -85,7 +85,7 @@ class Modal:
             return np.concatenate(arrays)
 
         first = samples[0]
-        return Modal(
+        return ModalSolution(
             first.drive,
             joined("rates", 1),
             joined("shapes", 2),
@@ -95,7 +95,7 @@ class Modal:
             None if first.initial is None else joined("initial"),
         )
 
-    def only(self, signals: Array, started: bool, drive: Drive) -> Modal:
+    def only(self, signals: Array, started: bool, drive: Drive) -> ModalSolution:
         """The response to the listed ``signals`` as ``drive`` gives them, from u0 or from zero."""
         return replace(
             self,

@@ -9,9 +9,9 @@ from typing import Any, Protocol
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.expressions import Coefficients
-from dolfinx_ddvs.online.inputs import read_input
-from dolfinx_ddvs.online.parameters import ParameterSpace
+from dolfinx_ddvs.signals.inputs import read_input
+from dolfinx_ddvs.symbolic.expressions import Coefficients
+from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 
 
 class Trajectories(Protocol):
@@ -30,7 +30,7 @@ class Trajectories(Protocol):
         """Linear functionals ``(samples or 1, size)`` of the coordinates: ``(samples, times)``."""
 
 
-class Engine(Protocol):
+class ReducedSystem(Protocol):
     """Turns parameters into reduced coordinates. Implementations are frozen plain data."""
 
     @property
@@ -46,12 +46,12 @@ class Engine(Protocol):
 
 
 class Estimator(Protocol):
-    """Estimates an engine's error. Implementations are frozen plain data."""
+    """Estimates a reduced system's error. Implementations are frozen plain data."""
 
     def certifies(self) -> bool:
         """Whether the estimate is a proven bound."""
 
-    def estimate(self, engine: Engine, point: Array, inputs: Mapping[str, Any]) -> float:
+    def estimate(self, rom: ReducedSystem, point: Array, inputs: Mapping[str, Any]) -> float:
         """The relative error in L2(0, t_end; L2) at ``point`` ``(parameters,)``."""
 
 
@@ -104,7 +104,7 @@ class Reduced:
     parameters: ParameterSpace
     inputs: tuple[str, ...]
     t_end: float | None
-    engine: Engine
+    rom: ReducedSystem
     outputs: Mapping[str, Output]
     estimator: Estimator | None = None
     training: Training | None = None

@@ -13,16 +13,15 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.dependencies import require_dolfinx
 from dolfinx_ddvs.errors import ModelFileError, warn
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.parallel import collective
 from dolfinx_ddvs.storage.archive import Damage, Reader, Writer, checksum, reading
 from dolfinx_ddvs.storage.kinds import SavedFields
 from dolfinx_ddvs.storage.records import UnknownKind, decode, encode
+from dolfinx_ddvs.system.parallel import collective
 
 if TYPE_CHECKING:
     from dolfinx import fem
 
     from dolfinx_ddvs.fields.functions import Fields
-    from dolfinx_ddvs.model import Model
 
 FIELDS = "fields/"
 """The arrays that grow with the mesh have names that start so."""
@@ -36,19 +35,10 @@ class Origin:
     checksum: str = ""
 
 
-def load(path: str | os.PathLike[str], V: fem.FunctionSpace | None = None) -> Model:
-    """Open a model that ``model.save`` wrote. Nothing in the file is run.
-
-    Args:
-        path: The file.
-        V: The problem's function space, made again on any number of ranks, all of which must
-            then call this. Without it the model gives no fields, and needs no FEniCSx.
-
-    Raises:
-        ModelFileError: The file is damaged, foreign or too new, or ``V`` is another space.
-    """
-    from dolfinx_ddvs.model import Model
-
+def load(
+    path: str | os.PathLike[str], V: fem.FunctionSpace | None
+) -> tuple[Reduced, Fields | None, Origin | None]:
+    """A file's model, its fields on ``V``, and where they are if they were left in the file."""
     source = _read_path(path)
     comm = None if V is None else _communicator(V)
     with ExitStack() as stack:
@@ -61,14 +51,14 @@ def load(path: str | os.PathLike[str], V: fem.FunctionSpace | None = None) -> Mo
                     "the model again where it still has them."
                 )
         if V is None or saved is None:
-            return Model(reduced, None, _origin(source, reader.checksums) if saved else None)
+            return reduced, None, _origin(source, reader.checksums) if saved else None
         if V.mesh.comm.size > 1 and len(set(V.mesh.comm.allgather(checksum(reader.checksums)))) > 1:
             raise ModelFileError(
                 f"The ranks see different files at {str(source)!r}. Load it again."
             )
         from dolfinx_ddvs.storage.modes import read_fields
 
-        return Model(reduced, read_fields(reader, saved, V, reduced.engine.size))
+        return reduced, read_fields(reader, saved, V, reduced.rom.size), None
 
 
 def save(

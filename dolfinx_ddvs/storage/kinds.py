@@ -1,29 +1,19 @@
 """The only classes that a file can ask for, under names that must never change.
 
-A field's name is part of the format too. A new field needs a default, which older files get.
+A field's name is part of the format too: one that the code renames goes into `SAVED_NAMES`. A new
+field needs a default, which older files get.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dolfinx_ddvs.online import (
-    bound,
-    compact,
-    decomposed,
-    estimate,
-    excitation,
-    expressions,
-    interpolated,
-    krylov,
-    parameters,
-    pattern,
-    reduced,
-    signals,
-    stability,
-    trials,
-)
-from dolfinx_ddvs.online.paper import engine, factors, recursion, transforms
+from dolfinx_ddvs.linalg import krylov, sparse_terms, stability
+from dolfinx_ddvs.online import bound, compact, decomposed, estimate, interpolated, reduced, sampled
+from dolfinx_ddvs.online.ddvs import factors, fourier, recursion, transforms
+from dolfinx_ddvs.signals import sources
+from dolfinx_ddvs.symbolic import expressions, parameters
+from dolfinx_ddvs.system import excitation
 
 
 @dataclass(frozen=True)
@@ -56,22 +46,22 @@ KINDS: dict[str, type] = {
     "range": parameters.Range,
     "expr": expressions.Expr,
     "coefficients": expressions.Coefficients,
-    "signals": signals.Signals,
+    "signals": sources.Signals,
     "excitation": excitation.Excitation,
-    "spectrum": stability.Spectrum,
-    "compact engine": compact.CompactEngine,
+    "spectrum": stability.Stability,
+    "compact engine": compact.CompactSystem,
     "dense terms": compact.DenseTerms,
-    "decomposed engine": decomposed.DecomposedEngine,
-    "sparse terms": pattern.SparseTerms,
-    "richer model": estimate.RicherModel,
+    "decomposed engine": decomposed.DecomposedSystem,
+    "sparse terms": sparse_terms.SparseTerms,
+    "richer model": estimate.HierarchicalEstimator,
     "known error": estimate.KnownError,
     "schedule": krylov.Schedule,
-    "time scales": trials.TimeScales,
+    "time scales": sampled.TimeScales,
     "residual bound": bound.ResidualBound,
     "dual norm": bound.DualNorm,
     "with interpolation": interpolated.WithInterpolation,
     "witnesses": interpolated.Witnesses,
-    "fourier engine": engine.FourierEngine,
+    "fourier engine": fourier.FourierSystem,
     "fourier data": factors.DataFactors,
     "fourier signal": transforms.Signal,
     "recursion": recursion.Recursion,
@@ -79,3 +69,10 @@ KINDS: dict[str, type] = {
     "space": SavedSpace,
     "fields": SavedFields,
 }
+
+SAVED_NAMES: dict[str, dict[str, str]] = {
+    "model": {"rom": "engine"},
+    "richer model": {"rom": "engine"},
+    "schedule": {"shifts": "frequencies"},
+}
+"""For each kind, the fields that have another name in files than in the code."""

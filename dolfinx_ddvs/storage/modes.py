@@ -15,13 +15,13 @@ from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.errors import ModelFileError
-from dolfinx_ddvs.fields.basis import Basis, Block
 from dolfinx_ddvs.fields.functions import Fields
-from dolfinx_ddvs.parallel import collective
 from dolfinx_ddvs.storage.archive import Damage, Reader, reading
 from dolfinx_ddvs.storage.cells import ARRAYS, Cells, Matching, compact
 from dolfinx_ddvs.storage.elements import describe
 from dolfinx_ddvs.storage.kinds import SavedFields, SavedSpace
+from dolfinx_ddvs.system.basis import Basis, Block
+from dolfinx_ddvs.system.parallel import collective
 
 CHUNK_ENTRIES = 2**20
 """Values of modes in one chunk: 8 MB, which is all that a rank holds of the others' rows."""

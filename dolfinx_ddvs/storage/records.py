@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.expressions import OPERATIONS, Expr
 from dolfinx_ddvs.storage.archive import NUMBERS, Damage
-from dolfinx_ddvs.storage.kinds import KINDS
+from dolfinx_ddvs.storage.kinds import KINDS, SAVED_NAMES
+from dolfinx_ddvs.symbolic.expressions import OPERATIONS, Expr
 
 _SPARSE = {"csr": sparse.csr_array, "csc": sparse.csc_array}
 _SPARSE_PARTS = ("data", "indices", "indptr")
@@ -76,9 +76,9 @@ def encode(root: Any, prefix: str) -> tuple[list[dict[str, Any]], dict[str, Arra
         if waiting := [each for each in _members(values, names) if id(each) not in written]:
             stack += reversed(waiting)
             continue
-        records.append(
-            {"kind": names[type(node)], "fields": {k: convert(v) for k, v in values.items()}}
-        )
+        saved = SAVED_NAMES.get(kind := names[type(node)], {})
+        fields = {saved.get(key, key): convert(value) for key, value in values.items()}
+        records.append({"kind": kind, "fields": fields})
         written[id(node)] = {"record": len(records) - 1}
     return records, arrays
 
@@ -123,7 +123,8 @@ def decode(records: list[dict[str, Any]], array: Callable[[str], Array], root: t
         if name not in KINDS:
             raise UnknownKind(f"a record of kind {name!r}")
         hints = field_types(KINDS[name])
-        values = {key: convert(value) for key, value in record["fields"].items()}
+        ours = {saved: key for key, saved in SAVED_NAMES.get(name, {}).items()}
+        values = {ours.get(key, key): convert(value) for key, value in record["fields"].items()}
         for key, value in values.items():
             if key not in hints:
                 raise UnknownKind(f"a field {key!r} in a {name}")

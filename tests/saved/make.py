@@ -1,6 +1,6 @@
 """Write a small model of each kind, with its results, for later releases to go on opening.
 
-    python tests/saved/make.py [folder]
+    python -m tests.saved.make [folder]
 
 The default folder is named after the format's version. Never rewrite that of a released version.
 """
@@ -16,10 +16,8 @@ import numpy as np
 import ufl
 
 import dolfinx_ddvs as ddvs
+from cases import examples
 from dolfinx_ddvs.storage.archive import VERSION
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
-import examples
 
 CELLS = 6
 """Every model is of linear elements on a unit square with this many cells a side."""

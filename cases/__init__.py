@@ -1,0 +1,1 @@
+"""Problems and plain reference solvers that the tests and the benchmarks share."""

@@ -1,0 +1,1 @@
+"""Full-order solves, through PETSc."""

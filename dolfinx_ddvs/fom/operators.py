@@ -1,0 +1,134 @@
+"""The full-order matrices and vectors at any parameter point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.solver import Solver
+from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct
+from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
+from dolfinx_ddvs.system.affine import AffineMatrix, AffineSystem
+from dolfinx_ddvs.system.excitation import Excitation
+
+SYMMETRY_TOLERANCE = 1e-12
+"""Assembly rounds the two halves of a symmetric form differently, by about this much."""
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixTerm:
+    """One affine term on the ``rows`` that it touches."""
+
+    rows: Array
+    matrix: sparse.csr_array
+
+
+class Operators:
+    """Combines a system's terms. Matrices are this rank's summand, with Dirichlet rows kept.
+
+    ``terms`` holds the stiffness terms, then the mass terms, then the L2 product, so that every
+    combination has one pattern and a solver can keep its symbolic factorization.
+    """
+
+    def __init__(self, system: AffineSystem) -> None:
+        self.system = system
+        self.layout = system.layout
+        self.free = system.free
+        self.first_mass = len(system.stiffness.coefficients)
+        self.terms = SparseTerms.from_entries(
+            self.layout.size,
+            [
+                entries
+                for affine in (system.stiffness, system.mass, system.norm)
+                for entries in self._entries(affine)
+            ],
+        )
+        self.norm = self.terms.combine(np.ones(1), self.terms.count - 1)
+        self.product = InnerProduct(self.norm, self.layout.dot, self._refresh_ghosts)
+        self.excitation = Excitation(
+            system.signals,
+            system.loads.coefficients,
+            system.loads.signals,
+            system.lifts.coefficients,
+            system.lifts.signals,
+            system.initial.coefficients,
+        )
+        self.fixed = sparse.csc_array(sparse.hstack([system.lifts.vectors, system.initial.vectors]))
+        """The fields ``(rows, fixed)`` whose coordinates are data: lifts, then initial values."""
+
+    def _entries(self, affine: AffineMatrix) -> list[tuple[Array, Array, Array]]:
+        empty = np.zeros(0, np.int32)
+        found = [[(empty, empty, np.zeros(0))] for _ in range(len(affine.coefficients))]
+        for piece in affine.pieces:
+            rows, local = self.system.partition.parts[piece.part].rows, piece.matrix.tocoo()
+            found[piece.term].append((rows[local.row], rows[local.col], local.data))
+        return [
+            (np.concatenate(rows), np.concatenate(columns), np.concatenate(values))
+            for rows, columns, values in (zip(*pieces, strict=True) for pieces in found)
+        ]
+
+    def _refresh_ghosts(self, fields: Array) -> Array:
+        return self.layout.spread(fields[: self.layout.owned])
+
+    def stiffness(self, point: Array) -> sparse.csr_array:
+        return self.terms.combine(self.system.stiffness.coefficients(point[None])[0])
+
+    def mass(self, point: Array) -> sparse.csr_array:
+        return self.terms.combine(self.system.mass.coefficients(point[None])[0], self.first_mass)
+
+    def shifted(
+        self, stiffness: sparse.csr_array, mass: sparse.csr_array, shift: complex
+    ) -> sparse.csr_array:
+        """``stiffness + shift * mass`` on the common pattern."""
+        return self.terms.matrix(stiffness.data + shift * mass.data)
+
+    def is_norm(self, matrix: sparse.csr_array) -> bool:
+        """Whether a combination of the terms is the L2 product."""
+        return not self.layout.max(not np.array_equal(matrix.data, self.norm.data))
+
+    def solver(self, matrix: sparse.csr_array, free: Array | None = None) -> Solver:
+        """Factor a combination of the terms, on the free rows or on those in ``free``."""
+        mask = self.free if free is None else free
+        options = self.system.petsc_options
+        return Solver(self.layout, matrix, mask, symmetric=self.symmetric, options=options)
+
+    @cached_property
+    def local_terms(self) -> tuple[MatrixTerm, ...]:
+        """Each of ``terms`` on its own rows, so that using it costs its subdomain's size."""
+        found = []
+        for index in range(self.terms.count):
+            rows, columns, values = self.terms.entries(index)
+            touched = np.zeros(self.layout.size, bool)
+            touched[rows] = touched[columns] = True
+            local = np.cumsum(touched, dtype=np.int32) - 1
+            shape = (int(touched.sum()),) * 2
+            matrix = sparse.csr_array((values, (local[rows], local[columns])), shape=shape)
+            found.append(MatrixTerm(np.flatnonzero(touched), matrix))
+        return tuple(found)
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether every term is symmetric, entry by entry against its row's size."""
+        skew = any(
+            np.any(
+                abs(matrix - matrix.T).sum(axis=1) > SYMMETRY_TOLERANCE * abs(matrix).sum(axis=1)
+            )
+            for matrix in (term.matrix for term in self.local_terms)
+            if matrix.nnz
+        )
+        return not self.layout.max(skew)
+
+    def row_sizes(self, matrix: sparse.csr_array) -> Array:
+        """A field of each row's absolute sum."""
+        sums = np.bincount(self.terms.rows, abs(matrix.data), self.layout.size)
+        return self.layout.spread(self.layout.collect(sums))
+
+    def fastest_rate(self, stiffness: sparse.csr_array, mass: sparse.csr_array) -> float:
+        """About the largest eigenvalue of the pencil, over the rows that have mass."""
+        stiff, heavy = self.row_sizes(stiffness), self.row_sizes(mass)
+        rows = self.free & (heavy > 0)
+        return self.layout.max((stiff[rows] / heavy[rows]).max(initial=0.0))

@@ -1,0 +1,1 @@
+"""Separated terms to matrices and vectors, subdomain by subdomain."""

@@ -1,0 +1,145 @@
+"""Dirichlet conditions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401 (before dolfinx)
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.errors import FormError, warn
+from dolfinx_ddvs.forms.assembly.assembler import Entries
+from dolfinx_ddvs.forms.assembly.interpolated_data import (
+    Nodal,
+    as_expression,
+    known,
+    merged,
+    nodal_terms,
+    read_components,
+)
+from dolfinx_ddvs.forms.assembly.partition import cell_rows, unrolled
+from dolfinx_ddvs.forms.assembly.terms import Splitter, Term
+from dolfinx_ddvs.forms.separation.reader import real_values
+from dolfinx_ddvs.forms.symbols import symbol_of
+from dolfinx_ddvs.system.parallel import Layout, collective
+
+
+@dataclass(frozen=True, eq=False)
+class DirichletBC:
+    """What `dirichletbc` returns. ``rows`` are indices into the array of a Function."""
+
+    value: Any
+    rows: Array = field(repr=False)
+    function_space: fem.FunctionSpace = field(repr=False)
+
+
+def dirichletbc(value: Any, dofs: Any, V: fem.FunctionSpace | None = None) -> DirichletBC:
+    """A Dirichlet condition whose value may depend on position, parameters, time and inputs.
+
+    ``value`` is a UFL expression, a Function or a number, and is interpolated into ``V``, which
+    may be a sub-space. ``dofs`` is what ``fem.locate_dofs_topological`` or
+    ``fem.locate_dofs_geometrical`` returns, for ``V`` or for ``(V, collapsed V)``.
+    """
+    if V is None and isinstance(value, fem.Function):
+        V = value.function_space
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(
+            "dirichletbc(value, dofs, V) needs the function space, or a sub-space of it, as V; "
+            f"got {type(V).__name__}."
+        )
+    expression = as_expression(value, tuple(V.value_shape), "The boundary value")
+    with collective(V.mesh.comm):
+        return DirichletBC(expression, _rows(dofs, V), V)
+
+
+def _rows(dofs: Any, space: fem.FunctionSpace) -> Array:
+    indices = np.asarray(dofs)
+    paired = indices.ndim == 2 and len(indices) == 2
+    if (indices.size and indices.dtype.kind not in "iu") or not (paired or indices.ndim == 1):
+        raise TypeError(
+            "dofs must be an array of integers, or a pair of them, as fem.locate_dofs_topological "
+            f"returns; got an array of {indices.dtype} with shape {indices.shape}."
+        )
+    indices = indices.astype(np.int64)
+    rows = indices[0] if paired else unrolled(indices, space.dofmap.bs)
+    if not np.isin(rows, cell_rows(space)).all():
+        raise FormError(
+            "Some of the dofs of this boundary condition are not in its space V. Locate them in "
+            "the same space or sub-space."
+        )
+    return rows
+
+
+def lift_terms(
+    splitter: Splitter, bcs: Any, space: fem.FunctionSpace, layout: Layout
+) -> tuple[list[Term[Nodal]], Array]:
+    """The terms of the boundary values, and a mask of the rows that they fix."""
+    conditions = _checked(bcs, space)
+    rows = [bc.rows if isinstance(bc, DirichletBC) else bc.dof_indices()[0] for bc in conditions]
+    last = np.full(layout.size, -1)
+    for index, each in enumerate(rows):
+        last[each] = index
+        if not layout.max(len(each)):
+            warn(
+                f"bcs[{index}] has no dofs, so it fixes nothing. Check the tag or the marker "
+                "that located them.",
+                UserWarning,
+            )
+    last = layout.spread(layout.collect(last, np.maximum))
+
+    terms: list[Term[Nodal]] = []
+    for index, bc in enumerate(conditions):
+        where, mask = f"bcs[{index}]", last == index
+        if isinstance(bc, DirichletBC):
+            components = read_components(splitter, bc.value, where)
+            path = tuple(bc.function_space.component())
+            terms += nodal_terms(splitter, components, space, path, mask, where)
+        elif (symbol := symbol_of(bc.g)) is not None:
+            splitter.reader.check_mesh(symbol.domain, f"{symbol} in {where}")
+            if symbol.kind == "time":
+                splitter.require_window(where)
+            for key, rest in splitter.split(splitter.reader.symbol(symbol), where).items():
+                terms.append(Term(*key, (Entries.of(rest[()] * mask),)))
+        else:
+            terms.append(known(np.where(mask, _fixed_values(bc, layout, where), 0.0)))
+    return merged(terms, "bcs"), last >= 0
+
+
+def _checked(bcs: Any, space: fem.FunctionSpace) -> list[Any]:
+    if bcs is None:
+        return []
+    conditions = list(bcs) if isinstance(bcs, Iterable) else [bcs]
+    for index, bc in enumerate(conditions):
+        if not isinstance(bc, DirichletBC | fem.DirichletBC):
+            raise TypeError(
+                f"bcs[{index}] is a {type(bc).__name__}. Make each condition with "
+                "fem.dirichletbc or ddvs.dirichletbc."
+            )
+        own = getattr(bc.function_space, "_cpp_object", bc.function_space)
+        if own.mesh is not space.mesh._cpp_object:
+            raise FormError(
+                f"bcs[{index}] belongs to a different mesh than the unknown. Make all forms, "
+                "tags, parameters and data on one mesh."
+            )
+        if not space._cpp_object.contains(own):
+            raise FormError(
+                f"bcs[{index}] is not on the space of the unknown or on a sub-space of it, so "
+                "DOLFINx would ignore it. Pass V or V.sub(i) as the condition's last argument."
+            )
+    return conditions
+
+
+def _fixed_values(bc: fem.DirichletBC, layout: Layout, where: str) -> Array:
+    """An ordinary condition's present values: the owner's, or those of a rank that lists it."""
+    data = bc.g.x.array if hasattr(bc.g, "x") else bc.g.value
+    given = np.full(layout.size, -np.inf, data.dtype)
+    bc.set(given)
+    with collective(layout.comm):
+        values = real_values(given, f"The value of {where}")
+    mine = values[: layout.owned]
+    return layout.spread(np.where(mine == -np.inf, layout.collect(values, np.maximum), mine))

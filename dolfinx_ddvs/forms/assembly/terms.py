@@ -1,0 +1,228 @@
+"""Forms as sums of coefficient x signal x something that can be assembled."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from mpi4py import MPI  # noqa: F401 (before dolfinx)
+
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.utils.sorting import canonicalize_metadata
+
+from dolfinx_ddvs.errors import FormError
+from dolfinx_ddvs.forms.assembly.kernels import Template
+from dolfinx_ddvs.forms.assembly.regions import Region, Regions, Rule
+from dolfinx_ddvs.forms.separation import graph, products
+from dolfinx_ddvs.forms.separation.graph import Derivative, Node, apply, total
+from dolfinx_ddvs.forms.separation.products import Product, Role, Sum, joined, select
+from dolfinx_ddvs.forms.separation.reader import Reader, lowered
+from dolfinx_ddvs.forms.separation.split import Separator
+from dolfinx_ddvs.forms.symbols import symbol_of
+
+MAX_TERMS = 10_000
+"""The most affine terms in one form. 256 subdomains with eight terms each make 2048."""
+
+Source = TypeVar("Source")
+Key = tuple[Node, Node, Node]
+"""The coefficient, signal and mixed factor of a term."""
+
+
+@dataclass(frozen=True, eq=False)
+class Term(Generic[Source]):
+    """``coefficient * signal * sum(sources)``.
+
+    The sources hold the factor ``mixed`` of position with parameters or time. It is the number
+    1 in a term that separates exactly.
+    """
+
+    coefficient: Node
+    signal: Node
+    mixed: Node
+    sources: tuple[Source, ...]
+
+    @property
+    def exact(self) -> bool:
+        return self.mixed == graph.ONE
+
+
+@dataclass(frozen=True, eq=False)
+class Integral:
+    """One integrand over one region. ``nature`` says in a word or two what it models."""
+
+    integrand: Sum
+    template: Template
+    rule: Rule
+    region: Region
+    nature: str
+
+    @property
+    def label(self) -> str:
+        return self.region.label
+
+
+class Splitter:
+    """Splits the forms and expressions of one problem into terms."""
+
+    def __init__(self, mesh: Mesh, t_end: float | None) -> None:
+        self.reader = Reader(mesh)
+        self._separate = Separator(t_end)
+        self._regions = Regions(mesh)
+        self._t_end = t_end
+
+    def admit(self, expression: Any, where: str, signals: bool) -> Any:
+        """The `lowered` expression. ``signals`` says whether time and inputs may stand in it."""
+        symbols = self.reader.survey(expression, where)
+        ready = lowered(expression)
+        # ufl.derivative of a residual still holds its load, until the derivative is taken.
+        left = {symbol_of(each) for each in traverse_unique_terminals(ready)}
+        for symbol in filter(left.__contains__, symbols):
+            if symbol.kind != "parameter" and not signals:
+                raise FormError(
+                    f"{symbol} stands in {where}, which may depend on parameters only. Time and "
+                    "inputs belong in L and in boundary values."
+                )
+            if symbol.kind == "time":
+                self.require_window(where)
+        return ready
+
+    def require_window(self, where: str) -> None:
+        if self._t_end is None:
+            raise FormError(
+                f"Time stands in {where}, but the problem has no t_end and so is steady. Give "
+                "Problem(..., t_end=...), or take Time out."
+            )
+
+    def split(self, node: Node, where: str) -> dict[Key, Sum]:
+        """For each term, what multiplies its coefficient and signal."""
+        found: dict[Key, Sum] = {}
+        for product, scale in self._separate(node, where).items():
+            coefficient, rest = select(product, Role.COEFFICIENT)
+            signal, rest = select(rest, Role.SIGNAL, Role.INPUT)
+            inputs, signal = select(signal, Role.INPUT)
+            # Positive coefficients leave the signs to the matrices, where bounds look for them.
+            sign = self._separate.sign(joined(coefficient)) if coefficient else 1.0
+            timing = apply("mul", joined(inputs), joined(signal))
+            key = (joined(coefficient, sign), timing, joined(select(rest, Role.MIXED)[0]))
+            terms = found.setdefault(key, {})
+            terms[rest] = terms.get(rest, 0.0) + sign * scale
+        return found
+
+    def form(self, form: Any, where: str, rank: int, signals: bool) -> list[Term[Integral]]:
+        """The terms of a form with ``rank`` arguments."""
+        integrals = [] if form is None else form.integrals()
+        integrands = [self.admit(each.integrand(), where, signals) for each in integrals]
+        rules = _rules(integrals, integrands)
+        shared_data = {
+            each.integral_type(): each.subdomain_data()
+            for each in reversed(integrals)
+            if each.subdomain_data() is not None
+        }
+        found: dict[Key, dict[tuple[Region, Rule], list[tuple[Product, float]]]] = {}
+        for integral, integrand in zip(integrals, integrands, strict=True):
+            kind, data = integral.integral_type(), integral.subdomain_data()
+            self.reader.check_mesh(integral.ufl_domain(), f"A measure of {where}")
+            split = self.split(self.reader.read(integrand), where)
+            for tag in _tags(integral):
+                tags = shared_data.get(kind) if data is None else data
+                place = self._regions.find(kind, tag, tags, where), rules[_group(integral, tag)]
+                for key, terms in split.items():
+                    found.setdefault(key, {}).setdefault(place, []).extend(terms.items())
+            check_count(len(found), where)
+        result = []
+        for key, places in found.items():
+            sums = {place: products.add(terms) for place, terms in places.items()}
+            sources = [
+                _integral(terms, *place, where, rank) for place, terms in sums.items() if terms
+            ]
+            result += [Term(*key, tuple(sources))] if sources else []
+        return result
+
+
+def check_count(count: int, where: str) -> None:
+    if count > MAX_TERMS:
+        raise FormError(
+            f"{where} separates into more than the limit of {MAX_TERMS} terms. Use fewer "
+            "distinct products of parameters and signals."
+        )
+
+
+def summed(terms: Iterable[tuple[Product, float]]) -> Node:
+    """One node for a sum, built alike for all sums of one shape whatever their scales."""
+    parts = sorted(
+        ((joined(product), scale) for product, scale in terms), key=lambda each: each[0].shape
+    )
+    return total("add", [Node("mul", (graph.number(scale), node)) for node, scale in parts])
+
+
+def _tags(integral: ufl.Integral) -> tuple[Any, ...]:
+    tags = integral.subdomain_id()
+    tags = tags if isinstance(tags, tuple) else (tags,)
+    return tuple(tag if isinstance(tag, str) else int(tag) for tag in tags)
+
+
+def _group(integral: ufl.Integral, tag: Any) -> tuple[Any, ...]:
+    return integral.integral_type(), tag, canonicalize_metadata(integral.metadata())
+
+
+def _rules(integrals: list[ufl.Integral], integrands: list[Any]) -> dict[tuple[Any, ...], Rule]:
+    """The rules that FFCx picks for the unseparated form.
+
+    It adds up the integrands that share a kind, a tag and metadata, and gives the sum one rule,
+    whose degree is that of the sum plus that of the Jacobian determinant.
+    """
+    kinds = {integral.integral_type(): integral for integral in integrals}
+    geometry = {kind: compute_integrand_scaling_factor(each)[1] for kind, each in kinds.items()}
+    groups: dict[tuple[Any, ...], tuple[dict[str, Any], list[Any]]] = {}
+    for integral, integrand in zip(integrals, integrands, strict=True):
+        for tag in _tags(integral):
+            groups.setdefault(_group(integral, tag), (integral.metadata(), []))[1].append(integrand)
+    rules = {}
+    for group, (metadata, summands) in groups.items():
+        degree = metadata.get("quadrature_degree", -1)
+        if degree < 0:
+            degree = max(np.max(estimate_total_polynomial_degree(each)) for each in summands)
+            degree += np.max(geometry[group[0]])
+        scheme, custom = metadata.get("quadrature_rule", "default"), None
+        if scheme == "custom":
+            custom = metadata["quadrature_points"], metadata["quadrature_weights"]
+        for element in (element for each in summands for element in extract_elements(each)):
+            custom = element.custom_quadrature() if element.has_custom_quadrature else custom
+        rules[group] = Rule(group[0], int(degree), scheme)
+        if custom is not None:
+            points = tuple(map(tuple, np.asarray(custom[0]).tolist()))
+            rules[group] = Rule(group[0], int(degree), "custom", points, tuple(custom[1]))
+    return rules
+
+
+def _integral(terms: Sum, region: Region, rule: Rule, where: str, rank: int) -> Integral:
+    orders = set()
+    for product in terms:
+        arguments = select(product, Role.ARGUMENT)[0]
+        data: list[Derivative] = [node.data for node, power in arguments for _ in range(power)]
+        numbers = sorted(each.terminal.number() for each in data)
+        if len(set(numbers)) < len(numbers):
+            raise FormError(
+                f"{where} is nonlinear in its test or trial function, in "
+                f"{graph.text(joined(arguments))}. Only linear problems are supported: "
+                "linearise the form."
+            )
+        if numbers != list(range(rank)):
+            kind = "bilinear" if rank == 2 else "linear"
+            remedy = "Split a residual F with ufl.lhs(F) and ufl.rhs(F)."
+            if where.startswith("Output"):
+                remedy = "Leave a constant term out, and add it to the output's values."
+            raise FormError(
+                f"{where} must be {kind}, but its term on {region.label} has {len(numbers)} of "
+                f"the test and trial functions. {remedy}"
+            )
+        orders.add(sum(each.order > 0 for each in data))
+    names = ("reaction", "advection", "diffusion") if where == "a" else ("", "", "")
+    nature = " + ".join(filter(None, (names[order] for order in sorted(orders, reverse=True))))
+    return Integral(terms, Template([summed(terms.items())]), rule, region, nature)

@@ -1,0 +1,1 @@
+"""Empirical interpolation of the factors that do not separate."""

@@ -1,0 +1,219 @@
+"""The points at which a form sees a factor: quadrature points, or interpolation points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401 (before dolfinx)
+
+import basix
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.errors import FormError
+from dolfinx_ddvs.forms.assembly.kernels import Kernels, Template
+from dolfinx_ddvs.forms.assembly.regions import Rule, entity_dimension
+from dolfinx_ddvs.forms.assembly.terms import Integral, Term
+from dolfinx_ddvs.forms.separation import graph
+from dolfinx_ddvs.forms.separation.graph import Node, apply
+from dolfinx_ddvs.forms.separation.products import Role, joined, select
+from dolfinx_ddvs.forms.statement import Expansion
+
+MOST_SITES = 2**16
+"""Points kept for one factor. A factor that needs more to be seen has too many terms anyway."""
+
+MOST_EVALUATED = 2**22
+"""Values that one rank works out in order to choose those points."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Distinct points, each as the ``values`` ``(points, leaves)`` of what depends on position.
+
+    Only rank 0 has them. Where the factor is part of a diffusion or mass coefficient, ``whole``
+    is that coefficient and ``weight`` multiplies the factor in it.
+    """
+
+    leaves: tuple[Node, ...]
+    values: Array
+    whole: Node | None = None
+    weight: Node = graph.ONE
+
+    def at(self, rows: Any) -> dict[Node, Any]:
+        return dict(zip(self.leaves, np.moveaxis(self.values[rows], -1, 0), strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class _Share:
+    """A term's part in a coefficient: ``leaf`` stands for its ``fields``, each on its cells."""
+
+    term: Term[Integral]
+    leaf: Node
+    fields: list[tuple[Array, Node]]
+
+
+def sites_of(expansion: Expansion, term: Term[Any]) -> Sites:
+    """The sites of a term's mixed factor, on that term's own regions."""
+    try:
+        return _sites(expansion, term, _shares(expansion, term))
+    except FormError:  # another term may hold data that exist only at its own quadrature points
+        return _sites(expansion, term, [])
+
+
+def _sites(expansion: Expansion, term: Term[Any], shares: list[_Share]) -> Sites:
+    kernels = expansion.assembler.kernels
+    factors = [term.mixed, *(share.term.mixed for share in shares)]
+    kept = [each for each in graph.walk(factors) if each.op == "field"]
+    fields = graph.walk(node for share in shares for _, node in share.fields)
+    needed = list(dict.fromkeys([*kept, *(each for each in fields if each.op == "field")]))
+    blocks = []
+    for kind, points, entities in _places(term.sources, kernels.space):
+        step = max(1, len(entities) * len(points) * (len(needed) + len(shares)) // MOST_EVALUATED)
+        if step > 1:
+            chosen = np.random.default_rng(0).permutation(len(entities))[::step]
+            entities = entities[np.sort(chosen)]
+        on_cells = kind == "cell"
+        wanted = needed if on_cells else graph.leaves(term.mixed, graph.SPACE)
+        found = _evaluate(kernels, wanted, kind, points, entities, expansion.where)
+        zero = np.zeros((len(entities), len(points)))
+        columns = [found.get(leaf, zero) for leaf in kept]
+        columns += [_weights(each, found, entities, zero) if on_cells else zero for each in shares]
+        blocks.append(np.stack(columns, axis=-1).reshape(-1, len(columns)))
+    gathered = kernels.space.mesh.comm.gather(_thinned(np.vstack(blocks)))
+    values = _thinned(np.vstack(gathered)) if gathered else blocks[0][:0]
+    sites = Sites((*kept, *(share.leaf for share in shares)), values)
+    if not shares:
+        return sites
+    parts = []
+    for share in shares:
+        part = graph.total("mul", [share.term.coefficient, share.term.mixed, share.leaf])
+        parts.append(apply("where", apply("eq", share.leaf, graph.ZERO), graph.ZERO, part))
+    (own,) = (share.leaf for share in shares if share.term is term)
+    return replace(
+        sites, whole=graph.total("add", parts), weight=apply("mul", term.coefficient, own)
+    )
+
+
+def _diagonal(integral: Any, order: int) -> dict[Any, Node]:
+    """What multiplies each product of a derivative of u with the same derivative of v."""
+    found: dict[Any, list[Node]] = {}
+    if isinstance(integral, Integral) and integral.rule.kind == "cell":
+        for product, scale in integral.integrand.items():
+            pair = [
+                (node.data.order, node.data.component)
+                for node, _ in select(product, Role.ARGUMENT)[0]
+            ]
+            if len(pair) == 2 and pair[0] == pair[1] and pair[0][0] == order:
+                found.setdefault(pair[0], []).append(joined(select(product, Role.FIELD)[0], scale))
+    return {key: graph.total("add", parts) for key, parts in found.items()}
+
+
+def _shares(expansion: Expansion, term: Term[Any]) -> list[_Share]:
+    """The terms that make up the diffusion or mass coefficient of which ``term`` is a part."""
+    order = 0 if expansion.where == "m" else 1
+    keys = [key for source in term.sources for key in _diagonal(source, order)]
+    if not keys:
+        return []
+    mesh = expansion.assembler.kernels.space.mesh
+    inside = np.zeros(mesh.topology.index_map(mesh.topology.dim).size_local, bool)
+    for source in term.sources:
+        if source.rule.kind == "cell":
+            inside[source.region.entities] = True
+    shares, overlaps = [], []
+    for index, other in enumerate(expansion.terms):
+        diagonals = [(each.region.entities[:, 0], _diagonal(each, order)) for each in other.sources]
+        fields = [(cells, found[min(keys)]) for cells, found in diagonals if min(keys) in found]
+        shares.append(_Share(other, Node("field", kind="share", key=str(index)), fields))
+        overlaps.append(any(inside[cells].any() for cells, _ in fields))
+    anywhere = np.any(mesh.comm.allgather(overlaps), axis=0)
+    return [share for share, overlap in zip(shares, anywhere, strict=True) if overlap]
+
+
+def _weights(share: _Share, found: dict[Node, Array], entities: Array, zero: Array) -> Array:
+    weights = zero.copy()
+    for cells, node in share.fields:
+        rows = np.flatnonzero(np.isin(entities[:, 0], cells))
+        values = {leaf: found[leaf][rows] for leaf in graph.leaves(node, graph.SPACE)}
+        weights[rows] += graph.evaluate(node, values)
+    return weights
+
+
+def _places(sources: Sequence[Any], space: Any) -> Iterator[tuple[str, Array, Array]]:
+    """Kinds of entity, with points on the reference entity, and the entities."""
+    by_rule: dict[Rule, list[Array]] = {}
+    for source in sources:
+        if isinstance(source, Integral):
+            by_rule.setdefault(source.rule, []).append(source.region.entities)
+        else:
+            patch = source.patch
+            yield "cell", patch.space.element.interpolation_points, patch.cells[:, None]
+    for rule, entities in by_rule.items():
+        yield rule.kind, _quadrature_points(rule, space), np.vstack(entities)
+
+
+def _quadrature_points(rule: Rule, space: Any) -> Array:
+    dim = entity_dimension(rule.kind, space.mesh)
+    if dim == 0:
+        return np.zeros((1, 0))
+    if rule.scheme == "custom":
+        return np.array(rule.points)
+    kind = basix.cell.subentity_types(space.mesh.basix_cell())[dim][0]
+    if rule.scheme == "vertex":
+        return basix.geometry(kind)
+    scheme = basix.quadrature.string_to_type(rule.scheme)
+    return basix.make_quadrature(kind, rule.degree, scheme, space.ufl_element().polyset_type)[0]
+
+
+def _evaluate(
+    kernels: Kernels, leaves: list[Node], kind: str, points: Array, entities: Array, where: str
+) -> dict[Node, Array]:
+    """Each leaf's values ``(entities, points)``."""
+    mesh, dim = kernels.space.mesh, points.shape[1]
+    found: dict[Node, Array] = {}
+    # FFCx evaluates on cells and on facets. Other entities are taken as points of their cell.
+    embedded = kind != "cell" and not (kind.endswith("facet") and dim > 0)
+    reference = points
+    if embedded:
+        corners = basix.geometry(mesh.basix_cell())[basix.topology(mesh.basix_cell())[dim]]
+        reference = np.vstack([each[0] + points @ (each[1:] - each[0]) for each in corners])
+    if kind != "cell":
+        mesh.topology.create_entity_permutations()
+    for minus in (False, True):
+        chosen = [leaf for leaf in leaves if (leaf.data.side == "-") == minus]
+        if not chosen:
+            continue
+        template = Template([_unrestricted(leaf) for leaf in chosen])
+        expression = kernels.expression(template, (len(chosen),), reference, {}, where)
+        side = np.ascontiguousarray(entities[:, 2:] if minus else entities[:, :2])
+        values: Array = np.zeros((0, len(reference), len(chosen)))
+        if len(side):
+            whole_cells = embedded or kind == "cell"
+            values = expression.eval(mesh, side[:, 0].copy() if whole_cells else side)
+        if embedded:
+            values = values.reshape(len(side), len(corners), len(points), len(chosen))
+            values = values[np.arange(len(side)), side[:, 1]]
+        found |= dict(zip(chosen, np.moveaxis(values, -1, 0), strict=True))
+    return found
+
+
+def _unrestricted(leaf: Node) -> Node:
+    data = replace(leaf.data, side="")
+    return Node("field", data=data, kind=leaf.shape.hex(), key=leaf.digest.hex())
+
+
+def _thinned(values: Array) -> Array:
+    """At most `MOST_SITES` distinct rows, and the extreme ones, in a shuffled order.
+
+    Rows are chosen by a hash of their values, so the choice does not depend on the ranks.
+    """
+    if not len(values):
+        return values
+    hashes = np.zeros(len(values), np.uint64)
+    for column in np.ascontiguousarray(values.T + 0.0).view(np.uint64):
+        for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # those of SplitMix64
+            hashes = (hashes ^ (hashes >> np.uint64(29)) ^ column) * np.uint64(multiplier)
+    values = values[np.unique(hashes, return_index=True)[1]]
+    extremes = np.concatenate([values.argmin(axis=0), values.argmax(axis=0)])
+    return values[np.union1d(np.arange(min(len(values), MOST_SITES)), extremes)]

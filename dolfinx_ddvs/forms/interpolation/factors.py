@@ -1,0 +1,263 @@
+"""Affine systems for a problem with factors that do not separate.
+
+An interpolant's basis functions are combinations of the factor at a few samples. So their
+matrices are the same combinations of the exact term, assembled at those samples by one kernel.
+"""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.errors import FormError, ToleranceWarning, warn
+from dolfinx_ddvs.forms.affine import affine_system
+from dolfinx_ddvs.forms.assembly.assembler import Entries
+from dolfinx_ddvs.forms.assembly.regions import abridged
+from dolfinx_ddvs.forms.assembly.terms import Integral, Term
+from dolfinx_ddvs.forms.interpolation.candidate_points import sites_of
+from dolfinx_ddvs.forms.interpolation.empirical import LOOSEST, SLACK, STEP, Fit, Greedy
+from dolfinx_ddvs.forms.separation import graph
+from dolfinx_ddvs.forms.separation.graph import Node, apply
+from dolfinx_ddvs.forms.statement import Column, Expansion, Statement, check_finite
+from dolfinx_ddvs.system.affine import AffineSystem
+from dolfinx_ddvs.system.parallel import collective
+
+EXACT = 1e-9
+"""The accuracy in time of a travelling factor in a full-order solve."""
+
+WARN_ABOVE = 1e-6
+"""A full-order solve that falls this far short of the exact form says so."""
+
+POLE_SEARCHES = 4
+"""Sites at which a factor is searched for poles, which sampling would step over."""
+
+T = TypeVar("T")
+
+
+class Factor:
+    """One term's factor of position with parameters or time."""
+
+    def __init__(self, statement: Statement, expansion: Expansion, term: Term[Any]) -> None:
+        self.statement, self.expansion, self.term = statement, expansion, term
+        self.sites = sites_of(expansion, term)
+        self.timed = bool(term.mixed.depends & graph.TIME)
+        self.in_output = any(expansion is each for each in statement.outputs.values())
+        self.empty = not self.on_root(lambda: len(self.sites.values))
+        if not self.empty:
+            self.on_root(self._require_finite)
+
+    def __str__(self) -> str:
+        labels = [each.label for each in self.term.sources if isinstance(each, Integral)]
+        place = f" on {abridged([*dict.fromkeys(labels)], 4)}" if labels else ""
+        where = self.expansion.where
+        where = where if len(where) < 3 else where[0].lower() + where[1:]
+        return f"{graph.text(self.term.mixed)} in {where}{place}"
+
+    def on_root(self, work: Callable[[], T]) -> T:
+        """What ``work`` gives or raises on rank 0, on every rank."""
+        comm = self.statement.layout.comm
+        with collective(comm):
+            result = work() if comm.rank == 0 else None
+        return comm.bcast(result)
+
+    def greedy(self, fixed: Mapping[Node, float]) -> Greedy:
+        return Greedy(
+            self.term.mixed, self.sites, self.statement.t_end, fixed, self.expansion.where
+        )
+
+    def at_site(self, site: Array) -> Node:
+        """The factor at one site: a function of parameters and time alone."""
+        return graph.substitute(self.term.mixed, dict(zip(self.sites.leaves, site, strict=True)))
+
+    def _require_finite(self) -> None:
+        for site in self.sites.values[:POLE_SEARCHES]:
+            check_finite(self.at_site(site), self.term.mixed, self.statement, self.expansion.where)
+        self.greedy({}).screen()
+
+    def columns(self, fit: Fit, snapshots: list[Entries]) -> list[Column]:
+        """One column for each magic point, from the term as assembled at the fit's samples."""
+        term = self.term
+        if not snapshots:
+            return self.nothing()
+        used = np.zeros(max(each.indices.max(initial=-1) for each in snapshots) + 1, bool)
+        for each in snapshots:
+            used[each.indices] = True
+        indices, position = np.flatnonzero(used), np.cumsum(used) - 1
+        table = np.zeros((len(snapshots), len(indices)), order="F")
+        for row, each in zip(table, snapshots, strict=True):
+            row[position[each.indices]] = each.values
+        for triangle, lower in ((fit.upper.T, True), (fit.lower.T, False)):
+            table = solve_triangular(triangle, table, lower=lower, overwrite_b=True)
+        columns = []
+        for site, row in zip(fit.magic, table, strict=True):
+            value, entries = self.at_site(site), Entries(indices, row)
+            if self.timed:
+                columns.append(Column(term.coefficient, apply("mul", term.signal, value), entries))
+            else:
+                columns.append(Column(apply("mul", term.coefficient, value), term.signal, entries))
+        return columns
+
+    def nothing(self) -> list[Column]:
+        """A zero column, so that the term's input is an input of every system of the problem."""
+        return [Column(self.term.coefficient, self.term.signal, Entries.chain([]))]
+
+
+class _Series:
+    """A factor's nested interpolants, with the snapshots assembled so far."""
+
+    def __init__(self, factor: Factor, fixed: Mapping[Node, float]) -> None:
+        self._factor = factor
+        self._greedy = factor.greedy(fixed)
+        self._snapshots: list[Entries] = []
+        self.symbols = self._greedy.draws.symbols
+
+    def fit(self, accuracy: float, stride: float = STEP) -> Fit:
+        return self._factor.on_root(lambda: self._greedy.fit(accuracy, stride))
+
+    def columns(self, fit: Fit) -> list[Column]:
+        factor = self._factor
+        held = graph.leaves(factor.term.mixed, graph.SYMBOLS)
+        for sample in fit.samples[len(self._snapshots) :]:
+            values = {leaf: sample[self.symbols.index(leaf)] for leaf in held}
+            self._snapshots.append(factor.expansion.assemble(factor.term, values))
+        return factor.columns(fit, self._snapshots[: len(fit.samples)])
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolated:
+    """A system, and the fit of each factor that it approximates."""
+
+    system: AffineSystem
+    fits: Mapping[Factor, Fit]
+
+
+class Factors:
+    """All factors of a problem that do not separate."""
+
+    def __init__(self, statement: Statement) -> None:
+        self.statement = statement
+        self._geometry = zlib.crc32(statement.space.mesh.geometry.x)
+        self.each = {
+            term: Factor(statement, expansion, term)
+            for expansion in statement.expansions
+            for term in expansion.inexact
+        }
+        # Compile now, so that a form that FFCx refuses is refused at once.
+        for term, factor in self.each.items():
+            values = self._values(term, statement.parameters.centre)
+            values |= dict.fromkeys(graph.leaves(term.mixed, graph.TIME), statement.t_end or 0.0)
+            factor.expansion.assemble(term, values)
+        for expansion in [statement.norm, *statement.expansions]:
+            expansion.columns  # noqa: B018 (assembles and checks them)
+
+    def require_unmoved(self) -> None:
+        """These factors are assembled later than the other terms, and need the same geometry."""
+        moved = zlib.crc32(self.statement.space.mesh.geometry.x) != self._geometry
+        if self.statement.layout.max(moved):
+            raise ValueError(
+                "The mesh's coordinates have changed since the Problem was made. Move or scale "
+                "the mesh first, and then make the Problem."
+            )
+
+    def _values(self, term: Term[Any], point: Array) -> dict[Node, float]:
+        values = self.statement.parameters.describe(point)
+        return {leaf: values[leaf.data.name] for leaf in graph.leaves(term.mixed, graph.PARAMETER)}
+
+    def at(self, point: Array, accuracy: float) -> Interpolated:
+        """The exact form at ``point``. Only factors that hold time are interpolated, in time."""
+        self.require_unmoved()
+        fits: dict[Factor, Fit] = {}
+
+        def expand(term: Term[Any]) -> list[Column]:
+            factor, values = self.each[term], self._values(term, point)
+            if factor.empty:
+                return factor.nothing()
+            if not factor.timed:
+                return [
+                    Column(term.coefficient, term.signal, factor.expansion.assemble(term, values))
+                ]
+            series = _Series(factor, values)
+            fits[factor] = series.fit(accuracy, stride=100.0)
+            return series.columns(fits[factor])
+
+        with graph.deep_recursion():
+            return Interpolated(affine_system(self.statement, expand), fits)
+
+    def exact_system(self, point: Array) -> AffineSystem:
+        exact = self.at(point, EXACT)
+        for factor, fit in exact.fits.items():
+            if fit.exhausted and fit.error > WARN_ABOVE:
+                warn(
+                    f"The full-order solution follows {factor} only to {fit.error:.1e} of its "
+                    f"peak, with {len(fit.magic)} terms. {REMEDY}",
+                    ToleranceWarning,
+                )
+        return exact.system
+
+
+REMEDY = "Smooth its edges, widen it, or let it move over a shorter distance."
+
+
+class Interpolation:
+    """Systems for all parameters in range, at any accuracy. It keeps what they have in common."""
+
+    def __init__(self, factors: Factors) -> None:
+        factors.require_unmoved()
+        self._factors = factors
+
+    @cached_property
+    def _series(self) -> dict[Factor, _Series]:
+        return {each: _Series(each, {}) for each in self._factors.each.values() if not each.empty}
+
+    def fits(self, accuracy: float, outputs: float | None = None) -> dict[Factor, Fit]:
+        """``outputs`` is another accuracy for the factors in outputs."""
+        fits = {}
+        for factor, series in self._series.items():
+            fits[factor] = fit = series.fit(outputs if factor.in_output and outputs else accuracy)
+            if not fit.positive:
+                raise FormError(
+                    f"The factor {factor} does not compress: with {len(fit.magic)} terms, the "
+                    "interpolated coefficient is not positive where the true one is. Lower its "
+                    f"contrast. {REMEDY}"
+                )
+            if fit.exhausted and fit.error > SLACK * LOOSEST:
+                raise FormError(
+                    f"The factor {factor} does not compress: with {len(fit.magic)} terms, "
+                    f"its interpolant is still wrong by {fit.error:.0%} of its size. {REMEDY}"
+                )
+        return fits
+
+    def system(self, accuracy: float, outputs: float | None = None) -> Interpolated:
+        with graph.deep_recursion():
+            fits = self.fits(accuracy, outputs)
+
+            def expand(term: Term[Any]) -> list[Column]:
+                factor = self._factors.each[term]
+                return (
+                    factor.nothing() if factor.empty else self._series[factor].columns(fits[factor])
+                )
+
+            return Interpolated(affine_system(self._factors.statement, expand), fits)
+
+    def suspects(self, fits: Mapping[Factor, Fit], starts: Array) -> Array:
+        """``starts`` ``(points, parameters)``, moved to where the fits' errors are large.
+
+        Factors that share a parameter take turns, the worst one first.
+        """
+        points, names = starts.copy(), self._factors.statement.parameters.names
+        ranked = sorted(fits, key=lambda factor: -fits[factor].error)
+        for index, point in enumerate(points):
+            for factor in [*reversed(ranked), ranked[index % len(ranked)]]:
+                sample = fits[factor].suspects[index % len(fits[factor].suspects)]
+                held = graph.leaves(factor.term.mixed, graph.PARAMETER)
+                for leaf, value in zip(self._series[factor].symbols, sample, strict=True):
+                    if leaf in held:
+                        point[names.index(leaf.data.name)] = value
+        return points

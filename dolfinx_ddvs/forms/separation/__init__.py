@@ -1,0 +1,1 @@
+"""UFL to scalar expression graphs, and those to sums of products."""

@@ -1,0 +1,120 @@
+"""Orthonormal bases that grow, on full-order or on reduced vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_ddvs.arrays import Array
+
+DEPENDENT = 1e-13
+"""A vector with less than this share outside a basis lies in it, up to rounding."""
+GRAM_FLOOR = 1e-15
+"""Eigenvalues of a Gram matrix below this share of the largest are rounding."""
+
+
+def _plain_dot(fields: Array, loads: Array) -> Array:
+    return fields.T @ loads
+
+
+def _unchanged(fields: Array) -> Array:
+    return fields
+
+
+@dataclass(frozen=True, eq=False)
+class InnerProduct:
+    """``dot(x, matrix @ y)``, Euclidean by default.
+
+    On a distributed mesh ``refresh`` makes ghost rows equal to their owners' again: ranks round
+    differently, and normalising a small remainder magnifies the difference.
+    """
+
+    matrix: sparse.csr_array | None = None
+    dot: Callable[[Array, Array], Array] = _plain_dot
+    refresh: Callable[[Array], Array] = _unchanged
+
+    def apply(self, fields: Array) -> Array:
+        return fields if self.matrix is None else self.matrix @ fields
+
+    def __call__(self, left: Array, right: Array) -> Array:
+        return self.dot(left, self.apply(right))
+
+
+class Subspace:
+    """Orthonormal vectors, to which more can be added."""
+
+    def __init__(self, rows: int, product: InnerProduct) -> None:
+        self.product = product
+        self.size = 0
+        self._store = np.empty((rows, 32), order="F")
+
+    @property
+    def vectors(self) -> Array:
+        """Shape ``(rows, size)``."""
+        return self._store[:, : self.size]
+
+    def remainder(self, fields: Array) -> Array:
+        """The part of ``fields`` ``(rows, k)`` that is orthogonal to the subspace."""
+        return fields - self.vectors @ self.product(self.vectors, fields)
+
+    def extend(self, fields: Array) -> Array:
+        """Add what is new in ``fields`` ``(rows, k)``, and return the vectors added."""
+        # The second pass removes the rounding of the first; what it halves was only rounding.
+        product, known = self.product, self.vectors
+        applied = product.apply(fields)
+        for least in (DEPENDENT, 0.5):
+            shares = product.dot(known, applied)
+            fields = product.refresh(fields - known @ shares)
+            applied = product.apply(fields)
+            gram = product.dot(fields, applied)
+            change = _orthonormalising(gram, (shares * shares).sum(axis=0), least)
+            fields, applied = np.dot(fields, change), np.dot(applied, change)
+            if not change.size:
+                return fields
+        end = self.size + fields.shape[1]
+        if end > self._store.shape[1]:
+            store = np.empty((len(fields), end + end // 2), order="F")
+            store[:, : self.size] = self.vectors
+            self._store = store
+        self._store[:, self.size : end] = fields
+        self.size = end
+        return fields
+
+
+def _orthonormalising(gram: Array, removed: Array, least: float) -> Array:
+    """Combinations that make remainders orthonormal, without those below ``least`` of their size.
+
+    ``removed`` holds the squared norms of what was taken out of each.
+    """
+    squares = gram.diagonal()
+    new = squares > least**2 * (squares + removed)
+    if len(new) == 1 and new[0]:
+        return gram**-0.5
+    scale = np.eye(len(new))[:, new] / np.sqrt(squares[new])
+    values, vectors = np.linalg.eigh(scale.T @ gram @ scale)
+    keep = values > max(GRAM_FLOOR * values.max(initial=0.0), least**2)
+    return scale @ (vectors[:, keep] / np.sqrt(values[keep]))
+
+
+def extend_projection(
+    known: Array,
+    matrix: sparse.csr_array,
+    vectors: Array,
+    dot: Callable[[Array, Array], Array],
+    symmetric: bool,
+) -> Array:
+    """``vectors.T @ matrix @ vectors``, of which the leading block is ``known``."""
+    old, size = len(known), vectors.shape[1]
+    projection = np.empty((size, size))
+    projection[:old, :old] = known
+    new = np.ascontiguousarray(vectors[:, old:])
+    projection[:, old:] = dot(vectors, matrix @ new)
+    if symmetric:
+        projection[old:, :old] = projection[:old, old:].T
+        projection[old:, old:] = (projection[old:, old:] + projection[old:, old:].T) / 2
+    else:
+        projection[old:, :old] = dot(vectors[:, :old], matrix.T @ new).T
+    return projection

@@ -1,0 +1,1 @@
+"""The offline stage of `FTVS` and `FTDDVS`, as the paper gives it."""

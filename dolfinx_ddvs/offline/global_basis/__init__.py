@@ -1,0 +1,1 @@
+"""One reduced basis for the whole domain: the compact form."""

@@ -1,0 +1,132 @@
+"""A growing set of modes on the whole domain, with every term projected on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.operators import Operators
+from dolfinx_ddvs.linalg.gram_schmidt import Subspace, extend_projection
+from dolfinx_ddvs.linalg.pod import gram_root
+from dolfinx_ddvs.linalg.stability import Stability
+from dolfinx_ddvs.offline.snapshots import Snapshot, leading_times
+from dolfinx_ddvs.online.compact import CompactSystem, DenseTerms
+
+STANDARD_SPREAD = 1e9
+"""Up to this ratio of fastest to slowest rate, a plain eigensolver keeps seven digits."""
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """Terms ``(terms, size, size)`` on the fixed fields and the modes, and loads on the modes."""
+
+    operators: Operators
+    terms: Array
+    loads: Array
+
+    @property
+    def modes(self) -> int:
+        return len(self.loads)
+
+    @property
+    def gram(self) -> Array:
+        return self.terms[-1]
+
+    def on(self, combinations: Array) -> Projection:
+        """The projection on other modes, given as ``combinations`` ``(modes, new)`` of these."""
+        change = linalg.block_diag(np.eye(self.operators.excitation.fixed), combinations)
+        return Projection(
+            self.operators, change.T @ self.terms @ change, combinations.T @ self.loads
+        )
+
+    def at(self, point: Array) -> tuple[Array, Array]:
+        """The stiffness and mass matrices ``(modes, modes)`` at one point."""
+        system, fixed = self.operators.system, self.operators.excitation.fixed
+        terms, split = self.terms[:-1, fixed:, fixed:], self.operators.first_mass
+        return (
+            np.tensordot(system.stiffness.coefficients(point[None])[0], terms[:split], 1),
+            np.tensordot(system.mass.coefficients(point[None])[0], terms[split:], 1),
+        )
+
+    def rom(self, spectrum: Stability, fastest: float | None) -> CompactSystem:
+        operators, system = self.operators, self.operators.system
+        rows = np.ascontiguousarray(self.terms[:-1, operators.excitation.fixed :])
+        unit_mass = (
+            fastest is not None
+            and spectrum.symmetric
+            and fastest < STANDARD_SPREAD * spectrum.shift
+            and system.mass.coefficients.constant
+            and np.allclose(self.at(system.parameters.centre)[1], np.eye(self.modes), 0, 1e-12)
+        )
+        return CompactSystem(
+            operators.excitation,
+            DenseTerms(system.stiffness.coefficients, rows[: operators.first_mass]),
+            DenseTerms(system.mass.coefficients, rows[operators.first_mass :]),
+            self.loads,
+            spectrum,
+            bool(unit_mass),
+        )
+
+
+class GlobalSpace:
+    """Modes that are orthonormal in L2. ``projection`` changes in one step, after all the work,
+    so that an interrupt leaves a whole model."""
+
+    def __init__(self, operators: Operators) -> None:
+        self.operators = operators
+        self.fixed = operators.fixed.toarray()
+        self._subspace = Subspace(operators.layout.size, operators.product)
+        loads = np.zeros((0, len(operators.system.loads.coefficients)))
+        self.projection = Projection(operators, np.zeros((operators.terms.count, 0, 0)), loads)
+        self._project()
+
+    @property
+    def modes(self) -> Array:
+        """Shape ``(rows, modes)``."""
+        return self._subspace.vectors[:, : self.projection.modes]
+
+    def add(self, fields: Array) -> None:
+        if self._subspace.extend(fields).shape[1]:
+            self._project()
+
+    def enrich(self, snapshot: Snapshot, shift: float, tolerance: float) -> None:
+        """Add the fewest modes that hold a snapshot to ``tolerance``."""
+        operators = self.operators
+        missing = self._subspace.remainder(snapshot.modes)
+        gram = operators.product(missing, missing)
+        present = gram.diagonal() > 0
+        if not present.any():
+            return
+        # Columns differ in size by many decades, which a Gram matrix would square.
+        sizes = np.sqrt(gram.diagonal()[present])
+        missing, time = missing[:, present] / sizes, sizes[:, None] * snapshot.time[present]
+        matrices = operators.stiffness(snapshot.point), operators.mass(snapshot.point)
+        energy = operators.layout.dot(missing, operators.shifted(*matrices, shift) @ missing)
+        leading = leading_times(
+            gram_root(gram[np.ix_(present, present)] / np.outer(sizes, sizes)) @ time,
+            gram_root(energy) @ time * snapshot.energy_scale,
+            tolerance,
+        )
+        if len(leading):
+            self.add(missing @ (time @ leading.T))
+
+    def _project(self) -> None:
+        operators, modes = self.operators, self._subspace.vectors
+        terms = []
+        for known, term in zip(self.projection.terms, operators.local_terms, strict=True):
+            rows = slice(None) if len(term.rows) == len(modes) else term.rows
+            fields = np.hstack([self.fixed[rows], modes[rows]])
+            terms.append(
+                extend_projection(
+                    known, term.matrix, fields, operators.layout.dot, operators.symmetric
+                )
+            )
+        loads = operators.layout.dot(
+            operators.system.loads.vectors, modes[:, self.projection.modes :]
+        )
+        self.projection = Projection(
+            operators, np.array(terms), np.vstack([self.projection.loads, loads.T])
+        )

@@ -1,0 +1,1 @@
+"""A localized reduced basis: the decomposed form."""

@@ -1,0 +1,1 @@
+"""The parameters and the inputs that models are trained and checked on."""

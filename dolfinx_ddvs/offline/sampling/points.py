@@ -1,0 +1,113 @@
+"""Parameter points for training and for checks."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.offline.sampling.landmarks import Landmark, landmarks
+from dolfinx_ddvs.system.affine import AffineSystem
+
+DECADES_TO_ZERO = 6
+"""How far below its largest size a parameter whose range holds zero is sampled."""
+POOL = 8192
+"""Points at which the coefficients alone are evaluated, to find landmarks."""
+NOVEL_AMONG = 16
+REPEATS = 12
+"""A landmark is combined with up to this many values of the other parameters."""
+
+
+class Sampler:
+    """Draws points, the same on every rank for one seed."""
+
+    def __init__(self, system: AffineSystem, seed: int) -> None:
+        self._space = system.parameters
+        self._random = np.random.default_rng(seed)
+        pool = self.fresh(POOL)
+        self._landmarks = landmarks(system, pool)
+        self._operator = (system.stiffness.coefficients, system.mass.coefficients)
+        low, high = np.quantile(self._log_sizes(pool), [0.05, 0.95], axis=0)
+        self.decades = float((high - low).max(initial=0.0))
+        """How widely the operator's most variable coefficient ranges."""
+
+    def _log_sizes(self, points: Array) -> Array:
+        """The decades of the operator's coefficients at ``points``, down to rounding."""
+        sizes = abs(np.hstack([coefficients(points) for coefficients in self._operator]))
+        floor = np.finfo(float).eps * sizes.max(axis=0) + np.finfo(float).tiny
+        return np.log10(np.maximum(sizes, floor))
+
+    def novel(self, known: list[Array]) -> Array:
+        """Of a few fresh points, the one whose operator is least like that of any ``known``."""
+        points = self.fresh(NOVEL_AMONG)
+        sizes = self._log_sizes(np.vstack([points, *known]))
+        distances = np.linalg.norm(sizes[:NOVEL_AMONG, None] - sizes[NOVEL_AMONG:], axis=2)
+        return points[distances.min(axis=1, initial=np.inf).argmax()]
+
+    def corners(self, most: int) -> Array:
+        """All corners of the box, or the lowest, the highest and random ones up to ``most``."""
+        count = len(self._space)
+        if 2**count <= most:
+            unit = np.array(list(itertools.product((0.0, 1.0), repeat=count)))
+        else:
+            unit = self._random.integers(2, size=(most, count)).astype(float)
+            unit[0], unit[1] = 0, 1
+        return self._space.from_unit(unit.reshape(len(unit), count))
+
+    def random_corner(self) -> Array:
+        return self.corners(3)[-1] if len(self._space) > 1 else self.fresh(1)[0]
+
+    def fresh(self, count: int) -> Array:
+        """New points: some anywhere in the box, some on its faces and edges, some near zero.
+
+        Errors peak on the boundary of the box. And a coefficient acts by its ratio to others,
+        so that a linear range from near zero has most of its variety at the small end.
+        """
+        space, random = self._space, self._random
+        shape = (count, len(space))
+        points = space.from_unit(random.random(shape))
+        largest = np.maximum(abs(space.low), abs(space.high))
+        smallest = np.minimum(abs(space.low), abs(space.high))
+        smallest = np.where(space.low * space.high > 0, smallest, largest / 10**DECADES_TO_ZERO)
+        small = np.sign(points) * smallest * (largest / smallest) ** random.random(shape)
+        points = np.where(random.random(shape) < random.choice([0, 0.7], (count, 1)), small, points)
+        bounds = np.where(random.random(shape) < 0.5, space.low, space.high)
+        # With one parameter the boundary is the two corners, which are checked anyway.
+        shares = random.choice([0, 0.4, 0.8] if len(space) > 1 else [0], (count, 1))
+        pinned = random.random(shape) < shares
+        if len(space):
+            pinned[np.arange(count), random.integers(len(space), size=count)] = False
+        return np.clip(np.where(pinned, bounds, points), space.low, space.high)
+
+    def near(self, points: Array, count: int) -> Array:
+        """Neighbours of ``points``, moved part of the way to a fresh one in some directions."""
+        starts = points[np.arange(count) % len(points)]
+        moved = self._random.random(starts.shape) < max(0.2, 1.5 / max(len(self._space), 1))
+        shares = 10 ** self._random.uniform(-1.5, 0, (count, 1)) * moved
+        ends = self.fresh(count)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            geometric = starts * (ends / starts) ** shares
+        found = np.where(starts * ends > 0, geometric, starts + shares * (ends - starts))
+        return np.clip(found, self._space.low, self._space.high)
+
+    def extremes(self, most: int) -> list[Landmark]:
+        """Up to ``most`` of the zeros and peaks."""
+        chosen = [each for each in self._landmarks if each.extreme]
+        return [chosen[index] for index in self._random.permutation(len(chosen))[:most]]
+
+    def at_landmarks(self, most: int) -> Array:
+        """Up to ``most`` points, fresh or corners, each moved to one landmark."""
+        order = self._random.permutation(len(self._landmarks) * REPEATS)[:most]
+        points = self.fresh(len(order))
+        for row, index in enumerate(order):
+            start = self.random_corner() if row % 2 else points[row]
+            points[row] = self._landmarks[index % len(self._landmarks)].applied(start)
+        return points
+
+    def candidates(self, count: int) -> Array:
+        """Corners, landmarks and fresh points, about ``count`` in all."""
+        if not len(self._space):
+            return np.zeros((1, 0))
+        special = np.vstack([self.corners(count // 2), self.at_landmarks(count // 2)])
+        return np.vstack([special, self.fresh(max(count - len(special), count // 2))])

@@ -1,0 +1,1 @@
+"""Functions of time, and the exact response of scalar equations to them."""

@@ -1,0 +1,1 @@
+"""Expression trees, their bounds, and the box of parameters."""

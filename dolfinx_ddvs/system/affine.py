@@ -1,0 +1,121 @@
+"""The affine system: what the forms stage hands to the offline stage.
+
+With ``f`` the rows that carry no Dirichlet condition::
+
+    [M(p) u' + A(p) u]_f = [sum_j loads.coefficients_j(p) g_k(j)(t; p) loads.vectors_j]_f
+    u on Dirichlet rows  =  sum_j lifts.coefficients_j(p) g_k(j)(t; p) lifts.vectors_j
+    u(0)                 =  sum_j initial.coefficients_j(p) initial.vectors_j
+
+All arrays are real on either PETSc build. Rows are this rank's (see `Layout`), Dirichlet rows
+included. Coefficients, signals, parts and groups are the same, in one order, on every rank.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from scipy import sparse
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.symbolic.expressions import Coefficients
+from dolfinx_ddvs.symbolic.parameters import ParameterSpace
+from dolfinx_ddvs.system.parallel import Layout
+
+if TYPE_CHECKING:
+    from dolfinx_ddvs.signals.sources import Signals
+
+DIRICHLET = -1
+"""The group of the rows that a boundary condition fixes."""
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A subdomain. ``tag`` is None for untagged cells.
+
+    ``rows`` are the sorted rows of every unknown held here that touches it, Dirichlet rows and
+    rows that touch it only through another rank's cells included. It may be empty.
+    """
+
+    tag: int | None
+    rows: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Subdomains, and the unknowns grouped by the set of subdomains that they touch.
+
+    ``groups[g]`` holds sorted indices into ``parts``: one for an interior, two for a face, more
+    for an edge or a cross point. No group is empty on all ranks. ``group_of`` ``(rows,)`` gives
+    each row's group, or `DIRICHLET`.
+    """
+
+    parts: tuple[Part, ...]
+    groups: tuple[tuple[int, ...], ...]
+    group_of: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """One term's integrals over one subdomain, on that part's ``rows`` (test by trial)."""
+
+    term: int
+    part: int
+    matrix: sparse.csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class AffineMatrix:
+    """``sum_q coefficients_q(p) * (the sum of the pieces of term q)``.
+
+    Every rank lists the same pieces: those that are not zero on all ranks.
+    """
+
+    coefficients: Coefficients
+    pieces: tuple[Piece, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class AffineVectors:
+    """``sum_j coefficients_j(p) vectors[:, j]``, with ``vectors`` ``(rows, terms)``.
+
+    ``signals`` ``(terms,)`` indexes the signal that multiplies each term; it is all zero and
+    unused for initial values and outputs.
+    """
+
+    coefficients: Coefficients
+    vectors: sparse.csc_array
+    signals: Array
+
+
+@dataclass(frozen=True, eq=False)
+class AffineSystem:
+    """A parametric linear problem as matrices, vectors and plain-data coefficients.
+
+    ``mass`` has no term in a steady problem, whose signals are constants or inputs. ``norm`` is
+    the L2 product, as one term with coefficient 1. ``loads`` and ``outputs`` are loads, ``lifts``
+    and ``initial`` are fields, and ``lifts`` vanish off the Dirichlet rows.
+    """
+
+    layout: Layout
+    partition: Partition
+    parameters: ParameterSpace
+    signals: Signals
+    stiffness: AffineMatrix
+    mass: AffineMatrix
+    norm: AffineMatrix
+    loads: AffineVectors
+    lifts: AffineVectors
+    initial: AffineVectors
+    outputs: Mapping[str, AffineVectors]
+    petsc_options: Mapping[str, Any]
+
+    @property
+    def t_end(self) -> float | None:
+        return self.signals.t_end
+
+    @property
+    def free(self) -> Array:
+        """A mask ``(rows,)`` of the unknowns that no boundary condition fixes."""
+        return self.partition.group_of != DIRICHLET

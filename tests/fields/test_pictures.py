@@ -1,0 +1,233 @@
+import ctypes
+import sys
+from types import SimpleNamespace
+
+from mpi4py import MPI
+
+import basix.ufl
+import imageio.v2 as imageio
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import pyvista
+import ufl
+from dolfinx import fem, mesh
+from matplotlib import colormaps
+from PIL import Image, ImageSequence
+
+import dolfinx_ddvs as ddvs
+from dolfinx_ddvs.fields import grids, pictures, scenes
+from dolfinx_ddvs.fields.convergence import plot_convergence
+from dolfinx_ddvs.fields.style import PANEL_PIXELS, Style, colour_limits, tick_format
+from dolfinx_ddvs.online.reduced import Curve, Training
+from tests.support.known_fields import KNOWN, halves, linear, make_mesh, solution_of, step
+
+
+def share(image, level, slack=12):
+    """The part of the picture left of the colour bar that has this level's colour."""
+    pixels = np.asarray(image, dtype=float)[:, : int(0.78 * PANEL_PIXELS[0]), :3]
+    colour = 255 * np.array(colormaps["viridis"](float(level))[:3])
+    return np.mean(np.linalg.norm(pixels - colour, axis=-1) < slack)
+
+
+def frames_of(solution, times, **style):
+    return pictures._Frames(solution._fields, solution._series(times), Style(**style))
+
+
+@pytest.fixture(autouse=True)
+def no_display(monkeypatch):
+    for name in "DISPLAY", "WAYLAND_DISPLAY":
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(pyvista, "OFF_SCREEN", True)
+
+
+@pytest.mark.parametrize("kind", KNOWN)
+def test_the_grid_holds_the_field(kind):
+    grid = KNOWN[kind].solution().to_pyvista(0.5)
+    for name, formula in KNOWN[kind].formulas.items():
+        expected = 1.5 * np.atleast_2d(formula(np.asarray(grid.points).T)).T
+        values = grid.point_data[name].reshape(grid.n_points, -1)
+        np.testing.assert_allclose(values[:, : expected.shape[1]], expected, atol=1e-12)
+    np.testing.assert_array_equal(grid["subdomain"], grid.cell_centers().points[:, 0] > 0.5)
+
+
+def test_a_vector_can_warp_its_grid():
+    grid = KNOWN["vector"].solution().to_pyvista(0)
+    np.testing.assert_allclose(grid.warp_by_vector("u").points, grid.points + grid["u"])
+
+
+def test_curved_cells_stay_curved():
+    nodes = [[0, 0], [1, 0], [0, 1], [0.7, 0.7], [0, 0.5], [0.5, 0]]
+    geometry = ufl.Mesh(basix.ufl.element("P", "triangle", 2, shape=(2,)))
+    msh = mesh.create_mesh(MPI.COMM_WORLD, np.arange(6)[None], geometry, np.array(nodes))
+    points = solution_of(fem.Function(fem.functionspace(msh, ("P", 1)))).to_pyvista(0).points
+    assert np.isclose(points, [0.7, 0.7, 0]).all(axis=1).any()
+
+
+@pytest.mark.parametrize("kind", ["interval", "cubic", "mixed", "hexahedra"])
+def test_a_screenshot_shows_the_whole_range(kind, tmp_path, capfd):
+    path = tmp_path / "new" / "u.png"
+    image = KNOWN[kind].solution().plot(1.0, screenshot=path)
+    np.testing.assert_array_equal(Image.open(path), image)
+    assert image.width == PANEL_PIXELS[0] * len(KNOWN[kind].members)
+    assert share(image, 0.3, slack=25) > 0 and share(image, 0.6, slack=25) > 0
+    assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("size", [1e-6, 1, 1e5])
+def test_a_jump_is_drawn_sharp_and_in_place_at_any_scale(size):
+    solution = step(1)
+    solution._fields.space.mesh.geometry.x[:] *= size
+    left, right = np.split(np.asarray(solution.plot(0.0)), [360], axis=1)
+    assert share(left, 0) > 0.5 > 0.01 > share(left, 1)
+    assert share(right, 1) > 0.4 > 0.01 > share(right, 0)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1])
+@pytest.mark.parametrize(
+    ("cell", "length"), [("triangle", 6), ("quadrilateral", 6), ("tetrahedron", 20)]
+)
+def test_outlines_follow_the_subdomains_and_not_the_cells(cell, length, size):
+    msh = make_mesh(cell)
+    parts = halves(msh)
+    msh.geometry.x[:] *= size
+    surfaces = [scenes._surface(part) for part in scenes._parts(grids.whole_mesh(msh, parts))]
+    lengths = scenes._outlines(surfaces).compute_cell_sizes()["Length"]
+    assert lengths.sum() == pytest.approx(length * size, rel=1e-5)
+
+
+def test_a_solid_is_cut_only_when_its_surface_hides_the_field():
+    f = fem.Function(fem.functionspace(make_mesh("tetrahedron"), ("DG", 1)))
+    f.interpolate(lambda x: np.sin(np.pi * x).prod(axis=0))
+    bump = solution_of(f)
+    assert share(bump.plot(0.0), 0.5, slack=30) > 0.002
+    assert share(bump.plot(0.0, cut=False), 0.5, slack=30) == 0
+    assert not frames_of(KNOWN["tetrahedra"].solution(), [0])._style.cut
+
+
+def test_colour_bars_are_labelled_and_span_all_times():
+    solution = KNOWN["mixed"].solution()
+    canvas = frames_of(solution, [0, 1, 2], label="w").canvas(window=False)
+    bars = canvas._plotter.scalar_bars
+    ranges = {name.strip(): bar.GetLookupTable().GetRange() for name, bar in bars.items()}
+    canvas.close()
+    assert list(ranges) == ["w_0 (magnitude)", "w_1"]
+    np.testing.assert_allclose(list(ranges.values()), [(0, 3 * 2**0.5), (1, 12)])
+    (panel,) = frames_of(solution, [1], component=2)._panels
+    assert (panel.label, panel.limits) == ("u[2]", pytest.approx((2, 8)))
+
+
+def test_narrow_and_empty_ranges_can_be_read():
+    assert colour_limits(0, 0) == (-1, 1)
+    assert colour_limits(300, 300 + 1e-12) == pytest.approx((270, 330))
+    assert colour_limits(-1e-17, 2) == (0, 2)
+    ticks = np.linspace(293.15, 293.151, 5)
+    assert len({tick_format((ticks[0], ticks[-1])) % tick for tick in ticks}) == 5
+
+
+@pytest.mark.parametrize(
+    ("cell", "suffix"), [("interval", ".gif"), ("triangle", ".gif"), ("triangle", ".mp4")]
+)
+def test_a_film_keeps_one_colour_range(cell, suffix, tmp_path):
+    f = fem.Function(fem.functionspace(make_mesh(cell), ("P", 1)))
+    f.x.array[:] = 1
+    path = tmp_path / f"u{suffix}"
+    solution_of(f).animate(path, [0, 1, 2], fps=5)
+    if suffix == ".gif":
+        with Image.open(path) as gif:
+            assert gif.info["duration"] == 200
+            frames = [frame.convert("RGB") for frame in ImageSequence.Iterator(gif)]
+    else:
+        frames = imageio.mimread(path)
+    shares = np.array([[share(frame, level) for level in (0, 0.5, 1)] for frame in frames])
+    assert shares.argmax(axis=1).tolist() == [0, 1, 2]
+
+
+def test_a_steady_field_has_a_picture_but_no_film(tmp_path):
+    solution = KNOWN["scalar"].solution(t_end=None)
+    grid = solution.to_pyvista()
+    np.testing.assert_allclose(grid["u"], linear(grid.points.T))
+    assert share(solution.plot(), 0.5) > 0.01
+    with pytest.raises(ValueError, match="steady"):
+        solution.animate(tmp_path / "u.gif")
+
+
+def test_a_notebook_gets_the_picture_once(monkeypatch):
+    shown = []
+    shell = SimpleNamespace(kernel=object())
+    monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
+    monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(display=shown.append))
+    assert KNOWN["scalar"].solution().plot(0.0) is None
+    (image,) = shown
+    assert image._repr_png_() and share(image, 0.5) > 0.01
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems always have a renderer")
+def test_a_missing_renderer_is_named(monkeypatch):
+    def missing(name):
+        raise OSError(name)
+
+    monkeypatch.setattr(ctypes, "CDLL", missing)
+    with pytest.raises(RuntimeError, match="libegl1"):
+        KNOWN["scalar"].solution().plot(0.0)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda s: s.plot(0.0, screenshot="new/u.xyz"), r"\.png"),
+        (lambda s: s.plot([0, 1]), "one time"),
+        (lambda s: s.plot(0.0, component=1), "no component 1"),
+        (lambda s: s.plot(0.0, clim=(1, 0)), "low < high"),
+        (lambda s: s.plot(0.0, colour="red"), "colour"),
+        (lambda s: s.animate("new/u.png", [0, 1]), r"\.gif"),
+        (lambda s: s.animate("new/u.gif", [0, 9]), "outside the window"),
+        (lambda s: s.animate("new/u.gif", [0, 1], fps=0), "fps"),
+    ],
+)
+def test_bad_arguments_touch_nothing(call, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises((ValueError, TypeError), match=message):
+        call(KNOWN["scalar"].solution())
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("cell", ["interval", "triangle", "hexahedron"])
+def test_the_interface_is_drawn_in_red(cell):
+    msh = make_mesh(cell)
+    np.testing.assert_allclose(
+        grids.whole_interface(msh, halves(msh)).cell_centers().points[:, 0], 0.5
+    )
+
+    def red_pixels(parts, tags):
+        red, green, _ = np.asarray(pictures.plot_subdomains(msh, parts, tags, None), dtype=int).T
+        return np.sum((red > green + 20)[180:])  # right of the x axis' red arrow
+
+    assert red_pixels(halves(msh), [7, None]) > 300
+    assert red_pixels(0 * halves(msh), [None]) == 0
+
+
+def test_a_problem_labels_its_subdomains_by_tag(monkeypatch):
+    msh = make_mesh("triangle")
+    V = fem.functionspace(msh, ("P", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    tags = mesh.meshtags(msh, 2, np.flatnonzero(halves(msh)), 40)
+    problem = ddvs.Problem(ufl.inner(u, v) * ufl.dx, ufl.inner(1, v) * ufl.dx, subdomains=tags)
+    placed = {}
+    monkeypatch.setattr(
+        pyvista.Plotter,
+        "add_point_labels",
+        lambda _, points, labels, **__: placed.update(zip(labels, points[:, 0], strict=True)),
+    )
+    assert problem.plot().size == PANEL_PIXELS
+    assert placed == pytest.approx({"untagged": 0.25, "40": 0.75})
+
+
+def test_the_convergence_plot_shows_each_curve_and_the_tolerance():
+    curves = (Curve("greedy", np.array([1, 2, 3]), np.array([0.1, 1e-3, 0.0])),)
+    figure = plot_convergence(Training("default", 1e-2, 1e-3, 1.0, 9, 3, (), curves))
+    tol, greedy = figure.axes[0].lines
+    plt.close(figure)
+    assert figure.axes[0].get_yscale() == "log"
+    assert (tol.get_ydata()[0], greedy.get_label()) == (1e-2, "greedy")
+    np.testing.assert_array_equal(greedy.get_ydata(), [0.1, 1e-3, np.nan])

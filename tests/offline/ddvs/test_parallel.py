@@ -1,0 +1,58 @@
+"""The paper's methods on two ranks against one. Each rank runs this file as a script."""
+
+import subprocess
+import sys
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+
+import dolfinx_ddvs as ddvs
+from cases import examples
+from dolfinx_ddvs.offline.ddvs import scope
+
+TIMES = [0.0, 0.4, 0.7]
+
+
+def problem(comm, **options):
+    """Two halves and a small corner, of which some rank holds nothing.
+
+    With no parameter the final check is one solve: ranks that share a core are slow to talk.
+    """
+    s = examples.square(8, comm, marker=lambda x: (x[0] > 0.5) + 2 * (x[:2] < 0.25).all(axis=0))
+    pulse = ufl.exp(-(((s.t - 0.5) / 0.15) ** 2))
+    a = 3 * s.diffusion * s.dx + s.diffusion * s.dx(1)
+    moving = [(0.01 * s.x[0] * pulse, examples.dofs_where(s.V), s.V)]
+    return s.case(a, s.load(pulse) * s.dx(2), moving=moving, **options).problem()
+
+
+def main():
+    world = MPI.COMM_WORLD
+    spread, whole = problem(world), problem(MPI.COMM_SELF)
+    assert 0 in world.allgather(len(spread.blocks(2).interior))
+    for method in ddvs.FTDDVS(9, 4, n_schur=2, n_load=1, n_interior=2), ddvs.FTVS(9, 4, n_terms=2):
+        with pytest.warns(ddvs.ToleranceWarning):
+            ours, alone = (ddvs.reduce(each, 1e-2, method=method) for each in (spread, whole))
+        found, expected = (each.solve({}).output("heat", TIMES) for each in (ours, alone))
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
+        assert ours._training.error == pytest.approx(alone._training.error, rel=1e-2)
+        assert len(set(world.allgather(found.tobytes()))) == 1
+
+    with pytest.raises(ValueError, match="u0"):
+        ddvs.reduce(problem(world, u0=1.0), method=method)
+    if world.rank == 1:
+        scope.available_memory = lambda: 1e3
+    with pytest.raises(ValueError, match="dense X"):
+        ddvs.reduce(spread, method=ddvs.FTDDVS(45, 30))
+
+
+@pytest.mark.mpiexec
+def test_two_ranks_give_what_one_does():
+    command = ["mpiexec", "-n", "2", sys.executable, "-m", "mpi4py", "-m", __name__]
+    subprocess.run(command, check=True, timeout=300)
+
+
+if __name__ == "__main__":
+    main()
