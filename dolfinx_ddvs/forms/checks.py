@@ -16,7 +16,7 @@ from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.assembly.interpolated_data import same_space
 from dolfinx_ddvs.forms.outputs import Probe
 from dolfinx_ddvs.forms.symbols import Symbol, real_number
-from dolfinx_ddvs.symbolic.parameters import ParameterSpace
+from dolfinx_ddvs.symbolic.parameters import ParameterSpace, Range
 
 APPROXIMATE = ("none", "jacobi", "pbjacobi", "sor", "ilu", "icc", "gamg", "hypre", "ml", "mg")
 """PETSc's preconditioners that need a Krylov method around them. PETSc reports no failure."""
@@ -179,6 +179,9 @@ def read_symbols(symbols: Iterable[Symbol]) -> tuple[ParameterSpace, tuple[str, 
                 f"Two parameters or inputs have the name {symbol.name!r}. Give each its own "
                 "name, or use one object in both places."
             )
-    ranges = tuple(each.range for each in named.values() if each.range is not None)
+
+    def ranges(kind: str) -> tuple[Range, ...]:
+        return tuple(each.range for each in named.values() if each.kind == kind and each.range)
+
     inputs = tuple(name for name, each in named.items() if each.kind == "input")
-    return ParameterSpace(ranges), inputs
+    return ParameterSpace(ranges("parameter"), ranges("input")), inputs

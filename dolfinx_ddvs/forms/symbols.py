@@ -62,6 +62,8 @@ class _Symbolic(fem.Constant):
         if not name:
             raise ValueError(f"The name of this {kind} is empty. Values are given by name.")
         start = 0.0 if bounds is None else ParameterSpace((bounds,)).centre[0]
+        if kind == "input" and bounds is not None:
+            start = min(max(0.0, bounds.low), bounds.high)
         value = np.asarray(start, dtype=default_scalar_type)
         super().__init__(mesh, value)
         self._cpp_object = _MarkedStorage(value)
@@ -93,7 +95,7 @@ class Parameter(_Symbolic):
     def __init__(
         self, mesh: Mesh, name: str, low: float, high: float, *, log: bool = False
     ) -> None:
-        self._range = _checked_range(name, low, high, bool(log))
+        self._range = _checked_range("Parameter", name, low, high, bool(log))
         super().__init__(mesh, "parameter", name, self._range)
 
     @property
@@ -119,11 +121,42 @@ class Time(_Symbolic):
 class Input(_Symbolic):
     """A ``fem.Constant`` that stands for a signal given only at solve time.
 
-    It enters ``L`` or a boundary value linearly.
+    With a range, a model is trained for any signal inside it, and its errors are measured against
+    the largest response that the ranges allow. With none, each signal's response is held to
+    ``tol`` by itself, which takes more modes, and the input must enter ``L`` or a boundary value
+    linearly. ``value`` starts as near to zero as the range allows.
     """
 
-    def __init__(self, mesh: Mesh, name: str) -> None:
-        super().__init__(mesh, "input", name)
+    def __init__(
+        self,
+        mesh: Mesh,
+        name: str,
+        low: float | None = None,
+        high: float | None = None,
+        *,
+        log: bool = False,
+    ) -> None:
+        self._range = None
+        if low is not None and high is not None:
+            self._range = _checked_range("Input", name, low, high, bool(log))
+        elif low is not None or high is not None or log:
+            raise ValueError(
+                f"Input {name!r} has low={low}, high={high} and log={log}. Give both ends of its "
+                "range, or neither."
+            )
+        super().__init__(mesh, "input", name, self._range)
+
+    @property
+    def low(self) -> float | None:
+        return None if self._range is None else self._range.low
+
+    @property
+    def high(self) -> float | None:
+        return None if self._range is None else self._range.high
+
+    @property
+    def log(self) -> bool:
+        return self._range is not None and self._range.log
 
 
 def real_number(value: Any, what: str) -> float:
@@ -142,20 +175,20 @@ def real_number(value: Any, what: str) -> float:
     return float(value.real)
 
 
-def _checked_range(name: str, low: Any, high: Any, log: bool) -> Range:
+def _checked_range(kind: str, name: str, low: Any, high: Any, log: bool) -> Range:
     low, high = (real_number(end, f"Each end of the range of {name!r}") for end in (low, high))
     if low == high:
         raise ValueError(
-            f"Parameter {name!r} has the empty range [{low:g}, {high:g}]. Give low < high, or use "
+            f"{kind} {name!r} has the empty range [{low:g}, {high:g}]. Give low < high, or use "
             "a fem.Constant for a fixed value."
         )
     if low > high:
         raise ValueError(
-            f"Parameter {name!r} has the reversed range [{low:g}, {high:g}]. Give low < high."
+            f"{kind} {name!r} has the reversed range [{low:g}, {high:g}]. Give low < high."
         )
     if log and low <= 0:
         raise ValueError(
-            f"Parameter {name!r} has log=True, but its range [{low:g}, {high:g}] is not above "
+            f"{kind} {name!r} has log=True, but its range [{low:g}, {high:g}] is not above "
             "zero. Give low > 0, or leave out log."
         )
     return Range(name, low, high, log)

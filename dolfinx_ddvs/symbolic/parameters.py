@@ -27,9 +27,13 @@ class Range:
 
 @dataclass(frozen=True)
 class ParameterSpace:
-    """Named ranges. A point is a row of values in their order."""
+    """Named ranges. A point is a row of values in their order.
+
+    ``input_ranges`` has the inputs that were given a range. They are no part of a point.
+    """
 
     ranges: tuple[Range, ...]
+    input_ranges: tuple[Range, ...] = ()
 
     def __len__(self) -> int:
         return len(self.ranges)
