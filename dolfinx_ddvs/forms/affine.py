@@ -81,4 +81,5 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
         initial=vectors(statement.initial, False),
         outputs={name: vectors(each, False) for name, each in statement.outputs.items()},
         petsc_options=statement.petsc_options,
+        inputs=statement.inputs,
     )

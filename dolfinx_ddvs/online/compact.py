@@ -13,6 +13,7 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.linalg.eigen import Eigensystem, diagonalise_standard
 from dolfinx_ddvs.linalg.krylov import Schedule, dense_krylov
 from dolfinx_ddvs.linalg.stability import Stability
+from dolfinx_ddvs.online.descriptor import Descriptor
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.symbolic.expressions import Coefficients
 from dolfinx_ddvs.system.excitation import Excitation, RightHandSide, finite
@@ -94,22 +95,33 @@ class CompactSystem:
 
     def respond(self, points: Array, drive: Any) -> ModalSolution:
         """Solve at ``points`` ``(samples, parameters)`` under a given drive."""
+        return self.descriptor(points).respond(drive)
+
+    def descriptor(self, points: Array, observed: Array | None = None) -> Descriptor:
+        """The system at ``points`` ``(samples, parameters)``.
+
+        With the functionals ``observed`` ``(k, size)``, a Krylov space also holds their adjoint
+        solutions, which makes their derivatives as accurate as their values.
+        """
         stiffness, mass, system = self._operator(points)
         data = self.right_hand_side(points, stiffness, mass)
-        if system is not None:
-            return ModalSolution.transient(system, data, drive)
         fixed = self.excitation.fixed
         stiffness, mass = stiffness[:, :, fixed:], mass[:, :, fixed:]
-        if self.schedule is None:
-            return ModalSolution.steady(np.linalg.solve(stiffness, data.loads), data, drive)
+        if system is not None or self.schedule is None:
+            return Descriptor(stiffness, mass, data, system)
         columns = data.columns
         loads = columns[:, :, self.excitation.acting]
         rows = dense_krylov(stiffness, None if self.unit_mass else mass, loads, self.schedule)
+        if observed is not None:
+            adjoint = None if self.unit_mass else mass.swapaxes(1, 2)
+            duals = np.broadcast_to(observed.T[fixed:], (len(rows), self.modes, len(observed)))
+            more = dense_krylov(stiffness.swapaxes(1, 2), adjoint, duals, self.schedule)
+            rows = np.linalg.qr(np.hstack([rows, more]).swapaxes(1, 2))[0].swapaxes(1, 2)
         basis = rows.swapaxes(1, 2)
-        system = self._eigensystem(
-            rows @ stiffness @ basis, mass if self.unit_mass else rows @ mass @ basis
-        )
-        return ModalSolution.transient(system, data.with_columns(rows @ columns), drive, basis)
+        stiffness = rows @ stiffness @ basis
+        mass = np.eye(rows.shape[1])[None] if self.unit_mass else rows @ mass @ basis
+        system = self._eigensystem(stiffness, mass)
+        return Descriptor(stiffness, mass, data.with_columns(rows @ columns), system, basis)
 
     def right_hand_side(self, points: Array, stiffness: Array, mass: Array) -> RightHandSide:
         loads, fixed = self.loads @ self.excitation.load_weights(points), self.excitation.fixed

@@ -24,4 +24,6 @@ def package(system: AffineSystem, rom: ReducedSystem, basis: Basis) -> Reduced:
         ):
             functionals = sparse.csr_array(functionals)
         outputs[name] = Output(output.coefficients, functionals)
-    return Reduced(system.parameters, system.signals.inputs, system.t_end, rom, outputs)
+    return Reduced(
+        system.parameters, system.inputs or system.signals.inputs, system.t_end, rom, outputs
+    )

@@ -4,14 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.descriptor import Descriptor
 from dolfinx_ddvs.signals.inputs import read_input
 from dolfinx_ddvs.symbolic.expressions import Coefficients
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
+from dolfinx_ddvs.system.excitation import Excitation
+
+FOURIER = (
+    "a model made by FTVS or FTDDVS with given frequencies is a Fourier sum, with no state that "
+    "evolves in time. Reduce with no method."
+)
 
 
 class Trajectories(Protocol):
@@ -43,6 +50,20 @@ class ReducedSystem(Protocol):
 
     def solve(self, points: Array, inputs: Mapping[str, Any]) -> Trajectories:
         """Solve at ``points`` ``(samples, parameters)``, with inputs as users give them."""
+
+
+class LinearSystem(ReducedSystem, Protocol):
+    """A reduced system that is linear, with an operator that is constant in time.
+
+    Any other may say in ``no_descriptor`` why it is not one, and what to do instead.
+    """
+
+    @property
+    def excitation(self) -> Excitation:
+        """What drives it."""
+
+    def descriptor(self, points: Array, observed: Array | None = None) -> Descriptor:
+        """The small dense system at ``points`` ``(1, parameters)``."""
 
 
 class Estimator(Protocol):
@@ -114,6 +135,17 @@ class Reduced:
         read = self.parameters.read_points if many else self.parameters.read_point
         points, inputs = read(values, self.inputs)
         return points, {name: read_input(name, each, self.t_end) for name, each in inputs.items()}
+
+    def descriptor(self, point: Array, purpose: str) -> Descriptor:
+        """The linear system at ``point`` ``(1, parameters)``, or an error about ``purpose``."""
+        return self.linear(purpose).descriptor(point)
+
+    def linear(self, purpose: str) -> LinearSystem:
+        """The reduced system, if it is linear with a constant operator."""
+        if not hasattr(self.rom, "descriptor"):
+            reason = getattr(self.rom, "no_descriptor", FOURIER)
+            raise ValueError(f"There is no {purpose} here: {reason}")
+        return cast(LinearSystem, self.rom)
 
     def output(self, name: str) -> Output:
         if name not in self.outputs:

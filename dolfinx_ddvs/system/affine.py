@@ -95,7 +95,8 @@ class AffineSystem:
 
     ``mass`` has no term in a steady problem, whose signals are constants or inputs. ``norm`` is
     the L2 product, as one term with coefficient 1. ``loads`` and ``outputs`` are loads, ``lifts``
-    and ``initial`` are fields, and ``lifts`` vanish off the Dirichlet rows.
+    and ``initial`` are fields, and ``lifts`` vanish off the Dirichlet rows. ``inputs`` are the
+    inputs' names in the order in which they were made.
     """
 
     layout: Layout
@@ -110,6 +111,7 @@ class AffineSystem:
     initial: AffineVectors
     outputs: Mapping[str, AffineVectors]
     petsc_options: Mapping[str, Any]
+    inputs: tuple[str, ...] = ()
 
     @property
     def t_end(self) -> float | None:

@@ -2,6 +2,8 @@
 
 import tracemalloc
 
+from mpi4py import MPI  # noqa: F401 (before dolfinx)
+
 import numpy as np
 import pandas as pd
 import pytest
