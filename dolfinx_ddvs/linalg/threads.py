@@ -1,13 +1,18 @@
-"""Batches on several cores. NumPy releases the interpreter lock, so threads are enough."""
+"""Who gets the cores: our batches, or the thread pool of BLAS.
+
+NumPy releases the interpreter lock, so threads are enough to run batches side by side.
+"""
 
 from __future__ import annotations
 
 import os
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
+from contextlib import AbstractContextManager, contextmanager
+from functools import lru_cache
 from typing import Any, TypeVar
 
 FEWEST_JOBS = 4
@@ -28,11 +33,59 @@ def worker_count() -> int:
     return cores or 1
 
 
-@cache
-def _blas() -> Any:
+@lru_cache(maxsize=1)
+def _libraries(imported: int) -> Any:
+    """The loaded BLAS libraries. Finding them takes milliseconds, and only an import adds one."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _BlasLimit:
+    """One thread for BLAS while some block asks for that, and none asks for the pool.
+
+    The setting belongs to the process. Blocks in different threads end in any order, so that
+    none may restore what it found: they are counted, and the last one restores the user's setting.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()  # collecting garbage may close an abandoned `in_order`
+        self._blocks = {"one thread": 0, "pool": 0}
+        self._limiter: Any = None
+
+    @contextmanager
+    def block(self, wish: str) -> Iterator[None]:
+        try:
+            self._count(wish, 1)
+            yield
+        finally:
+            self._count(wish, -1)
+
+    def _count(self, wish: str, change: int) -> None:
+        with self._lock:
+            self._blocks[wish] += change
+            limited = self._blocks["one thread"] and not self._blocks["pool"]
+            if limited and self._limiter is None:
+                self._limiter = _libraries(len(sys.modules)).limit(limits=1)
+            elif not limited and self._limiter is not None:
+                limiter, self._limiter = self._limiter, None
+                limiter.restore_original_limits()
+
+
+_LIMIT = _BlasLimit()
+
+
+def one_blas_thread() -> AbstractContextManager[None]:
+    """A block of small dense work, in which a pool would wait for its slowest thread at each call.
+
+    Blocks may nest, and may overlap in several threads.
+    """
+    return _LIMIT.block("one thread")
+
+
+def blas_pool() -> AbstractContextManager[None]:
+    """A block of large dense work, which gets the user's setting inside `one_blas_thread` too."""
+    return _LIMIT.block("pool")
 
 
 def in_order(job: Callable[[int], Result], count: int) -> Iterator[Result]:
@@ -42,7 +95,7 @@ def in_order(job: Callable[[int], Result], count: int) -> Iterator[Result]:
         yield from map(job, range(count))
         return
     # The matrices are too small for threads inside BLAS, which would only compete with ours.
-    with _blas().limit(limits=1), ThreadPoolExecutor(workers) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(workers) as pool:
         pending: deque[Future[Result]] = deque()
         for index in range(count):
             pending.append(pool.submit(job, index))
