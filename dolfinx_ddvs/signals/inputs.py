@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -10,21 +11,23 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.signals import traces
 from dolfinx_ddvs.signals.breakpoints import Resolver
 from dolfinx_ddvs.signals.callables import fit_callable
 from dolfinx_ddvs.signals.panels import NOISE
 from dolfinx_ddvs.signals.piecewise import Piecewise
-from dolfinx_ddvs.signals.times import END_SLACK
+from dolfinx_ddvs.signals.traces import KINDS
 from dolfinx_ddvs.symbolic.expressions import Expr, WithoutCaches
-
-_KINDS = "a number, a callable of time, or a pair (times, samples)"
+from dolfinx_ddvs.symbolic.parameters import ParameterSpace
+from dolfinx_ddvs.symbolic.tables import dimensions, index_of, real_array
 
 
 @dataclass(frozen=True, eq=False)
 class Waveform(WithoutCaches):
     """An input that varies in time, detached from the user's own objects.
 
-    ``exact`` is its expression, or its values at the edges of ``pieces``, where it may jump.
+    ``exact`` is its expression, or its values ``(count, edges)`` at the edges of ``pieces``,
+    where it may jump. It is one signal, or one for each sample of a sweep, on common edges.
     """
 
     pieces: Piecewise
@@ -35,27 +38,98 @@ class Waveform(WithoutCaches):
         """What has been derived from this input, for the next chunk of a sweep."""
         return {}
 
+    @property
+    def count(self) -> int:
+        """The number of signals: 1 if all samples share one."""
+        return len(self.pieces.edges)
+
+    def take(self, samples: slice | Array) -> Waveform:
+        """The signals of some samples."""
+        if self.count == 1:
+            return self
+        assert not isinstance(self.exact, Expr)
+        return Waveform(self.pieces.take(samples), self.exact[samples])
+
     def __call__(self, times: Array) -> Array:
+        """For one signal, its values at ``times`` of any shape. Otherwise, as `rows`."""
         if isinstance(self.exact, Expr):
             with np.errstate(all="ignore"):
                 return np.broadcast_to(self.exact.evaluate({}, times), times.shape)
+        rows = self.rows(times.ravel())
+        return rows.reshape(times.shape) if self.count == 1 else rows
+
+    def rows(self, times: Array) -> Array:
+        """Values ``(count, n)`` at ``times`` ``(n,)``."""
+        if isinstance(self.exact, Expr):
+            return self(times)[None]
         edges = self.pieces.edges[0]
         at = np.minimum(edges.searchsorted(times), len(edges) - 1)
-        return np.where(edges[at] == times, self.exact[at], self.pieces(times[None])[0, :, 0])
+        return np.where(edges[at] == times, self.exact[:, at], self.pieces(times[None])[:, :, 0])
+
+
+def read_values(
+    space: ParameterSpace, names: tuple[str, ...], t_end: float | None, values: Any, many: bool
+) -> tuple[Array, dict[str, Any]]:
+    """Points ``(samples, parameters)`` and the inputs ``names``, from a user's values.
+
+    They are checked and copied, and what lies outside its range gets a warning. ``many`` is for
+    a sweep.
+    """
+    if many and names and t_end is not None:
+        values = space.by_name(values, names)
+        for name in names:
+            traces.check_series_in_sweep(name, values[name], t_end)
+    points, given = (space.read_points if many else space.read_point)(values, names)
+    inputs = {name: read_input(name, each, t_end) for name, each in given.items()}
+    for name, each in inputs.items():
+        if many:
+            traces.check_stack_in_sweep(name, given[name], len(points))
+        elif isinstance(each, Waveform) and each.count > 1:
+            raise ValueError(
+                f"Input {name!r} has {each.count} rows of samples, but solve takes one trace. "
+                "Use model.sweep for many."
+            )
+    if space.input_ranges:
+        ranged = (each.name for each in space.input_ranges if each.name in inputs)
+        space.check_inputs({name: _extremes(inputs[name]) for name in ranged})
+    return points, inputs
+
+
+def take_inputs(inputs: Mapping[str, Any], samples: slice | Array) -> dict[str, Any]:
+    """Of inputs that have been read for a sweep, those of some samples."""
+    taken = dict(inputs)
+    for name, each in inputs.items():
+        if isinstance(each, Waveform):
+            taken[name] = each.take(samples)
+        elif isinstance(each, np.ndarray) and each.ndim == 1:
+            taken[name] = each[samples]
+    return taken
+
+
+def _extremes(signal: float | Array | Waveform) -> tuple[float, float]:
+    if isinstance(signal, Waveform):
+        return signal.pieces.extremes
+    if isinstance(signal, float):
+        return signal, signal
+    return float(signal.min(initial=np.inf)), float(signal.max(initial=-np.inf))
 
 
 def read_input(name: str, given: Any, t_end: float | None) -> float | Array | Waveform:
     """One level, a level for each sample of a sweep, or a waveform."""
     if isinstance(given, Waveform):
         return given
+    if isinstance(given, float) and math.isfinite(given):
+        return float(given)
     if hasattr(given, "ufl_shape"):  # callable, but of position, and with Time frozen
         raise TypeError(
-            f"Input {name!r} was given a UFL expression or a Constant. Give {_KINDS}, as in "
+            f"Input {name!r} was given a UFL expression or a Constant. Give {KINDS}, as in "
             "lambda t: np.sin(t)."
         )
     if isinstance(given, Expr) and t_end is None and not given.names("time"):
         return float(given.evaluate({}))
-    is_pair = (isinstance(given, tuple | list) and any(map(_has_length, given[:2]))) or (
+    if t_end is not None and index_of(given) is not None:
+        given = traces.series_as_pair(name, given, t_end)
+    is_pair = (isinstance(given, tuple | list) and any(map(dimensions, given[:2]))) or (
         getattr(given, "ndim", 0) == 2
     )
     if not (is_pair or callable(given) or isinstance(given, Expr)):
@@ -64,82 +138,27 @@ def read_input(name: str, given: Any, t_end: float | None) -> float | Array | Wa
             return float(levels)
         if isinstance(given, np.ndarray) and levels.ndim == 1:
             return levels
-        raise ValueError(f"Input {name!r} is a sequence of numbers with no times. Give {_KINDS}.")
+        raise ValueError(f"Input {name!r} is a sequence of numbers with no times. Give {KINDS}.")
     if t_end is None:
         raise ValueError(f"This problem is steady (it has no t_end): give input {name!r} a number.")
     if isinstance(given, Expr):
         return _from_expression(given, t_end)
     if is_pair:
-        return _from_samples(
-            name, given if isinstance(given, tuple | list) else np.asarray(given), t_end
-        )
-    return Waveform(*fit_callable(_vectorised(name, given, t_end), t_end, f"of input {name!r}"))
-
-
-def _has_length(value: Any) -> bool:
-    return isinstance(value, tuple | list | range) or getattr(value, "ndim", 0) > 0
+        pair = given if isinstance(given, tuple | list) else np.asarray(given)
+        return Waveform(*traces.read_trace(name, pair, t_end))
+    pieces, exact = fit_callable(_vectorised(name, given, t_end), t_end, f"of input {name!r}")
+    return Waveform(pieces, exact[None])
 
 
 def _real(name: str, given: Any, times: Array | None = None) -> Array:
-    """A copy of finite real numbers."""
-    if np.ma.is_masked(given):
-        raise ValueError(f"Input {name!r} has masked values. Fill them in or leave them out.")
-    try:
-        array = np.asarray(given)
-        if array.dtype.kind == "O":
-            array = np.array(array.tolist())
-    except ValueError as error:
-        raise ValueError(f"The values of input {name!r} are ragged. Give {_KINDS}.") from error
-    if array.dtype.kind == "c":
-        if array.imag.any():
-            raise ValueError(f"Input {name!r} has complex values. Only real data are supported.")
-        array = array.real
-    if array.dtype.kind not in "fiub":
-        raise TypeError(f"Input {name!r} must be {_KINDS} of real numbers; got {given!r:.80}.")
-    if not np.isfinite(array).all():
-        bad = np.flatnonzero(~np.isfinite(array))[0]
-        place = f" at t = {times[bad]:g}" if times is not None and times.size == array.size else ""
-        raise ValueError(f"Input {name!r} must be finite, but holds {array.flat[bad]}{place}.")
-    return array.astype(float)
+    return real_array(
+        given, f"Input {name!r}", f"{KINDS} of real numbers", times, table=times is None
+    )
 
 
 @lru_cache(maxsize=64)
 def _from_expression(expression: Expr, t_end: float) -> Waveform:
     return Waveform(Resolver((expression,), (), t_end)(np.empty((1, 0))), expression)
-
-
-def _from_samples(name: str, pair: Any, t_end: float) -> Waveform:
-    if len(pair) != 2:
-        raise ValueError(
-            f"Input {name!r} has {len(pair)} rows, but samples are given as a pair "
-            "(times, samples). For a table with two columns, give its transpose."
-        )
-    times, samples = _real(name, pair[0]), _real(name, pair[1])
-    if times.ndim != 1 or times.shape != samples.shape or len(times) < 2:
-        raise ValueError(
-            f"The times and samples of input {name!r} must be one-dimensional, of one length and "
-            f"at least two, but have shapes {times.shape} and {samples.shape}."
-        )
-    if (back := np.flatnonzero(times[1:] < times[:-1])).size:
-        raise ValueError(
-            f"The times of input {name!r} are not sorted: {times[back[0] + 1]:g} comes after "
-            f"{times[back[0]]:g}. Put them in increasing order."
-        )
-    if times[0] > END_SLACK * t_end or times[-1] < (1 - END_SLACK) * t_end:
-        raise ValueError(
-            f"The samples of input {name!r} span [{times[0]:.10g}, {times[-1]:.10g}] and do not "
-            f"cover the window [0, {t_end:.10g}]. Add samples at its ends."
-        )
-    times[times == times[0]], times[times == times[-1]] = min(times[0], 0), max(times[-1], t_end)
-    clipped = np.clip(times, 0, t_end)
-    kept = np.flatnonzero(clipped[1:] > clipped[:-1])
-    rises = (samples[kept + 1] - samples[kept]) / (times[kept + 1] - times[kept])
-    starts = samples[kept] + rises * (clipped[kept] - times[kept])
-    # Held values need no panel of their own.
-    new = np.append(True, (rises[1:] != 0) | (rises[:-1] != 0) | (starts[1:] != starts[:-1]))
-    edges = np.append(clipped[kept[new]], t_end)
-    lines = np.stack([starts[new], rises[new] * np.diff(edges)], axis=1)[:, : 1 + rises.any()]
-    return Waveform(Piecewise(edges[None], lines[None, :, None]), np.interp(edges, times, samples))
 
 
 def _vectorised(name: str, function: Callable[..., Any], t_end: float) -> Callable[[Array], Array]:
@@ -163,7 +182,9 @@ def _vectorised(name: str, function: Callable[..., Any], t_end: float) -> Callab
 
     def at_once(times: Array) -> Array:
         values = function(times.copy())
-        return _real(name, values, times) if np.shape(values) == times.shape else one_by_one(times)
+        if np.shape(values) != times.shape:
+            return one_by_one(times)
+        return _real(name, values, times)
 
     trial = t_end * np.array([0.61, 0.0, 1.0, 0.13, 0.37, 0.89, 0.02])
     answers, failures = {}, []

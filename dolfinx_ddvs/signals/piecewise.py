@@ -15,6 +15,8 @@ JUMP = 1e-8
 """A smaller step between panels, as a share of the signal's peak, is the error of the fit."""
 DOUBLING = 8000
 """From this many powers on, long vector products beat one running product."""
+LOOKS = 129
+"""Points of a panel at which extremes are sought. They find a sine's peak to about 1e-4."""
 
 
 def powers(base: Array, count: int) -> Array:
@@ -105,6 +107,17 @@ class Piecewise(WithoutCaches):
     def __call__(self, times: Array, samples: Array | None = None) -> Array:
         """Values ``(rows, n, signals)``, from the right at a jump. Arguments are as in `locate`."""
         return self.locate(times, samples)[2].sum(axis=-1)
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest value of any signal and sample."""
+        polynomials = (
+            self.coefficients[self.widths > 0] if len(self.edges) > 1 else self.coefficients
+        )
+        terms = polynomials.shape[-1]
+        places = powers(np.linspace(0, 1, LOOKS if terms > 2 else terms), terms)
+        values = polynomials.reshape(-1, terms) @ places.T
+        return float(values.min()), float(values.max())
 
     @cached_property
     def derivative(self) -> Piecewise:

@@ -61,7 +61,7 @@ class _Group:
         latest = waveform.products.get(self)
         if latest is None or latest[0] is not source:
             pieces = _product(source.pieces, waveform.pieces, [term.factor for term in self.terms])
-            shared = WeightCache(pieces, False) if source.weights else None
+            shared = WeightCache(pieces, False) if source.weights and waveform.count == 1 else None
             waveform.products[self] = latest = source, Source(pieces, shared)
         return latest[1]
 
@@ -109,6 +109,11 @@ class Signals(WithoutCaches):
                 raise ValueError(
                     f"Input {name!r} is an array of {len(given)} numbers, for {len(points)} "
                     "sample(s). Give a signal that varies in time as a pair (times, samples)."
+                )
+            if isinstance(given, Waveform) and given.count not in (1, len(points)):
+                raise ValueError(
+                    f"Input {name!r} has {given.count} traces, for {len(points)} sample(s). Give "
+                    "one trace, or in a sweep one for each sample."
                 )
         return self._drive(points.copy() if self.parametric else points[:1], inputs)
 
@@ -179,7 +184,7 @@ class Signals(WithoutCaches):
         given = [inputs[name] for name in self.inputs]
         leaves = [
             *(points[:, column, None] for column in columns),
-            *(x(times)[None] if isinstance(x, Waveform) else np.reshape(x, (-1, 1)) for x in given),
+            *(x.rows(times) if isinstance(x, Waveform) else np.reshape(x, (-1, 1)) for x in given),
             times[None],
         ]
         samples = max(map(len, leaves))
@@ -223,18 +228,21 @@ def _linear_terms(expression: Expr) -> dict[str | None, Expr]:
 
 
 def _product(factors: Piecewise, waveform: Piecewise, labels: list[Expr]) -> Piecewise:
-    """Each factor times one waveform that all samples share."""
+    """Each factor times the waveform. Either may be shared by all samples."""
     error = factors.error + waveform.error
+    count, t_end = max(len(factors.edges), len(waveform.edges)), waveform.edges[0, -1]
+
+    def edges(pieces: Piecewise) -> Array:
+        return np.broadcast_to(pieces.edges, (count, pieces.edges.shape[1]))
+
     if factors.coefficients[0].size == len(labels) and factors.widths.shape[1] == 1:
-        edges = np.broadcast_to(waveform.edges, (len(factors.edges), waveform.edges.shape[1]))
-        return Piecewise(edges, factors.coefficients * waveform.coefficients, error)
+        return Piecewise(edges(waveform), factors.coefficients * waveform.coefficients, error)
 
     def sampler(samples: Array, times: Array) -> tuple[Array, Array]:
-        values = factors(times, samples) * waveform(times)
+        values = factors(times, samples) * waveform(times, samples)
         return values.transpose(2, 0, 1), np.zeros(len(samples), bool)
 
-    count, t_end = len(factors.edges), waveform.edges[0, -1]
-    breaks = np.hstack([factors.edges, waveform.edges.repeat(count, axis=0)])
+    breaks = np.hstack([edges(factors), edges(waveform)])
     panels = Panels.between(count, t_end, np.arange(count).repeat(breaks.shape[1]), breaks.ravel())
     product = fit(sampler, panels, labels)
     return Piecewise(product.edges, product.coefficients, error + product.error)

@@ -12,9 +12,13 @@ import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.errors import ExtrapolationWarning, warn
+from dolfinx_ddvs.symbolic import tables
 
 RANGE_SLACK = 1e-12
 """A value this close to its bound, relatively, is in range: ``10**log10(x)`` is not quite x."""
+SIGNAL_SLACK = 1e-6
+"""The same for a signal, which may have been logged in single precision or fitted by polynomials.
+It is a share of the range's width, or of each bound in a logarithmic range."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,7 @@ class ParameterSpace:
 
     def read_point(self, values: Any, inputs: tuple[str, ...]) -> tuple[Array, dict[str, Any]]:
         """One point ``(1, parameters)``, and what was given for each of ``inputs``."""
-        given = self._by_name(values, inputs)
+        given = self.by_name(values, inputs)
         row = [given[name] for name in self.names]
         if not all(isinstance(value, float) for value in row):
             row = [_real_array(name, given[name]) for name in self.names]
@@ -98,7 +102,7 @@ class ParameterSpace:
 
     def read_points(self, values: Any, inputs: tuple[str, ...]) -> tuple[Array, dict[str, Any]]:
         """Points ``(samples, parameters)``, and what was given for each of ``inputs``."""
-        given = self._by_name(values, inputs)
+        given = self.by_name(values, inputs)
         columns = {name: _real_array(name, given[name]) for name in self.names}
         levels = {name: _real_array(name, given[name]) for name in inputs if _levels(given[name])}
         for name, column in columns.items():
@@ -108,10 +112,12 @@ class ParameterSpace:
                     "one-dimensional array for each parameter: flatten it with .ravel()."
                 )
         lengths = {name: len(each) for name, each in (columns | levels).items() if each.ndim}
+        lengths |= {name: count for name in inputs if (count := _traces(given[name])) is not None}
         if len(set(lengths.values())) > 1:
             raise ValueError(
                 f"The arrays of a sweep must have one length, but their lengths are {lengths}. "
-                "Give a plain number for a parameter that is the same in all samples."
+                "Give a plain number for a parameter that is the same in all samples, and an "
+                "input that varies in time as a pair (times, samples)."
             )
         count = next(iter(lengths.values()), 1)
         if count == 0:
@@ -121,7 +127,36 @@ class ParameterSpace:
             points[:, index] = column
         return self._checked(points), {name: given[name] for name in inputs} | levels
 
-    def _by_name(self, values: Any, inputs: tuple[str, ...]) -> Mapping[str, Any]:
+    def check_inputs(self, extremes: Mapping[str, tuple[float, float]]) -> None:
+        """Warn of the inputs whose least or greatest value, given by name, is out of range."""
+        outside = []
+        for name, (least, greatest) in extremes.items():
+            if name in self._input_limits:
+                each, low, high = self._input_limits[name]
+                if least < low or greatest > high:
+                    stray = greatest if greatest > high else least
+                    verb = "=" if least == greatest else "reaches"
+                    outside.append(
+                        f"{name} {verb} {stray:g}, which is outside [{each.low:g}, {each.high:g}]"
+                    )
+        if outside:
+            warn(
+                f"{'; '.join(outside)}. A reduced model is accurate only for signals in the ranges "
+                "that it was trained on: widen the Input's range and reduce again.",
+                ExtrapolationWarning,
+            )
+
+    @cached_property
+    def _input_limits(self) -> dict[str, tuple[Range, float, float]]:
+        limits = {}
+        for each in self.input_ranges:
+            below, above = (each.low, each.high) if each.log else (each.high - each.low,) * 2
+            low, high = each.low - SIGNAL_SLACK * below, each.high + SIGNAL_SLACK * above
+            limits[each.name] = each, low, high
+        return limits
+
+    def by_name(self, values: Any, inputs: tuple[str, ...]) -> Mapping[str, Any]:
+        """A user's values as a dict, which has all the parameters and inputs, and nothing else."""
         expected = self.names + inputs
         if not isinstance(values, dict):
             if not hasattr(values, "keys"):
@@ -129,6 +164,7 @@ class ParameterSpace:
                     f"Values must map the names {list(expected)} to numbers, as a dict does; "
                     f"got {type(values).__name__}."
                 )
+            tables.check_columns(values)
             values = {name: values[name] for name in values.keys()}  # noqa: SIM118 (pandas Series)
         if values.keys() == set(expected):
             return values
@@ -144,7 +180,10 @@ class ParameterSpace:
                 faults.append(f"unknown name {name!r}{hint}")
         if missing := [name for name in expected if name not in values]:
             faults.append(f"missing values for {missing}")
-        raise ValueError(f"Got {'; '.join(faults)}. Give a value for each of {list(expected)}.")
+        raise ValueError(
+            f"Got {'; '.join(faults)}. Give a value for each of {list(expected)}."
+            + tables.header_advice(values, expected)
+        )
 
     def _checked(self, points: Array) -> Array:
         low, high = self._limits
@@ -173,20 +212,18 @@ def _levels(value: Any) -> bool:
     return getattr(value, "ndim", 0) == 1
 
 
+def _traces(value: Any) -> int | None:
+    """How many traces a pair ``(times, samples)`` holds, if it has a row for each sample."""
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        return None
+    times, samples = map(tables.dimensions, value)
+    return len(value[1]) if (times, samples) == (1, 2) else None
+
+
 def _real_array(name: str, value: Any) -> Array:
     if hasattr(value, "ufl_shape"):
         raise TypeError(
             f"The value of {name!r} must be real numbers, not a Constant or a UFL expression. "
             "For a Constant's present number, give its .value."
         )
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"The values of {name!r} are ragged: give a flat array.") from error
-    if array.dtype.kind == "c" and not array.imag.any():
-        array = array.real
-    if array.dtype.kind == "O":  # pandas hands over mixed rows as objects
-        array = np.array(array.tolist())
-    if array.dtype.kind not in "fiub":
-        raise TypeError(f"The value of {name!r} must be real numbers, not {value!r}.")
-    return array.astype(float)
+    return tables.real_array(value, f"The value of {name!r}", "real numbers")
