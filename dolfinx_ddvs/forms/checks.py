@@ -12,14 +12,23 @@ import ufl
 from dolfinx import fem
 from ufl.classes import Zero
 
-from dolfinx_ddvs.errors import FormError
+from dolfinx_ddvs.errors import FormError, ToleranceWarning, warn
 from dolfinx_ddvs.forms.assembly.interpolated_data import same_space
 from dolfinx_ddvs.forms.outputs import Probe
 from dolfinx_ddvs.forms.symbols import Symbol, real_number
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace, Range
 
 APPROXIMATE = ("none", "jacobi", "pbjacobi", "sor", "ilu", "icc", "gamg", "hypre", "ml", "mg")
-"""PETSc's preconditioners that need a Krylov method around them. PETSc reports no failure."""
+"""PETSc's preconditioners that always need a Krylov method around them. Naming them here only
+refuses them early: the solver checks its residuals, whatever its options are."""
+LOOSE_RTOL = 1e-8
+"""Times a modest condition number, a larger ``ksp_rtol`` shows in the default ``tol``."""
+_NO_REAL_ELEMENT = (
+    "A Real element cannot be an unknown beside a field: DOLFINx refuses it in a mixed element, "
+    "and this package needs one space. In place of a multiplier that fixes the mean, fix one dof "
+    "with a dirichletbc. In place of a lumped body, mesh a subdomain of high conductivity. For a "
+    "known value, use a Parameter or an Input."
+)
 
 
 def read_form(form: Any, where: str) -> ufl.Form | None:
@@ -36,17 +45,32 @@ def read_form(form: Any, where: str) -> ufl.Form | None:
         remedy = "Pass it as it was before fem.form compiled it."
     if isinstance(form, list | tuple):
         remedy = "For a system, write one form on a mixed element (basix.ufl.mixed_element)."
+        remedy = _NO_REAL_ELEMENT if _has_real_element(form) else remedy
     kind = "a compiled fem.Form" if isinstance(form, fem.Form) else type(form).__name__
     raise TypeError(f"{where} must be a UFL form, not {kind}. {remedy}")
 
 
-def _arguments(form: ufl.Form, where: str) -> tuple[ufl.Argument, ...]:
-    found = {
+def _all_arguments(form: ufl.Form) -> dict[ufl.Argument, None]:
+    return {
         terminal: None
         for integral in form.integrals()
         for terminal in ufl.corealg.traversal.traverse_unique_terminals(integral.integrand())
         if isinstance(terminal, ufl.Argument)
     }
+
+
+def _has_real_element(forms: Any) -> bool:
+    """Whether a form, or any in nested lists, has a test or trial function on a Real element."""
+    if isinstance(forms, list | tuple):
+        return any(map(_has_real_element, forms))
+    arguments = _all_arguments(forms) if isinstance(forms, ufl.Form) else ()
+    return any(getattr(each.ufl_element(), "is_real", False) for each in arguments)
+
+
+def _arguments(form: ufl.Form, where: str) -> tuple[ufl.Argument, ...]:
+    found = _all_arguments(form)
+    if len({each.ufl_element() for each in found}) > 1 and _has_real_element(form):
+        raise FormError(f"{where} is written on several spaces. {_NO_REAL_ELEMENT}")
     if any(each.part() is not None for each in found):
         raise FormError(
             f"{where} is written on a ufl.MixedFunctionSpace. Use one space with a mixed element "
@@ -71,8 +95,8 @@ def space_of(a: ufl.Form | None, L: ufl.Form | None) -> fem.FunctionSpace:
     if _rank(a, "a") < 2:
         raise FormError(
             "a must be bilinear, in a ufl.TrialFunction and a ufl.TestFunction. If the unknown "
-            "stands in it as a Function, use the trial function; nonlinear problems are not "
-            "supported."
+            "stands in it as a Function, use the trial function, or give the residual of a "
+            "nonlinear problem to NonlinearProblem."
         )
     space = _arguments(a, "a")[0].ufl_function_space()
     if not isinstance(space, fem.FunctionSpace):
@@ -161,11 +185,22 @@ def read_options(options: Any) -> dict[str, Any]:
             f"{type(options).__name__}."
         )
     named = {str(key).lstrip("-"): str(value) for key, value in (options or {}).items()}
-    if named.get("ksp_type") == "preonly" and named.get("pc_type") in APPROXIMATE:
+    if named.get("ksp_type") in ("preonly", "none") and named.get("pc_type") in APPROXIMATE:
         raise ValueError(
             f"petsc_options apply the preconditioner {named['pc_type']!r} once (ksp_type "
-            "'preonly'), which does not solve the system. Use the ksp_type 'cg' or 'gmres', or "
-            "the pc_type 'lu'."
+            f"{named['ksp_type']!r}), which does not solve the system. Use the ksp_type 'cg' or "
+            "'gmres', or the pc_type 'lu'."
+        )
+    try:
+        rtol = float(named.get("ksp_rtol", 0))
+    except ValueError as error:
+        raise ValueError(f"ksp_rtol must be a number, not {named['ksp_rtol']!r}.") from error
+    if rtol > LOOSE_RTOL and named.get("pc_type", "lu") not in ("lu", "cholesky"):
+        warn(
+            f"petsc_options has ksp_rtol = {rtol:g}. Full-order solutions may then be wrong by "
+            "many times that, and neither tol nor any error estimate counts it. Leave ksp_rtol "
+            f"out, or give at most {LOOSE_RTOL:g}.",
+            ToleranceWarning,
         )
     return dict(options or {})
 
@@ -174,6 +209,13 @@ def read_symbols(symbols: Iterable[Symbol]) -> tuple[ParameterSpace, tuple[str, 
     """The parameters and the inputs' names, in the order in which they were made."""
     named: dict[str, Symbol] = {}
     for symbol in sorted(symbols, key=lambda each: each.serial):
+        if symbol.kind == "time" and symbol.value != 0:
+            warn(
+                f"Time has the value {symbol.value:g}, which is ignored: a problem starts at "
+                f"t = 0. To start later, write t + {symbol.value:g} in the forms. If the value is "
+                "left over from a time loop, set t.value = 0.",
+                UserWarning,
+            )
         if symbol.kind != "time" and named.setdefault(symbol.name, symbol) is not symbol:
             raise FormError(
                 f"Two parameters or inputs have the name {symbol.name!r}. Give each its own "

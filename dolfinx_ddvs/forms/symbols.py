@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import numbers
+import weakref
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,13 +24,23 @@ _serials = itertools.count()
 
 @dataclass(frozen=True, eq=False)
 class Symbol:
-    """What a constant stands for. ``kind`` is ``"parameter"``, ``"time"`` or ``"input"``."""
+    """What a constant stands for. ``kind`` is ``"parameter"``, ``"time"`` or ``"input"``.
+
+    ``storage`` leads back to the C++ side of the constant, which holds the symbol.
+    """
 
     kind: str
     name: str
     serial: int
     domain: ufl.Mesh
     range: Range | None = None
+    storage: weakref.ref[Any] | None = None
+
+    @property
+    def value(self) -> float:
+        """The constant's present value, which serves plain DOLFINx assembly."""
+        storage = None if self.storage is None else self.storage()
+        return 0.0 if storage is None else float(storage.value.real)
 
     def __str__(self) -> str:
         return "Time" if self.kind == "time" else f"{self.kind.capitalize()} {self.name!r}"
@@ -66,8 +77,10 @@ class _Symbolic(fem.Constant):
             start = min(max(0.0, bounds.low), bounds.high)
         value = np.asarray(start, dtype=default_scalar_type)
         super().__init__(mesh, value)
-        self._cpp_object = _MarkedStorage(value)
-        self._cpp_object.symbol = Symbol(kind, name, next(_serials), self.ufl_domain(), bounds)
+        self._cpp_object = storage = _MarkedStorage(value)
+        storage.symbol = Symbol(
+            kind, name, next(_serials), self.ufl_domain(), bounds, weakref.ref(storage)
+        )
 
     @property
     def name(self) -> str:
@@ -112,7 +125,7 @@ class Parameter(_Symbolic):
 
 
 class Time(_Symbolic):
-    """A ``fem.Constant`` that stands for time, in ``L`` and in boundary values."""
+    """A ``fem.Constant`` that stands for time. It runs from 0, whatever its ``value`` is."""
 
     def __init__(self, mesh: Mesh) -> None:
         super().__init__(mesh, "time", "t")
