@@ -13,6 +13,7 @@ from dolfinx.mesh import MeshTags
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.direct import full_order_solution
+from dolfinx_ddvs.forms import slips
 from dolfinx_ddvs.forms.affine import affine_system
 from dolfinx_ddvs.forms.assembly.blocks import Blocks, blocks_of
 from dolfinx_ddvs.forms.interpolation.factors import Factors, Interpolation
@@ -20,6 +21,7 @@ from dolfinx_ddvs.forms.outputs import Probe
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.statement import read_statement
 from dolfinx_ddvs.forms.summary import summary
+from dolfinx_ddvs.signals.inputs import read_values
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.parallel import abort_on_uncaught_errors, collective
@@ -62,6 +64,7 @@ class Problem:
         with graph.deep_recursion():
             statement = read_statement(a, L, m, t_end, bcs, u0, subdomains, outputs, petsc_options)
             abort_on_uncaught_errors(statement.layout.comm)
+            slips.check_linear(a, L, m, statement.t_end, u0)
             self._space = statement.space
             self._cell_parts = statement.cell_parts
             self._tags = [part.tag for part in statement.partition.parts]
@@ -82,7 +85,7 @@ class Problem:
     def solve(self, values: Mapping[str, Any]) -> Solution:
         """The full-order solution. ``values`` are as for ``model.solve``."""
         with collective(self._space.mesh.comm):
-            points, inputs = self._parameters.read_point(values, self._inputs)
+            points, inputs = read_values(self._parameters, self._inputs, self._t_end, values, False)
         system = self._exact_system(points[0])
         return full_order_solution(system, self._space, self._cell_parts, points, inputs)
 

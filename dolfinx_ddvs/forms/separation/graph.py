@@ -194,7 +194,9 @@ def text(node: Node) -> str:
         if not each.depends & (SPACE | ARGUMENT):
             return expression(each)
         data = each.data
-        name = "grad(" * data.order + str(data.terminal) + ")" * data.order
+        # UFL would call the test and trial functions v_0 and v_1.
+        name = "vu"[data.terminal.number() > 0] if each.op == "argument" else str(data.terminal)
+        name = "grad(" * data.order + name + ")" * data.order
         return Expr("parameter", name=name + (str(list(data.component)) if data.component else ""))
 
     def inner(op: str, *args: Expr) -> Expr:

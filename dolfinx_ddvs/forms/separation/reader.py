@@ -115,6 +115,8 @@ class Reader:
                 continue
             symbol = symbol_of(terminal)
             name = symbol or f"{type(terminal).__name__} '{terminal}'"
+            if isinstance(terminal, classes.Argument):
+                name = "The trial function" if terminal.number() else "The test function"
             self.check_mesh(ufl.domain.extract_unique_domain(terminal), f"{name} in {where}")
             if symbol is not None:
                 self.symbol(symbol)
