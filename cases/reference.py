@@ -46,6 +46,8 @@ class Case:
     def problem(self, **options):
         import dolfinx_ddvs as ddvs
 
+        if self.t is not None:
+            self.t.value = 0  # a time loop leaves it at its last step
         bcs = self.bcs + [ddvs.dirichletbc(*each) for each in self.moving]
         given = {"m": self.m, "u0": self.u0, "subdomains": self.tags, "outputs": self.outputs}
         return ddvs.Problem(self.a, self.L, t_end=self.t_end, bcs=bcs, **given | options)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.linalg.condensation import Condensation
@@ -16,6 +17,7 @@ from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct
 from dolfinx_ddvs.linalg.krylov import RationalKrylov, Schedule
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
 from dolfinx_ddvs.linalg.stability import Stability
+from dolfinx_ddvs.online.descriptor import Descriptor
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.symbolic.expressions import Coefficients
 from dolfinx_ddvs.system.excitation import Excitation, RightHandSide, finite
@@ -73,12 +75,21 @@ class DecomposedSystem:
 
     def respond(self, points: Array, drive: Any) -> ModalSolution:
         """Solve at ``points`` ``(samples, parameters)`` under a given drive."""
+        return ModalSolution.stack([each.respond(drive) for each in self._descriptors(points)])
+
+    def descriptor(self, points: Array, observed: Array | None = None) -> Descriptor:
+        """The system at the one row of ``points``; ``observed`` is as for a compact system."""
+        return next(self._descriptors(points, observed))
+
+    def _descriptors(self, points: Array, observed: Array | None = None) -> Iterator[Descriptor]:
         stiffness, mass = finite(self.stiffness(points)), finite(self.mass(points))
         loads, fixed = self.excitation.load_weights(points), self.excitation.fixed_weights(points)
-        samples = zip(stiffness, mass, loads, fixed, strict=True)
-        return ModalSolution.stack([self._sample(*weights, drive) for weights in samples])
+        for a, m, load, known in zip(stiffness, mass, loads, fixed, strict=True):
+            yield self._sample(a, m, load, known, observed)
 
-    def _sample(self, a: Array, m: Array, loads: Array, known: Array, drive: Any) -> ModalSolution:
+    def _sample(
+        self, a: Array, m: Array, loads: Array, known: Array, observed: Array | None
+    ) -> Descriptor:
         stiffness, mass = self.terms.combine(a), self.terms.combine(m, len(a))
         fixed = self.excitation.fixed
         data = RightHandSide((self.loads @ loads)[None])
@@ -89,18 +100,37 @@ class DecomposedSystem:
             )
         entries = stiffness.data + self.schedule.shifts[:, None] * mass.data
         solvers = self.condensation.factor(entries, self.spectrum.symmetric)
-        if self.excitation.signals.t_end is None:
-            return ModalSolution.steady(solvers[0](data.loads[0])[None, fixed:], data, drive)
+        steady = self.excitation.signals.t_end is None
+        if steady and observed is None:  # the solutions for the loads are their own basis
+            unit = np.eye(data.loads.shape[2])[None]
+            solved = solvers[0](data.loads[0])[None, fixed:]
+            return Descriptor(unit, 0 * unit, replace(data, loads=unit, carried=None), None, solved)
         columns = data.columns[0]
-        space = RationalKrylov(
-            solvers, mass, columns[:, columns[fixed:].any(axis=0)], InnerProduct()
-        )
-        for _ in range(self.schedule.steps):
+        acting = columns[:, columns[fixed:].any(axis=0)]
+        if observed is not None and self.spectrum.symmetric:
+            acting = np.hstack([acting, observed.T])
+        space = self._krylov(solvers, mass, acting)
+        if observed is not None and not self.spectrum.symmetric:
+            shifted = (stiffness + shift * mass for shift in self.schedule.shifts)
+            adjoints = [_adjoint_solver(each, fixed) for each in shifted]
+            space.extend(self._krylov(adjoints, mass.T.tocsr(), observed.T).vectors)
+        basis = np.ascontiguousarray(space.vectors)
+        small = (basis.T @ (stiffness @ basis))[None], (basis.T @ (mass @ basis))[None]
+        system = None if steady else self.spectrum.diagonalise(*small)
+        projected = data.with_columns((basis.T @ columns)[None])
+        return Descriptor(*small, projected, system, basis[None, fixed:])
+
+    def _krylov(
+        self, solvers: list[Callable[[Array], Array]], mass: sparse.csr_array, loads: Array
+    ) -> RationalKrylov:
+        space = RationalKrylov(solvers, mass, loads, InnerProduct())
+        for _ in range(max(self.schedule.steps, 1)):
             for frequency in range(len(solvers)):
                 space.step(frequency)
-        basis = np.ascontiguousarray(space.vectors)
-        system = self.spectrum.diagonalise(
-            (basis.T @ (stiffness @ basis))[None], (basis.T @ (mass @ basis))[None]
-        )
-        projected = data.with_columns((basis.T @ columns)[None])
-        return ModalSolution.transient(system, projected, drive, basis[fixed:])
+        return space
+
+
+def _adjoint_solver(matrix: sparse.csr_array, fixed: int) -> Callable[[Array], Array]:
+    """Solves with the transpose of the block of the modes, with zeros on the fixed coordinates."""
+    factors = splu(matrix[fixed:, fixed:].T.tocsc())
+    return lambda loads: np.pad(factors.solve(loads[fixed:]), [(fixed, 0), (0, 0)])
