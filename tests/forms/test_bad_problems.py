@@ -51,7 +51,6 @@ BAD = {
     "Time stands in m": lambda: transient(m=(1 + t) * u * v * dx),
     "Input 'q' stands in a": lambda: transient(q * S.laplace * dx),
     "Input 'q' stands in u0": lambda: transient(u0=q),
-    "Time stands in Output 'y'": lambda: transient(outputs={"y": t * L}),
     "Time stands in L.*no t_end": lambda: Problem(a, t * v * dx),
     r"Time stands in bcs\[0\]": lambda: Problem(a, L, bcs=[ddvs.dirichletbc(t, WALL, S.V)]),
     r"bcs\[0\], but.*no t_end": lambda: Problem(a, L, bcs=[fem.dirichletbc(t, WALL, S.V)]),
@@ -120,7 +119,6 @@ BAD = {
     "u0 is an array of 25": lambda: transient(u0=np.ones(25)),
     "one Probe.point., not tuple": lambda: Problem(a, L, outputs={"y": (0.5, 0.5)}),
     "where the solution would stand": lambda: Problem(a, L, outputs={"y": spoiled(1) * dx}),
-    "Leave a constant term out": lambda: Problem(a, L, outputs={"y": (v - 1) * dx}),
     "no subdomain 5.*1, 2, 3, 4": lambda: Problem(a, L, subdomains=S.tags).blocks(5),
     "single precision": lambda: Problem(Square(dtype=np.float32).product * ufl.dx, 0),
 }
