@@ -7,7 +7,7 @@ demo: setup
 	@$(PYTHON) demos/demo_heat.py
 
 setup:
-	@$(PYTHON) scripts/install.py plot dev
+	@$(PYTHON) scripts/install.py plot fmu dev
 
 # A file's tests stay in one worker, where they share trained models. Ranks that share a core with
 # other work wait for it at every message, so those tests run last, by themselves.
@@ -25,7 +25,7 @@ lint: setup
 	@$(PYTHON) -m mypy
 
 bench:
-	@$(PYTHON) scripts/install.py plot dev bench
+	@$(PYTHON) scripts/install.py plot fmu dev bench
 	@$(PYTHON) -m benchmarks $(ARGS)
 
 paper: setup
