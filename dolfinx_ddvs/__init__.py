@@ -12,12 +12,14 @@ from dolfinx_ddvs.errors import ExtrapolationWarning, FormError, ModelFileError,
 if TYPE_CHECKING:
     from dolfinx_ddvs.forms.assembly.boundary import dirichletbc
     from dolfinx_ddvs.forms.outputs import Probe
+    from dolfinx_ddvs.forms.peaks import Peak
     from dolfinx_ddvs.forms.symbols import Input, Parameter, Time
     from dolfinx_ddvs.model import Model, load
     from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
     from dolfinx_ddvs.problem import Problem
     from dolfinx_ddvs.reduction import reduce
     from dolfinx_ddvs.solution import Solution
+    from dolfinx_ddvs.stepper import Stepper
     from dolfinx_ddvs.sweep import Sweep
 
 __all__ = [
@@ -29,9 +31,11 @@ __all__ = [
     "Model",
     "ModelFileError",
     "Parameter",
+    "Peak",
     "Probe",
     "Problem",
     "Solution",
+    "Stepper",
     "Sweep",
     "Time",
     "ToleranceWarning",
@@ -45,12 +49,14 @@ _WITHOUT_FENICS = {
     "FTVS": "offline.ddvs.methods",
     "Model": "model",
     "Solution": "solution",
+    "Stepper": "stepper",
     "Sweep": "sweep",
     "load": "model",
 }
 _WITH_FENICS = {
     "Input": "forms.symbols",
     "Parameter": "forms.symbols",
+    "Peak": "forms.peaks",
     "Probe": "forms.outputs",
     "Problem": "problem",
     "Time": "forms.symbols",

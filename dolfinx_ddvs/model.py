@@ -12,6 +12,7 @@ from dolfinx_ddvs.dependencies import require_dolfinx
 from dolfinx_ddvs.fields.convergence import plot_convergence
 from dolfinx_ddvs.online.reduced import Reduced, Training
 from dolfinx_ddvs.solution import Solution
+from dolfinx_ddvs.stepper import Stepper
 from dolfinx_ddvs.storage import files, records
 from dolfinx_ddvs.sweep import Sweep
 
@@ -44,6 +45,13 @@ class Model:
         return {each.name: (each.low, each.high) for each in self._reduced.parameters.ranges}
 
     @property
+    def size(self) -> int:
+        """The number of modes. Boundary and initial values are data, and are not counted."""
+        rom = self._reduced.rom
+        excitation = getattr(rom, "excitation", None)
+        return rom.size - (0 if excitation is None else excitation.fixed)
+
+    @property
     def certified(self) -> bool:
         """Whether ``solution.error_estimate()`` is a proven bound."""
         return self._reduced.estimator is not None and self._reduced.estimator.certifies()
@@ -61,6 +69,17 @@ class Model:
         """Solve for many samples: an array or a number for each parameter, or a DataFrame."""
         points, inputs = self._reduced.read(values, many=True)
         return Sweep(self._reduced, self._fields, points, inputs, progress)
+
+    def stepper(self, values: Mapping[str, Any]) -> Stepper:
+        """A `Stepper` at time 0. ``values`` has a number for each parameter and each input."""
+        point, inputs = self._reduced.read(values, many=False)
+        for name, each in inputs.items():
+            if not isinstance(each, float):
+                raise TypeError(
+                    f"Input {name!r} of a stepper must be one number, which each step may change. "
+                    "To go on from a signal's end, use model.solve(values).stepper(t)."
+                )
+        return Stepper(self._reduced, self._fields, point, inputs, 0.0)
 
     def sample(self, n: int, seed: int = 0) -> dict[str, Array]:
         """``n`` points that fill the ranges evenly, as an array for each parameter."""

@@ -9,24 +9,18 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.fields.series import Series
+from dolfinx_ddvs.fields.series import Series, require_fields
 from dolfinx_ddvs.fields.style import Style
+from dolfinx_ddvs.online.jacobian import jacobian
+from dolfinx_ddvs.online.readout import Readout, Solved
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.signals.times import read_instant, read_time, read_times
+from dolfinx_ddvs.stepper import Stepper
 
 if TYPE_CHECKING:
     from dolfinx import fem
 
     from dolfinx_ddvs.fields.functions import Fields
-
-
-def require_fields(fields: Fields | None) -> Fields:
-    if fields is None:
-        raise ValueError(
-            "This model was loaded or unpickled without its function space, so it gives outputs "
-            "but no fields. Use dolfinx_ddvs.load(path, V)."
-        )
-    return fields
 
 
 class Solution:
@@ -40,6 +34,8 @@ class Solution:
         self._point = point
         self._inputs = inputs
         self._trajectories = reduced.rom.solve(point, inputs)
+        self._solved = Solved(self._trajectories, point, inputs)
+        self._readout = Readout(reduced, self._solved)
 
     def __repr__(self) -> str:
         return f"<Solution at {self._reduced.parameters.describe(self._point[0])}>"
@@ -49,12 +45,38 @@ class Solution:
         fields = require_fields(self._fields)
         return fields.function(self._trajectories.at(read_instant(t, self._reduced.t_end)), out)
 
+    def functions(self, times: ArrayLike | None = None) -> list[fem.Function]:
+        """A new Function for each of ``times``. Together they cost far less than one by one."""
+        fields = require_fields(self._fields)
+        grid, _ = read_times(times, self._reduced.t_end)
+        return fields.functions(self._trajectories.coordinates(grid)[0])
+
     def output(self, name: str, times: ArrayLike | None = None) -> Any:
         """An output at ``times``: an array, or a number for one time or a steady problem."""
-        output = self._reduced.output(name)
-        grid, has_axis = read_times(times, self._reduced.t_end)
-        values = self._trajectories.project(output(self._point), grid)[0]
+        grid, has_axis = self._readout.read_times(times)
+        values = self._readout.output(name, grid)[0]
         return values if has_axis else values[0]
+
+    def jacobian(self, name: str, times: ArrayLike | None = None) -> Array:
+        """An output's derivatives ``(len(times), parameters)``, in the order of the parameters.
+
+        For one time or a steady problem the shape is ``(parameters,)``.
+        """
+        grid, has_axis = read_times(times, self._reduced.t_end)
+        values = jacobian(self._reduced, name, self._solved, grid)[0]
+        return values if has_axis else values[0]
+
+    def peak_location(self, name: str, times: ArrayLike | None = None) -> Array:
+        """Where a `Peak` output is: ``(len(times), 3)``, or ``(3,)`` with no time axis."""
+        peak = self._reduced.peak(name)
+        grid, has_axis = read_times(times, self._reduced.t_end)
+        points = peak.points[self._solved.peak(peak, grid, locate=True)[1][0]]
+        return points if has_axis else points[0]
+
+    def stepper(self, t: float) -> Stepper:
+        """A `Stepper` that goes on from the state, and the inputs' values, at time ``t``."""
+        start = 0.0 if self._reduced.t_end is None else read_instant(t, self._reduced.t_end)
+        return Stepper(self._reduced, self._fields, self._point, self._inputs, start)
 
     def error_estimate(self) -> float:
         """The relative error in L2(0, t_end; L2): a bound if ``model.certified``."""

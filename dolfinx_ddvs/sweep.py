@@ -10,12 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fields.series import require_fields
 from dolfinx_ddvs.linalg.moments import Moments
 from dolfinx_ddvs.linalg.threads import in_order
-from dolfinx_ddvs.online.reduced import Reduced, Trajectories
+from dolfinx_ddvs.online.jacobian import jacobian
+from dolfinx_ddvs.online.readout import Solved, from_table, observe, shares_work
+from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.progress import bar
+from dolfinx_ddvs.signals.inputs import take_inputs
 from dolfinx_ddvs.signals.times import read_time, read_times
-from dolfinx_ddvs.solution import Solution, require_fields
+from dolfinx_ddvs.solution import Solution
 
 if TYPE_CHECKING:
     from dolfinx import fem
@@ -48,7 +52,9 @@ class Sweep:
         self._progress = progress
         size = reduced.rom.batch
         self._batches = [slice(start, start + size) for start in range(0, len(points), size)]
-        self._kept: dict[int, Trajectories] = {}
+        self._kept: dict[int, Solved] = {}
+        self._asked: tuple[bytes, set[str]] = b"", set()
+        self._table: tuple[bytes, Array] | None = None
         self._solved(0)  # bad inputs fail here, not at the first output
 
     def __len__(self) -> int:
@@ -69,16 +75,34 @@ class Sweep:
 
     def output(self, name: str, times: ArrayLike | None = None) -> Array:
         """An output, shape ``(len(sweep), len(times))``; ``(len(sweep),)`` with no time axis."""
-        output = self._reduced.output(name)
-        grid, has_axis = read_times(times, self._reduced.t_end)
-        values = np.empty((len(self), len(grid)))
-
-        def fill(rows: slice, solved: Trajectories) -> None:
-            values[rows] = solved.project(output(self._points[rows]), grid)
-
-        for _ in self._each(fill):
-            pass
+        reduced, output = self._reduced, self._reduced.output(name)
+        grid, has_axis = read_times(times, reduced.t_end)
+        table = self._shared_table(name, grid)
+        if table is None:
+            values = self._gather(lambda solved: solved.output(output, grid), len(grid))
+        else:
+            values = from_table(reduced, name, table, self._points, self._inputs, grid)
         return values if has_axis else values[:, 0]
+
+    def jacobian(self, name: str, times: ArrayLike | None = None) -> Array:
+        """An output's derivatives ``(len(sweep), len(times), parameters)``.
+
+        With no time axis the shape is ``(len(sweep), parameters)``.
+        """
+        reduced = self._reduced
+        grid, has_axis = read_times(times, reduced.t_end)
+        shape = len(grid), len(reduced.parameters)
+        values = self._gather(lambda solved: jacobian(reduced, name, solved, grid), *shape)
+        return values if has_axis else values[:, 0]
+
+    def peak_location(self, name: str, times: ArrayLike | None = None) -> Array:
+        """Where a `Peak` output is: ``(len(sweep), len(times), 3)`` or ``(len(sweep), 3)``."""
+        peak = self._reduced.peak(name)
+        grid, has_axis = read_times(times, self._reduced.t_end)
+        points = self._gather(
+            lambda solved: peak.points[solved.peak(peak, grid, locate=True)[1]], len(grid), 3
+        )
+        return points if has_axis else points[:, 0]
 
     def mean(self, t: float | None = None) -> fem.Function:
         """The mean field over the samples."""
@@ -98,28 +122,56 @@ class Sweep:
     def _moments(self, t: float | None, groups: list[Array]) -> Moments:
         times = read_time(t, self._reduced.t_end)
         moments = Moments(self._reduced.rom.size, groups)
-        for batch in self._each(lambda _, solved: solved.coordinates(times)[:, :, 0]):
+        for batch in self._each(lambda solved: solved.trajectories.coordinates(times)[:, :, 0]):
             moments.add(batch)
         return moments
 
     def _inputs_of(self, rows: slice) -> dict[str, Any]:
-        return {
-            name: value[rows] if isinstance(value, np.ndarray) and value.ndim == 1 else value
-            for name, value in self._inputs.items()
-        }
+        return take_inputs(self._inputs, rows)
 
-    def _solved(self, batch: int) -> Trajectories:
+    def _shared_table(self, name: str, times: Array) -> Array | None:
+        """All linear outputs, once a second is asked for at the same times.
+
+        One output alone has a faster way, and many sweeps ask for no more.
+        """
+        stack, key = self._reduced.stack, times.tobytes()
+        if not shares_work(self._reduced, name, len(self) * len(times)) or len(stack.rows) < 3:
+            return None
+        if self._table is None or self._table[0] != key:
+            asked = {name} | (self._asked[1] if self._asked[0] == key else set())
+            self._asked = key, asked
+            if len(asked) == 1:
+                return None
+            self._table = (
+                key,
+                self._gather(
+                    lambda solved: observe(solved.trajectories, stack.functionals, times),
+                    stack.count,
+                    len(times),
+                ),
+            )
+        return self._table[1]
+
+    def _solved(self, batch: int) -> Solved:
         solved = self._kept.get(batch)
         if solved is None:
             rows = self._batches[batch]
-            solved = self._reduced.rom.solve(self._points[rows], self._inputs_of(rows))
+            points, inputs = self._points[rows], self._inputs_of(rows)
+            solved = Solved(self._reduced.rom.solve(points, inputs), points, inputs)
             if batch < KEPT_BATCHES:
                 self._kept[batch] = solved
         return solved
 
-    def _each(self, job: Callable[[slice, Trajectories], Result]) -> Iterator[Result]:
+    def _gather(self, job: Callable[[Solved], Array], *shape: int) -> Array:
+        """The job's results ``(len(sweep), *shape)`` for all batches."""
+        values = np.empty((len(self), *shape))
+        for rows, result in zip(self._batches, self._each(job), strict=True):
+            values[rows] = result
+        return values
+
+    def _each(self, job: Callable[[Solved], Result]) -> Iterator[Result]:
         """The job's result for each batch, in order."""
-        results = in_order(lambda i: job(self._batches[i], self._solved(i)), len(self._batches))
+        results = in_order(lambda batch: job(self._solved(batch)), len(self._batches))
         if self._progress is False or (not self._progress and len(self._batches) <= 4):
             yield from results
             return

@@ -43,3 +43,7 @@ class Fields:
         else:
             values[:] = self.basis.expand(coordinates)
         return out
+
+    def functions(self, coordinates: Array) -> list[fem.Function]:
+        """A new Function for each column of ``coordinates`` ``(size, n)``."""
+        return [self.function(each) for each in coordinates.T]

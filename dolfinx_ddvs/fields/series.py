@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,8 +12,20 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.reduced import Trajectories
 from dolfinx_ddvs.signals.times import read_times
 
+if TYPE_CHECKING:
+    from dolfinx_ddvs.fields.functions import Fields
+
 CHUNK = 256
 """Times whose coordinates are held at once, so that memory does not grow with a long series."""
+
+
+def require_fields(fields: Fields | None) -> Fields:
+    if fields is None:
+        raise ValueError(
+            "This model was loaded or unpickled without its function space, so it gives outputs "
+            "but no fields. Use dolfinx_ddvs.load(path, V)."
+        )
+    return fields
 
 
 @dataclass(frozen=True, eq=False)

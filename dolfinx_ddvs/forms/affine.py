@@ -14,8 +14,15 @@ from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
 from dolfinx_ddvs.forms.statement import Column, Expansion, Statement
 from dolfinx_ddvs.signals.sources import Signals
-from dolfinx_ddvs.symbolic.expressions import Coefficients, Expr
-from dolfinx_ddvs.system.affine import AffineMatrix, AffineSystem, AffineVectors, Piece
+from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients, Expr
+from dolfinx_ddvs.system.affine import (
+    AffineMatrix,
+    AffineOutput,
+    AffineSystem,
+    AffineVectors,
+    Piece,
+)
+from dolfinx_ddvs.system.parallel import Layout
 
 Expand = Callable[[Term[Any]], list[Column]]
 """Turns a term that does not separate exactly into columns."""
@@ -48,15 +55,9 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
 
     def vectors(expansion: Expansion, timed: bool) -> AffineVectors:
         columns = columns_of(expansion)
-        entries = Entries.chain([each.entries for each in columns])
-        starts = np.cumsum([0, *(len(each.entries.values) for each in columns)])
-        shape = (statement.layout.size, len(columns))
         index = [signals.setdefault(each.signal, len(signals)) if timed else 0 for each in columns]
-        return AffineVectors(
-            coefficients(columns),
-            sparse.csc_array((entries.values, entries.indices, starts), shape),
-            np.array(index, dtype=np.intp),
-        )
+        stacked = _stacked(columns, statement.layout.size)
+        return AffineVectors(coefficients(columns), stacked, np.array(index, dtype=np.intp))
 
     norm = matrix(statement.norm)
     stiffness = matrix(statement.stiffness)
@@ -79,7 +80,38 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
         loads=loads,
         lifts=lifts,
         initial=vectors(statement.initial, False),
-        outputs={name: vectors(each, False) for name, each in statement.outputs.items()},
+        outputs={
+            name: affine_output(columns_of(each), names, statement.layout)
+            for name, each in statement.outputs.items()
+            if name not in statement.peaks
+        },
         petsc_options=statement.petsc_options,
         inputs=statement.inputs,
+        peaks=statement.peaks,
     )
+
+
+def affine_output(columns: list[Column], names: tuple[str, ...], layout: Layout) -> AffineOutput:
+    """An output from the columns of an `OutputAssembler`, for the parameters ``names``."""
+    stacked = _stacked(columns, layout.size + 1)
+    constants = layout.sum(stacked[[layout.size]].toarray()[0])
+    kept = np.flatnonzero(constants == 0)
+    factors = tuple(graph.expression(columns[index].signal) for index in kept)
+    offsets = [
+        graph.total("mul", [graph.number(value), each.coefficient, each.signal])
+        for each, value in zip(columns, constants.tolist(), strict=True)
+        if value
+    ]
+    return AffineOutput(
+        Coefficients(tuple(graph.expression(columns[index].coefficient) for index in kept), names),
+        stacked[: layout.size][:, kept],
+        np.zeros(len(kept), np.intp),
+        factors if any(each != ONE for each in factors) else (),
+        graph.expression(graph.total("add", offsets)) if offsets else None,
+    )
+
+
+def _stacked(columns: list[Column], rows: int) -> sparse.csc_array:
+    entries = Entries.chain([each.entries for each in columns])
+    starts = np.cumsum([0, *(len(each.entries.values) for each in columns)])
+    return sparse.csc_array((entries.values, entries.indices, starts), (rows, len(columns)))

@@ -15,7 +15,8 @@ from ufl.classes import Zero
 from dolfinx_ddvs.errors import FormError, ToleranceWarning, warn
 from dolfinx_ddvs.forms.assembly.interpolated_data import same_space
 from dolfinx_ddvs.forms.outputs import Probe
-from dolfinx_ddvs.forms.symbols import Symbol, real_number
+from dolfinx_ddvs.forms.peaks import Peak
+from dolfinx_ddvs.forms.symbols import Symbol, real_number, symbol_of
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace, Range
 
 APPROXIMATE = ("none", "jacobi", "pbjacobi", "sor", "ilu", "icc", "gamg", "hypre", "ml", "mg")
@@ -138,22 +139,22 @@ def check_arguments(form: ufl.Form | None, space: fem.FunctionSpace, rank: int, 
             )
 
 
-def read_outputs(outputs: Any, space: fem.FunctionSpace) -> dict[str, ufl.Form | Probe | None]:
+def read_outputs(outputs: Any, space: fem.FunctionSpace) -> dict[str, Any]:
     """The outputs, with each form written in the test function."""
     if not isinstance(outputs, Mapping | None):
         raise TypeError(
             "outputs must map names to linear forms or probes, as in {'heat': v * dx}; got "
             f"{type(outputs).__name__}."
         )
-    result: dict[str, ufl.Form | Probe | None] = {}
+    result: dict[str, ufl.Form | Probe | Peak | None] = {}
     for name, output in (outputs or {}).items():
         if not isinstance(name, str):
             raise TypeError(f"The name of an output must be a string, not {name!r}.")
-        if not isinstance(output, Probe):
+        if not isinstance(output, Probe | Peak) and not _of_symbols_alone(output):
             where = f"Output {name!r}"
             if output is None or isinstance(output, list | tuple | np.ndarray):
                 raise TypeError(
-                    f"{where} must be one linear form or one Probe(point), not "
+                    f"{where} must be one linear form, one Peak(tag) or one Probe(point), not "
                     f"{type(output).__name__}."
                 )
             output = read_form(output, where)
@@ -162,6 +163,16 @@ def read_outputs(outputs: Any, space: fem.FunctionSpace) -> dict[str, ufl.Form |
                 output = ufl.replace(output, {trial: ufl.TestFunction(space)})
         result[name] = output
     return result
+
+
+def _of_symbols_alone(output: Any) -> bool:
+    """As ``power * dx`` is. With a Function and no field, the one likely stands for the other."""
+    return (
+        isinstance(output, ufl.Form)
+        and not _all_arguments(output)
+        and not output.coefficients()
+        and any(map(symbol_of, output.constants()))
+    )
 
 
 def read_window(t_end: Any, m: Any, u0: Any) -> float | None:

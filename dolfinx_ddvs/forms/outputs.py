@@ -43,14 +43,36 @@ class Probe:
                 f"A Probe's point must be one to three finite coordinates, not {point!r}. Make "
                 "one Probe for each point."
             )
-        if isinstance(component, bool) or not isinstance(component, int | np.integer | None):
-            raise TypeError(f"A Probe's component must be an integer, not {component!r}.")
         self.point = tuple(coordinates.astype(float).tolist())
-        self.component = None if component is None else int(component)
+        self.component = read_component(component, "Probe")
 
     def __repr__(self) -> str:
         component = "" if self.component is None else f", component={self.component}"
         return f"Probe({self.point}{component})"
+
+
+def read_component(component: Any, owner: str) -> int | None:
+    if isinstance(component, bool) or not isinstance(component, int | np.integer | None):
+        raise TypeError(f"A {owner}'s component must be an integer, not {component!r}.")
+    return None if component is None else int(component)
+
+
+def component_of(
+    space: fem.FunctionSpace, output: Any, where: str, usage: str
+) -> tuple[tuple[int, ...], Any, int]:
+    """The sub-space that holds ``output.component``: its path, itself, and the index there."""
+    choices = [
+        (path, sub, index)
+        for path, sub in simple_spaces(space, ())
+        for index in range(sub.value_size)
+    ]
+    component = 0 if output.component is None and len(choices) == 1 else output.component
+    if component is None or not 0 <= component < len(choices):
+        raise FormError(
+            f"{where} is {output}, but the unknown has {len(choices)} component(s). Give "
+            f"{usage} with 0 <= i < {len(choices)}."
+        )
+    return choices[component]
 
 
 class Prober:
@@ -62,7 +84,7 @@ class Prober:
         self._owned = self._mesh.topology.index_map(self._mesh.topology.dim).size_local
 
     def __call__(self, probe: Probe, where: str) -> Entries:
-        path, sub, component = self._component(probe, where)
+        path, sub, component = component_of(self._space, probe, where, "Probe(point, component=i)")
         if len(probe.point) < self._mesh.geometry.dim:
             raise FormError(
                 f"{where} is {probe}, but points of this mesh have {self._mesh.geometry.dim} "
@@ -80,21 +102,6 @@ class Prober:
                 weights[row] = view.eval(point, [cell], tol=SLACK)[component]
                 function.x.array[row] = 0.0
         return replace(Entries.of(weights), label=repr(probe))
-
-    def _component(self, probe: Probe, where: str) -> tuple[tuple[int, ...], Any, int]:
-        """The sub-space that holds the probe's component, and the component's index in it."""
-        choices = [
-            (path, sub, index)
-            for path, sub in simple_spaces(self._space, ())
-            for index in range(sub.value_size)
-        ]
-        component = 0 if probe.component is None and len(choices) == 1 else probe.component
-        if component is None or not 0 <= component < len(choices):
-            raise FormError(
-                f"{where} is {probe}, but the unknown has {len(choices)} component(s). Give "
-                f"Probe(point, component=i) with 0 <= i < {len(choices)}."
-            )
-        return choices[component]
 
     @cached_property
     def _boxes(self) -> tuple[Array, Array]:

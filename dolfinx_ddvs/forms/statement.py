@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -22,12 +22,14 @@ from dolfinx_ddvs.forms.assembly.interpolated_data import Interpolator, initial_
 from dolfinx_ddvs.forms.assembly.kernels import Kernels, Values
 from dolfinx_ddvs.forms.assembly.partition import layout_of, partition_of, read_subdomains
 from dolfinx_ddvs.forms.assembly.terms import Splitter, Term
+from dolfinx_ddvs.forms.functionals import OutputAssembler, output_terms
 from dolfinx_ddvs.forms.outputs import Probe, Prober
+from dolfinx_ddvs.forms.peaks import Peak, peak_nodes
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
 from dolfinx_ddvs.symbolic.bounds import find_nonfinite
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
-from dolfinx_ddvs.system.affine import Partition
+from dolfinx_ddvs.system.affine import Nodes, Partition
 from dolfinx_ddvs.system.parallel import Layout
 
 
@@ -97,6 +99,7 @@ class Statement:
     initial: Expansion
     outputs: Mapping[str, Expansion]
     petsc_options: Mapping[str, Any]
+    peaks: Mapping[str, Nodes] = field(default_factory=dict)
 
     @property
     def expansions(self) -> list[Expansion]:
@@ -142,19 +145,8 @@ def read_statement(
     initial = initial_terms(splitter, u0, space)
 
     kernels = Kernels(space)
-    vectors, interpolator, prober = (
-        VectorAssembler(kernels, layout.size),
-        Interpolator(kernels),
-        Prober(space),
-    )
-    functionals = {}
-    for name, output in outputs.items():
-        where, terms = f"Output {name!r}", list[Term[Any]]()
-        if isinstance(output, Probe):
-            terms = [Term(graph.ONE, graph.ONE, graph.ONE, (prober(output, where),))]
-        else:
-            terms = splitter.form(output, where, 1, signals=False)
-        functionals[name] = Expansion(where, terms, vectors)
+    vectors, interpolator = VectorAssembler(kernels, layout.size), Interpolator(kernels)
+    functionals, peaks = expand_outputs(outputs, splitter, kernels, layout, tags, cell_parts)
     parameters, inputs = checks.read_symbols(splitter.reader.symbols)
 
     facets = [one for term in stiffness + mass for one in term.sources if one.rule.kind != "cell"]
@@ -178,9 +170,35 @@ def read_statement(
         initial=Expansion("u0", initial, interpolator),
         outputs=functionals,
         petsc_options=petsc_options,
+        peaks=peaks,
     )
     _check_finite(statement)
     return statement
+
+
+def expand_outputs(
+    outputs: Mapping[str, Any],
+    splitter: Splitter,
+    kernels: Kernels,
+    layout: Layout,
+    tags: tuple[int | None, ...],
+    cell_parts: Array,
+) -> tuple[dict[str, Expansion], dict[str, Nodes]]:
+    """The terms of each output, and the nodes of those that are peaks."""
+    assembler, prober = OutputAssembler(kernels, layout.size), Prober(kernels.space)
+    expansions, peaks = {}, {}
+    for name, output in outputs.items():
+        where, terms = f"Output {name!r}", list[Term[Any]]()
+        if isinstance(output, Peak):
+            peaks[name] = nodes = peak_nodes(output, where, kernels.space, layout, tags, cell_parts)
+            marks = Entries(nodes.rows, np.ones(len(nodes.rows)), repr(output))
+            terms = [Term(graph.ONE, graph.ONE, graph.ONE, (marks,))]
+        elif isinstance(output, Probe):
+            terms = [Term(graph.ONE, graph.ONE, graph.ONE, (prober(output, where),))]
+        else:
+            terms = output_terms(splitter, output, where)
+        expansions[name] = Expansion(where, terms, assembler)
+    return expansions, peaks
 
 
 def _check_finite(statement: Statement) -> None:

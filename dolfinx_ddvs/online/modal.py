@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from dolfinx_ddvs.system.excitation import RightHandSide
 if TYPE_CHECKING:
     from dolfinx_ddvs.signals.closed_form import ClosedForm
     from dolfinx_ddvs.signals.drive import Drive
+
+KEPT_STATES = 2**15
+"""The most values of modes that a solution keeps: 256 kB."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +118,22 @@ class ModalSolution:
         """Shape ``(samples, size, times)``."""
         if not self.rates.size:
             return self._with_data(np.zeros((*self.shapes.shape[:2], len(times))), times)
-        states = self.drive.respond(self.rates, self.forcing, self.start, times)
-        return self._with_data((self.shapes @ states).real, times)
+        return self._with_data((self.shapes @ self._states(times)).real, times)
+
+    @cached_property
+    def _latest(self) -> dict[bytes, Array]:
+        return {}
+
+    def _states(self, times: Array) -> Array:
+        """The modes ``(samples, m, times)``. One sample keeps them, for its next output."""
+        key = times.tobytes()
+        states = self._latest.get(key)
+        if states is None:
+            states = self.drive.respond(self.rates, self.forcing, self.start, times)
+            self._latest.clear()
+            if len(states) == 1 and states.size <= KEPT_STATES:
+                self._latest[key] = states
+        return states
 
     def at(self, t: float) -> Array:
         """For one sample, the coordinates ``(size,)`` at one time."""
@@ -154,6 +171,22 @@ class ModalSolution:
             derivatives[:, derivatives.shape[1] - unknown.shape[1] :] += unknown
         return self._with_data((self.shapes @ states).real, times), derivatives
 
+    def observe(self, functionals: Any, times: Array) -> Array:
+        """Functionals ``(k, size)``, dense or sparse, of the coordinates: ``(samples, k, times)``.
+
+        Many cost little more than one, and none costs the product of the size with the times.
+        """
+        fixed = functionals.shape[1] - self.shapes.shape[1]
+        if self.rates.size:
+            values = (_applied(functionals, self.shapes, fixed) @ self._states(times)).real
+        else:
+            values = np.zeros((len(self.forcing), functionals.shape[0], len(times)))
+        if self.direct is not None:
+            values = values + _applied(functionals, self.direct) @ self.drive.values(times)
+        if self.initial is not None and not times.all():
+            values[:, :, times == 0] = _applied(functionals, self.initial[:, :, None])
+        return values
+
     def project(self, functionals: Array, times: Array) -> Array:
         """Linear functionals ``(samples or 1, size)`` of the coordinates: ``(samples, times)``."""
         rows = functionals[:, None, :]
@@ -167,3 +200,10 @@ class ModalSolution:
         if self.initial is not None:
             values[:, times == 0] = (functionals * self.initial).sum(axis=1, keepdims=True)
         return values
+
+
+def _applied(functionals: Any, columns: Array, first: int = 0) -> Array:
+    """The functionals of a batch of ``columns`` that hold the coordinates from ``first`` on."""
+    if isinstance(functionals, np.ndarray):
+        return functionals[:, first:] @ columns
+    return np.array([functionals @ np.pad(each, [(first, 0), (0, 0)]) for each in columns])

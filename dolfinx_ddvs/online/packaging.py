@@ -2,28 +2,33 @@
 
 from __future__ import annotations
 
-import numpy as np
-from scipy import sparse
+from collections.abc import Mapping
 
-from dolfinx_ddvs.online.reduced import Output, Reduced, ReducedSystem
+from dolfinx_ddvs.online.hot_nodes import Accuracy, peak_output
+from dolfinx_ddvs.online.outputs import Output, PeakOutput, stored
+from dolfinx_ddvs.online.reduced import Reduced, ReducedSystem
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.basis import Basis
 
-SPARSE_SHARE = 0.25
-"""An output of one subdomain touches few local modes, and is stored sparse below this share."""
 
+def package(
+    system: AffineSystem,
+    rom: ReducedSystem,
+    basis: Basis,
+    tol: float | None = None,
+    atol: Mapping[str, float] | None = None,
+) -> Reduced:
+    """Project the outputs on the modes. Collective.
 
-def package(system: AffineSystem, rom: ReducedSystem, basis: Basis) -> Reduced:
-    """Project the outputs on the modes."""
-    outputs = {}
+    Given ``tol``, or its own ``atol``, a peak keeps only the nodes that matter to that accuracy.
+    """
+    outputs: dict[str, Output | PeakOutput] = {}
     for name, output in system.outputs.items():
-        functionals = system.layout.sum(basis.restrict(output.vectors))
-        if (
-            len(basis.blocks) > 1
-            and np.count_nonzero(functionals) < SPARSE_SHARE * functionals.size
-        ):
-            functionals = sparse.csr_array(functionals)
-        outputs[name] = Output(output.coefficients, functionals)
-    return Reduced(
-        system.parameters, system.inputs or system.signals.inputs, system.t_end, rom, outputs
-    )
+        functionals = stored(system.layout.sum(basis.restrict(output.vectors)))
+        outputs[name] = Output(output.coefficients, functionals, output.factors, output.offset)
+    inputs = system.inputs or system.signals.inputs
+    reduced = Reduced(system.parameters, inputs, system.t_end, rom, outputs)
+    for name, nodes in system.peaks.items():
+        accuracy = Accuracy(tol, (atol or {}).get(name))
+        outputs[name] = peak_output(nodes, basis, system.layout, reduced, accuracy)
+    return reduced

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol, cast
-
-from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.descriptor import Descriptor
-from dolfinx_ddvs.signals.inputs import read_input
-from dolfinx_ddvs.symbolic.expressions import Coefficients
+from dolfinx_ddvs.online.outputs import Output, PeakOutput, Stack
+from dolfinx_ddvs.signals.inputs import read_values
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 from dolfinx_ddvs.system.excitation import Excitation
 
+FULL_ORDER = "this is a full-order solution. Use a model from dolfinx_ddvs.reduce(problem)."
 FOURIER = (
     "a model made by FTVS or FTDDVS with given frequencies is a Fourier sum, with no state that "
     "evolves in time. Reduce with no method."
@@ -77,19 +77,6 @@ class Estimator(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Output:
-    """``sum_j coefficients_j(p) functionals[j] @ coordinates``, one row for each term."""
-
-    coefficients: Coefficients
-    functionals: Array | sparse.csr_array
-
-    def __call__(self, points: Array) -> Array:
-        """The functional ``(samples or 1, size)`` at ``points``."""
-        weights = self.coefficients(points[:1] if self.coefficients.constant else points)
-        return weights @ self.functionals
-
-
-@dataclass(frozen=True, eq=False)
 class Curve:
     """One line of the convergence plot: ``errors`` against a count of modes or terms."""
 
@@ -104,6 +91,7 @@ class Training:
 
     ``error`` is the largest relative error seen in the final check. ``sizes`` and ``notes`` are
     lines for ``print(model)``. ``shortfall`` is the reason why ``tol`` was missed, if it was.
+    ``lasting`` says that the accuracy was checked past ``t_end`` too, up to the steady state.
     """
 
     method: str
@@ -116,6 +104,7 @@ class Training:
     history: tuple[Curve, ...]
     notes: tuple[str, ...] = ()
     shortfall: str = ""
+    lasting: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,31 +115,50 @@ class Reduced:
     inputs: tuple[str, ...]
     t_end: float | None
     rom: ReducedSystem
-    outputs: Mapping[str, Output]
+    outputs: Mapping[str, Output | PeakOutput]
     estimator: Estimator | None = None
     training: Training | None = None
 
+    @cached_property
+    def stack(self) -> Stack:
+        return Stack(self.outputs)
+
+    @cached_property
+    def derived(self) -> dict[Any, Any]:
+        """What later layers have worked out from the model, and keep for their next call."""
+        return {}
+
     def read(self, values: Any, many: bool) -> tuple[Array, dict[str, Any]]:
         """Points ``(samples, parameters)`` and inputs, checked and copied from a user's values."""
-        read = self.parameters.read_points if many else self.parameters.read_point
-        points, inputs = read(values, self.inputs)
-        return points, {name: read_input(name, each, self.t_end) for name, each in inputs.items()}
+        return read_values(self.parameters, self.inputs, self.t_end, values, many)
 
     def descriptor(self, point: Array, purpose: str) -> Descriptor:
         """The linear system at ``point`` ``(1, parameters)``, or an error about ``purpose``."""
         return self.linear(purpose).descriptor(point)
 
+    @property
+    def is_linear(self) -> bool:
+        return hasattr(self.rom, "descriptor")
+
     def linear(self, purpose: str) -> LinearSystem:
         """The reduced system, if it is linear with a constant operator."""
-        if not hasattr(self.rom, "descriptor"):
+        if not self.is_linear:
             reason = getattr(self.rom, "no_descriptor", FOURIER)
+            reason = FULL_ORDER if self.training is None else reason
             raise ValueError(f"There is no {purpose} here: {reason}")
         return cast(LinearSystem, self.rom)
 
-    def output(self, name: str) -> Output:
+    def output(self, name: str) -> Output | PeakOutput:
         if name not in self.outputs:
             raise ValueError(
                 f"There is no output {name!r}; the outputs are {list(self.outputs)}. "
                 "Name it in Problem(..., outputs=...) before reducing."
             )
         return self.outputs[name]
+
+    def peak(self, name: str) -> PeakOutput:
+        output = self.output(name)
+        if not isinstance(output, PeakOutput):
+            peaks = [key for key, each in self.outputs.items() if isinstance(each, PeakOutput)]
+            raise ValueError(f"Output {name!r} is no Peak, so has no location; those are {peaks}.")
+        return output

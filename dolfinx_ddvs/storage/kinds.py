@@ -9,7 +9,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from dolfinx_ddvs.linalg import krylov, sparse_terms, stability
-from dolfinx_ddvs.online import bound, compact, decomposed, estimate, interpolated, reduced, sampled
+from dolfinx_ddvs.online import (
+    bound,
+    compact,
+    decomposed,
+    estimate,
+    interpolated,
+    outputs,
+    reduced,
+    sampled,
+)
 from dolfinx_ddvs.online.ddvs import factors, fourier, recursion, transforms
 from dolfinx_ddvs.signals import sources
 from dolfinx_ddvs.symbolic import expressions, parameters
@@ -39,7 +48,8 @@ class SavedFields:
 
 KINDS: dict[str, type] = {
     "model": reduced.Reduced,
-    "output": reduced.Output,
+    "output": outputs.Output,
+    "peak": outputs.PeakOutput,
     "training": reduced.Training,
     "curve": reduced.Curve,
     "parameters": parameters.ParameterSpace,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import groupby
 from typing import Any
@@ -117,6 +117,12 @@ class Expr(WithoutCaches):
             return time if node.op == "time" else symbols[node.name]
 
         return self.fold(visit)
+
+    def with_time(self, time: Expr) -> Expr:
+        """The same expression with another in the place of time."""
+        return self.fold(
+            lambda node, args: time if node.op == "time" else replace(node, args=tuple(args))
+        )
 
     def nodes(self) -> Iterator[Expr]:
         """Every node, children first. A node that several branches share comes once."""

@@ -13,13 +13,13 @@ included. Coefficients, signals, parts and groups are the same, in one order, on
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.symbolic.expressions import Coefficients
+from dolfinx_ddvs.symbolic.expressions import Coefficients, Expr
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 from dolfinx_ddvs.system.parallel import Layout
 
@@ -90,13 +90,34 @@ class AffineVectors:
 
 
 @dataclass(frozen=True, eq=False)
+class AffineOutput(AffineVectors):
+    """``offset + sum_j factors[j] * coefficients_j(p) * vectors[:, j] @ u``.
+
+    ``factors`` and ``offset`` are expressions of time, inputs and parameters. With no
+    ``factors`` all are 1, and with no ``offset`` it is 0.
+    """
+
+    factors: tuple[Expr, ...] = ()
+    offset: Expr | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """The sorted ``rows`` of a peak that this rank owns, and their ``points`` ``(rows, 3)``."""
+
+    rows: Array
+    points: Array
+
+
+@dataclass(frozen=True, eq=False)
 class AffineSystem:
     """A parametric linear problem as matrices, vectors and plain-data coefficients.
 
     ``mass`` has no term in a steady problem, whose signals are constants or inputs. ``norm`` is
     the L2 product, as one term with coefficient 1. ``loads`` and ``outputs`` are loads, ``lifts``
     and ``initial`` are fields, and ``lifts`` vanish off the Dirichlet rows. ``inputs`` are the
-    inputs' names in the order in which they were made.
+    inputs' names in the order in which they were made. ``peaks`` are the outputs that are the
+    largest value of some rows; they are not among ``outputs``.
     """
 
     layout: Layout
@@ -109,9 +130,10 @@ class AffineSystem:
     loads: AffineVectors
     lifts: AffineVectors
     initial: AffineVectors
-    outputs: Mapping[str, AffineVectors]
+    outputs: Mapping[str, AffineOutput]
     petsc_options: Mapping[str, Any]
     inputs: tuple[str, ...] = ()
+    peaks: Mapping[str, Nodes] = field(default_factory=dict)
 
     @property
     def t_end(self) -> float | None:

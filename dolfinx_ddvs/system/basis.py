@@ -50,6 +50,20 @@ class Basis:
             out[block.rows] = block.values @ coordinates[block.columns]
         return out
 
+    def take(self, rows: Array) -> Array | sparse.csr_array:
+        """The modes ``(rows, size)`` on some sorted rows: sparse if the modes are local."""
+        if len(self.blocks) == 1 and self.blocks[0].values.shape == (self.rows, self.size):
+            return np.ascontiguousarray(self.blocks[0].values[rows])
+        place = np.full(self.rows, -1)
+        place[rows] = np.arange(len(rows))
+        parts = [(np.empty(0), np.empty(0, int), np.empty(0, int))]
+        for block in self.blocks:
+            held = place[block.rows] >= 0
+            i, j = np.meshgrid(place[block.rows[held]], block.columns, indexing="ij")
+            parts.append((block.values[held].ravel(), i.ravel(), j.ravel()))
+        values, i, j = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((values, (i, j)), (len(rows), self.size))
+
     def restrict(self, loads: sparse.sparray) -> Array:
         """This rank's summand ``(terms, size)`` of each load ``(rows, terms)`` on each mode."""
         by_row = sparse.csr_array(loads)

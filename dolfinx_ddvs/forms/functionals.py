@@ -1,0 +1,68 @@
+"""Outputs that are forms: their terms with the field, and their terms without it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401 (before dolfinx)
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_ddvs.forms.assembly.assembler import Entries, VectorAssembler
+from dolfinx_ddvs.forms.assembly.kernels import Kernels, Values
+from dolfinx_ddvs.forms.assembly.terms import Integral, Key, Splitter, Term
+from dolfinx_ddvs.forms.separation.graph import Node
+from dolfinx_ddvs.forms.separation.products import Product, Role, Sum, select
+
+
+def output_terms(splitter: Splitter, form: Any, where: str) -> list[Term[Integral]]:
+    """The terms of a form that is affine in the test function, and may hold time and inputs."""
+    return [
+        term for rank in (1, 0) for term in _OfRank(splitter, rank).form(form, where, rank, True)
+    ]
+
+
+class _OfRank(Splitter):
+    """Sees only the products with the field (rank 1), or only those without (rank 0).
+
+    Both get the quadrature rule of the whole integrand, as they would in plain assembly.
+    """
+
+    def __init__(self, splitter: Splitter, rank: int) -> None:
+        vars(self).update(vars(splitter))
+        self._rank = rank
+
+    def split(self, node: Node, where: str) -> dict[Key, Sum]:
+        return {
+            key: {each: scale for each, scale in terms.items() if _has_field(each) == self._rank}
+            for key, terms in super().split(node, where).items()
+        }
+
+
+def _has_field(product: Product) -> bool:
+    return bool(select(product, Role.ARGUMENT)[0])
+
+
+class OutputAssembler(VectorAssembler):
+    """Assembles this rank's summand. A term without the field goes to one more row, the last."""
+
+    def __init__(self, kernels: Kernels, size: int) -> None:
+        super().__init__(kernels, size)
+        self._last = size
+
+    def __call__(
+        self, sources: Sequence[Integral | Entries], values: Values, where: str
+    ) -> Entries:
+        first = sources[0]
+        if isinstance(first, Entries) or _has_field(next(iter(first.integrand))):
+            return super().__call__(sources, values, where)
+        total = 0.0
+        for each in sources:
+            assert isinstance(each, Integral)
+            self.kernels.compile(each.template, each.rule, where)
+            if len(each.region.entities):
+                form = self.kernels.bind(each.template, each.rule, each.region.entities, values)
+                total += fem.assemble_scalar(form).real
+        return Entries.of(np.array([total]), self._last)

@@ -1,0 +1,91 @@
+"""The largest nodal value in a part of the mesh, as an output."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401 (before dolfinx)
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.errors import FormError
+from dolfinx_ddvs.forms.assembly.partition import cell_rows
+from dolfinx_ddvs.forms.outputs import component_of, read_component
+from dolfinx_ddvs.system.affine import Nodes
+from dolfinx_ddvs.system.parallel import Layout
+
+
+class Peak:
+    """The solution's largest nodal value, as an output.
+
+    Args:
+        tag: A tag of the problem's ``subdomains``, or several. The default is the whole domain.
+        component: Which scalar of a vector-valued or mixed field, counted as ``u[i]`` is in UFL.
+    """
+
+    def __init__(
+        self, tag: int | Iterable[int] | None = None, component: int | None = None
+    ) -> None:
+        tags: Any = tag.tolist() if isinstance(tag, np.ndarray) else tag
+        if tags is not None:
+            tags = tuple(tags) if isinstance(tags, Iterable) else (tags,)
+            if any(isinstance(t, bool) or not isinstance(t, int | np.integer) for t in tags):
+                raise TypeError(f"A Peak's tag must be an integer or a tuple of them, not {tag!r}.")
+            if not tags:
+                raise ValueError("A Peak's tags are empty. For the whole domain, give Peak().")
+        self.tags = None if tags is None else tuple(map(int, tags))
+        self.component = read_component(component, "Peak")
+
+    def __repr__(self) -> str:
+        shown = [] if self.tags is None else [str(self.tags if self.tags[1:] else self.tags[0])]
+        if self.component is not None:
+            shown.append(f"component={self.component}")
+        return f"Peak({', '.join(shown)})"
+
+
+def peak_nodes(
+    peak: Peak,
+    where: str,
+    space: fem.FunctionSpace,
+    layout: Layout,
+    tags: tuple[int | None, ...],
+    cell_parts: Array,
+) -> Nodes:
+    """The nodes that a peak is taken over. ``cell_parts`` gives each cell's index into ``tags``."""
+    _, sub, component = component_of(space, peak, where, "Peak(tag, component=i)")
+    if not sub.element.interpolation_ident or sub.dofmap.dof_layout.num_dofs == 0:
+        raise FormError(
+            f"{where} is {peak}, but the unknowns of {sub.ufl_element()} are not values at nodes. "
+            "Use a Lagrange element, or Probes."
+        )
+    mesh = space.mesh
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+    if peak.tags is not None:
+        known = [tag for tag in tags if tag is not None]
+        if missing := [tag for tag in peak.tags if tag not in known]:
+            remedy = f"The subdomains' tags are {known}."
+            if not known:
+                remedy = "Give the cell tags as Problem(..., subdomains=tags), or use Peak()."
+            raise FormError(f"{where} is {peak}, but no cell has the tag {missing[0]}. {remedy}")
+        cells = cells[np.isin(cell_parts[cells], [tags.index(tag) for tag in peak.tags])]
+    scalar = sub if sub.value_size == 1 else sub.sub(_stored_component(sub, component))
+    collapsed = scalar.collapse()[0] if scalar.component() else scalar
+    rows = cell_rows(scalar)[cells]
+    found = np.zeros((layout.size, 4))
+    found[rows, 0] = 1
+    found[rows, 1:] = collapsed.tabulate_dof_coordinates()[collapsed.dofmap.list[cells]]
+    # A node may lie in the tagged cells only through another rank's cells.
+    owned = layout.collect(found)[: layout.owned]
+    rows = np.flatnonzero(owned[:, 0])
+    return Nodes(rows, owned[rows, 1:] / owned[rows, :1])
+
+
+def _stored_component(space: fem.FunctionSpace, component: int) -> int:
+    """A symmetric tensor stores each pair of equal components once."""
+    element = space.ufl_element()
+    if not element.is_symmetric:
+        return component
+    return int(element.components[divmod(component, space.value_shape[1])])

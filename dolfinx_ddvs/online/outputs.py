@@ -1,0 +1,170 @@
+"""Outputs as functions of the reduced coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.errors import ExtrapolationWarning, warn
+from dolfinx_ddvs.symbolic.derivatives import ZERO, Gradient
+from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients, Expr, Program, walk
+
+SPARSE_SHARE = 0.25
+"""An output of one subdomain touches few local modes, and is stored sparse below this share."""
+FEWEST_SPARSE = 10_000
+"""With fewer entries, a dense product takes less time than a call of a sparse one."""
+
+
+class Formulas:
+    """Expressions of the parameters ``names``, of inputs and of time."""
+
+    def __init__(self, expressions: tuple[Expr, ...], names: tuple[str, ...]) -> None:
+        self.expressions, self._names = expressions, names
+        leaves = {(node.op, node.name) for node in walk(expressions) if not node.args}
+        self._columns = [at for at, name in enumerate(names) if ("parameter", name) in leaves]
+        self._inputs = sorted(name for op, name in leaves if op == "input")
+        held = (*(names[column] for column in self._columns), *self._inputs)
+        self._program = Program(expressions, held, timed=True)
+        self.timed = ("time", "") in leaves
+        self.steady = not self.timed and not self._inputs
+
+    def __call__(self, points: Array, inputs: Mapping[str, Any], times: Array) -> Array:
+        """Values ``(samples, expressions, times or 1)``, for inputs that have been read."""
+        given = [inputs[name] for name in self._inputs]
+        varying = self.timed or any(map(callable, given))
+        variables = np.zeros((self._program.variables, len(points), len(times) if varying else 1))
+        variables[: len(self._columns)] = points.T[self._columns, :, None]
+        for row, each in enumerate(given, len(self._columns)):
+            variables[row] = each(times) if callable(each) else np.reshape(each, (-1, 1))
+        if self.timed:
+            variables[-1] = times
+        values = self._program(variables.reshape(len(variables), -1))
+        return values.reshape(len(self.expressions), *variables.shape[1:]).swapaxes(0, 1)
+
+    @cached_property
+    def _gradient(self) -> tuple[Gradient, Formulas]:
+        gradient = Gradient.of(self.expressions, self._names)
+        return gradient, Formulas(gradient.entries, self._names)
+
+    def slopes(self, points: Array, inputs: Mapping[str, Any], times: Array) -> Array | None:
+        """Derivatives ``(samples, parameters, expressions, times or 1)``; None if all are 0."""
+        if not self._columns:
+            return None
+        gradient, entries = self._gradient
+        values = entries(points, inputs, times)
+        slopes = np.zeros((len(points), len(self._names), len(self.expressions), values.shape[2]))
+        slopes[:, gradient.columns, gradient.rows] = values
+        return slopes
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """``offset + sum_j factors[j] * coefficients_j(p) * functionals[j] @ coordinates``.
+
+    ``factors`` and ``offset`` are expressions of time, inputs and parameters. With no
+    ``factors`` all are 1, and with no ``offset`` it is 0.
+    """
+
+    coefficients: Coefficients
+    functionals: Array | sparse.csr_array
+    factors: tuple[Expr, ...] = ()
+    offset: Expr | None = None
+
+    def __call__(self, points: Array) -> Array:
+        """The functional ``(samples or 1, size)`` at ``points`` of the terms with no factor."""
+        weights = self.coefficients(points[:1] if self.coefficients.constant else points)
+        if self.factors:
+            weights = weights * [each == ONE for each in self.factors]
+        return weights @ self.functionals
+
+    def parts(self, points: Array) -> list[tuple[Expr, Array]]:
+        """Each distinct factor, with the functional ``(samples, size)`` that it multiplies."""
+        weights, factors = self.coefficients(points), self._factors
+        return [
+            (factor, (weights * [each == factor for each in factors]) @ self.functionals)
+            for factor in dict.fromkeys(factors)
+        ]
+
+    def combine(
+        self, terms: Array, points: Array, inputs: Mapping[str, Any], times: Array
+    ) -> Array:
+        """The output ``(samples, times)`` from the values ``(samples, terms, times)``."""
+        weights = self.weights(points, inputs, times)
+        return (weights[:, :-1] * terms).sum(axis=1) + weights[:, -1]
+
+    @property
+    def _factors(self) -> tuple[Expr, ...]:
+        return self.factors or (ONE,) * len(self.coefficients)
+
+    @cached_property
+    def weights(self) -> Formulas:
+        """What multiplies each functional, and last the offset."""
+        pairs = zip(self.coefficients.expressions, self._factors, strict=True)
+        products = [pair[0] if pair[1] == ONE else Expr("mul", pair) for pair in pairs]
+        return Formulas((*products, self.offset or ZERO), self.coefficients.names)
+
+
+@dataclass(frozen=True, eq=False)
+class PeakOutput:
+    """The largest of ``functionals @ coordinates``: the values at ``points`` ``(nodes, 3)``.
+
+    Of the ``total`` nodes of the peak, those that can be hottest in range come first. The last
+    ``sentinels`` stand for all the others, and should never win by more than ``slack``.
+    """
+
+    functionals: Array | sparse.csr_array
+    points: Array
+    total: int
+    sentinels: int = 0
+    slack: float = 0.0
+
+    def largest(self, values: Array) -> Array:
+        """The peak of the nodes' ``values`` ``(..., nodes, times)``."""
+        if not self.sentinels:
+            return values.max(axis=-2)
+        expected = values[..., : -self.sentinels, :].max(axis=-2)
+        elsewhere = values[..., -self.sentinels :, :].max(axis=-2)
+        if (elsewhere - expected > self.slack).any():
+            warn(
+                "A Peak lies where training never found it, and where the model keeps few nodes, "
+                "so that its value may be too low. Widen the ranges of the parameters and inputs "
+                "and reduce again, or take the maximum of solution.at(t).",
+                ExtrapolationWarning,
+            )
+        return np.maximum(expected, elsewhere)
+
+
+class Stack:
+    """The functionals of all linear outputs in one matrix.
+
+    ``rows`` gives each output's rows. An output whose weights are plain numbers has one row,
+    with those multiplied in, and is listed in ``plain``.
+    """
+
+    def __init__(self, outputs: Mapping[str, Output | PeakOutput]) -> None:
+        self.rows: dict[str, slice] = {}
+        self.plain: dict[str, int] = {}
+        blocks, count = [], 0
+        for name, output in outputs.items():
+            if isinstance(output, Output):
+                block = output.functionals
+                if output.coefficients.constant and not output.factors and output.offset is None:
+                    block = output(np.zeros((1, len(output.coefficients.names))))
+                    self.plain[name] = count
+                self.rows[name] = slice(count, count := count + block.shape[0])
+                blocks.append(sparse.csr_array(block))
+        self.count = count
+        self.functionals = stored(sparse.vstack(blocks, "csr")) if blocks else np.zeros((0, 0))
+
+
+def stored(functionals: Any) -> Array | sparse.csr_array:
+    """Dense or sparse, whichever is the faster to apply."""
+    matrix = sparse.csr_array(functionals)
+    entries = matrix.shape[0] * matrix.shape[1]
+    return matrix if FEWEST_SPARSE < entries > matrix.nnz / SPARSE_SHARE else matrix.toarray()

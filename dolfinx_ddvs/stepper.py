@@ -1,0 +1,199 @@
+"""A model that advances step by step, for control loops and co-simulation."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.errors import ExtrapolationWarning, warn
+from dolfinx_ddvs.fields.series import require_fields
+from dolfinx_ddvs.online.outputs import PeakOutput
+from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.stepping import Levels, dynamics
+from dolfinx_ddvs.signals.times import END_SLACK
+
+if TYPE_CHECKING:
+    from dolfinx import fem
+
+    from dolfinx_ddvs.fields.functions import Fields
+
+LARGEST = float(np.finfo(float).max)
+_PLAIN = (float, int)
+
+
+class Stepper:
+    """What ``model.stepper`` and ``solution.stepper`` return.
+
+    A call that raises, even by a warning that was made an error, leaves the state as it was.
+    """
+
+    def __init__(
+        self,
+        reduced: Reduced,
+        fields: Fields | None,
+        point: Array,
+        inputs: Mapping[str, Any],
+        t: float,
+    ) -> None:
+        self._reduced, self._fields, self._point = reduced, fields, point
+        self._dynamics = dynamics(reduced, point)
+        self._state = self._dynamics.state(inputs, t)
+        self._t, self._lost = t, 0.0
+        given = (inputs[name] for name in reduced.inputs)
+        self._levels: Levels = tuple(
+            float(np.ravel(each(np.array([t])) if callable(each) else each)[0]) for each in given
+        )
+        # Each input's place, and the values that it takes with no further check.
+        self._slots = {name: (at, -LARGEST, LARGEST) for at, name in enumerate(reduced.inputs)}
+        for each in reduced.parameters.input_ranges:
+            self._slots[each.name] = self._slots[each.name][0], each.low, each.high
+        assert reduced.t_end is not None
+        lasts = self._dynamics.lasts(reduced.training is not None and reduced.training.lasting)
+        self._trusted_until = math.inf if lasts else reduced.t_end * (1 + END_SLACK)
+        self._readers: dict[str | None, Callable[[Any, float, Levels], Any]] = {}
+
+    def __repr__(self) -> str:
+        values = self._reduced.parameters.describe(self._point[0])
+        values |= zip(self._reduced.inputs, self._levels, strict=True)
+        return f"<Stepper at t = {self._t:g} with {values}>"
+
+    @property
+    def t(self) -> float:
+        """The present time."""
+        return self._t
+
+    def step(self, dt: float, inputs: Mapping[str, float] | None = None) -> None:
+        """Advance by ``dt``, with the inputs held. Those that are not named keep their values."""
+        if not (isinstance(dt, float) and 0.0 < dt <= LARGEST):
+            dt = _read_step(dt)
+        levels = self._levels if inputs is None else self._read(inputs)
+        # Compensated summation: ten steps of 0.1 end at 1.0, and a million do not drift.
+        rest = dt - self._lost
+        t = self._t + rest
+        if t > self._trusted_until:
+            self._leave_window()
+        self._state = self._dynamics.advance(self._state, self._t, dt, levels)
+        self._t, self._lost, self._levels = t, (t - self._t) - rest, levels
+
+    def output(self, name: str) -> float:
+        """An output at the present time."""
+        reader = self._readers.get(name) or self._reader(name)
+        return float(reader(self._state, self._t, self._levels))
+
+    def at(self, out: fem.Function | None = None) -> fem.Function:
+        """The field at the present time, written into ``out`` if that is given."""
+        fields = require_fields(self._fields)
+        if None not in self._readers:
+            self._readers[None] = self._dynamics.observer(None)
+        return fields.function(self._readers[None](self._state, self._t, self._levels), out)
+
+    def copy(self) -> Stepper:
+        """A stepper in the same state, which goes on independently."""
+        twin = object.__new__(Stepper)
+        vars(twin).update(vars(self))
+        return twin
+
+    def __copy__(self) -> Stepper:
+        return self.copy()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Stepper:
+        return self.copy()
+
+    def _read(self, inputs: Mapping[str, Any]) -> Levels:
+        levels = list(self._levels)
+        try:
+            items = inputs.items()
+        except AttributeError:
+            raise TypeError(
+                f"The inputs of a step must map the names {list(self._slots)} to numbers, as a "
+                f"dict does; got {type(inputs).__name__}."
+            ) from None
+        strays = []
+        for name, value in items:
+            place, low, high = self._slots.get(name) or self._refuse(name)
+            if not (isinstance(value, _PLAIN) and low <= value <= high):
+                value = _read_number(value, f"Input {name!r}")
+                strays += [] if low <= value <= high else [name]
+            levels[place] = value
+        for name in strays:
+            self._stray(name, levels[self._slots[name][0]])
+        return tuple(levels)
+
+    def _stray(self, name: str, value: float) -> None:
+        """Warn once for each input: a controller that saturates would do so at every step."""
+        space = self._reduced.parameters
+        space.check_inputs({name: (value, value)})
+        _, low, high = space._input_limits[name]
+        if not low <= value <= high:
+            self._slots = self._slots | {name: (self._slots[name][0], -LARGEST, LARGEST)}
+
+    def _refuse(self, name: Any) -> tuple[int, float, float]:
+        if name in self._reduced.parameters.names:
+            raise ValueError(
+                f"{name!r} is a parameter, which is fixed when the stepper is made. To vary it "
+                "from step to step, make it an Input."
+            )
+        close = difflib.get_close_matches(str(name), list(self._slots), n=1)
+        hint = f" (did you mean {close[0]!r}?)" if close else ""
+        raise ValueError(f"There is no input {name!r}{hint}; the inputs are {list(self._slots)}.")
+
+    def _leave_window(self) -> None:
+        warn(
+            f"The stepper has passed t_end = {self._reduced.t_end:g}. The model's accuracy is "
+            "known only up to there, since its solution had not settled or its data go on changing "
+            "with time. For later times, make the Problem with a larger t_end.",
+            ExtrapolationWarning,
+        )
+        self._trusted_until = math.inf
+
+    def _reader(self, name: str) -> Callable[[Any, float, Levels], Any]:
+        output, point, names = self._reduced.output(name), self._point, self._reduced.inputs
+        if isinstance(output, PeakOutput):
+            nodes, peak = self._dynamics.observer(output.functionals), output
+
+            def read(state: Any, t: float, levels: Levels) -> Any:
+                return peak.largest(nodes(state, t, levels)[:, None])[0]
+
+        elif output.weights.steady:
+            row = self._dynamics.observer(output(point))
+            offset = output.weights(point, {}, np.zeros(1))[0, -1, 0]
+
+            def read(state: Any, t: float, levels: Levels) -> Any:
+                return row(state, t, levels)[0] + offset
+
+        else:
+            terms, formulas = self._dynamics.observer(output.functionals), output.weights
+
+            def read(state: Any, t: float, levels: Levels) -> Any:
+                inputs = dict(zip(names, levels, strict=True))
+                weights = formulas(point, inputs, np.array([t]))[0, :, 0]
+                return weights[:-1] @ terms(state, t, levels) + weights[-1]
+
+        self._readers[name] = read
+        return read
+
+
+def _read_number(value: Any, what: str) -> float:
+    if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, Real):
+        raise TypeError(f"{what} must be one real number for a step, not {value!r:.80}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{what} must be finite, but is {value}.")
+    return float(value)
+
+
+def _read_step(dt: Any) -> float:
+    step = _read_number(dt, "The step dt")
+    if step <= 0:
+        raise ValueError(
+            f"The step dt must be positive, but is {step:g}. To go back in time, keep a "
+            "stepper.copy() of the earlier state."
+        )
+    return step
