@@ -7,10 +7,16 @@ from dataclasses import dataclass
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
 import numpy as np
-from dolfinx import fem
+import ufl
+from dolfinx import fem, la
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.system.basis import Basis
+
+VALUES_AT_ONCE = 2**15
+"""Fields are made in blocks of this many values, which stay in the cache until they are copied."""
+FEWEST_AT_ONCE = 16
+"""On a large mesh, so many fields share one pass through the modes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,4 +52,34 @@ class Fields:
 
     def functions(self, coordinates: Array) -> list[fem.Function]:
         """A new Function for each column of ``coordinates`` ``(size, n)``."""
-        return [self.function(each) for each in coordinates.T]
+        functions = _new_functions(self.target(None), coordinates.shape[1])
+        width = max(FEWEST_AT_ONCE, VALUES_AT_ONCE // max(self.basis.rows, 1))
+        work = np.empty((min(width, len(functions)), self.basis.rows))
+        for first in range(0, len(functions), width):
+            some = functions[first : first + width]
+            self.basis.expand(coordinates[:, first : first + width], work[: len(some)].T)
+            for function, values in zip(some, work, strict=False):
+                function.x.array[:] = values
+        return functions
+
+
+def _new_functions(first: fem.Function, count: int) -> list[fem.Function]:
+    """``count`` Functions like ``first``, which is one of them.
+
+    Two thirds of the constructor's time goes into checking its arguments, which is done only once
+    here. A DOLFINx whose Functions hold other members than these gets the constructor.
+    """
+    space, name = first.function_space, first.name
+    kind, handle = type(first._cpp_object), space._cpp_object
+
+    def bare() -> fem.Function:
+        function = object.__new__(fem.Function)
+        ufl.Coefficient.__init__(function, space)
+        function._cpp_object = made = kind(handle)
+        made.name = name
+        function._V, function._x = space, la.Vector(made.x)
+        return function
+
+    if count < 3 or vars(second := bare()).keys() != vars(first).keys():
+        return [first, *(fem.Function(space, name=name) for _ in range(count - 1))][:count]
+    return [first, second, *(bare() for _ in range(count - 2))]

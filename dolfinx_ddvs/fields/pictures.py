@@ -26,11 +26,13 @@ from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.fields.nodal import Nodal, node_values
 from dolfinx_ddvs.fields.paths import make_room, read_path
 from dolfinx_ddvs.fields.series import Series
-from dolfinx_ddvs.fields.style import Panel, Style, colour_limits
+from dolfinx_ddvs.fields.style import Panel, Style, colour_limits, is_uniform
 from dolfinx_ddvs.system.parallel import collective
 
 LEAST_SHOWN = 0.5
 """A solid is cut open when its surface shows less than this part of the field's range."""
+BURIED = 1e-3
+"""It is also cut when its hottest point exceeds all of the surface by this part of the range."""
 
 
 class _Frames:
@@ -45,7 +47,8 @@ class _Frames:
         solid = mesh.topology.dim == 3
 
         outside = grids.gather_nodes(self._space, _on_boundary(self._space))
-        extremes = np.array([_extremes(self.values(each), outside) for _, each in series])
+        found = np.array([_extremes(self.values(each), outside) for _, each in series])
+        extremes, places = found[:, :4], found[:, 4:]
         low, outer_low = extremes[:, :2].min(axis=0)
         high, outer_high = extremes[:, 2:].max(axis=0)
         self._grid = grids.whole_grid(self._space, fields.cell_parts)
@@ -57,10 +60,23 @@ class _Frames:
                 )
         if mesh.comm.rank:
             return
-        hidden = bool((outer_high - outer_low < LEAST_SHOWN * (high - low)).any())
-        self._style = replace(style, cut=solid and (hidden if style.cut is None else style.cut))
+        spans = np.where([*map(is_uniform, low, high)], np.inf, high - low)
+        buried = (high - outer_high) / spans > BURIED
+        hidden = np.isfinite(spans) & (outer_high - outer_low < LEAST_SHOWN * spans)
+        wanted = bool((buried | hidden).any()) if style.cut is None else style.cut
+        self._style = replace(style, cut=solid and wanted)
+        # Through the hottest point if that is buried, else through the coldest, else the middle.
+        self._cut_at = None
+        if buried.any():
+            panel = buried.argmax()
+            self._cut_at = self._grid.points[int(places[extremes[:, 2, panel].argmax(), 1, panel])]
+        elif hidden.any():
+            panel = hidden.argmax()
+            self._cut_at = self._grid.points[int(places[extremes[:, 0, panel].argmin(), 0, panel])]
         self._panels = [
-            Panel(label, colour_limits(*limits) if style.clim is None else style.clim)
+            Panel(label, colour_limits(*limits), is_uniform(*limits))
+            if style.clim is None
+            else Panel(label, style.clim)
             for label, *limits in zip(labels, low, high, strict=True)
         ]
 
@@ -92,16 +108,25 @@ class _Frames:
         return "" if self._steady else f"t = {t:.4g}"
 
     def canvas(self, window: bool) -> charts.FieldChart | scenes.FieldScene:
-        kind = charts.FieldChart if self._space.mesh.geometry.dim == 1 else scenes.FieldScene
-        return kind(self._grid, self._mesh, self._panels, self._style, window)
+        shown = self._grid, self._mesh, self._panels, self._style, window
+        if self._space.mesh.geometry.dim == 1:
+            return charts.FieldChart(*shown)
+        return scenes.FieldScene(*shown, self._cut_at)
 
 
-def _extremes(values: Array, outside: Array) -> list[Array]:
-    """Each panel's least value, then that on the boundary, and the same for the greatest."""
+def _extremes(values: Array, outside: Array) -> list[Any]:
+    """Each panel's least value, then that on the boundary, and the same for the greatest.
+
+    Last come the indices of the least and of the greatest.
+    """
     sets = values, values[:, outside]
     return [
         *(each.min(axis=1, initial=np.inf) for each in sets),
         *(each.max(axis=1, initial=-np.inf) for each in sets),
+        *(
+            find(values, axis=1) if values.size else [0] * len(values)
+            for find in (np.argmin, np.argmax)
+        ),
     ]
 
 

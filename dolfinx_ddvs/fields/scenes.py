@@ -13,6 +13,7 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.dependencies import require_plotting
 from dolfinx_ddvs.fields.display import has_screen
 from dolfinx_ddvs.fields.grids import SUBDOMAIN
+from dolfinx_ddvs.fields.layers import Layering, layering
 from dolfinx_ddvs.fields.style import PANEL_PIXELS, Panel, Style, subdomain_colours, tick_format
 
 pyvista = require_plotting("pyvista")
@@ -30,10 +31,13 @@ SOFT_LIGHT = {"ambient": 0.66, "diffuse": 0.42}
 """Enough shading to show a solid's shape, and little enough for colours to match the bar."""
 
 CUT_OFFSET = 1.3e-3
-"""The cut lies this part of the depth past the middle, where mesh nodes would leave slivers."""
+"""The cut lies this part of the depth past its point, where mesh nodes would leave slivers."""
 
 SAME_POINT = 1e-7
 """Points this close, relative to a surface's size, are one: VTK makes new ones as float32."""
+
+INSET = 0.15
+"""A label at a corner is moved this share of the way to the middle, off the outlines."""
 
 MOST_LABELS = 100
 """More subdomain labels than this would cover each other."""
@@ -93,13 +97,24 @@ class Scene:
 
 
 class FieldScene(Scene):
-    """Scalars on ``grid`` in colour, with the outlines of the subdomains of ``mesh``."""
+    """Scalars on ``grid`` in colour, with the outlines of the subdomains of ``mesh``.
+
+    A cut goes through the point ``through``, or else through the middle.
+    """
 
     def __init__(
-        self, grid: Any, mesh: Any, panels: Sequence[Panel], style: Style, window: bool
+        self,
+        grid: Any,
+        mesh: Any,
+        panels: Sequence[Panel],
+        style: Style,
+        window: bool,
+        through: Array | None = None,
     ) -> None:
         super().__init__(grid, len(panels), window)
-        middle = mesh.center[1] + CUT_OFFSET * np.ptp(mesh.points[:, 1])
+        middle = (mesh.center if through is None else through)[1] + CUT_OFFSET * np.ptp(
+            mesh.points[:, 1]
+        )
         self._cut = (0, middle, 0) if style.cut else None
         for index in range(len(panels)):
             grid.point_data[str(index)] = np.zeros(grid.n_points)
@@ -138,24 +153,34 @@ class SubdomainScene(Scene):
         super().__init__(mesh, 1, window)
         solid = mesh.get_cell(0).dimension == 3
         parts, colours = _parts(mesh), subdomain_colours(len(labels))
-        surfaces = [_surface(part) for part in parts]
+        surfaces, places = [_surface(part) for part in parts], [_inner_point(p) for p in parts]
         indices = [part.cell_data[SUBDOMAIN][0] for part in parts]
+        title = "Subdomains by tag; the interface is red" if interface.n_cells else "No interface"
+        layers = None
+        if solid or self._flat:
+            boxes = np.array([part.bounds for part in parts]).reshape(-1, 3, 2)
+            layers = layering(boxes, 3 if solid else 2)
+        if layers is not None:
+            title += "\nThin layers are not to scale"
+            interface = _separate(layers, surfaces, places, interface, solid)
+            self._grid = pyvista.MultiBlock(surfaces).combine()
+        apart = solid and layers is not None
         for index, surface in zip(indices, surfaces, strict=True):
             self._plotter.add_mesh(
                 surface,
                 color=colours[index],
-                opacity=0.3 if solid else 1.0,
+                opacity=0.3 if solid and not apart else 1.0,
                 line_width=5,
                 **self._light,
             )
         self._add_lines(_outlines(surfaces), "black", 1.5)
-        if solid and interface.n_cells:
+        if solid and not apart and interface.n_cells:
             self._plotter.add_mesh(_surface(interface), color="crimson", opacity=0.6, **SOFT_LIGHT)
         else:
-            self._add_lines(interface, "crimson", 4)
+            self._add_lines(interface, "crimson", 4 if layers is None else 3)
         if len(parts) <= MOST_LABELS:
             self._plotter.add_point_labels(
-                np.array([_inner_point(part) for part in parts]),
+                np.array(places),
                 [labels[index] for index in indices],
                 font_size=16,
                 text_color="black",
@@ -165,14 +190,40 @@ class SubdomainScene(Scene):
                 justification_horizontal="center",
                 justification_vertical="center",
             )
-        title = "Subdomains by tag; the interface is red" if interface.n_cells else "No interface"
         self._plotter.add_text(title, font_size=11, color="black")
         self._aim(beside_bar=False)
 
 
+def _separate(
+    layers: Layering, surfaces: list[Any], places: list[Array], interface: Any, solid: bool
+) -> Any:
+    """Move the parts' surfaces and the places of their labels. Returns the interface's lines."""
+    contacts = []
+    for part, surface in enumerate(surfaces):
+        touching = None
+        if solid and interface.n_cells:
+            centres = surface.cell_centers().points
+            _, nearest = interface.find_closest_cell(centres, return_closest_point=True)
+            touching = np.linalg.norm(nearest - centres, axis=1) < SAME_POINT * interface.length
+        surface.points = layers.moved(surface.points, part)
+        places[part] = layers.moved(places[part][None], part)[0]
+        if touching is not None and touching.any():
+            contacts.append(_surface(surface.extract_cells(np.flatnonzero(touching))))
+        if layers.covered[part]:  # its middle is behind another part, but its nearest corner is not
+            corner = surface.points[np.argmax(surface.points @ VIEW)]
+            places[part] = corner + INSET * (places[part] - corner)
+    if solid:
+        return _outlines(contacts) if contacts else interface
+    if interface.n_cells:
+        interface.points = layers.moved(interface.points)
+    return interface
+
+
 def _colour_bar(panel: Panel) -> dict[str, Any]:
+    title = f"{panel.label}\n(uniform)" if panel.uniform else panel.label
     return {
-        "title": f"{panel.label}\n",  # VTK leaves no room between the title and the top tick
+        "title": f"{title}\n",  # VTK leaves no room between the title and the top tick
+        "n_labels": 1 if panel.uniform else 5,
         "fmt": tick_format(panel.limits),
         "vertical": True,
         "position_x": 0.84,

@@ -10,6 +10,8 @@ from dolfinx_ddvs.arrays import Array
 
 PANEL_PIXELS = (880, 720)
 """A panel's width and height. Video encoders want multiples of 16."""
+ROUNDING = 1e-9
+"""Below this relative spread, colours would show rounding errors as if they were structure."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,20 +39,24 @@ class Style:
 
 @dataclass(frozen=True)
 class Panel:
-    """One scalar's colour bar."""
+    """One scalar's colour bar. A ``uniform`` field has one value, in the middle of the limits."""
 
     label: str
     limits: tuple[float, float]
+    uniform: bool = False
+
+
+def is_uniform(low: float, high: float) -> bool:
+    return not high - low > ROUNDING * max(abs(low), abs(high))
 
 
 def colour_limits(low: float, high: float) -> tuple[float, float]:
-    """A range that a colour bar can show, also for a uniform field."""
-    # Below this relative spread, colours would show rounding errors as if they were structure.
-    least = 1e-9 * max(abs(low), abs(high))
-    if high - low > least:
-        return (low if abs(low) > least else 0.0), (high if abs(high) > least else 0.0)
-    margin = 0.1 * abs(high) or 1.0
-    return low - margin, high + margin
+    """A range that a colour bar can show. A uniform field gets one in its fourth digit."""
+    if is_uniform(low, high):
+        margin = 10.0 ** (np.floor(np.log10(abs(high))) - 3) if high else 1.0
+        return low - margin, high + margin
+    least = ROUNDING * max(abs(low), abs(high))
+    return (low if abs(low) > least else 0.0), (high if abs(high) > least else 0.0)
 
 
 def tick_format(limits: tuple[float, float]) -> str:

@@ -19,6 +19,7 @@ from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.assembly.assembler import Entries
 from dolfinx_ddvs.forms.assembly.interpolated_data import descend, simple_spaces
 from dolfinx_ddvs.forms.assembly.partition import cell_rows
+from dolfinx_ddvs.forms.curved_boundary import facet_under
 
 SLACK = 1e-8
 """A point this far outside a cell, relative to the cell's size, is in it."""
@@ -31,7 +32,8 @@ class Probe:
     """The solution's value at ``point``, as an output.
 
     For a vector-valued or mixed space, ``component`` counts through all components, as ``u[i]``
-    does in UFL. Where the solution jumps, one of the cells at the point is taken.
+    does in UFL. Where the solution jumps, one of the cells at the point is taken. A point on a
+    curved boundary, just outside the cells, is moved onto them.
     """
 
     def __init__(self, point: ArrayLike, component: int | None = None) -> None:
@@ -92,7 +94,7 @@ class Prober:
             )
         point = np.zeros(3)
         point[: len(probe.point)] = probe.point
-        cell = self._locate(point, f"{where} is {probe}")
+        cell, point = self._locate(point, f"{where} is {probe}")
         function = fem.Function(self._space, dtype=np.float64)
         weights = np.zeros_like(function.x.array)
         if cell is not None:
@@ -112,8 +114,11 @@ class Prober:
         padding = BULGE * (high - low).max(axis=0)
         return low - padding, high + padding
 
-    def _locate(self, point: Array, what: str) -> int | None:
-        """The cell that holds the point, if it is this rank's. The choice ignores the ranks."""
+    def _locate(self, point: Array, what: str) -> tuple[int | None, Array]:
+        """The cell that holds the point, if it is this rank's, and the point moved into it.
+
+        The choice ignores the ranks.
+        """
         low, high = self._boxes
         near = np.flatnonzero(((low <= point[:, None]) & (point[:, None] <= high)).all(axis=0))
         inside = [cell for cell in near.tolist() if self._holds(cell, point)]
@@ -122,9 +127,27 @@ class Prober:
         named = ((sorted(numbers[nodes[cell]].tolist()), int(cell)) for cell in inside)
         mine = min(named, default=([math.inf], 0))
         bids = self._mesh.comm.allgather(mine[0])
-        if min(bids) == [math.inf]:
+        rank = self._mesh.comm.rank
+        if min(bids) != [math.inf]:
+            return mine[1] if bids.index(min(bids)) == rank else None, point
+        facet = facet_under(self._mesh, point)
+        if facet is None:
             raise FormError(f"{what}, which is outside the mesh. Move the point into the mesh.")
-        return mine[1] if bids.index(min(bids)) == self._mesh.comm.rank else None
+        if facet.rank != rank:
+            return None, point
+        # The hull of a curved facet's nodes is farther from it than the point itself is.
+        flat = self._mesh.geometry.cmaps[0].degree == 1
+        return facet.cell, self._clipped(facet.cell, point + facet.gap(point) if flat else point)
+
+    def _clipped(self, cell: int, point: Array) -> Array:
+        """A point of the cell, for one that lies just outside it."""
+        shape = self._mesh.geometry
+        corners = shape.x[shape.dofmaps[0][cell]]
+        nodes = np.ascontiguousarray(corners[:, : shape.dim])
+        reference = shape.cmaps[0].pull_back(point[None, : shape.dim].copy(), nodes).clip(0, 1)
+        if self._mesh.basix_cell() in (basix.CellType.triangle, basix.CellType.tetrahedron):
+            reference /= max(reference.sum(), 1.0)
+        return shape.cmaps[0].push_forward(reference, corners)[0]
 
     def _holds(self, cell: int, point: Array) -> bool:
         """Judged on the reference cell, so that units and curved cells do not matter."""

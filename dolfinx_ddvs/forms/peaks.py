@@ -56,7 +56,7 @@ def peak_nodes(
 ) -> Nodes:
     """The nodes that a peak is taken over. ``cell_parts`` gives each cell's index into ``tags``."""
     _, sub, component = component_of(space, peak, where, "Peak(tag, component=i)")
-    if not sub.element.interpolation_ident or sub.dofmap.dof_layout.num_dofs == 0:
+    if not sub.element.interpolation_ident:
         raise FormError(
             f"{where} is {peak}, but the unknowns of {sub.ufl_element()} are not values at nodes. "
             "Use a Lagrange element, or Probes."
@@ -84,8 +84,8 @@ def peak_nodes(
 
 
 def _stored_component(space: fem.FunctionSpace, component: int) -> int:
-    """A symmetric tensor stores each pair of equal components once."""
-    element = space.ufl_element()
-    if not element.is_symmetric:
+    """A symmetric tensor stores its lower triangle, row by row."""
+    if not space.ufl_element().is_symmetric:
         return component
-    return int(element.components[divmod(component, space.value_shape[1])])
+    column, row = sorted(divmod(component, space.value_shape[1]))
+    return row * (row + 1) // 2 + column

@@ -26,14 +26,17 @@ from dolfinx_ddvs.system.parallel import Layout, collective
 
 ATOL_SHARE, TOL_SHARE = 0.1, 0.25
 """What the choice of nodes may lose: a share of ``atol``, or of ``tol`` times the field's span."""
-MARGIN = 4.0
-"""Nodes are added until the loss is this much less, so that states between those seen pass too."""
+MARGIN = 3.0
+"""Nodes are added until the loss is this much less, so that states between those seen pass too.
+It doubles with each round that fails."""
 FEWEST = 192
 """This many nodes cost less than the rest of a solve, so there is no gain in keeping fewer."""
 RUNNERS_UP = 0.5
 """For each node that won, this many are kept of those that came closest."""
 SENTINELS = 64
 """Nodes spread over the rest of the region, which show a peak that has strayed there."""
+STRAY = 4.0
+"""A sentinel that wins by this many times the loss allowed is reported."""
 FIRST_ROUND, MOST_POINTS = 32, 1024
 """Parameter points. A steady problem has one time at each, and gets `STEADY` times as many."""
 STEADY = 8
@@ -86,10 +89,11 @@ class _Search:
         self._whole, self._reduced, self._accuracy = whole, reduced, accuracy
         self._rows: Any = whole.functionals
         self._random = np.random.default_rng(0)
+        self._won = np.zeros(whole.total, bool)
         self._kept = np.zeros(whole.total, bool)
         # How far each node has stayed below the peak, as a share of the field's span.
         self._lag = np.full(whole.total, np.inf)
-        self._slack = 0.0
+        self._slack, self._margin = 0.0, MARGIN
 
     def run(self) -> PeakOutput:
         factor = STEADY if self._reduced.t_end is None else 1
@@ -98,10 +102,14 @@ class _Search:
             worst = 0.0
             for point in _points(self._reduced.parameters, count, self._random):
                 worst = max(worst, self._visit(point[None]))
-                if (1 + RUNNERS_UP) * self._kept.sum() > self._whole.total - SENTINELS:
+                if (1 + RUNNERS_UP) * self._won.sum() > self._whole.total / 2 + FEWEST:
                     return self._whole
             if worst <= 1:
                 return self._result()
+            order = np.argsort(np.where(self._won, -1.0, self._lag), kind="stable")
+            self._kept[:] = False
+            self._kept[order[: max(FEWEST, int((1 + RUNNERS_UP) * self._won.sum()))]] = True
+            self._margin *= 2 if seen else 1
             count = seen = seen + count
         return self._whole
 
@@ -117,7 +125,7 @@ class _Search:
         allowed = self._accuracy.allowed(self._rows @ highest)
         self._slack = max(self._slack, allowed)
         loss = self._cover(states.bases, allowed)
-        if states.inputs:
+        if states.inputs and not self._kept.all():
             columns = random.integers(len(states.inside), size=TRACES + STEERED)
             shares = states.shares(len(columns), random)
             shares[:, TRACES:] = self._steered(
@@ -130,17 +138,18 @@ class _Search:
         """Keep enough nodes for ``states`` ``(size, n)``. Returns the largest loss before."""
         loss, width = 0.0, max(1, VALUES_AT_ONCE // len(self._kept))
         for first in range(0, states.shape[1], width):
-            values = (states[:, first : first + width].T @ self._rows.T).copy(order="C")
-            peaks = values.max(axis=1)
-            losses = peaks - values[:, self._kept].max(axis=1, initial=-np.inf)
-            loss = max(loss, losses.max())
-            while losses[worst := losses.argmax()] > allowed / MARGIN:
-                self._kept[node := values[worst].argmax()] = True
-                losses = np.minimum(losses, peaks - values[:, node])
-            spans = peaks - values.min(axis=1)
-            if (uneven := spans > MARGIN * allowed).any():
-                lags = (peaks[uneven, None] - values[uneven]) / spans[uneven, None]
-                np.minimum(self._lag, lags.min(axis=0), out=self._lag)
+            values = np.ascontiguousarray(states[:, first : first + width].T @ self._rows.T)
+            values -= values.max(axis=1, keepdims=True)
+            loss = max(loss, -values[:, self._kept].max(axis=1, initial=-np.inf).min())
+            losses = -values[:, self._won].max(axis=1, initial=-np.inf)
+            while losses[worst := losses.argmax()] > allowed / self._margin:
+                node = values[worst].argmax()
+                self._won[node] = self._kept[node] = True
+                losses = np.minimum(losses, -values[:, node])
+            lowest = values.min(axis=1)
+            uneven = lowest < -allowed
+            values /= np.where(uneven, lowest, np.nan)[:, None]
+            np.fmin(self._lag, np.fmin.reduce(values, axis=0), out=self._lag)
         return loss
 
     def _steered(self, states: Reachable, columns: Array, shares: Array, allowed: float) -> Array:
@@ -150,7 +159,8 @@ class _Search:
         and then on the ranges. Half of the nodes are those that have come closest.
         """
         others = np.flatnonzero(~self._kept)
-        close = others[np.argsort(self._lag[others])[: 8 * STEERED]]
+        closest = min(8 * STEERED, len(others) - 1)
+        close = others[np.argpartition(self._lag[others], closest)[: closest + 1]]
         half = len(columns) // 2
         targets = np.append(self._random.choice(close, half), self._random.choice(others, half))
         rivals, own = self._rows[np.flatnonzero(self._kept)], self._rows[targets]
@@ -176,9 +186,9 @@ class _Search:
         return best.T
 
     def _result(self) -> PeakOutput:
-        whole, winners = self._whole, int(self._kept.sum())
-        order = np.argsort(np.where(self._kept, -1.0, self._lag), kind="stable")
-        kept = list(order[: max(FEWEST, int((1 + RUNNERS_UP) * winners))])
+        whole, kept = self._whole, list(np.flatnonzero(self._kept))
+        if len(kept) + SENTINELS >= whole.total:
+            return whole
         # Each sentinel is the node farthest from those before, in a box that is made a cube.
         from scipy.spatial import KDTree  # slow to import, and only training needs it
 
@@ -189,7 +199,7 @@ class _Search:
             kept.append(distances.argmax())
             distances = np.minimum(distances, np.linalg.norm(points - points[kept[-1]], axis=1))
         rows = stored(self._rows[np.array(kept)])
-        return PeakOutput(rows, whole.points[kept], whole.total, SENTINELS, MARGIN * self._slack)
+        return PeakOutput(rows, whole.points[kept], whole.total, SENTINELS, STRAY * self._slack)
 
 
 def _points(space: ParameterSpace, count: int, random: np.random.Generator) -> Array:

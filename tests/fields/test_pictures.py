@@ -13,12 +13,19 @@ import pyvista
 import ufl
 from dolfinx import fem, mesh
 from matplotlib import colormaps
+from matplotlib.colors import rgb_to_hsv
 from PIL import Image, ImageSequence
 
 import dolfinx_ddvs as ddvs
 from dolfinx_ddvs.fields import grids, pictures, scenes
 from dolfinx_ddvs.fields.convergence import plot_convergence
-from dolfinx_ddvs.fields.style import PANEL_PIXELS, Style, colour_limits, tick_format
+from dolfinx_ddvs.fields.style import (
+    PANEL_PIXELS,
+    Style,
+    colour_limits,
+    subdomain_colours,
+    tick_format,
+)
 from dolfinx_ddvs.online.reduced import Curve, Training
 from tests.support.known_fields import KNOWN, halves, linear, make_mesh, solution_of, step
 
@@ -105,6 +112,33 @@ def test_a_solid_is_cut_only_when_its_surface_hides_the_field():
     assert not frames_of(KNOWN["tetrahedra"].solution(), [0])._style.cut
 
 
+def test_the_cut_goes_through_a_buried_hot_spot():
+    """The surface shows most of the range, and the spot is far from the middle."""
+    f = fem.Function(fem.functionspace(make_mesh("hexahedron", 8), ("P", 1)))
+    spot = np.array([0.25, 0.125, 0.5])
+    f.interpolate(lambda x: 0.7 * x[0] + 0.825 * np.isclose(x.T, spot).all(axis=1))
+    np.testing.assert_allclose(frames_of(solution_of(f), [0, 1])._cut_at, spot)
+    assert share(solution_of(f).plot(0.0), 0.9, slack=40) > 0
+    assert share(solution_of(f).plot(0.0, cut=False), 0.9, slack=40) == 0
+
+
+@pytest.mark.parametrize("cell", ["quadrilateral", "hexahedron"])
+def test_thin_layers_are_each_seen_with_their_label(cell, monkeypatch):
+    msh = make_mesh(cell)
+    axis, levels = msh.topology.dim - 1, np.array([0, 0.1, 0.1005, 0.11, 0.1102])
+    msh.geometry.x[:, axis] = levels[np.rint(4 * msh.geometry.x[:, axis]).astype(int)]
+    heights = mesh.compute_midpoints(msh, axis + 1, np.arange(4 ** (axis + 1), dtype=np.int32))
+    parts, placed = levels.searchsorted(heights[:, axis]) - 1, []
+    monkeypatch.setattr(
+        pyvista.Plotter, "add_point_labels", lambda _, points, *__, **___: placed.extend(points)
+    )
+    pixels = np.asarray(pictures.plot_subdomains(msh, parts, range(4), None), dtype=float)
+    hues = rgb_to_hsv(pixels / 255)[..., 0]
+    for hue in rgb_to_hsv(subdomain_colours(4))[:, 0]:
+        assert np.mean(abs(hues - hue) < 0.01) > 0.01
+    assert np.diff(np.array(placed)[:, axis]).min() > 0.04
+
+
 def test_colour_bars_are_labelled_and_span_all_times():
     solution = KNOWN["mixed"].solution()
     canvas = frames_of(solution, [0, 1, 2], label="w").canvas(window=False)
@@ -119,7 +153,7 @@ def test_colour_bars_are_labelled_and_span_all_times():
 
 def test_narrow_and_empty_ranges_can_be_read():
     assert colour_limits(0, 0) == (-1, 1)
-    assert colour_limits(300, 300 + 1e-12) == pytest.approx((270, 330))
+    assert colour_limits(300, 300 + 1e-12) == pytest.approx((299.9, 300.1))
     assert colour_limits(-1e-17, 2) == (0, 2)
     ticks = np.linspace(293.15, 293.151, 5)
     assert len({tick_format((ticks[0], ticks[-1])) % tick for tick in ticks}) == 5
