@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.dependencies import require_dolfinx
 from dolfinx_ddvs.fields.convergence import plot_convergence
+from dolfinx_ddvs.online.outputs import PeakOutput
 from dolfinx_ddvs.online.reduced import Reduced, Training
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.stepper import Stepper
@@ -128,13 +129,16 @@ class Model:
         reduced, training = self._reduced, self._training
         window = "steady" if reduced.t_end is None else f"0 <= t <= {reduced.t_end:g}"
         estimate = "a proven bound" if self.certified else "an estimate, not a bound"
+        goal = "not controlled" if training.tol is None else f"tol = {training.tol:g}"
         rows = [
             ("full order", f"{training.unknowns} unknowns, {window}"),
             *(("size", line) for line in training.sizes),
             ("parameters", _listed(reduced.parameters.names)),
             ("inputs", _listed(reduced.inputs)),
             ("outputs", _listed(tuple(reduced.outputs))),
-            ("error reached", f"{training.error:.1e} (tol = {training.tol:g})"),
+            *(("peak", line) for line in _peaks(reduced)),
+            ("error reached", f"{training.error:.1e} ({goal})"),
+            *(("output error", line) for line in _output_errors(reduced, training)),
             ("tol missed", training.shortfall),
             ("error_estimate", estimate if reduced.estimator else ""),
             ("offline time", f"{training.seconds:.3g} s, {training.full_solves} full solves"),
@@ -162,6 +166,24 @@ def _unpickle(
     listed: list[dict[str, Any]], arrays: dict[str, Array], origin: files.Origin | None
 ) -> Model:
     return Model(records.decode(listed, arrays.__getitem__, Reduced), None, origin)
+
+
+def _peaks(reduced: Reduced) -> list[str]:
+    return [
+        f"{name} keeps {len(each.points)} of {each.total} nodes"
+        for name, each in reduced.outputs.items()
+        if isinstance(each, PeakOutput)
+    ]
+
+
+def _output_errors(reduced: Reduced, training: Training) -> list[str]:
+    ranged = {each.name for each in reduced.parameters.input_ranges}
+    steps = "" if ranged.issuperset(reduced.inputs) else " for unit steps"
+    return [
+        f"{name}: {error:.2g}{steps}"
+        + (f" (atol = {training.atol[name]:g})" if name in training.atol else "")
+        for name, error in training.output_errors.items()
+    ]
 
 
 def _listed(names: tuple[str, ...], most: int = 8) -> str:

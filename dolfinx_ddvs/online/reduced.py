@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol, cast
 
@@ -92,10 +92,12 @@ class Training:
     ``error`` is the largest relative error seen in the final check. ``sizes`` and ``notes`` are
     lines for ``print(model)``. ``shortfall`` is the reason why ``tol`` was missed, if it was.
     ``lasting`` says that the accuracy was checked past ``t_end`` too, up to the steady state.
+    ``tol`` is None if only ``atol`` was given. ``output_errors`` are the largest absolute errors
+    seen, over all signals in range and a unit step of each input with no range.
     """
 
     method: str
-    tol: float
+    tol: float | None
     error: float
     seconds: float
     unknowns: int
@@ -105,6 +107,8 @@ class Training:
     notes: tuple[str, ...] = ()
     shortfall: str = ""
     lasting: bool = False
+    atol: Mapping[str, float] = field(default_factory=dict)
+    output_errors: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
