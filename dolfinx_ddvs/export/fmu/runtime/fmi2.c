@@ -1,0 +1,413 @@
+/* A reduced model of dolfinx_ddvs behind FMI 2.0, for Model Exchange and Co-Simulation.
+
+   This is the only file to compile. It is C99, and needs only the maths library. To link several
+   models into one program, give each its own FMI2_FUNCTION_PREFIX. */
+
+#include <float.h>
+#include <math.h>
+#include <setjmp.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "fmi2Functions.h"
+
+#include "types.h"
+
+#include "model.h"
+
+#include "instance.h"
+
+#include "algebra.h"
+#include "formulas.h"
+#include "signals.h"
+
+#include ENGINE
+
+#include "simulation.h"
+
+/* Value references count through these kinds of variable. */
+enum {
+    FIRST_INPUT = PARAMETERS,
+    FIRST_OUTPUT = FIRST_INPUT + INPUTS,
+    FIRST_STATE = FIRST_OUTPUT + OUTPUTS,
+    FIRST_DERIVATIVE = FIRST_STATE + STATES,
+    VARIABLES = FIRST_DERIVATIVE + STATES
+};
+
+/* Opens a call on the component c, to which `fail` returns. */
+#define ENTER                                                                                      \
+    Instance *const self = (Instance *)c;                                                          \
+    if (!self) return fmi2Error;                                                                   \
+    self->status = fmi2OK;                                                                         \
+    if (setjmp(self->failure)) return fmi2Error
+
+static void expect_phase(Instance *self, Phase phase, const char *call) {
+    static const char *const names[] = {"before initialization", "during initialization",
+                                        "after initialization"};
+    if (self->state.phase != phase) fail(self, "%s may be called only %s.", call, names[phase]);
+}
+
+static void expect_type(Instance *self, fmi2Type type, const char *call) {
+    if (self->type != type) fail(self, "%s belongs to the other interface of this FMU.", call);
+}
+
+static void expect_states(Instance *self, size_t count) {
+    if (count != STATES) fail(self, "The model has %d states, not %lu.", STATES, (unsigned long)count);
+}
+
+static fmi2Status refuse(fmi2Component c, int refused, const char *reason) {
+    ENTER;
+    if (refused) fail(self, "%s", reason);
+    return fmi2OK;
+}
+
+/* Creation, initialization and termination */
+
+const char *fmi2GetTypesPlatform(void) { return fmi2TypesPlatform; }
+
+const char *fmi2GetVersion(void) { return fmi2Version; }
+
+/* Warnings and errors are always logged, and there is nothing else to log. */
+fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t n, const fmi2String names[]) {
+    return c ? fmi2OK : fmi2Error;
+}
+
+fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, fmi2String resources,
+                              const fmi2CallbackFunctions *callbacks, fmi2Boolean visible,
+                              fmi2Boolean logging) {
+    Instance *self;
+    if (!callbacks || !name) return NULL;
+    if (!guid || strcmp(guid, GUID)) {
+        if (callbacks->logger)
+            callbacks->logger(callbacks->componentEnvironment, name, fmi2Error, "logStatusError",
+                              "This binary belongs to another modelDescription.xml.");
+        return NULL;
+    }
+    if (!(self = (Instance *)calloc(1, sizeof(Instance) + strlen(name) + 1))) return NULL;
+    self->name = strcpy((char *)(self + 1), name);
+    self->type = type;
+    self->logger = callbacks->logger, self->environment = callbacks->componentEnvironment;
+    reset(self);
+    return self;
+}
+
+void fmi2FreeInstance(fmi2Component c) {
+    if (c) forget_engine((Instance *)c);
+    free(c);
+}
+
+fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_tolerance, fmi2Real tolerance,
+                               fmi2Real start, fmi2Boolean has_stop, fmi2Real stop) {
+    ENTER;
+    expect_phase(self, INSTANTIATED, "fmi2SetupExperiment");
+    if (!isfinite(start)) fail(self, "The start time must be finite.");
+    self->state.time = self->state.start_time = start;
+    return fmi2OK;
+}
+
+fmi2Status fmi2EnterInitializationMode(fmi2Component c) {
+    ENTER;
+    expect_phase(self, INSTANTIATED, "fmi2EnterInitializationMode");
+    self->state.phase = INITIALIZING;
+    return fmi2OK;
+}
+
+fmi2Status fmi2ExitInitializationMode(fmi2Component c) {
+    ENTER;
+    expect_phase(self, INITIALIZING, "fmi2ExitInitializationMode");
+    for (int k = 0; k < PARAMETERS; k++)
+        if (outside(PARAMETER_LIST + k, self->state.parameters[k]))
+            warn_of_range(self, PARAMETER_LIST + k, self->state.parameters[k]);
+    prepare(self);
+    self->state.phase = RUNNING;
+    check_ranges(self);
+    return self->status;
+}
+
+fmi2Status fmi2Terminate(fmi2Component c) {
+    ENTER;
+    if (self->state.phase == RUNNING) check_ranges(self), self->state.phase = TERMINATED;
+    return self->status;
+}
+
+fmi2Status fmi2Reset(fmi2Component c) {
+    ENTER;
+    reset(self);
+    return fmi2OK;
+}
+
+/* Variables */
+
+fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t n, fmi2Real value[]) {
+    ENTER;
+    State *s = &self->state;
+    int prepared = 0, derived = 0;
+    for (size_t i = 0; i < n; i++) {
+        if (vr[i] >= VARIABLES) fail(self, "No variable has the value reference %u.", vr[i]);
+        int k = (int)vr[i];
+        if (k >= FIRST_OUTPUT && !prepared++)
+            prepare(self), signals_at(self, signal_time(s), self->results);
+        if (k >= FIRST_DERIVATIVE && !derived++)
+            engine_derivatives(self, signal_time(s), self->derivatives);
+        value[i] = k < FIRST_INPUT        ? s->parameters[k]
+                   : k < FIRST_OUTPUT     ? s->inputs[k - FIRST_INPUT]
+                   : k < FIRST_STATE      ? output_value(self, OUTPUT_LIST + k - FIRST_OUTPUT)
+                   : k < FIRST_DERIVATIVE ? s->x[k - FIRST_STATE]
+                                          : self->derivatives[k - FIRST_DERIVATIVE];
+    }
+    return self->status;
+}
+
+/* Either all values are taken, or none. */
+fmi2Status fmi2SetReal(fmi2Component c, const fmi2ValueReference vr[], size_t n, const fmi2Real value[]) {
+    ENTER;
+    State *s = &self->state;
+    for (size_t i = 0; i < n; i++) {
+        if (vr[i] >= FIRST_OUTPUT)
+            fail(self, "The value reference %u is that of no parameter and no input.", vr[i]);
+        int k = (int)vr[i];
+        const char *name = k < FIRST_INPUT ? PARAMETER_LIST[k].name : INPUT_LIST[k - FIRST_INPUT].name;
+        if (!isfinite(value[i])) fail(self, "%.200s must be finite, but is %g.", name, value[i]);
+        if (k < FIRST_INPUT && s->phase >= RUNNING && value[i] != s->parameters[k])
+            fail(self, "The parameter %.200s is fixed once initialization has ended. Reset the "
+                       "instance to change it.", name);
+    }
+    for (size_t i = 0; i < n; i++) {
+        int k = (int)vr[i];
+        if (k >= FIRST_INPUT) {
+            s->input_time = s->time, s->input_changed |= s->inputs[k - FIRST_INPUT] != value[i];
+            s->inputs[k - FIRST_INPUT] = value[i], s->slopes[k - FIRST_INPUT] = 0;
+        } else if (s->parameters[k] != value[i]) {
+            s->parameters[k] = value[i];
+            forget_engine(self);
+        }
+    }
+    return fmi2OK;
+}
+
+#define ONLY_REALS(call, type)                                                                     \
+    fmi2Status call(fmi2Component c, const fmi2ValueReference vr[], size_t n, type value[]) {      \
+        return refuse(c, n > 0, "All variables of this model are real.");                          \
+    }
+
+ONLY_REALS(fmi2GetInteger, fmi2Integer)
+ONLY_REALS(fmi2GetBoolean, fmi2Boolean)
+ONLY_REALS(fmi2GetString, fmi2String)
+ONLY_REALS(fmi2SetInteger, const fmi2Integer)
+ONLY_REALS(fmi2SetBoolean, const fmi2Boolean)
+ONLY_REALS(fmi2SetString, const fmi2String)
+
+fmi2Status fmi2GetDirectionalDerivative(fmi2Component c, const fmi2ValueReference unknown[],
+                                        size_t unknowns, const fmi2ValueReference known[],
+                                        size_t knowns, const fmi2Real seed[], fmi2Real result[]) {
+    return refuse(c, 1, "This model provides no directional derivatives.");
+}
+
+/* Saving and restoring */
+
+static void copy_state(Instance *self, const void *from, fmi2FMUstate *to) {
+    if (!*to && !(*to = malloc(sizeof(State)))) fail(self, "There is not enough memory for a state.");
+    memcpy(*to, from, sizeof(State));
+}
+
+static void expect_own_state(Instance *self, const void *state, size_t size) {
+    if (!state || size != sizeof(State) || memcmp(state, GUID, sizeof GUID))
+        fail(self, "That state was not saved by this model.");
+}
+
+fmi2Status fmi2GetFMUstate(fmi2Component c, fmi2FMUstate *state) {
+    ENTER;
+    copy_state(self, &self->state, state);
+    return fmi2OK;
+}
+
+fmi2Status fmi2SetFMUstate(fmi2Component c, fmi2FMUstate state) {
+    ENTER;
+    expect_own_state(self, state, sizeof(State));
+    if (memcmp(((State *)state)->parameters, self->state.parameters, sizeof self->state.parameters))
+        forget_engine(self);
+    memcpy(&self->state, state, sizeof(State));
+    return fmi2OK;
+}
+
+fmi2Status fmi2FreeFMUstate(fmi2Component c, fmi2FMUstate *state) {
+    if (state) free(*state), *state = NULL;
+    return fmi2OK;
+}
+
+fmi2Status fmi2SerializedFMUstateSize(fmi2Component c, fmi2FMUstate state, size_t *size) {
+    *size = sizeof(State);
+    return fmi2OK;
+}
+
+fmi2Status fmi2SerializeFMUstate(fmi2Component c, fmi2FMUstate state, fmi2Byte bytes[], size_t size) {
+    ENTER;
+    expect_own_state(self, state, sizeof(State));
+    if (size < sizeof(State)) fail(self, "A state needs %lu bytes.", (unsigned long)sizeof(State));
+    memcpy(bytes, state, sizeof(State));
+    return fmi2OK;
+}
+
+fmi2Status fmi2DeSerializeFMUstate(fmi2Component c, const fmi2Byte bytes[], size_t size,
+                                   fmi2FMUstate *state) {
+    ENTER;
+    expect_own_state(self, bytes, size);
+    *state = NULL; /* importers need not have set it */
+    copy_state(self, bytes, state);
+    return fmi2OK;
+}
+
+/* Model Exchange */
+
+fmi2Status fmi2EnterEventMode(fmi2Component c) {
+    ENTER;
+    expect_phase(self, RUNNING, "fmi2EnterEventMode");
+    return fmi2OK;
+}
+
+fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *event) {
+    ENTER;
+    expect_type(self, fmi2ModelExchange, "fmi2NewDiscreteStates");
+    expect_phase(self, RUNNING, "fmi2NewDiscreteStates");
+    prepare(self), update_stretch(self), check_ranges(self);
+    memset(event, 0, sizeof *event);
+    event->nextEventTimeDefined = TIMED;
+    event->nextEventTime = TIMED ? self->state.stretch_next : 0;
+    return self->status;
+}
+
+fmi2Status fmi2EnterContinuousTimeMode(fmi2Component c) {
+    ENTER;
+    expect_phase(self, RUNNING, "fmi2EnterContinuousTimeMode");
+    return fmi2OK;
+}
+
+fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean final, fmi2Boolean *event,
+                                       fmi2Boolean *terminate) {
+    ENTER;
+    State *s = &self->state;
+    expect_phase(self, RUNNING, "fmi2CompletedIntegratorStep");
+    check_ranges(self);
+    /* A solver with fixed steps may have passed a time event. And an importer that holds the
+       inputs while its solver runs, as FMPy does, makes a jump of each change. A stiff solver
+       fails at a jump unless it starts afresh. */
+    *event = stretch_has_ended(s) ||
+             (s->inputs_held && s->input_changed && s->solver_time >= s->time);
+    *terminate = fmi2False;
+    return self->status;
+}
+
+fmi2Status fmi2SetTime(fmi2Component c, fmi2Real time) {
+    ENTER;
+    expect_type(self, fmi2ModelExchange, "fmi2SetTime");
+    if (!isfinite(time)) fail(self, "The time must be finite.");
+    self->state.time = time;
+    return fmi2OK;
+}
+
+fmi2Status fmi2SetContinuousStates(fmi2Component c, const fmi2Real x[], size_t n) {
+    ENTER;
+    expect_states(self, n);
+    for (size_t i = 0; i < n; i++) self->state.x[i] = x[i];
+    return fmi2OK;
+}
+
+fmi2Status fmi2GetContinuousStates(fmi2Component c, fmi2Real x[], size_t n) {
+    ENTER;
+    expect_states(self, n);
+    prepare(self);
+    for (size_t i = 0; i < n; i++) x[i] = self->state.x[i];
+    return self->status;
+}
+
+fmi2Status fmi2GetDerivatives(fmi2Component c, fmi2Real derivatives[], size_t n) {
+    ENTER;
+    State *s = &self->state;
+    expect_states(self, n);
+    s->solver_time = s->time, s->inputs_held = s->input_time != s->time, s->input_changed = 0;
+    prepare(self);
+    if (n) engine_derivatives(self, signal_time(s), derivatives);
+    return self->status;
+}
+
+/* The states are already scaled by their effect on the outputs. */
+fmi2Status fmi2GetNominalsOfContinuousStates(fmi2Component c, fmi2Real nominals[], size_t n) {
+    ENTER;
+    expect_states(self, n);
+    for (size_t i = 0; i < n; i++) nominals[i] = 1;
+    return fmi2OK;
+}
+
+fmi2Status fmi2GetEventIndicators(fmi2Component c, fmi2Real indicators[], size_t n) {
+    return refuse(c, n > 0, "This model has no event indicators.");
+}
+
+/* Co-Simulation */
+
+fmi2Status fmi2SetRealInputDerivatives(fmi2Component c, const fmi2ValueReference vr[], size_t n,
+                                       const fmi2Integer order[], const fmi2Real value[]) {
+    ENTER;
+    expect_type(self, fmi2CoSimulation, "fmi2SetRealInputDerivatives");
+    for (size_t i = 0; i < n; i++) {
+        if ((int)vr[i] < FIRST_INPUT || vr[i] >= FIRST_OUTPUT)
+            fail(self, "The value reference %u is that of no input.", vr[i]);
+        if (!isfinite(value[i]) || order[i] < 1 || (order[i] > 1 && value[i] != 0))
+            fail(self, "An input takes a finite first derivative, and no higher one.");
+    }
+    for (size_t i = 0; i < n; i++)
+        if (order[i] == 1) self->state.slopes[vr[i] - FIRST_INPUT] = value[i];
+    return fmi2OK;
+}
+
+fmi2Status fmi2GetRealOutputDerivatives(fmi2Component c, const fmi2ValueReference vr[], size_t n,
+                                        const fmi2Integer order[], fmi2Real value[]) {
+    return refuse(c, n > 0, "This model provides no derivatives of its outputs.");
+}
+
+/* A master's sum of steps may drift from the instance's by this share of a step. */
+#define CLOCK_SLACK 1e-3
+
+fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real step, fmi2Boolean final) {
+    ENTER;
+    State *s = &self->state;
+    expect_type(self, fmi2CoSimulation, "fmi2DoStep");
+    expect_phase(self, RUNNING, "fmi2DoStep");
+    if (!(step >= 0) || !isfinite(time + step))
+        fail(self, "A step must be finite and not negative, but is %g from t = %g.", step, time);
+    if (fabs(time - s->time) > CLOCK_SLACK * step + 1e-9 * fabs(time) && !self->warned_of_clock) {
+        self->warned_of_clock = 1;
+        warn(self, "This step starts at t = %g, but the state is that of t = %g. To go back in "
+                   "time, restore a saved state.", time, s->time);
+    }
+    s->time = time;
+    prepare(self), advance(self, time + step), check_ranges(self);
+    return self->status;
+}
+
+fmi2Status fmi2CancelStep(fmi2Component c) { return refuse(c, 1, "No step is ever left pending."); }
+
+fmi2Status fmi2GetStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Status *value) {
+    return fmi2Discard;
+}
+
+fmi2Status fmi2GetRealStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Real *value) {
+    if (!c || kind != fmi2LastSuccessfulTime) return fmi2Discard;
+    *value = ((Instance *)c)->state.time;
+    return fmi2OK;
+}
+
+fmi2Status fmi2GetIntegerStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Integer *value) {
+    return fmi2Discard;
+}
+
+fmi2Status fmi2GetBooleanStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Boolean *value) {
+    if (kind != fmi2Terminated) return fmi2Discard;
+    *value = fmi2False;
+    return fmi2OK;
+}
+
+fmi2Status fmi2GetStringStatus(fmi2Component c, const fmi2StatusKind kind, fmi2String *value) {
+    return fmi2Discard;
+}

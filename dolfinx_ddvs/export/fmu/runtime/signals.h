@@ -1,0 +1,71 @@
+/* The functions of time and inputs that drive the model, and the times at which they switch.
+
+   The variables of SIGNAL_FORMULAS are the parameters, the inputs and time. Its results are the
+   SIGNALS signals, and then the outputs' weights and offsets. */
+
+/* Intervals that the search for one switch may test. Only sides that are nearly equal for a long
+   time need more, and then only a switch that shows at the ends of an interval is found. */
+#define SEARCH_BUDGET 20000
+
+/* An input follows its slope from the instance's present time. */
+static double input_at(const Instance *self, int k, double t) {
+    return self->state.inputs[k] + self->state.slopes[k] * (t - self->state.time);
+}
+
+static int signals_vary(const Instance *self) {
+    for (int k = 0; k < INPUTS; k++)
+        if (self->state.slopes[k] != 0) return 1;
+    return TIMED;
+}
+
+static void tabulate(Instance *self, double t, double *table, double *results) {
+    for (int k = 0; k < PARAMETERS; k++) table[k] = self->state.parameters[k];
+    for (int k = 0; k < INPUTS; k++) table[PARAMETERS + k] = input_at(self, k, t);
+    table[PARAMETERS + INPUTS] = t;
+    evaluate(&SIGNAL_FORMULAS, table, results);
+}
+
+static void signals_at(Instance *self, double t, double *results) {
+    tabulate(self, t, self->table, results);
+}
+
+/* What the signals may hold from t0 to t1. */
+static int signal_flags(Instance *self, double t0, double t1) {
+    Enclosure *row = self->enclosures;
+    for (int k = 0; k < PARAMETERS; k++, row++) row->low = row->high = self->state.parameters[k];
+    for (int k = 0; k < INPUTS; k++, row++) {
+        double first = input_at(self, k, t0), last = input_at(self, k, t1);
+        row->low = fmin(first, last), row->high = fmax(first, last);
+    }
+    row->low = t0, row->high = t1;
+    return enclose(&SIGNAL_FORMULAS, self->enclosures);
+}
+
+static int signals_flip(Instance *self, double t0, double t1) {
+    tabulate(self, t0, self->table, NULL);
+    tabulate(self, t1, self->other_table, NULL);
+    return flipped(&SIGNAL_FORMULAS, self->table, self->other_table);
+}
+
+static int bisect_switch(Instance *self, double t0, double t1, double *before, double *after) {
+    double middle = t0 + (t1 - t0) / 2;
+    int finest = t1 - t0 <= 4 * DBL_EPSILON * fmax(fabs(t1), DBL_EPSILON * WINDOW);
+    if (!(signal_flags(self, t0, t1) & SWITCH)) return 0;
+    if ((finest || --self->budget < 0) && !signals_flip(self, t0, t1)) return 0;
+    if (finest) {
+        *before = t0, *after = t1;
+        return 1;
+    }
+    return bisect_switch(self, t0, middle, before, after) ||
+           bisect_switch(self, middle, t1, before, after);
+}
+
+/* The times just before and just after the first switch from t0 on, or both t1 if none comes. */
+static void next_switch(Instance *self, double t0, double t1, double *before, double *after) {
+    *before = *after = t1;
+    self->budget = SEARCH_BUDGET;
+    if (signals_vary(self)) bisect_switch(self, t0, t1, before, after);
+    if (self->budget < 0)
+        warn(self, "A condition compares sides that are nearly equal after t = %g, so a short "
+                   "pulse may be missed there. Simplify the condition.", t0);
+}

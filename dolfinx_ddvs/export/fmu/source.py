@@ -1,0 +1,72 @@
+"""A whole model as the C header that the runtime includes."""
+
+from __future__ import annotations
+
+import hashlib
+import uuid
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_ddvs.export.fmu.header import Header
+from dolfinx_ddvs.export.fmu.linear import write_linear
+from dolfinx_ddvs.export.fmu.unit import Unit
+from dolfinx_ddvs.online.outputs import PeakOutput
+from dolfinx_ddvs.symbolic.expressions import Expr, number, walk
+
+
+@dataclass(frozen=True)
+class Source:
+    """``direct`` holds, for each output, the inputs that can move it at once."""
+
+    text: str
+    guid: str
+    states: int
+    direct: tuple[frozenset[str], ...]
+
+
+def source_of(unit: Unit) -> Source:
+    reduced, header = unit.reduced, Header()
+    dynamics = write_linear(header, unit, cast(Any, reduced.linear("FMU")))
+
+    weights: list[Expr] = []
+    records, direct = [], []
+    rows: list[sparse.csr_array] = []
+    for variable in unit.outputs:
+        output = reduced.outputs[variable.name]
+        count = output.functionals.shape[0]
+        if isinstance(output, PeakOutput):
+            own: tuple[Expr, ...] = (number(0),)
+            records.append((len(rows), count, True, output.sentinels, output.slack, len(weights)))
+        else:
+            own = output.weights.expressions
+            records.append((len(rows), count, False, 0, 0.0, len(weights)))
+        weights += own
+        rows.append(sparse.csr_array(output.functionals)[:, dynamics.order])
+        direct.append(dynamics.direct | {n.name for n in walk(own) if n.op == "input"})
+    firsts = np.cumsum([0, *(each.shape[0] for each in rows)])
+    header.records("Output", "OUTPUT_LIST", [(firsts[k], *rest) for k, *rest in records])
+    header.matrix("READING_ROWS", sparse.vstack(rows))
+
+    results = (*dynamics.signals, *weights)
+    header.formulas("SIGNAL_FORMULAS", results, reduced.parameters.names + reduced.inputs, True)
+    header.variables("PARAMETER_LIST", unit.parameters)
+    header.variables("INPUT_LIST", unit.inputs)
+    assert reduced.training is not None
+    header.define(
+        PARAMETERS=len(unit.parameters),
+        INPUTS=len(unit.inputs),
+        OUTPUTS=len(unit.outputs),
+        READINGS=firsts[-1],
+        SIGNALS=len(dynamics.signals),
+        SIGNAL_RESULTS=len(results),
+        STATES=dynamics.states,
+        TIMED=any(node.op == "time" for node in walk(results)),
+        WINDOW=float(reduced.t_end or 1),
+        HORIZON=np.inf if reduced.t_end is None or reduced.training.lasting else reduced.t_end,
+    )
+    guid = str(uuid.UUID(bytes=hashlib.sha256(str(header).encode()).digest()[:16]))
+    header.define(GUID=guid)
+    return Source(str(header), guid, dynamics.states, tuple(direct))

@@ -1,0 +1,106 @@
+"""A model's descriptor system as an ordinary, real differential equation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.csgraph import connected_components
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.linalg.eigen import SPURIOUS
+from dolfinx_ddvs.online.descriptor import Descriptor
+
+INSTANT = 1e-13
+"""A mode whose time constant is below this share of the longest follows its load at once."""
+STILL = 1e-7
+"""Growth by less than this share over the longest time constant is the rounding of a zero rate."""
+
+
+@dataclass(frozen=True, eq=False)
+class Realisation:
+    """``x' = A x + B w``, ``y = C x + D w`` and ``x(0) = x0``.
+
+    ``A`` is upper triangular but for blocks of two, and diagonal if the problem is symmetric.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    x0: Array
+
+    def part(self, states: Array | slice) -> Realisation:
+        """The system of some states, which the others must not drive."""
+        return Realisation(
+            self.A[states][:, states], self.B[states], self.C[:, states], self.D, self.x0[states]
+        )
+
+    def scaled(self, sizes: Array) -> Realisation:
+        """In states whose largest effect on an output is that output's entry of ``sizes``.
+
+        Coupled states share one scale, which leaves ``A`` as it is. Those with no effect go.
+        """
+        count, groups = connected_components(self.A != 0, directed=False)
+        effects = np.zeros(count)
+        np.maximum.at(effects, groups, abs(self.C / sizes[:, None]).max(axis=0))
+        seen, scale = self.part(effects[groups] > 0), effects[groups][effects[groups] > 0]
+        return replace(seen, B=seen.B * scale[:, None], C=seen.C / scale, x0=seen.x0 * scale)
+
+
+def realise(descriptor: Descriptor, rows: Array, shift: float) -> Realisation:
+    """The system from the model's signals to the functionals ``rows`` ``(outputs, size)``.
+
+    ``1 / shift`` is about the longest time constant that matters.
+    """
+    if np.iscomplexobj(descriptor.diagonal.rates):
+        system = _triangular(descriptor, rows, shift)
+    else:
+        system = _diagonal(descriptor, rows, shift)
+    rates = np.diagonal(system.A)
+    return replace(system, A=system.A - np.diag(rates * ((rates > 0) & (rates < STILL * shift))))
+
+
+def _diagonal(descriptor: Descriptor, rows: Array, shift: float) -> Realisation:
+    modal = descriptor.diagonal
+    rates, forcing, shapes = modal.rates[0], modal.forcing[0], modal.shapes[0]
+    residues = rows[:, rows.shape[1] - len(shapes) :] @ shapes
+    instant = abs(rates) * INSTANT > shift
+    direct = residues[:, instant] @ (forcing[instant] / rates[instant, None])
+    if modal.direct is not None:
+        direct = direct + rows @ modal.direct[0]
+    system = Realisation(np.diag(-rates), forcing, residues, direct, modal.start[0])
+    slowest_first = np.argsort(rates)
+    return system.part(slowest_first[~instant[slowest_first]])
+
+
+def _triangular(descriptor: Descriptor, rows: Array, shift: float) -> Realisation:
+    """Through a Schur form, since advection makes the eigenvectors nearly dependent.
+
+    With ``T = (shift E - A)^-1 E``, the equation is ``T x' = (shift T - I) x + loads w``. The
+    Schur form puts the time constants that are zero last. Their states follow the loads.
+    """
+    given = descriptor.matrices()
+    size = len(given.E)
+    solved = np.linalg.solve(shift * given.E - given.A, np.hstack([given.E, given.B]))
+    constants = np.linalg.eigvals(solved[:, :size]) * shift
+    doubtful = (abs(constants) < SPURIOUS) & (constants.real < abs(constants.imag) / 10)
+    floor = max(INSTANT, 10 * abs(constants[doubtful]).max(initial=0.0)) / shift
+    T, Q, kept = linalg.schur(solved[:, :size], sort=lambda re, im: np.hypot(re, im) > floor)
+    loads, shapes, start = Q.T @ solved[:, size:], rows @ given.C @ Q, Q.T @ given.x0
+    rates = inverse(T[:kept, :kept])
+    # The state is x1 + coupling x2, in which no derivative of a load occurs.
+    coupling = rates @ T[:kept, kept:]
+    return Realisation(
+        shift * np.eye(kept) - rates,
+        rates @ (loads[:kept] + coupling @ loads[kept:]),
+        shapes[:, :kept],
+        rows @ given.D + (shapes[:, kept:] - shapes[:, :kept] @ coupling) @ loads[kept:],
+        start[:kept] + coupling @ start[kept:],
+    )
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse of a real Schur form, with the same exact zeros below its diagonal."""
+    return np.where(np.tril(matrix == 0, -1), 0.0, np.linalg.inv(matrix))

@@ -1,0 +1,72 @@
+"""A model at fixed parameters, as the four matrices of linear control."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.export.channels import at_values, holds
+from dolfinx_ddvs.export.names import distinct
+from dolfinx_ddvs.export.ports import Ports, ports_at
+from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.symbolic.expressions import ONE
+
+if TYPE_CHECKING:
+    from scipy import signal
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StateSpace:
+    """``x' = A x + B w`` and ``y = C x + D w``, from ``x(0) = x0``, in real arrays.
+
+    ``inputs`` names the entries of ``w``: the model's inputs, then its fixed signals. The one
+    named ``"1"`` must be held at 1, and any other is named by its formula in ``t``. ``outputs``
+    names the entries of ``y``.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    x0: Array
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+
+    def to_scipy(self) -> signal.StateSpace:
+        """The four matrices as SciPy's system. Give ``X0=x0`` to ``scipy.signal.lsim``."""
+        from scipy import signal  # it takes longer to import than a model to load
+
+        return signal.StateSpace(self.A.copy(), self.B.copy(), self.C.copy(), self.D.copy())
+
+    def __repr__(self) -> str:
+        return f"StateSpace({len(self.A)} states, inputs={self.inputs}, outputs={self.outputs})"
+
+
+def state_space(reduced: Reduced, values: Any, outputs: Sequence[str] | None) -> StateSpace:
+    return from_ports(ports_at(reduced, values, outputs, "state space"))
+
+
+def from_ports(ports: Ports) -> StateSpace:
+    for reading in ports.readings:
+        if reading.factor != ONE:
+            raise ValueError(
+                f"A state space has constant matrices, but the output {reading.output!r} "
+                f"multiplies the field by {reading.factor}. Choose other outputs with "
+                "outputs=[...], or export to .cir or .fmu."
+            )
+    inputs = ports.reduced.inputs
+    fixed = ports.channels[len(inputs) :]
+    for channel in fixed:
+        if holds(channel, "input"):
+            raise ValueError(
+                f"A state space has constant matrices, but the model holds {channel}, which is no "
+                "constant multiple of an input. Make that whole expression one Input, or export "
+                "to .cir or .fmu."
+            )
+    names = distinct([*inputs, *(str(at_values(each, ports.values)) for each in fixed)])
+    system = ports.system
+    return StateSpace(
+        system.A, system.B, system.C, system.D, system.x0, tuple(names), ports.outputs
+    )
