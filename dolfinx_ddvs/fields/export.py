@@ -15,9 +15,10 @@ from mpi4py import MPI  # noqa: F401 (before dolfinx)
 from dolfinx import fem, io
 
 from dolfinx_ddvs.fields.functions import Fields
-from dolfinx_ddvs.fields.nodal import Nodal
+from dolfinx_ddvs.fields.nodal import Nodal, geometry_degree
 from dolfinx_ddvs.fields.paths import make_room, read_path
 from dolfinx_ddvs.fields.series import Series
+from dolfinx_ddvs.fields.subdivision import Subdivision
 from dolfinx_ddvs.system.parallel import collective
 
 WriteStep: TypeAlias = Callable[[float], None]
@@ -25,11 +26,17 @@ WriteStep: TypeAlias = Callable[[float], None]
 
 @contextmanager
 def _xdmf(path: Path, functions: list[fem.Function]) -> Iterator[WriteStep]:
+    subdivision = None
+    if geometry_degree(functions[0].function_space.mesh) > 2:
+        subdivision = Subdivision(functions)
+        functions = subdivision.functions
     mesh = functions[0].function_space.mesh
     with io.XDMFFile(mesh.comm, path, "w") as file:
         file.write_mesh(mesh)
 
         def write_step(t: float) -> None:
+            if subdivision is not None:
+                subdivision.update()
             for function in functions:
                 file.write_function(function, t)
 

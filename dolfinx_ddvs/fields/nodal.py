@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -103,7 +104,15 @@ def _members(function: fem.Function) -> Iterator[fem.Function]:
         yield function
 
 
+def lagrange_space(
+    mesh: ufl.Mesh, family: str, degree: int, shape: tuple[int, ...] = ()
+) -> fem.FunctionSpace:
+    """A space with evenly spaced nodes, as VTK and gmsh have them. DOLFINx's default has not."""
+    variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset
+    element = basix.ufl.element(family, mesh.basix_cell(), degree, variant, shape=shape or None)
+    return fem.functionspace(mesh, element)
+
+
 def _like(member: fem.Function, family: str, degree: int) -> fem.Function:
-    element = (family, degree, member.ufl_shape or None)
-    space = fem.functionspace(member.function_space.mesh, element)
+    space = lagrange_space(member.function_space.mesh, family, degree, member.ufl_shape)
     return fem.Function(space, name=member.name, dtype=np.float64)
