@@ -159,8 +159,11 @@ def _build(
     probes = np.concatenate([times, edges[:: -(1 + len(edges) // 32)]])
     exact = np.empty((len(rates), count + 1, len(probes)))
     if count:
-        unit = np.eye(count)[:, None] * shifted[:, None]
-        exact[:, :-1] = respond(signals, rates[None], unit, None, probes).transpose(1, 0, 2)
+        # Each signal stands as a sample of its own.
+        edges = np.broadcast_to(signals.edges, (count, signals.edges.shape[1]))
+        apart = Piecewise(edges, signals.coefficients.swapaxes(0, 2))
+        responses = respond(apart, rates[None], shifted[None, :, None], None, probes)
+        exact[:, :-1] = responses.transpose(1, 0, 2)
     exact[:, -1] = np.exp(np.maximum(-rates[:, None] * probes, DEAD))
     peaks = abs(exact).max(axis=2)
     peaks[:, -1] = np.maximum(peaks[:, -1], 1)

@@ -10,7 +10,7 @@ with no transient. As in `response`, each is stable where the other is not.
 from __future__ import annotations
 
 from bisect import bisect_right
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import special
@@ -21,6 +21,9 @@ from dolfinx_ddvs.signals.response import respond, series_limits
 
 KEPT_PANELS = 64
 """The formulas that are kept. Each takes about 300 bytes for each mode."""
+STRETCH = 128
+"""The modes are kept at the start of each stretch of this many panels, and of each panel in the
+latest stretch. A loop over a long trace then costs each panel twice, not all before it again."""
 
 
 class ClosedForm:
@@ -34,6 +37,7 @@ class ClosedForm:
         edges = signals.edges[0]
         self._starts = edges[: edges.searchsorted(edges[-1])]
         self._kept: dict[int, tuple[float, float, Array, Array, Array]] = {}
+        self._stretch: tuple[int, Array] | None = None
 
     def __call__(self, t: float) -> Array:
         """The modes ``(m,)`` at a time in the window."""
@@ -43,11 +47,29 @@ class ClosedForm:
         modes += polynomials.dot(((t - begin) / width) ** degrees)
         return modes
 
+    @cached_property
+    def _checkpoints(self) -> Array:
+        return respond(*self._arguments, self._starts[::STRETCH])
+
+    def _stretch_starts(self, stretch: int) -> Array:
+        """The modes ``(1, m, panels)`` at the start of each panel of a stretch."""
+        latest = self._stretch
+        if latest is None or latest[0] != stretch:
+            signals, rates, forcing, start = self._arguments
+            first = stretch * STRETCH
+            times = self._starts[first : first + STRETCH]
+            start = self._checkpoints[:, :, stretch] if stretch else start
+            states = respond(
+                signals.stretch(first, first + len(times)), rates, forcing, start, times
+            )
+            self._stretch = latest = stretch, states
+        return latest[1]
+
     def _fit(self, panel: int) -> tuple[float, float, Array, Array, Array]:
-        signals, rates, forcing, start = self._arguments
+        signals, _, forcing, start = self._arguments
         begin, end = signals.edges[0, panel : panel + 2].tolist()
         if panel:
-            start = respond(signals, rates, forcing, start, np.array([begin]))[:, :, 0]
+            start = self._stretch_starts(panel // STRETCH)[:, :, panel % STRETCH]
         load = signals.coefficients[0, panel]
         radius, length, places, factors, degrees = _layout(load.shape[1])
         minus_z = self._decays * (end - begin)

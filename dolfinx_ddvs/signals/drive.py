@@ -12,7 +12,10 @@ from dolfinx_ddvs.signals.causal_weights import WeightCache
 from dolfinx_ddvs.signals.closed_form import ClosedForm
 from dolfinx_ddvs.signals.piecewise import Piecewise
 from dolfinx_ddvs.signals.quadrature import graded_rule
-from dolfinx_ddvs.signals.response import STATES, respond, take
+from dolfinx_ddvs.signals.response import respond, take
+
+STATES = 2**20
+"""Entries of the modes that are held at once while an output is summed."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -82,6 +82,27 @@ class Piecewise(WithoutCaches):
             return self
         return Piecewise(self.edges[samples], self.coefficients[samples], self.error)
 
+    def stretch(self, first: int, stop: int) -> Piecewise:
+        """The panels from ``first`` up to ``stop``. Their edges keep their times."""
+        return Piecewise(self.edges[:, first : stop + 1], self.coefficients[:, first:stop])
+
+    def panels_at(self, times: Array) -> Array:
+        """The first sample's panel at each time: the later one on an edge."""
+        return self.edges[0, 1 : self._last[0] + 1].searchsorted(times, "right")
+
+    def lines_on(self, edges: Array) -> Array:
+        """For lines whose edges are the same in all samples, their coefficients on finer edges."""
+        own = self.edges[0]
+        if len(own) == len(edges):
+            return self.coefficients
+        panels = self.panels_at(edges[:-1])
+        lines = self.coefficients.take(panels, axis=1)
+        if lines.shape[-1] == 2:
+            widths = own[panels + 1] - own[panels]
+            lines[..., 0] += lines[..., 1] * ((edges[:-1] - own[panels]) / widths)[:, None]
+            lines[..., 1] *= (np.diff(edges) / widths)[:, None]
+        return lines
+
     def locate(self, times: Array, samples: Array | None = None) -> tuple[Array, Array, Array]:
         """The panel ``(rows, n)`` of each time, the time since its start, and its polynomials.
 
@@ -89,7 +110,7 @@ class Piecewise(WithoutCaches):
         polynomials ``(rows, n, signals, degree + 1)`` are rescaled to end at these times.
         """
         if len(self.edges) == 1:
-            panels = self.edges[0, 1 : self._last[0] + 1].searchsorted(times, "right")
+            panels = self.panels_at(times)
             spans = times - self.edges.take(panels)
             widths, polynomials = self.widths.take(panels), self.coefficients[0].take(panels, 0)
         else:

@@ -4,10 +4,14 @@ Over a span ``h`` the polynomial ``sum_j a_j s**j``, ``0 <= s <= 1``, adds ``h s
 to ``y``, with ``z = rate * h`` and ``I_j(z)`` the integral of ``exp(-z (1 - s)) s**j``. ``I_j`` is
 a power series in ``z``, and also a finite sum of powers of ``1/z``; each is stable where the other
 is not. Powers of ``z`` split into powers of the rate and of the span, so both are matrix products.
+
+This is the one integrator. `closed_form` and `causal_weights` each take their values from it, and
+keep them in a form that is faster for one use; ``python -m benchmarks.signals`` shows by how much.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cache
 from math import factorial, perm
 
@@ -18,14 +22,14 @@ from dolfinx_ddvs.signals.piecewise import EPSILON, Piecewise, powers
 
 BLOCK = 2**15
 """Entries of the temporaries of one pass over modes and spans: they stay in the cache."""
-STATES = 2**20
-"""Entries of the largest temporary, which holds each mode at each panel and time."""
-FEW = 100
-"""For fewer pairs of a mode and a span than this, the number of array operations is the cost."""
+STATES = 2**18
+"""Entries of the largest temporary, which holds each mode at each panel and time of a stretch."""
+SHORTEST_STRETCH = 64
+"""With fewer panels in a stretch, the tables of the rates' powers would be the cost."""
 DEAD = -600.0
 """Exponents are cut off here: ``exp`` is many times slower where it underflows."""
 UNIT = 1e-8
-"""Spans are measured in this share of the window, midway between the longest and the shortest,
+"""Spans are measured in this share of the last edge, midway between the longest and the shortest,
 so that the powers of a span and of a rate both stay far from overflow."""
 
 
@@ -36,24 +40,43 @@ def respond(
     modes = rates.shape[1]
     samples = max(len(signals.edges), len(rates), len(forcing), 1 if start is None else len(start))
     columns = signals.widths.shape[1] + len(times)
-    height = max(1, STATES // columns)
-    depth = max(1, BLOCK // (columns * max(modes, signals.coefficients[0, 0].size, 1)))
-    if samples <= depth and modes <= height:
+    height = max(modes, signals.coefficients[0, 0].size, 1)
+    depth, width = max(1, BLOCK // (columns * height)), max(SHORTEST_STRETCH, STATES // height)
+    if samples <= depth and columns <= width:
         return _respond(signals, rates, forcing, start, times)
     kind = np.result_type(rates, forcing, 0.0 if start is None else start)
     result = np.empty((samples, modes, len(times)), kind)
     for first in range(0, samples, depth):
         rows = slice(first, first + depth)
-        for mode in range(0, modes, height):
-            some = slice(mode, mode + height)
-            result[rows, some] = _respond(
-                signals.take(rows),
-                take(rates, rows)[:, some],
-                take(forcing, rows)[:, some],
-                None if start is None else take(start, rows)[:, some],
-                times,
-            )
+        own = signals.take(rows), take(rates, rows), take(forcing, rows)
+        state = None if start is None else take(start, rows)
+        if columns <= width or depth > 1:
+            result[rows] = _respond(*own, state, times)
+            continue
+        for some, stretch, asked in _stretches(own[0], times, width):
+            states = _respond(stretch, *own[1:], state, asked)
+            result[rows, :, some], state = states[:, :, :-1], states[:, :, -1]
     return result
+
+
+def _stretches(
+    signals: Piecewise, times: Array, width: int
+) -> Iterator[tuple[Array | slice, Piecewise, Array]]:
+    """One sample's window in stretches of at most ``width`` panels and as many times.
+
+    Each has the places of its times, its panels, and its times followed by the next one's start.
+    Time and memory then grow with the length of a trace, and no faster.
+    """
+    order = None if (times[1:] >= times[:-1]).all() else times.argsort()
+    times = times if order is None else times[order]
+    panels, first, done = signals.panels_at(times), 0, 0
+    while done < len(times):
+        stop = min(done + width, int(panels.searchsorted(first + width)))
+        last = min(first + width, int(panels[min(stop, len(times) - 1)]))
+        asked = np.append(times[done:stop], signals.edges[0, last])
+        some = slice(done, stop)
+        yield some if order is None else order[some], signals.stretch(first, last + 1), asked
+        first, done = last, stop
 
 
 def take(array: Array, samples: slice | Array) -> Array:
@@ -139,15 +162,6 @@ def _advance(
         return _exp(exponents), mean * (forcing * areas if signals == 1 else forcing @ areas)
 
     radius, length, series = _series(terms)
-    if len(spans) == 1 and max(len(rates), len(forcing)) * rates.shape[1] * spans.size < FEW:
-        z = rates[:, :, None] * spans
-        decay, near = _exp(-z), abs(z) < radius
-        table = powers(np.where(near, z, 1 / z), length)[..., None, :]
-        sums = (forcing[:, None] @ polynomials @ series).transpose(0, 2, 1, 3)[..., None]
-        far = sums[..., length:-terms, :] + decay[..., None, None] * sums[..., -terms:, :]
-        rising, falling = table @ sums[..., :length, :], table[..., :terms] @ far
-        return decay, spans * np.where(near, rising[..., 0, 0], falling[..., 0, 0] / z)
-
     scaled = rates * unit
     slow = _outer(forcing, powers(np.where(abs(scaled) < 10 / UNIT, scaled, 0), length))
     fast = _outer(forcing / rates[:, :, None], powers(1 / scaled, terms))

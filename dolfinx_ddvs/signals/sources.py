@@ -150,11 +150,17 @@ class Signals(WithoutCaches):
             ]
         return self._plans[varying]
 
+    @cached_property
+    def _joint_key(self) -> object:
+        """Under this, an input keeps the joined traces for the next chunk of a sweep."""
+        return object()
+
     def _drive(self, points: Array, inputs: dict[str, Any]) -> Drive:
         values = partial(self._values, points, inputs)
         if self.t_end is None:
             return Drive(len(self), (), values)
-        sources = []
+        sources: list[Source] = []
+        traces: list[Source] = []
         varying = tuple(name for name in self.inputs if isinstance(inputs[name], Waveform))
         for name, group in self._plan(varying):
             levels = None
@@ -166,9 +172,17 @@ class Signals(WithoutCaches):
                     given = [inputs[term.input] if term.input else 1.0 for term in group.terms]
                     levels = np.column_stack(np.broadcast_arrays(*given))
             in_order = group.targets.tolist() == list(range(len(self)))
-            sources.append(
+            sampled = name is not None and _is_trace(source.pieces)
+            (traces if sampled else sources).append(
                 Source(source.pieces, source.weights, None if in_order else group.targets, levels)
             )
+        if len(traces) > 1:
+            kept = inputs[varying[0]].products
+            parts, latest = [each.pieces for each in traces], kept.get(self._joint_key)
+            if latest is None or latest[0] != parts:
+                kept[self._joint_key] = latest = parts, _joined(traces)
+            traces = latest[1]
+        sources += traces
         return Drive(len(self), tuple(sources), values)
 
     @cached_property
@@ -196,6 +210,43 @@ class Signals(WithoutCaches):
         for first in range(0, flat.shape[1], block):
             values[:, first : first + block] = program(flat[:, first : first + block])
         return values.reshape(len(self), samples, len(times)).transpose(1, 0, 2)
+
+
+def _is_trace(pieces: Piecewise) -> bool:
+    """Whether the signals are lines, on edges that are the same in all samples."""
+    return pieces.coefficients.shape[-1] <= 2 and bool((pieces.edges[1:] == pieces.edges[0]).all())
+
+
+def _joined(traces: list[Source]) -> list[Source]:
+    """One source for traces that have most of their times in common, as a logger's channels do.
+
+    They then share each mode's exponentials, which are most of the cost. Traces that all samples
+    share stay apart from the others, so that they keep their weights.
+    """
+    found = []
+    for count in sorted({len(each.pieces.edges) for each in traces}):
+        group = [each for each in traces if len(each.pieces.edges) == count]
+        own = [each.pieces.edges[0] for each in group]
+        alike = all(np.array_equal(own[0], each) for each in own[1:])
+        edges = own[0] if alike else np.unique(np.concatenate(own))
+        if 2 * len(edges) > sum(map(len, own)):
+            found += group
+            continue
+        targets = [
+            np.arange(each.pieces.coefficients.shape[2]) if each.targets is None else each.targets
+            for each in group
+        ]
+        ends = np.cumsum([len(each) for each in targets])
+        terms = max(each.pieces.coefficients.shape[-1] for each in group)
+        lines = np.zeros((count, len(edges) - 1, ends[-1], terms))
+        for each, end in zip(group, ends, strict=True):
+            part = each.pieces.lines_on(edges)
+            lines[:, :, end - part.shape[2] : end, : part.shape[3]] = part
+        error = max(each.pieces.error for each in group)
+        pieces = Piecewise(np.broadcast_to(edges, (count, len(edges))), lines, error)
+        weights = WeightCache(pieces, False) if all(each.weights for each in group) else None
+        found.append(Source(pieces, weights, np.concatenate(targets)))
+    return found
 
 
 def _linear_terms(expression: Expr) -> dict[str | None, Expr]:
