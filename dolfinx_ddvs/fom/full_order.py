@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.operators import Operators
+from dolfinx_ddvs.fom.regularity import require_regular
 from dolfinx_ddvs.fom.solver import SingularError, Solver
 from dolfinx_ddvs.linalg.eigen import diagonalise
 from dolfinx_ddvs.linalg.gram_schmidt import extend_projection
@@ -23,8 +23,6 @@ FREQUENCY_RATIO = 150.0
 """Closer frequencies cost more factorizations and save hardly any solves."""
 MOST_FREQUENCIES = 8
 FIRST_STEPS, SKETCH_STEPS = 2, 3
-SINGULAR_CONDITION = 1e15
-"""With a condition number above this, no digit of a solution can be trusted."""
 ROUNDING_LEVEL = 1e-5
 """Changes below this that no longer shrink are rounding, not slow convergence."""
 MOST_VECTORS, MOST_VECTORS_PER_LOAD = 300, 40
@@ -91,27 +89,10 @@ class FullOrder:
                     self.solvers.append(operators.solver(matrix))
                 # With the L2 product as its mass, a problem cannot be singular.
                 if index == 0 and not operators.is_norm(self._mass):
-                    self._require_regular(matrix)
+                    require_regular(operators.layout, matrix, operators.free, self.solvers[0])
         except SingularError as error:
             raise SingularError(self._singular_message(point)) from error
         self._factored = key
-
-    def _require_regular(self, matrix: sparse.csr_array) -> None:
-        """Rounding usually hides a zero pivot, but not from two steps of inverse iteration."""
-        layout = self.operators.layout
-        sizes = self.operators.row_sizes(matrix)
-        sizes[layout.owned :] = 0
-        field = (1.5 + np.sin(layout.indices)) * self.operators.free
-        for _ in range(2):
-            before = layout.max(abs(field).max(initial=0.0))
-            if before == 0:
-                return
-            field = self.solvers[0].solve(sizes * field / before)
-        if (
-            not layout.max(np.nan_to_num(abs(field), nan=np.inf).max(initial=0))
-            < SINGULAR_CONDITION
-        ):
-            raise SingularError
 
     def _singular_message(self, point: Array) -> str:
         system = self.operators.system
