@@ -7,8 +7,6 @@ import io
 import json
 import math
 import os
-import secrets
-import shutil
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -21,6 +19,7 @@ from numpy.lib import format as npy
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.errors import ModelFileError
+from dolfinx_ddvs.storage.atomic import Draft
 
 FORMAT = "dolfinx-ddvs model"
 VERSION = 1
@@ -61,16 +60,8 @@ class Writer:
     """Writes beside ``path``, which changes only in `commit`, in one step."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path.resolve()  # a link keeps pointing to the file
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        if self._path.exists() and not self._path.is_file():
-            raise ValueError(f"{str(path)!r} is a folder or a device. Give the name of a file.")
-        for place in (self._path.parent, self._path):
-            if place.exists() and not os.access(place, os.W_OK):
-                raise PermissionError(f"{str(place)!r} is read-only. Save the model elsewhere.")
-        self._draft = self._path.with_name(f".{self._path.name:.40}.{secrets.token_hex(6)}.tmp")
-        self._file = self._draft.open("xb")
-        self._zip = zipfile.ZipFile(self._file, "w")
+        self._draft = Draft(path)
+        self._zip = zipfile.ZipFile(self._draft.file, "w")
         self.checksums: dict[str, str] = {}
 
     def add(self, name: str, array: Array) -> None:
@@ -84,19 +75,13 @@ class Writer:
         manifest |= contents | {"arrays": self.checksums}
         self._write(MANIFEST, json.dumps(manifest | {"sha256": checksum(manifest)}).encode())
         self._zip.close()
-        self._file.flush()
-        os.fsync(self._file.fileno())
-        self._file.close()
-        with suppress(OSError):  # no earlier file, or a file system without permissions
-            shutil.copymode(self._path, self._draft)
-        os.replace(self._draft, self._path)
+        self._draft.commit()
 
     def close(self) -> None:
         """Remove the draft, if it was not committed."""
-        for close in (self._zip.close, self._file.close):
-            with suppress(OSError, ValueError):  # a full disk fails again here
-                close()
-        self._draft.unlink(missing_ok=True)
+        with suppress(OSError, ValueError):  # a full disk fails again here
+            self._zip.close()
+        self._draft.close()
 
     def _write(self, name: str, data: bytes) -> None:
         member = zipfile.ZipInfo(name)  # with no date, one model always gives one file
