@@ -1,4 +1,4 @@
-"""A parametric linear problem, stated in UFL."""
+"""Parametric problems, linear and nonlinear, stated in UFL."""
 
 from __future__ import annotations
 
@@ -9,20 +9,26 @@ from typing import Any
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
 import ufl
+from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.direct import full_order_solution
-from dolfinx_ddvs.forms import slips
+from dolfinx_ddvs.forms import checks, slips
 from dolfinx_ddvs.forms.affine import affine_system
 from dolfinx_ddvs.forms.assembly.blocks import Blocks, blocks_of
 from dolfinx_ddvs.forms.interpolation.factors import Factors, Interpolation
+from dolfinx_ddvs.forms.nonlinear.checks import linear_outputs, read_residual
+from dolfinx_ddvs.forms.nonlinear.statement import SteppedStatement, read_stepped
 from dolfinx_ddvs.forms.outputs import Probe
+from dolfinx_ddvs.forms.peaks import Peak
 from dolfinx_ddvs.forms.separation import graph
+from dolfinx_ddvs.forms.separation.reader import NeedsStepper
 from dolfinx_ddvs.forms.statement import read_statement
 from dolfinx_ddvs.forms.summary import summary
 from dolfinx_ddvs.signals.inputs import read_values
 from dolfinx_ddvs.solution import Solution
+from dolfinx_ddvs.stepped import REASON, Stepped
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.parallel import abort_on_uncaught_errors, collective
 
@@ -37,14 +43,14 @@ class Problem:
     Ordinary Constants and Functions are read once, here. Under MPI, all ranks make the Problem.
 
     Args:
-        a: A bilinear form, which may hold parameters.
+        a: A bilinear form, which may hold parameters, time, and inputs that have ranges.
         L: A linear form, which may hold parameters, time and inputs. It may be zero.
-        m: A bilinear form, which may hold parameters. The default is the L2 product.
+        m: A bilinear form, which may hold the same as ``a``. The default is the L2 product.
         t_end: The end of the time window. Without it, the problem is ``a(u, v) = L(v)``.
         bcs: Conditions from ``fem.dirichletbc`` or ``ddvs.dirichletbc``. Later ones win.
         u0: A number, a Function, or a UFL expression that may hold parameters. The default is 0.
         subdomains: Cell tags. Untagged cells form one more subdomain.
-        outputs: Linear forms, which may hold parameters, and probes, by name.
+        outputs: Linear forms, probes and peaks, by name.
         petsc_options: Options for the full-order solver.
     """
 
@@ -58,11 +64,27 @@ class Problem:
         bcs: Iterable[Any] = (),
         u0: Any = None,
         subdomains: MeshTags | None = None,
-        outputs: Mapping[str, ufl.Form | Probe] | None = None,
+        outputs: Mapping[str, ufl.Form | Probe | Peak] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
+        self._stepped: Stepped | None = None
+        bcs = list(bcs) if isinstance(bcs, Iterable) else bcs  # it may be read twice
+        data = bcs, u0, subdomains, outputs, petsc_options
         with graph.deep_recursion():
-            statement = read_statement(a, L, m, t_end, bcs, u0, subdomains, outputs, petsc_options)
+            try:
+                statement = read_statement(a, L, m, t_end, *data)
+            except NeedsStepper:
+                statement = None
+            if statement is None:
+                given = {"m": m, "a": a, "L": L}
+                forms = {name: checks.read_form(form, name) for name, form in given.items()}
+                space, end = (
+                    checks.space_of(forms["a"], forms["L"]),
+                    checks.read_window(t_end, m, u0),
+                )
+                self._adopt(read_stepped(forms, space, None, end, *data))
+                slips.check_linear(a, L, m, end, u0)
+                return
             abort_on_uncaught_errors(statement.layout.comm)
             slips.check_linear(a, L, m, statement.t_end, u0)
             self._space = statement.space
@@ -77,6 +99,15 @@ class Problem:
             )
             self._summary = summary(statement)
 
+    def _adopt(self, statement: SteppedStatement) -> None:
+        frame = statement.frame
+        abort_on_uncaught_errors(frame.layout.comm)
+        self._stepped = Stepped(statement)
+        self._space, self._cell_parts = statement.space, statement.cell_parts
+        self._tags = [part.tag for part in frame.partition.parts]
+        self._parameters, self._inputs, self._t_end = frame.parameters, frame.inputs, frame.t_end
+        self._summary = statement.summary
+
     @property
     def t_end(self) -> float | None:
         """The end of the time window, or None for a steady problem."""
@@ -86,6 +117,8 @@ class Problem:
         """The full-order solution. ``values`` are as for ``model.solve``."""
         with collective(self._space.mesh.comm):
             points, inputs = read_values(self._parameters, self._inputs, self._t_end, values, False)
+        if self._stepped is not None:
+            return self._stepped.solve(points, inputs)
         system = self._exact_system(points[0])
         return full_order_solution(system, self._space, self._cell_parts, points, inputs)
 
@@ -95,6 +128,8 @@ class Problem:
         The tag None stands for the untagged cells. Factors that do not separate are
         interpolated to 1e-6.
         """
+        if self._stepped is not None:
+            raise ValueError(f"There are no fixed matrices to give as blocks: {REASON}.")
         return blocks_of(self._system(BLOCK_ACCURACY), tag)
 
     def plot(self, *, screenshot: str | os.PathLike[str] | None = None) -> Any:
@@ -116,3 +151,38 @@ class Problem:
     def _exact_system(self, point: Array) -> AffineSystem:
         """A system that is exact at ``point`` ``(parameters,)``."""
         return self._system(0.0) if self._factors is None else self._factors.exact_system(point)
+
+
+class NonlinearProblem(Problem):
+    """``m(du/dt, v) + F(u; v) = 0`` for ``0 < t <= t_end``, with ``u(0) = u0``.
+
+    Args:
+        F: A form that is linear in the test function. It may hold ``u`` and its gradient,
+            position, data, parameters, time and inputs in any way. Inputs need ranges.
+        u: The Function that stands for the unknown. It is left as it was found.
+        m: A bilinear form in a trial and the test function, which may hold all that ``F`` may.
+            The default is the L2 product.
+        t_end: The end of the time window. Without it, the problem is ``F(u; v) = 0``, and the
+            values of ``u`` are the first guess.
+        bcs: As for `Problem`, and so are ``u0``, ``subdomains`` and ``petsc_options``.
+        outputs: As for `Problem`. In a form, either ``u`` or the test function is the field.
+    """
+
+    def __init__(
+        self,
+        F: ufl.Form,
+        u: fem.Function,
+        *,
+        m: ufl.Form | None = None,
+        t_end: float | None = None,
+        bcs: Iterable[Any] = (),
+        u0: Any = None,
+        subdomains: MeshTags | None = None,
+        outputs: Mapping[str, ufl.Form | Probe | Peak] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        with graph.deep_recursion():
+            end = checks.read_window(t_end, m, u0)
+            forms = read_residual(F, u, m, end, u0)
+            data = bcs, u0, subdomains, linear_outputs(outputs, u), petsc_options
+            self._adopt(read_stepped(forms, u.function_space, u, end, *data))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,8 @@ WIDEST = 60
 """Longer formulas are cut at the end."""
 
 
-def summary(statement: Statement) -> str:
-    """Collective, unlike printing the result."""
+def summary(statement: Statement, title: str = "", at_points: Sequence[str] = ()) -> str:
+    """Collective, unlike printing the result. ``at_points`` lists terms that are not affine."""
     layout, partition = statement.layout, statement.partition
     touched = sharing(partition)
     touched[layout.owned :] = -1
@@ -45,6 +46,7 @@ def summary(statement: Statement) -> str:
         "a": _terms(statement.stiffness),
         "m": _terms(statement.mass),
         "L": _terms(statement.loads),
+        "at points": list(at_points),
         "boundary": _terms(statement.lifts),
         "u0": _terms(statement.initial),
         "outputs": [
@@ -65,7 +67,7 @@ def summary(statement: Statement) -> str:
         for label, section in sections.items()
         for index, line in enumerate(_cut(section, MOST_LINES))
     ]
-    return "\n".join([f"Problem: {window}", *lines])
+    return "\n".join([title or f"Problem: {window}", *lines])
 
 
 def formula(node: graph.Node) -> str:

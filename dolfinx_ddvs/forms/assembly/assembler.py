@@ -152,6 +152,27 @@ class MatrixAssembler:
             if len(chosen):
                 yield int(parts[chosen[0]]), entities[chosen]
 
+    @cached_property
+    def _held(self) -> tuple[Array, sparse.csr_array]:
+        """The entries whose columns this rank holds, and the matrix of zeros that they make."""
+        indptr, indices = self._matrix.indptr, self._matrix.indices
+        size = len(indptr) - 1
+        kept = np.flatnonzero(indices < size)
+        starts = np.searchsorted(kept, indptr).astype(np.int32)
+        return kept, sparse.csr_array((np.zeros(len(kept)), indices[kept], starts), (size, size))
+
+    def whole(self, entries: Entries | None = None, forms: Iterable[Any] = ()) -> sparse.csr_array:
+        """The sum of ``entries`` and of bound ``forms`` on all rows, always with one pattern."""
+        matrix, (kept, zeros) = self._matrix, self._held
+        if entries is not None:
+            positions = np.concatenate([each.positions for each in self._patterns])
+            np.add.at(matrix.data, positions[entries.indices], entries.values)
+        for form in forms:
+            fem.assemble_matrix(matrix, form)
+        data = matrix.data[kept]
+        matrix.data[:] = 0.0
+        return sparse.csr_array((data, zeros.indices, zeros.indptr), zeros.shape)
+
     def parts(self, entries: Entries) -> list[int]:
         """The subdomains in which a matrix has entries on this rank."""
         return np.flatnonzero(np.diff(np.searchsorted(entries.indices, self._offsets))).tolist()

@@ -139,16 +139,23 @@ class Kernels:
         if rule.kind != "cell":
             mesh.topology.create_entity_permutations()
 
-    def bind(self, template: Template, rule: Rule, entities: Array, values: Values) -> fem.Form:
-        """The form over ``entities``, which are rows of (cell, local index) pairs or cells."""
+    def bind(
+        self, template: Template, rule: Rule, entities: Array, values: Values | fem.Constant
+    ) -> fem.Form:
+        """The form over ``entities``, which are rows of (cell, local index) pairs or cells.
+
+        With a Constant for the template's `numbers`, they can change between assemblies.
+        """
         compiled, mesh = self._compiled[template.key, rule], self.space.mesh
+        if not isinstance(values, fem.Constant):
+            values = fem.Constant(mesh, template.numbers(values))
         return fem.create_form(
             compiled.form,
             [self.space] * compiled.form.ufcx_form.rank,
             mesh,
             {fem.IntegralType[rule.kind]: [(0, entities.ravel())]},
             dict(zip(compiled.functions, template.functions, strict=True)),
-            {compiled.constant: fem.Constant(mesh, template.numbers(values))},
+            {compiled.constant: values},
         )
 
     def expression(

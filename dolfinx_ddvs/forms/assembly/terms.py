@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -22,8 +22,8 @@ from dolfinx_ddvs.forms.assembly.regions import Region, Regions, Rule
 from dolfinx_ddvs.forms.separation import graph, products
 from dolfinx_ddvs.forms.separation.graph import Derivative, Node, apply, total
 from dolfinx_ddvs.forms.separation.products import Product, Role, Sum, joined, select
-from dolfinx_ddvs.forms.separation.reader import Reader, lowered
-from dolfinx_ddvs.forms.separation.split import Separator
+from dolfinx_ddvs.forms.separation.reader import NeedsStepper, Reader, lowered
+from dolfinx_ddvs.forms.separation.split import NONLINEAR, Separator
 from dolfinx_ddvs.forms.symbols import symbol_of
 
 MAX_TERMS = 10_000
@@ -32,6 +32,9 @@ MAX_TERMS = 10_000
 Source = TypeVar("Source")
 Key = tuple[Node, Node, Node]
 """The coefficient, signal and mixed factor of a term."""
+Place = tuple[Region, Rule]
+Gathered = dict[Key, dict[Place, list[tuple[Product, float]]]]
+"""The products of each term, by where and how they are integrated."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +73,8 @@ class Integral:
 class Splitter:
     """Splits the forms and expressions of one problem into terms."""
 
-    def __init__(self, mesh: Mesh, t_end: float | None) -> None:
-        self.reader = Reader(mesh)
+    def __init__(self, mesh: Mesh, t_end: float | None, stepped: bool = False) -> None:
+        self.reader = Reader(mesh, stepped)
         self._separate = Separator(t_end)
         self._regions = Regions(mesh)
         self._t_end = t_end
@@ -84,10 +87,7 @@ class Splitter:
         left = {symbol_of(each) for each in traverse_unique_terminals(ready)}
         for symbol in filter(left.__contains__, symbols):
             if symbol.kind != "parameter" and not signals:
-                raise FormError(
-                    f"{symbol} stands in {where}, which may depend on parameters only. Time and "
-                    "inputs belong in L and in boundary values."
-                )
+                raise NeedsStepper(f"{symbol} stands in {where}, which then varies in time.")
             if symbol.kind == "time":
                 self.require_window(where)
         return ready
@@ -116,6 +116,15 @@ class Splitter:
 
     def form(self, form: Any, where: str, rank: int, signals: bool) -> list[Term[Integral]]:
         """The terms of a form with ``rank`` arguments."""
+        found: Gathered = {}
+        for node, places in self.integrands(form, where, signals):
+            gather(found, self.split(node, where), places, where)
+        return terms_of(found, where, rank)
+
+    def integrands(
+        self, form: Any, where: str, signals: bool
+    ) -> Iterator[tuple[Node, list[Place]]]:
+        """Each integrand of a form, with the places at which it is integrated."""
         integrals = [] if form is None else form.integrals()
         integrands = [self.admit(each.integrand(), where, signals) for each in integrals]
         rules = _rules(integrals, integrands)
@@ -124,25 +133,31 @@ class Splitter:
             for each in reversed(integrals)
             if each.subdomain_data() is not None
         }
-        found: dict[Key, dict[tuple[Region, Rule], list[tuple[Product, float]]]] = {}
         for integral, integrand in zip(integrals, integrands, strict=True):
             kind, data = integral.integral_type(), integral.subdomain_data()
             self.reader.check_mesh(integral.ufl_domain(), f"A measure of {where}")
-            split = self.split(self.reader.read(integrand), where)
-            for tag in _tags(integral):
-                tags = shared_data.get(kind) if data is None else data
-                place = self._regions.find(kind, tag, tags, where), rules[_group(integral, tag)]
-                for key, terms in split.items():
-                    found.setdefault(key, {}).setdefault(place, []).extend(terms.items())
-            check_count(len(found), where)
-        result = []
-        for key, places in found.items():
-            sums = {place: products.add(terms) for place, terms in places.items()}
-            sources = [
-                _integral(terms, *place, where, rank) for place, terms in sums.items() if terms
+            tags = shared_data.get(kind) if data is None else data
+            places = [
+                (self._regions.find(kind, tag, tags, where), rules[_group(integral, tag)])
+                for tag in _tags(integral)
             ]
-            result += [Term(*key, tuple(sources))] if sources else []
-        return result
+            yield self.reader.read(integrand), places
+
+
+def gather(found: Gathered, split: dict[Key, Sum], places: list[Place], where: str) -> None:
+    for place in places:
+        for key, terms in split.items():
+            found.setdefault(key, {}).setdefault(place, []).extend(terms.items())
+    check_count(len(found), where)
+
+
+def terms_of(found: Gathered, where: str, rank: int) -> list[Term[Integral]]:
+    result = []
+    for key, places in found.items():
+        sums = {place: products.add(terms) for place, terms in places.items()}
+        sources = [_integral(terms, *place, where, rank) for place, terms in sums.items() if terms]
+        result += [Term(*key, tuple(sources))] if sources else []
+    return result
 
 
 def check_count(count: int, where: str) -> None:
@@ -210,14 +225,11 @@ def _integral(terms: Sum, region: Region, rule: Rule, where: str, rank: int) -> 
         if len(set(numbers)) < len(numbers):
             raise FormError(
                 f"{where} is nonlinear in its test or trial function, in "
-                f"{graph.text(joined(arguments))}. Only linear problems are supported: "
-                "linearise the form."
+                f"{graph.text(joined(arguments))}. {NONLINEAR}"
             )
         if numbers != list(range(rank)):
             kind = "bilinear" if rank == 2 else "linear"
             remedy = "Split a residual F with ufl.lhs(F) and ufl.rhs(F)."
-            if where.startswith("Output"):
-                remedy = "Leave a constant term out, and add it to the output's values."
             raise FormError(
                 f"{where} must be {kind}, but its term on {region.label} has {len(numbers)} of "
                 f"the test and trial functions. {remedy}"

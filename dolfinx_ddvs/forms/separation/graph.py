@@ -180,7 +180,8 @@ def expression(node: Node) -> Expr:
     def leaf(each: Node) -> Expr:
         if each.op == "number":
             return Expr("number", value=each.data)
-        return Expr("time") if each.op == "time" else Expr(each.op, name=each.data.name)
+        kind = each.data.kind
+        return Expr("time") if kind == "time" else Expr(kind, name=each.data.name)
 
     return fold(node, leaf, lambda op, *args: Expr(op, args))
 

@@ -36,6 +36,7 @@ from dolfinx_ddvs.forms.separation.products import (
     role,
     select,
 )
+from dolfinx_ddvs.forms.separation.reader import NeedsStepper
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 
 MAX_SIGNALS = 16
@@ -46,6 +47,10 @@ MAX_POWER = 8
 
 MAX_EXPONENT = 30.0
 """A factor ``exp(s)`` is rescaled where ``s`` is typically larger, so that it cannot overflow."""
+
+NONLINEAR = (
+    "For a nonlinear problem, write the unknown as a Function and use NonlinearProblem(F, u)."
+)
 
 _VARYING = (Role.COEFFICIENT, Role.SIGNAL, Role.INPUT, Role.MIXED)
 _LINEAR = graph.ARGUMENT | graph.INPUT
@@ -75,7 +80,7 @@ class Separator:
         values = {}
         for index, leaf in enumerate(symbols):
             unit = (0.5 + np.arange(16) * math.sqrt(index + 2.5)) % 1  # starts at the centre
-            if leaf.op == "time":
+            if leaf.data.range is None:
                 values[leaf] = self._t_end * unit
             else:
                 values[leaf] = ParameterSpace((leaf.data.range,)).from_unit(unit[:, None])[:, 0]
@@ -104,11 +109,13 @@ class Separator:
         if node.depends & graph.ARGUMENT:
             return FormError(
                 f"{self._where} is nonlinear in its test or trial function, in "
-                f"{graph.text(node)}. Only linear problems are supported: linearise the form."
+                f"{graph.text(node)}. {NONLINEAR}"
             )
-        return FormError(
-            f"{leaves(node, graph.INPUT)[0].data} must enter {self._where} linearly, but stands "
-            f"in {graph.text(node)}. Make that whole expression an Input, or use a Parameter."
+        inputs = sorted(leaves(node, graph.INPUT), key=lambda each: bool(each.data.range))
+        return (NeedsStepper if inputs[0].data.range else FormError)(
+            f"{inputs[0].data} must enter {self._where} linearly, but stands in "
+            f"{graph.text(node)}. Give it a range, make that whole expression an Input, or use a "
+            "Parameter."
         )
 
     def _better_whole(self, node: Node, terms: Sum) -> bool:

@@ -1,0 +1,192 @@
+"""A nonlinear or time-varying equation on the mesh: FFCx's kernels, and PETSc's factorizations."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from mpi4py import MPI  # noqa: F401 (before dolfinx)
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.solver import SingularError, Solver
+from dolfinx_ddvs.forms.members import members_of
+from dolfinx_ddvs.forms.nonlinear.integrals import residual_forms, slope_forms
+from dolfinx_ddvs.forms.nonlinear.statement import SteppedStatement
+from dolfinx_ddvs.online.nonlinear.equation import Control
+from dolfinx_ddvs.online.nonlinear.history import History
+from dolfinx_ddvs.online.nonlinear.newton import newton
+from dolfinx_ddvs.online.nonlinear.radau import integrate
+from dolfinx_ddvs.signals.timeline import Timeline
+from dolfinx_ddvs.system.norms import MeshNorms
+from dolfinx_ddvs.system.parallel import Layout
+
+SMALL = 3000
+"""With fewer unknowns on one rank, a call of MUMPS takes longer than PETSc's own factorization."""
+MOVING_STEP = 0.02
+"""The longest step, as a share of the window, where a source may move into the mesh unannounced."""
+OTHER_GUESSES = (1.0, 300.0)
+"""Added to a first guess that fails, as 0 does in ``1 / u``: sizes without units, and kelvin."""
+
+
+class MeshEquation:
+    """The `Equation` of one sample at full order. All methods are collective.
+
+    States are fields and residuals are loads, as `Layout` defines them.
+    """
+
+    costly = True
+
+    def __init__(self, statement: SteppedStatement) -> None:
+        self.statement, self.layout = statement, statement.frame.layout
+        self.free, self.members = statement.frame.free, members_of(statement.space)
+        self.algebraic = False
+        kernels, integrals = statement.assembler.kernels, statement.integrals
+        self._residuals = residual_forms(kernels, integrals)
+        self._slopes = [
+            slope_forms(kernels, integrals, statement.unknown, r) for r in (False, True)
+        ]
+        self._terms = [(each, _without_zeros(each.matrix)) for each in statement.terms]
+        self._pinned = np.flatnonzero(~self.free)
+        self._lifts = statement.lifts.vectors.tocsr()[self._pinned].toarray().T
+        self._solver: Solver | None = None
+
+    @cached_property
+    def norms(self) -> MeshNorms:
+        members, product = self.members, self.statement.product
+        masks = (sparse.diags_array(1.0 * (members.of_row == m)) for m in range(members.count))
+        loads = product @ members.constants
+        loads /= np.sqrt(self.layout.dot(members.constants, loads).diagonal())
+        owners = np.eye(members.count)[members.of_component]
+        return MeshNorms(tuple(mask @ product for mask in masks), loads, owners, self.layout)
+
+    def control(self, tolerance: float) -> Control:
+        control = Control(tolerance, np.zeros(self.members.count))
+        moving = Control(tolerance, control.least, MOVING_STEP, MOVING_STEP)
+        return moving if self.statement.moving else control
+
+    def solve(self, timeline: Timeline, control: Control) -> History:
+        """The solution for the one sample of ``timeline``."""
+        factors = timeline(np.zeros(1, int), np.zeros((1, 1)))[:, 0]
+        try:
+            with np.errstate(all="ignore"):
+                if timeline.factors.t_end is None:
+                    return self._steady(factors, control.tolerance)
+                start = self.initial(factors)[0]
+                mass = self.matrices(factors[0], start, 0 * start)[1]
+                sizes = self.layout.collect(abs(mass.diagonal()))
+                self.algebraic = bool(self.layout.max(any(sizes[self.free[: len(sizes)]] == 0)))
+                return integrate(self, timeline, control)
+        finally:
+            self.release()
+
+    def _steady(self, factors: Array, tolerance: float) -> History:
+        for offset in (0.0, *OTHER_GUESSES):
+            states, converged = newton(
+                self, factors, self.statement.guess[None] + offset, tolerance
+            )
+            if converged.all():
+                break
+        return History.steady(states, converged)
+
+    def initial(self, factors: Array) -> Array:
+        initial = self.statement.initial
+        return (initial.vectors @ factors[0, initial.index])[None]
+
+    def constrain(self, factors: Array, states: Array) -> None:
+        states[..., self._pinned] = factors[..., self.statement.lifts.index] @ self._lifts
+
+    def residual(self, factors: Array, states: Array, rates: Array) -> Array:
+        loads, fields = self.statement.loads, (states[0].T.copy(), rates[0].T.copy())
+        total = -(loads.vectors @ factors[0][:, loads.index].T)
+        for term, matrix in self._terms:
+            total += (matrix @ fields[term.of_rate]) * factors[0, :, term.index]
+        residuals = total.T.copy()
+        for stage in zip(factors[0], states[0], rates[0], residuals, strict=True):
+            self.add_integrals(*stage)
+        return residuals[None]
+
+    def add_integrals(self, factors: Array, state: Array, rate: Array, load: Array) -> None:
+        """Add to ``load`` the terms that are evaluated at points, at one state."""
+        self._place(state, rate)
+        for form in self._residuals(factors):
+            fem.assemble_vector(load, form)
+
+    def matrices(self, factors: Array, state: Array, rate: Array) -> list[sparse.csr_array]:
+        """The derivatives by the state and by the rate, on one pattern."""
+        self._place(state, rate)
+        matrices = [self.statement.assembler.whole(forms=each(factors)) for each in self._slopes]
+        for term in self.statement.terms:
+            matrices[term.of_rate].data += factors[term.index] * term.matrix.data
+        for matrix in matrices:
+            # A slope such as that of exp(-1 / u) at 0 is lost, and Newton's method does without.
+            matrix.data[~np.isfinite(matrix.data)] = 0.0
+        return matrices
+
+    def linearise(self, factors: Array, states: Array, rates: Array, shifts: Array) -> _Factored:
+        matrix, mass = self.matrices(factors[0, 0], states[0, 0], rates[0, 0])
+        if self.statement.factors.t_end is None and shifts[0]:
+            product, members = self.statement.product, self.members
+            own, unit = (
+                self.layout.sum(np.bincount(members.of_row, each * self.free, members.count))
+                for each in (matrix.diagonal(), product.diagonal())
+            )
+            sizes = np.where(own == 0, 1.0, own / unit)[members.of_row]
+            mass.data = product.data * sizes[product.indices]
+        matrix.data += shifts[0] * mass.data
+        return _Factored(self.factor(matrix), mass, self.layout)
+
+    def factor(self, matrix: sparse.csr_array) -> Solver | None:
+        """The one solver, which now holds ``matrix``. None if that is singular."""
+        options = self.statement.frame.petsc_options
+        if not options and self.layout.comm.size == 1 and self.layout.size < SMALL:
+            options = {"pc_factor_mat_solver_type": "petsc"}
+        try:
+            if self._solver is None:
+                self._solver = Solver(self.layout, matrix, self.free, options=options)
+            else:
+                self._solver.update(matrix)
+        except SingularError:
+            self.release()
+        return self._solver
+
+    def release(self) -> None:
+        if self._solver is not None:
+            self._solver.destroy()
+            self._solver = None
+
+    def _place(self, state: Array, rate: Array) -> None:
+        self.statement.unknown.state.x.array[:] = state
+        self.statement.unknown.rate.x.array[:] = rate
+
+
+class _Factored:
+    """A `Linearised` on the mesh. The first solve is checked, and vouches for the others."""
+
+    def __init__(self, solver: Solver | None, mass: sparse.csr_array, layout: Layout) -> None:
+        self._solver, self._mass, self._layout, self._checked = solver, mass, layout, False
+
+    def solve(self, residuals: Array) -> Array:
+        if self._solver is not None and not self._layout.max(not np.isfinite(residuals).all()):
+            try:
+                fields = self._solver.solve(residuals[0].T, check=not self._checked)
+            except SingularError:
+                self._solver = None
+            else:
+                self._checked = True
+                return np.ascontiguousarray(fields.T)[None]
+        return np.full_like(residuals, np.nan)
+
+    def mass(self, states: Array) -> Array:
+        return (self._mass @ states[0].T).T[None]
+
+    def relax(self, states: Array) -> Array:
+        return self.solve(self.mass(states))
+
+
+def _without_zeros(matrix: sparse.csr_array) -> sparse.csr_array:
+    matrix = matrix.copy()
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,1 @@
+"""Training for nonlinear and time-varying problems: modes, quadrature points and checks."""

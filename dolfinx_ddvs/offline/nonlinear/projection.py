@@ -1,0 +1,89 @@
+"""From modes and solutions to a reduced system."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.nonlinear import MeshEquation
+from dolfinx_ddvs.offline.nonlinear.quadrature import States
+from dolfinx_ddvs.offline.nonlinear.scenarios import Scenario, timeline_of
+from dolfinx_ddvs.online.nonlinear.galerkin import GalerkinEquation
+from dolfinx_ddvs.online.nonlinear.history import History, cubic, cubic_slope
+from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
+from dolfinx_ddvs.signals.timeline import Factors
+
+MOST_STATES = 768
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """The solutions of ``scenarios``, and the ``sizes`` ``(samples, members)`` of their norms."""
+
+    scenarios: Sequence[Scenario]
+    history: History
+    sizes: Array
+
+    def take(self, rows: Array) -> Batch:
+        return Batch(
+            [self.scenarios[row] for row in rows], self.history.take(rows), self.sizes[rows]
+        )
+
+    @staticmethod
+    def join(batches: Sequence[Batch]) -> Batch:
+        return Batch(
+            [scenario for each in batches for scenario in each.scenarios],
+            History.stack([each.history for each in batches]),
+            np.vstack([each.sizes for each in batches]),
+        )
+
+
+def run(system: SteppedSystem, scenarios: Sequence[Scenario]) -> History:
+    parts = [scenarios[at : at + system.batch] for at in range(0, len(scenarios), system.batch)]
+    return History.stack([system.run(timeline_of(system.factors, each)) for each in parts])
+
+
+def exact_terms(mesh: MeshEquation, fields: Array, members: Array) -> GalerkinEquation:
+    """The projection of all but the integrals, on the last columns of ``fields`` ``(rows, n)``."""
+    statement, layout = mesh.statement, mesh.layout
+    modes = fields[:, fields.shape[1] - len(members) :]
+    matrices = [layout.dot(modes, each.matrix @ fields).T for each in statement.terms]
+    return GalerkinEquation(
+        lifts=statement.lifts.index,
+        starts=statement.initial.index,
+        terms=np.array([each.index for each in statement.terms], int),
+        of_rate=np.array([each.of_rate for each in statement.terms], bool),
+        matrices=np.array(matrices).reshape(len(matrices), fields.shape[1], len(members)),
+        load_terms=statement.loads.index,
+        loads=-layout.sum(statement.loads.vectors.T @ modes),
+        rules=(),
+        norms=mesh.norms.on(fields),
+        members=members,
+        steady=statement.factors.t_end is None,
+        algebraic=mesh.algebraic,
+    )
+
+
+def draw_states(
+    factors: Factors, batch: Batch, allowed: Array, random: np.random.Generator
+) -> States:
+    """Moments of the samples in turn: half of them even in time, and half even over the steps."""
+    history, steady = batch.history, factors.t_end is None
+    count = min(len(history), MOST_STATES) if steady else MOST_STATES
+    rows = np.resize(random.permutation(len(history)), count)
+    widths = np.diff(history.edges)[rows]
+    chances = widths / history.edges[rows, -1:] + (widths > 0) / (widths > 0).sum(axis=1)[:, None]
+    steps = (chances.cumsum(axis=1) < 1.999 * random.random((count, 1))).sum(axis=1)
+    places, width = random.random(count), widths[np.arange(count), steps]
+    values, times = history.values[rows, steps], history.edges[rows, steps] + places * width
+    changes = values - values[:, :1]
+    return States(
+        timeline_of(factors, batch.scenarios)(rows, times[:, None])[:, 0],
+        values[:, 0] + (cubic(places)[:, None] @ changes)[:, 0],
+        (cubic_slope(places)[:, None] @ changes)[:, 0] / width[:, None],
+        history.ages[rows, steps],
+        allowed[rows],
+    )

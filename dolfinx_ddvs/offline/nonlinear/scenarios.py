@@ -1,0 +1,109 @@
+"""Parameter points with a trace for each input, for training and for checks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.forms.nonlinear.statement import SteppedStatement
+from dolfinx_ddvs.offline.sampling.points import Sampler
+from dolfinx_ddvs.signals.inputs import Waveform, read_input
+from dolfinx_ddvs.signals.piecewise import Piecewise
+from dolfinx_ddvs.signals.timeline import Factors, Timeline
+from dolfinx_ddvs.symbolic.expressions import Coefficients
+from dolfinx_ddvs.symbolic.parameters import ParameterSpace
+from dolfinx_ddvs.system.affine import AffineMatrix
+
+SWITCHES = (1, 2, 3, 4)
+"""How often a trace switches. Each switch costs as many steps as the start does."""
+SHORTEST_PULSE = 1e-3
+"""As a share of the window. What follows a switch is in the snapshots down to far shorter times."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A ``point`` ``(parameters,)``, and inputs as they have been read."""
+
+    point: Array
+    inputs: Mapping[str, Any]
+
+
+def timeline_of(factors: Factors, scenarios: Sequence[Scenario]) -> Timeline:
+    inputs: dict[str, Any] = {}
+    for name in factors.inputs:
+        given = [each.inputs[name] for each in scenarios]
+        if isinstance(given[0], Waveform):
+            # A timeline reads only the pieces, which need no common edges.
+            inputs[name] = Waveform(Piecewise.stack([each.pieces for each in given]), np.zeros(0))
+        else:
+            inputs[name] = np.array(given)
+    return Timeline(factors, np.array([each.point for each in scenarios]), inputs)
+
+
+class Scenarios:
+    """Draws from the box of the parameters and the inputs' levels, the same on every rank."""
+
+    def __init__(self, statement: SteppedStatement, seed: int) -> None:
+        frame, self._factors = statement.frame, statement.factors
+        self._box = box = ParameterSpace(frame.parameters.ranges + frame.parameters.input_ranges)
+        self._count, self._random = len(frame.parameters), np.random.default_rng([seed, 1])
+        # The sampler finds its landmarks, such as a load's zero, in the coefficients.
+        constant = [e for e in self._factors.expressions if not e.names("time") | e.names("input")]
+        matrix = AffineMatrix(Coefficients(tuple(constant), box.names), ())
+        none = replace(frame.loads, coefficients=Coefficients((), box.names))
+        data: dict[str, Any] = dict.fromkeys(("loads", "lifts", "initial"), none)
+        data |= dict.fromkeys(("stiffness", "mass"), matrix)
+        self._sampler = Sampler(replace(frame, parameters=box, **data), seed)
+
+    @property
+    def varied(self) -> bool:
+        """Whether there is more than one scenario."""
+        return bool(len(self._box))
+
+    def first(self) -> list[Scenario]:
+        """The centre, and corners with the parameters and the inputs at both ends."""
+        if not self.varied:
+            return [self._held(self._box.centre)]
+        corners = self._sampler.corners(3)[::-1].copy()
+        return [self._held(self._box.centre), *map(self._switched, corners)]
+
+    def corners(self, most: int) -> list[Scenario]:
+        """With the inputs held, which gives the largest and the smallest responses."""
+        return [*map(self._held, self._random.permutation(self._sampler.corners(most)))]
+
+    def fresh(self, count: int) -> list[Scenario]:
+        """Points anywhere, on landmarks and on corners, under new traces."""
+        rows = [*self._sampler.at_landmarks(count // 4)]
+        if self._factors.inputs and self._factors.t_end is not None:
+            rows += [self._sampler.random_corner() for _ in range(count // 4)]
+        rows += [*self._sampler.fresh(count - len(rows))]
+        return [*map(self._switched, self._random.permutation(rows))]
+
+    def _held(self, row: Array) -> Scenario:
+        return self._traced(row, np.array([0.0, 1.0]), np.tile(row[self._count :], (2, 1)))
+
+    def _switched(self, row: Array) -> Scenario:
+        """From the levels of ``row``, the inputs jump or ramp, mostly to ends of their ranges."""
+        random, count = self._random, self._random.choice(SWITCHES)
+        spans = np.where(random.random(count + 1) < 0.7, 1.0, SHORTEST_PULSE ** random.random())
+        spans *= random.uniform(0.2, 1, count + 1)
+        unit = random.random((count + 1, len(self._box)))
+        flips = (random.random(unit.shape) < 0.7).cumsum(axis=0) + (row > self._box.centre)
+        levels = self._box.from_unit(np.where(random.random(unit.shape) < 0.7, flips % 2, unit))
+        levels[0] = row
+        edges = np.append(0.0, spans.cumsum() / spans.sum())
+        times = edges.repeat(2)[1:-1]
+        times[2::2] += np.where(random.random(count) < 0.2, 0.9 * np.diff(edges)[1:], 0.0)
+        return self._traced(row, times, levels[:, self._count :].repeat(2, axis=0))
+
+    def _traced(self, row: Array, times: Array, levels: Array) -> Scenario:
+        t_end = self._factors.t_end
+        inputs = {
+            name: float(own[0]) if t_end is None else read_input(name, (t_end * times, own), t_end)
+            for name, own in zip(self._factors.inputs, levels.T, strict=True)
+        }
+        return Scenario(row[: self._count], inputs)

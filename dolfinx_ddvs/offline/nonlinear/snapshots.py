@@ -1,0 +1,232 @@
+"""One space that holds all full-order solutions, and the modes that are drawn from it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.nonlinear import MeshEquation
+from dolfinx_ddvs.fom.solver import SingularError
+from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct, Subspace, extend_projection
+from dolfinx_ddvs.linalg.pod import pod
+from dolfinx_ddvs.offline.nonlinear.scenarios import Scenario
+from dolfinx_ddvs.online.nonlinear.equation import ROUNDING, TINY
+from dolfinx_ddvs.online.nonlinear.history import NODES, History
+from dolfinx_ddvs.signals.timeline import SIDE, Timeline
+from dolfinx_ddvs.system.norms import MemberNorms
+
+AT_ONCE = 96
+"""Snapshots that are compressed together."""
+GRAM_FLOOR = 1e-12
+"""A Gram matrix resolves eigenvalues down to this share of its largest; a second pass goes on."""
+ENERGY_SHARE = 0.3
+"""The weight of the energy beside the L2 norm, for snapshots that have both of size 1. A Galerkin
+solution is as good as its modes are in energy."""
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A solution in the coordinates of a `SnapshotSpace`, as large as that was then."""
+
+    scenario: Scenario
+    history: History
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """Maps between a model's coordinates and those of a `SnapshotSpace`, for states as rows.
+
+    ``embedding`` is ``(n, k)`` and ``projection`` ``(k, n)``. ``members`` has each mode's member.
+    """
+
+    embedding: Array
+    projection: Array
+    members: Array
+
+    def truncated(self, count: int) -> Modes:
+        size = len(self.embedding) - len(self.members) + count
+        return Modes(self.embedding[:size], self.projection[:, :size], self.members[:count])
+
+    def project(self, history: History) -> History:
+        rows = np.zeros((history.size, self.projection.shape[1]))
+        rows[: len(self.projection)] = self.projection[: history.size]
+        return history.mapped(rows)
+
+
+class SnapshotSpace:
+    """Coordinates are those of the ``fixed`` fields, then of orthonormal vectors that grow.
+
+    The fixed fields are the lifts and the terms of the initial value. Each vector vanishes on the
+    Dirichlet rows, and lies in one member of the mixed space. All methods are collective.
+    """
+
+    def __init__(self, equation: MeshEquation) -> None:
+        statement, layout = equation.statement, equation.layout
+        self._equation, self._layout = equation, layout
+        self.fixed = sparse.hstack([statement.lifts.vectors, statement.initial.vectors]).toarray()
+        product = InnerProduct(
+            statement.product, layout.dot, lambda fields: layout.spread(fields[: layout.owned])
+        )
+        self._space, self._members = Subspace(layout.size, product), np.zeros(0, int)
+        self._laplacian, self._energy = sparse.csr_array((layout.size,) * 2), np.zeros((0, 0))
+        # A body with no boundary value conserves its heat only if the constant is a mode.
+        members = equation.members
+        for field, member in zip(members.constants.T, members.of_component, strict=True):
+            if not layout.max(field[~equation.free].any()):
+                self._extend(field[:, None], member)
+        self._constants = len(self._members)
+
+    @property
+    def size(self) -> int:
+        return self.fixed.shape[1] + self._space.size
+
+    def adapt(self, history: History, timeline: Timeline) -> None:
+        """Take the energy and smooth lifts from the operator at the end of the first solution.
+
+        A lift that is one cell wide has a huge energy, which the modes would have to cancel.
+        """
+        equation, t_end = self._equation, timeline.factors.t_end
+        factors = timeline(np.zeros(1, int), np.full((1, 1), (t_end or 0) * (1 - SIDE)))[0, 0]
+        state = history.values[0, -1, -1]
+        matrix, mass = equation.matrices(factors, state, 0 * state)
+        of_row, entries = equation.members.of_row, matrix.tocoo()
+        # The Laplacian of the matrix's graph is semidefinite for any operator.
+        links = abs(entries.data) * (of_row[entries.row] == of_row[entries.col])
+        graph = sparse.csr_array((links, (entries.row, entries.col)), matrix.shape)
+        graph = graph + graph.T
+        self._laplacian = sparse.csr_array(sparse.diags_array(graph.sum(axis=1)) - graph)
+        lifts = self.fixed[:, : len(equation.statement.lifts.index)]
+        matrix.data += mass.data / (t_end or 1.0)
+        try:
+            if lifts.shape[1] and (solver := equation.factor(matrix)):
+                held = self._layout.sum(np.eye(equation.members.count)[of_row].T @ abs(lifts)) > 0
+                lifts -= solver.solve(matrix @ lifts) * held[of_row]
+        except SingularError:
+            pass  # the narrow lifts are as right, and only need more modes
+        finally:
+            equation.release()
+
+    def add(self, history: History, timeline: Timeline, errors: Array) -> History:
+        """One solution in coordinates, to within ``errors`` ``(members,)`` at each time."""
+        equation, row = self._equation, np.zeros(1, int)
+        edges, lifts, count = history.edges[0], equation.statement.lifts.index, self.fixed.shape[1]
+        times = edges[:-1, None] + np.diff(edges)[:, None] * NODES
+        times += SIDE * edges[-1] * np.array([1, 0, 0, -1])
+        known = np.zeros((times.size, count))
+        known[:, : len(lifts)] = timeline(row, times.reshape(1, -1))[0][:, lifts]
+        states, found = history.values[0].reshape(times.size, -1), []
+        for first in range(0, len(states), AT_ONCE):
+            part = slice(first, first + AT_ONCE)
+            fields = (states[part].T - self.fixed @ known[part].T) * equation.free[:, None]
+            floors = ROUNDING * np.sqrt(equation.norms.squares(states[part]).max(axis=0))
+            for member, error in enumerate(np.maximum(errors, floors)):
+                self._absorb(fields * (equation.members.of_row == member)[:, None], member, error)
+            found.append(self._space.product(self._space.vectors, fields).T)
+        unknown = np.vstack(
+            [np.pad(x, ((0, 0), (0, self._space.size - x.shape[1]))) for x in found]
+        )
+        values = np.hstack([known, unknown]).reshape(1, *times.shape, self.size)
+        initial = np.zeros((1, self.size))
+        starts = equation.statement.initial.index
+        initial[:, len(lifts) : count] = timeline(row, np.zeros((1, 1)))[0][:, starts]
+        steady = timeline.factors.t_end is None
+        return replace(history, values=values, initial=values[:, 0, 0] if steady else initial)
+
+    def _absorb(self, fields: Array, member: int, error: float) -> None:
+        for _ in range(3):
+            fields = self._space.remainder(fields)
+            values, vectors = np.linalg.eigh(self._space.product(fields, fields))
+            new = values > max(error**2, GRAM_FLOOR * values[-1])
+            if new.any():
+                self._extend(fields @ (vectors[:, new] / np.sqrt(values[new])), member)
+            if GRAM_FLOOR * values[-1] <= error**2:
+                break
+
+    def _extend(self, fields: Array, member: int) -> None:
+        added = self._space.extend(fields).shape[1]
+        self._members = np.append(self._members, [member] * added).astype(int)
+
+    def fields(self, embedding: Array | None = None) -> Array:
+        """The fields ``(rows, n)`` of some `Modes`, or of all coordinates."""
+        count, vectors = self.fixed.shape[1], self._space.vectors
+        if embedding is not None:
+            vectors = vectors[:, : embedding.shape[1] - count] @ embedding[count:, count:].T
+        return np.hstack([self.fixed, vectors])
+
+    def restrict(self, loads: Array | sparse.sparray) -> Array:
+        """This rank's summand ``(k, size)`` of the products with ``loads`` ``(rows, k)``."""
+        return np.hstack([loads.T @ self.fixed, loads.T @ self._space.vectors])
+
+    def rows(self, rows: Array) -> Array:
+        """The values ``(rows, size)`` of some unknowns of this rank."""
+        return np.hstack([self.fixed[rows], self._space.vectors[rows]])
+
+    def norms(self) -> MemberNorms:
+        mesh, count, grams = self._equation.norms, self.fixed.shape[1], []
+        for member, product in enumerate(mesh.grams):
+            gram = np.diag(np.append(np.zeros(count), self._members == member))
+            gram[:count] = self._layout.sum(self.restrict(product @ self.fixed))
+            gram[:, :count] = gram[:count].T
+            grams.append(gram)
+        constants = self._layout.sum(self.restrict(mesh.constants)).T
+        return MemberNorms(tuple(grams), constants, mesh.owners)
+
+    def modes(self, runs: Sequence[Run], allowed: Array, brief: float, most: int) -> Modes:
+        """The proper orthogonal decomposition of each member, merged in order of importance.
+
+        There are enough modes, up to ``most``, to leave of each run ``allowed``
+        ``(runs, members)``. A snapshot weighs by its span of time, and by ``brief`` over all.
+        """
+        self._energy = extend_projection(
+            self._energy, self._laplacian, self._space.vectors, self._layout.dot, True
+        )
+        count, snapshots = self.fixed.shape[1], []
+        for each in runs:
+            times, weights = each.history.quadrature()
+            roots = np.sqrt(weights[0] + brief / weights.size)[:, None]
+            states = each.history.states(times)[0] * roots
+            snapshots.append(np.pad(states, ((0, 0), (0, self.size - states.shape[1])))[:, count:])
+        starts = np.cumsum([0, *map(len, snapshots)])
+        stacked, found = np.vstack(snapshots), []
+        for member, errors in enumerate(allowed.T):
+            own = np.flatnonzero(self._members == member)
+            scaled = stacked[:, own].T / (errors + TINY).repeat(np.diff(starts))
+            for importance, mode, dual in self._pod(own, scaled, starts[:-1]):
+                pair = np.zeros((2, self.size))
+                pair[:, count + own] = mode, dual
+                found.append((importance, member, pair))
+        found = sorted(found, key=lambda each: -each[0])[:most]
+        fixed = np.eye(count, self.size)
+        return Modes(
+            np.vstack([fixed, *(each[2][0] for each in found)]),
+            np.vstack([fixed, *(each[2][1] for each in found)]).T,
+            np.array([each[1] for each in found], int),
+        )
+
+    def _pod(self, own: Array, snapshots: Array, starts: Array) -> list[tuple[float, Array, Array]]:
+        """Modes of the vectors ``own``: what each finds left, itself, and its projector."""
+        if not len(own):
+            return []
+        constant = own < self._constants
+        unit = np.eye(len(own))
+        found = [(np.inf, each, each) for each in unit[constant]]
+        snapshots = snapshots * ~constant[:, None]
+        energy = self._energy[np.ix_(own, own)] * np.outer(~constant, ~constant)
+        # The leading direction may be an offset, so the two norms are balanced on the rest.
+        directions, values = pod(snapshots)
+        rest = directions[:, 1:] * values[1:]
+        balance = np.vdot(rest, rest) / (abs(np.vdot(rest, energy @ rest)) + TINY)
+        metric = unit + ENERGY_SHARE * balance * energy
+        root = linalg.cholesky(metric + 1e-13 * np.diag(metric.diagonal()))
+        for direction in pod(root @ (directions * values))[0].T:
+            left = np.add.reduceat((snapshots**2).sum(axis=0), starts).max()
+            if left <= 1:
+                break
+            mode, dual = linalg.solve_triangular(root, direction), direction @ root
+            snapshots = snapshots - np.outer(mode, dual @ snapshots)
+            found.append((min(left, found[-1][0]) if found else left, mode, dual))
+        return found

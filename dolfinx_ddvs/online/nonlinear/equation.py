@@ -1,0 +1,74 @@
+"""What the solvers ask of an equation ``G(t, u, du/dt) = 0``, of full or of reduced order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.system.norms import MemberNorms
+
+ROUNDING = 1e-11
+"""No error is asked to be below this share of the field's norm, offset included."""
+TINY = 1e-150
+"""Stands in for the size of a field that is zero, and has a square."""
+
+
+class Linearised(Protocol):
+    """The factored matrices ``dG/du + shift * M`` of a batch, with ``M = dG/d(du/dt)``.
+
+    A steady equation has for ``M`` the L2 product, scaled on each member to the size of
+    ``dG/du``. A singular matrix solves to NaN.
+    """
+
+    def solve(self, residuals: Array) -> Array:
+        """States ``(samples, k, n)`` that vanish where boundary values are fixed."""
+
+    def mass(self, states: Array) -> Array:
+        """``M`` times states, as residuals."""
+
+    def relax(self, states: Array) -> Array:
+        """``solve(mass(states))``."""
+
+
+class Equation(Protocol):
+    """States are ``(samples, k, n)``, and ``factors`` ``(samples, k, factors)`` holds the data."""
+
+    @property
+    def norms(self) -> MemberNorms:
+        """The norms of states."""
+
+    @property
+    def algebraic(self) -> bool:
+        """Whether some unknowns have no time derivative, and so jump with the data."""
+
+    @property
+    def costly(self) -> bool:
+        """Whether a factorization costs so much that steps should share one."""
+
+    def initial(self, factors: Array) -> Array:
+        """The initial states ``(samples, n)``, from ``factors`` ``(samples, factors)``."""
+
+    def constrain(self, factors: Array, states: Array) -> None:
+        """Put the boundary values into ``states``."""
+
+    def residual(self, factors: Array, states: Array, rates: Array) -> Array:
+        """``G``, for the states' time derivatives ``rates``."""
+
+    def linearise(self, factors: Array, states: Array, rates: Array, shifts: Array) -> Linearised:
+        """At one state of each sample, so that ``k`` is 1. ``shifts`` is ``(samples,)``."""
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """How closely to solve.
+
+    Errors are held to ``tolerance`` times each member's largest departure from its initial level
+    so far, or times ``least`` ``(members,)`` if that is more. ``first`` and ``longest`` are the
+    step that is tried first and the longest one, as shares of the window.
+    """
+
+    tolerance: float
+    least: Array
+    first: float = 0.25
+    longest: float = 0.25

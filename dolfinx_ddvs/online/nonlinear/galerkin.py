@@ -1,0 +1,149 @@
+"""A nonlinear or time-varying equation, projected on modes."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.nonlinear.points import PointRule
+from dolfinx_ddvs.system.norms import MemberNorms
+
+
+@dataclass(frozen=True, eq=False)
+class GalerkinEquation:
+    """An `Equation` in ``n`` coordinates: the lifts, the initial value's terms, then the modes.
+
+    With ``c`` the factors, its residual is::
+
+        sum_q c[terms[q]] * (rates if of_rate[q] else states) @ matrices[q]
+            + c[load_terms] @ loads + the rules' residuals
+
+    ``matrices`` is ``(terms, n, modes)``. The lifts' coordinates are ``c[lifts]``. Those of the
+    initial value are ``c[starts]`` at time 0 and zero afterwards. ``members`` ``(modes,)`` has
+    the member of the mixed space that each mode lies in.
+    """
+
+    lifts: Array
+    starts: Array
+    terms: Array
+    of_rate: Array
+    matrices: Array
+    load_terms: Array
+    loads: Array
+    rules: tuple[PointRule, ...]
+    norms: MemberNorms
+    members: Array
+    steady: bool
+    algebraic: bool
+
+    @property
+    def costly(self) -> bool:
+        return False
+
+    @property
+    def modes(self) -> int:
+        return len(self.members)
+
+    @property
+    def fixed(self) -> int:
+        return len(self.lifts) + len(self.starts)
+
+    @property
+    def points(self) -> int:
+        return sum(map(len, self.rules))
+
+    def truncated(self, modes: int) -> GalerkinEquation:
+        """The equation of the first ``modes``, with the same points."""
+        size = self.fixed + modes
+        return replace(
+            self,
+            matrices=self.matrices[:, :size, :modes].copy(),
+            loads=self.loads[:, :modes].copy(),
+            rules=tuple(each.truncated(self.fixed, modes) for each in self.rules),
+            norms=self.norms.on(np.eye(self.fixed + self.modes, size)),
+            members=self.members[:modes],
+        )
+
+    def initial(self, factors: Array) -> Array:
+        states = np.zeros((len(factors), self.fixed + self.modes))
+        states[:, len(self.lifts) : self.fixed] = factors[:, self.starts]
+        return states
+
+    def constrain(self, factors: Array, states: Array) -> None:
+        states[..., : len(self.lifts)] = factors[..., self.lifts]
+        states[..., len(self.lifts) : self.fixed] = 0.0
+
+    def residual(self, factors: Array, states: Array, rates: Array) -> Array:
+        shape = states.shape[:2]
+        count = shape[0] * shape[1]
+        factors, states, rates = (x.reshape(count, x.shape[2]) for x in (factors, states, rates))
+        residuals = factors[:, self.load_terms] @ self.loads
+        for terms, matrices, _, of_rate in self._linear:
+            products = factors[:, terms, None] * (rates if of_rate else states)[:, None]
+            residuals += products.reshape(count, len(matrices)) @ matrices
+        for rule in self.rules:
+            rule.add_residual(rule.variables(factors, states, rates), residuals)
+        return residuals.reshape(*shape, self.modes)
+
+    def slopes(self, factors: Array, states: Array, rates: Array) -> Array:
+        """The transposed derivatives ``(2, m, modes, modes)`` by the modes and by their rates."""
+        slopes = np.zeros((2, len(states), self.modes, self.modes))
+        for terms, _, squares, of_rate in self._linear:
+            slopes[of_rate] = (factors[:, terms] @ squares).reshape(slopes.shape[1:])
+        for rule in self.rules:
+            rule.add_slopes(rule.variables(factors, states, rates), slopes)
+        return slopes
+
+    def linearise(self, factors: Array, states: Array, rates: Array, shifts: Array) -> _Inverses:
+        stiffness, mass = self.slopes(factors[:, 0], states[:, 0], rates[:, 0])
+        if self.steady and shifts.any():
+            gram = self.norms.gram[self.fixed :, self.fixed :]
+            alike = 1.0 * (self.members[:, None] == self.members)
+            sizes = np.einsum("sii->si", stiffness) @ alike / (gram.diagonal() @ alike)
+            mass = np.where(sizes == 0, 1.0, sizes)[:, None] * gram
+        return _Inverses(_inverted(stiffness + shifts[:, None, None] * mass), mass, self.fixed)
+
+    @cached_property
+    def _linear(self) -> list[tuple[Array, Array, Array, int]]:
+        """For the states and for the rates: the terms, their stacked matrices, and the modes'."""
+        found = []
+        for of_rate in np.unique(self.of_rate).astype(int).tolist():
+            matrices = self.matrices[chosen := self.of_rate == of_rate]
+            count, size, modes = matrices.shape
+            squares = matrices[:, self.fixed :].reshape(count, modes * modes)
+            stacked = matrices.reshape(count * size, modes)
+            found.append((self.terms[chosen], stacked, squares, of_rate))
+        return found
+
+
+class _Inverses:
+    """A `Linearised` of small matrices, which are transposed, since states are rows."""
+
+    def __init__(self, inverses: Array, mass: Array, fixed: int) -> None:
+        self._inverses = np.zeros((len(mass), mass.shape[1], fixed + mass.shape[1]))
+        self._inverses[:, :, fixed:] = inverses
+        self._mass, self._fixed = mass, fixed
+
+    def solve(self, residuals: Array) -> Array:
+        return residuals @ self._inverses
+
+    def mass(self, states: Array) -> Array:
+        return states[:, :, self._fixed :] @ self._mass
+
+    def relax(self, states: Array) -> Array:
+        return states[:, :, self._fixed :] @ self._mass @ self._inverses
+
+
+def _inverted(matrices: Array) -> Array:
+    """Each matrix's inverse, or NaN."""
+    with suppress(np.linalg.LinAlgError):
+        return np.linalg.inv(matrices)
+    inverses = np.full_like(matrices, np.nan)
+    for index, matrix in enumerate(matrices):
+        with suppress(np.linalg.LinAlgError):
+            inverses[index] = np.linalg.inv(matrix)
+    return inverses

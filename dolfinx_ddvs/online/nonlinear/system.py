@@ -1,0 +1,195 @@
+"""The reduced system of a nonlinear or time-varying problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.errors import ToleranceWarning, warn
+from dolfinx_ddvs.online.nonlinear.equation import Control
+from dolfinx_ddvs.online.nonlinear.galerkin import GalerkinEquation
+from dolfinx_ddvs.online.nonlinear.history import History
+from dolfinx_ddvs.online.nonlinear.newton import newton
+from dolfinx_ddvs.online.nonlinear.radau import Progress, Radau, integrate
+from dolfinx_ddvs.signals.timeline import Factors, Timeline
+from dolfinx_ddvs.symbolic.parameters import ParameterSpace
+
+WORK = 2**19
+"""Entries of the largest array of a batch, so that it stays in the cache: 4 MB."""
+LARGEST_BATCH = 256
+STEADY_SHARE = 1e-2
+"""One more Newton iteration costs little, so a steady solve goes this far below the tolerance."""
+DIFFERENCE = 1e-4
+"""The step of a central difference, as a share of the parameter's size or of its range. It leaves
+an error of 1e-8, and is far above the rounding in a field with an offset."""
+
+
+class DivergenceError(ValueError, RuntimeError):
+    """A solution blows up, or Newton's method finds none."""
+
+
+def divergence(timeline: Timeline, row: int, t: float) -> str:
+    """What happened to one sample."""
+    factors = timeline.factors
+    given = zip(factors.names + factors.inputs, timeline.levels[row].tolist(), strict=True)
+    values = [f"{name} = {value:.6g}" for name, value in given if name not in timeline.varying]
+    values += [f"the given signal of {name}" for name in timeline.varying]
+    at = f" with {', '.join(values)}" if values else ""
+    if factors.t_end is None:
+        return (
+            f"Newton's method finds no steady solution{at}. There may be none, as in thermal "
+            "runaway, or the first guess may be where a term is not finite"
+        )
+    return (
+        f"The solution{at} cannot be followed past t = {t:.6g}. It blows up there, as in thermal "
+        "runaway, or a term is no longer finite"
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class SteppedSystem:
+    """A `ReducedSystem` that is solved by time steps, or by Newton's method if it is steady.
+
+    A steady solve starts from the one of ``guesses`` ``(k, size)`` whose parameters and inputs,
+    ``anchors`` ``(k, parameters + inputs)``, are nearest.
+    """
+
+    parameters: ParameterSpace
+    factors: Factors
+    equation: GalerkinEquation
+    control: Control
+    anchors: Array
+    guesses: Array
+
+    no_descriptor: ClassVar[str] = (
+        "this model is nonlinear or its operator varies, so that no fixed matrices A, B, C and D "
+        "describe it. Use model.stepper, or export it as an .fmu."
+    )
+
+    @property
+    def size(self) -> int:
+        return self.equation.fixed + self.equation.modes
+
+    @property
+    def fixed(self) -> int:
+        return self.equation.fixed
+
+    @property
+    def batch(self) -> int:
+        largest = self.size * max([self.size, *map(len, self.equation.rules)])
+        return int(np.clip(WORK // max(largest, 1), 8, LARGEST_BATCH))
+
+    def truncated(self, modes: int) -> SteppedSystem:
+        equation = self.equation.truncated(modes)
+        return replace(self, equation=equation, guesses=self.guesses[:, : equation.fixed + modes])
+
+    def solve(self, points: Array, inputs: Mapping[str, Any]) -> History:
+        """As `run`, but a sample that fails raises a `DivergenceError`."""
+        timeline = Timeline(self.factors, points, inputs)
+        return checked(self.run(timeline), timeline)
+
+    def solve_many(self, points: Array, inputs: Mapping[str, Any]) -> History:
+        """For a sweep: samples that fail are NaN, with a warning."""
+        timeline = Timeline(self.factors, points, inputs)
+        history = self.run(timeline)
+        if len(failed := np.flatnonzero(history.failed)):
+            others = f", and for {len(failed) - 1} more like it" if len(failed) > 1 else ""
+            warn(
+                f"{divergence(timeline, failed[0], history.failures[failed[0]])}. The sweep gives "
+                f"NaN for this sample{others}.",
+                ToleranceWarning,
+            )
+        return history
+
+    def run(self, timeline: Timeline, together: bool = False) -> History:
+        if self.factors.t_end is not None:
+            return integrate(self.equation, timeline, self.control, together)
+        factors = timeline(np.arange(len(timeline)), np.zeros((len(timeline), 1)))[:, 0]
+        levels = timeline.levels[:1] if together else timeline.levels
+        distances = np.linalg.norm(self._unit(levels)[:, None] - self._unit(self.anchors), axis=2)
+        guess = np.broadcast_to(self.guesses[distances.argmin(axis=1)], (len(timeline), self.size))
+        tolerance = 0.0 if together else STEADY_SHARE * self.control.tolerance
+        with np.errstate(all="ignore"):
+            return History.steady(*newton(self.equation, factors, guess, tolerance))
+
+    def _unit(self, levels: Array) -> Array:
+        """Parameters and inputs, mapped from their ranges to [0, 1]."""
+        ranges = self.parameters.ranges + self.parameters.input_ranges
+        ends = np.array([(each.low, each.high) for each in ranges]).reshape(-1, 2).T
+        values, log = np.vstack([ends, levels]), np.array([each.log for each in ranges], bool)
+        values[:, log] = np.log(np.maximum(values[:, log], ends[0, log]))
+        return (values[2:] - values[0]) / (values[1] - values[0])
+
+    def sensitivities(
+        self, point: Array, inputs: Mapping[str, Any], functionals: Array, times: Array
+    ) -> Array:
+        """Derivatives ``(1, parameters, k, times)`` of ``functionals`` ``(k, size)``.
+
+        They are central differences of solutions that share all decisions of the stepper.
+        """
+        low, high, size = self.parameters.low, self.parameters.high, abs(point[0])
+        steps = DIFFERENCE * np.where(low * high > 0, np.minimum(size, high - low), high - low)
+        # A root or a logarithm may end with the range, so a difference there stays inside it.
+        inside = (low <= point[0]) & (point[0] <= high)
+        shift = 1.0 * (inside & (point[0] - steps < low)) - (inside & (point[0] + steps > high))
+        places = shift + np.array([[-1.0], [0.0], [1.0]])
+        points = point + (places[:, :, None] * np.diag(steps)).reshape(-1, len(steps))
+        timeline = Timeline(self.factors, points, {k: _one(v) for k, v in inputs.items()})
+        history = self.run(timeline, together=True)
+        values = history.mapped(functionals.T).coordinates(times)
+        below, middle, above = values.reshape(3, len(steps), *values.shape[1:])
+        slopes = (above - below) / 2 - shift[:, None, None] * (above - 2 * middle + below)
+        return (slopes / steps[:, None, None])[None]
+
+    def dynamics(self, point: Array, names: tuple[str, ...]) -> SteppedDynamics:
+        return SteppedDynamics(self, point, names)
+
+
+def _one(given: Any) -> Any:
+    return float(given[0]) if isinstance(given, np.ndarray) and given.ndim else given
+
+
+def checked(history: History, timeline: Timeline, advice: str = "") -> History:
+    """``history``, if no sample has failed."""
+    for row in np.flatnonzero(history.failed).tolist():
+        raise DivergenceError(f"{divergence(timeline, row, history.failures[row])}.{advice}")
+    return history
+
+
+class SteppedDynamics:
+    """The `Dynamics` of a stepper. A state is the `Progress` of one sample."""
+
+    def __init__(self, system: SteppedSystem, point: Array, names: tuple[str, ...]) -> None:
+        self._system, self._point, self._names = system, point, names
+
+    def state(self, inputs: Mapping[str, Any], t: float) -> Progress:
+        system = self._system
+        timeline = Timeline(system.factors, self._point, {k: _one(v) for k, v in inputs.items()})
+        progress = Progress.initial(system.equation, timeline, system.control)
+        if t > 0:
+            checked(Radau(system.equation, timeline, system.control, progress).run(t), timeline)
+        return progress
+
+    def advance(self, state: Progress, t: float, dt: float, levels: tuple[float, ...]) -> Progress:
+        system, progress = self._system, state.copy()
+        timeline = Timeline(
+            system.factors, self._point, dict(zip(self._names, levels, strict=True))
+        )
+        progress.t[0] = t
+        if t + dt > t:
+            checked(
+                Radau(system.equation, timeline, system.control, progress).run(t + dt), timeline
+            )
+        return progress
+
+    def observer(self, functionals: Any) -> Callable[[Progress, float, Any], Array]:
+        if functionals is None:
+            return lambda state, t, levels: state.states[0]
+        return lambda state, t, levels: functionals @ state.states[0]
+
+    def lasts(self, checked: bool) -> bool:
+        return checked

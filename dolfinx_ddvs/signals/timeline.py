@@ -1,0 +1,129 @@
+"""Functions of parameters, inputs and time, as a time stepper meets them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.signals.breakpoints import Resolver
+from dolfinx_ddvs.signals.inputs import Waveform, read_input
+from dolfinx_ddvs.symbolic.expressions import Expr, Program, WithoutCaches, walk
+
+SIDE = 1e-13
+"""A signal's limit at a stop is taken this far from it, as a share of the latest time. That is
+some hundred times the rounding in the time of a jump."""
+
+
+@dataclass(frozen=True)
+class Factors(WithoutCaches):
+    """Any expressions of the parameters ``names``, the ``inputs`` and time."""
+
+    expressions: tuple[Expr, ...]
+    names: tuple[str, ...]
+    inputs: tuple[str, ...]
+    t_end: float | None
+
+    @cached_property
+    def program(self) -> Program:
+        return Program(self.expressions, self.names + self.inputs, timed=True)
+
+    @cached_property
+    def clocks(self) -> tuple[Expr, ...]:
+        """The largest parts of the expressions that hold time and no input."""
+        holds: dict[int, set[str]] = {}
+        parts = list(self.expressions)
+        for node in walk(self.expressions):
+            holds[id(node)] = {node.op}.union(*(holds[id(arg)] for arg in node.args))
+            parts += node.args if "input" in holds[id(node)] else ()
+        timed = (each for each in parts if holds[id(each)] & {"time", "input"} == {"time"})
+        return tuple(dict.fromkeys(timed))
+
+    @cached_property
+    def _columns(self) -> list[int]:
+        held = {node.name for node in walk(self.clocks) if node.op == "parameter"}
+        return [column for column, name in enumerate(self.names) if name in held]
+
+    @cached_property
+    def _resolved(self) -> dict[float, tuple[Resolver, Array | None]]:
+        return {}
+
+    def edges(self, points: Array, end: float) -> Array:
+        """Times ``(samples or 1, n)`` in ``[0, end]`` between which the `clocks` are smooth."""
+        if not self.clocks:
+            return np.zeros((1, 1))
+        if end not in self._resolved:
+            resolver = Resolver(self.clocks, tuple(self.names[at] for at in self._columns), end)
+            shared = None if self._columns else resolver(np.empty((1, 0))).edges
+            self._resolved[end] = resolver, shared
+        resolver, shared = self._resolved[end]
+        return resolver(points[:, self._columns]).edges if shared is None else shared
+
+
+class Timeline:
+    """The factors of a batch of samples, at ``points`` ``(samples, parameters)``."""
+
+    def __init__(self, factors: Factors, points: Array, inputs: Mapping[str, Any]) -> None:
+        self.factors, self.points = factors, points
+        self._variables = np.zeros((factors.program.variables, len(points)))
+        self._variables[: points.shape[1]] = points.T
+        self._waveforms: list[tuple[int, Waveform]] = []
+        for row, name in enumerate(factors.inputs, points.shape[1]):
+            given = read_input(name, inputs[name], factors.t_end)
+            if isinstance(given, Waveform):
+                self._waveforms.append((row, given))
+            elif np.ndim(given) and np.size(given) != len(points):
+                raise ValueError(
+                    f"Input {name!r} is an array of {np.size(given)} numbers, for {len(points)} "
+                    "sample(s). Give a signal that varies in time as a pair (times, samples)."
+                )
+            else:
+                self._variables[row] = given
+        self.varying = [factors.inputs[row - points.shape[1]] for row, _ in self._waveforms]
+        self.varies = bool(self._waveforms or factors.clocks)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def levels(self) -> Array:
+        """The parameters and the constant inputs, ``(samples, parameters + inputs)``."""
+        return self._variables[:-1].T
+
+    @cached_property
+    def _constant(self) -> Array:
+        return np.ascontiguousarray(self.factors.program(self._variables).T)
+
+    def __call__(self, rows: Array, times: Array) -> Array:
+        """The factors ``(rows, k, factors)`` of some samples, at their ``times`` ``(rows, k)``."""
+        if not self.varies:
+            return self._constant[rows, None].repeat(times.shape[1], axis=1)
+        variables = self._variables[:, rows, None].repeat(times.shape[1], axis=2)
+        variables[-1] = times
+        for row, waveform in self._waveforms:
+            variables[row] = waveform.pieces(times, rows)[:, :, 0]
+        values = self.factors.program(variables.reshape(len(variables), -1))
+        return values.T.reshape(*times.shape, len(values))
+
+    def stops(self, start: float, end: float) -> Array:
+        """The times ``(samples, n)`` in ``(start, end]`` that no step may cross.
+
+        Each row rises to ``end`` and then repeats it.
+        """
+        if not self.varies:
+            return np.full((len(self), 2), end)
+        assert self.factors.t_end is not None
+        # A stepper may run past the window, which then doubles, so that few are ever resolved.
+        horizon = self.factors.t_end * 2 ** max(np.ceil(np.log2(end / self.factors.t_end)), 0)
+        found = [self.factors.edges(self.points, horizon)]
+        found += [waveform.pieces.edges for _, waveform in self._waveforms]
+        found = [np.broadcast_to(each, (len(self), each.shape[1])) for each in found]
+        times = np.sort(np.hstack([*found, np.full((len(self), 2), end)]).clip(start, end), axis=1)
+        close = 4 * SIDE * end
+        times[(np.diff(times, axis=1, prepend=start) <= close) | (times >= end - close)] = end
+        times.sort(axis=1)
+        return times[:, : (times < end).sum(axis=1).max() + 2]
