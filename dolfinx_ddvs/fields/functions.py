@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from ufl.utils.counted import Counted
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.system.basis import Basis
@@ -17,6 +19,13 @@ VALUES_AT_ONCE = 2**15
 """Fields are made in blocks of this many values, which stay in the cache until they are copied."""
 FEWEST_AT_ONCE = 16
 """On a large mesh, so many fields share one pass through the modes."""
+_MEMBERS = {"_cpp_object", "_x", "_count", "_repr"} | {
+    "_counted_class",
+    "_ufl_function_space",
+    "_ufl_shape",
+    "_V",
+}
+"""A Function's own members, and those that all Functions on one space share."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,20 +75,23 @@ class Fields:
 def _new_functions(first: fem.Function, count: int) -> list[fem.Function]:
     """``count`` Functions like ``first``, which is one of them.
 
-    Two thirds of the constructor's time goes into checking its arguments, which is done only once
-    here. A DOLFINx whose Functions hold other members than these gets the constructor.
+    The constructor spends four fifths of its time on checks and on texts that are the same for
+    all, so the others are copied from the first. If DOLFINx or UFL has changed so that a copy
+    would differ from what the constructor makes, they all get the constructor.
     """
-    space, name = first.function_space, first.name
-    kind, handle = type(first._cpp_object), space._cpp_object
+    space, name, members = first.function_space, first.name, dict(vars(first))
+    kind, handle, text = type(first._cpp_object), space._cpp_object, f"Coefficient({space!r}, "
 
-    def bare() -> fem.Function:
+    def copied() -> fem.Function:
         function = object.__new__(fem.Function)
-        ufl.Coefficient.__init__(function, space)
+        vars(function).update(members)
+        Counted.__init__(function, None, ufl.Coefficient)
+        function._hash, function._repr = None, f"{text}{function._count})"
         function._cpp_object = made = kind(handle)
         made.name = name
-        function._V, function._x = space, la.Vector(made.x)
+        function._x = la.Vector(made.x)
         return function
 
-    if count < 3 or vars(second := bare()).keys() != vars(first).keys():
-        return [first, *(fem.Function(space, name=name) for _ in range(count - 1))][:count]
-    return [first, second, *(bare() for _ in range(count - 2))]
+    known = members.keys() == _MEMBERS and repr(first) == f"{text}{first.count()})"
+    make = copied if known else partial(fem.Function, space, name=name)
+    return [first, *(make() for _ in range(count - 1))][:count]

@@ -274,37 +274,38 @@ def _by_modes(
     of_value = outer * (own + far @ forcing)[:, :, None] - (residues @ far)[..., None] * spread
     of_slope = outer * (near @ forcing)[:, :, None] + (residues @ near)[..., None] * spread
 
-    above, below = np.split(
-        _unit_responses(drive, np.hstack([rates + steps, rates - steps]), times), 2, axis=1
-    )
-    flat = (len(of_value), of_value.shape[1] * of_value.shape[2], -1)
-    values, slopes = (above + below) / 2, (above - below) / (2 * steps[:, :, None, None])
-    result = sum(
-        amplitudes.reshape(flat) @ responses.reshape(len(responses), -1, len(times))
-        for amplitudes, responses in ((of_value, values), (of_slope, slopes))
-    )
-    result = np.reshape(np.real(result), (-1, *of_value.shape[1:3], len(times)))
+    # G and dG/d(rate) are the mean and the difference of the responses at two rates.
+    of_value, of_slope = of_value / 2, of_slope / (2 * steps[:, None, None, :, None])
+    amplitudes = np.concatenate([of_value + of_slope, of_value - of_slope], axis=3)
+    samples, parameters, count = amplitudes.shape[:3]
+    flat = amplitudes.reshape(samples, parameters * count, *amplitudes.shape[3:])
+    summed = _summed(drive, np.hstack([rates + steps, rates - steps]), flat, times)
+    result = summed.real.reshape(samples, parameters, count, len(times))
     if carried is not None:
         result -= (residues @ carried[..., :-1]).real @ drive.values(times)[:, None]
     return result
 
 
-def _unit_responses(drive: Drive, rates: Array, times: Array) -> Array:
-    """Each mode's response ``(samples, m, signals + 1, times)`` to each signal and to a start."""
+def _summed(drive: Drive, rates: Array, amplitudes: Array, times: Array) -> Array:
+    """Sums ``(samples, n, times)`` of each mode's response to each signal and to a start.
+
+    ``amplitudes`` is ``(samples, n, modes, signals + 1)``.
+    """
     units = np.eye(drive.count)[:, None].repeat(rates.shape[1], axis=1)
-    rest = np.zeros((1, rates.shape[1]))
-    batch = max(
-        len(rates), len(drive.values(times[:1])), *(len(s.pieces.edges) for s in drive.sources)
-    )
-    responses = np.empty((batch, rates.shape[1], drive.count + 1, len(times)), rates.dtype)
-    if batch == 1:  # the signals take the samples' axis, and share their exponentials
-        responses[0, :, :-1] = drive.respond(rates, units, rest, times).swapaxes(0, 1)
+    rest, by_signal = np.zeros((1, rates.shape[1])), amplitudes.transpose(3, 0, 1, 2).copy()
+    total: Any
+    if len(amplitudes) == 1:  # the signals take the samples' axis, and share their exponentials
+        total = (by_signal[:-1, 0] @ drive.respond(rates, units, rest, times)).sum(axis=0)[None]
     else:
-        for signal, unit in enumerate(units):
-            responses[:, :, signal] = drive.respond(rates, unit[None], rest, times)
-    exponents = -rates[:, :, None] * times
-    responses[:, :, -1] = np.exp(exponents if rates.dtype.kind == "c" else exponents.clip(DEAD))
-    return responses
+        total = sum(
+            each @ drive.respond(rates, unit[None], rest, times)
+            for each, unit in zip(by_signal, units, strict=False)
+        )
+    if by_signal[-1].any():
+        exponents = -rates[:, :, None] * times
+        decays = np.exp(exponents if rates.dtype.kind == "c" else np.maximum(exponents, DEAD))
+        total = total + by_signal[-1] @ decays
+    return total
 
 
 def _by_doubling(

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 
 import dolfinx_ddvs as ddvs
 from cases import examples
@@ -96,6 +97,9 @@ def test_functions_are_the_fields_and_share_nothing(rich_model):
         assert function.name == "u"
     assert len({hash(each) for each in functions}) == len(TIMES)
     assert solution.functions([]) == []
+    difference = fem.form((functions[3] - 2 * functions[2]) * ufl.dx)
+    heat = solution.output("heat", TIMES)
+    assert fem.assemble_scalar(difference) == pytest.approx(heat[3] - 2 * heat[2])
 
 
 def test_size_and_the_order_of_inputs(rich_model):
