@@ -12,6 +12,7 @@ from dolfinx_ddvs.dependencies import require_dolfinx
 from dolfinx_ddvs.fields.convergence import plot_convergence
 from dolfinx_ddvs.online.outputs import PeakOutput
 from dolfinx_ddvs.online.reduced import Reduced, Training
+from dolfinx_ddvs.online.smoothing import Anchors
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.stepper import Stepper
 from dolfinx_ddvs.storage import files, records
@@ -34,6 +35,7 @@ class Model:
         self._reduced = reduced
         self._fields = fields
         self._origin = origin
+        self._anchors = Anchors(reduced)
 
     @property
     def _training(self) -> Training:
@@ -64,7 +66,7 @@ class Model:
         as piecewise linear.
         """
         point, inputs = self._reduced.read(values, many=False)
-        return Solution(self._reduced, self._fields, point, inputs)
+        return Solution(self._reduced, self._fields, point, inputs, self._anchors.near(point))
 
     def sweep(self, values: Any, *, progress: bool | None = None) -> Sweep:
         """Solve for many samples: an array or a number for each parameter, or a DataFrame."""

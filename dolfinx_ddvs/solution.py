@@ -14,6 +14,7 @@ from dolfinx_ddvs.fields.style import Style
 from dolfinx_ddvs.online.jacobian import jacobian
 from dolfinx_ddvs.online.readout import Readout, Solved
 from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.smoothing import Anchor
 from dolfinx_ddvs.signals.times import read_instant, read_time, read_times
 from dolfinx_ddvs.stepper import Stepper
 
@@ -27,12 +28,18 @@ class Solution:
     """What ``model.solve`` and ``problem.solve`` return. Steady problems leave out all times."""
 
     def __init__(
-        self, reduced: Reduced, fields: Fields | None, point: Array, inputs: Mapping[str, Any]
+        self,
+        reduced: Reduced,
+        fields: Fields | None,
+        point: Array,
+        inputs: Mapping[str, Any],
+        anchor: Anchor | None = None,
     ) -> None:
         self._reduced = reduced
         self._fields = fields
         self._point = point
         self._inputs = inputs
+        self._anchor = anchor
         self._trajectories = reduced.rom.solve(point, inputs)
         self._solved = Solved(self._trajectories, point, inputs)
         self._readout = Readout(reduced, self._solved)
@@ -55,6 +62,8 @@ class Solution:
         """An output at ``times``: an array, or a number for one time or a steady problem."""
         grid, has_axis = self._readout.read_times(times)
         values = self._readout.output(name, grid)[0]
+        if self._anchor is not None:
+            values = self._anchor.smoothed(self._reduced, self._solved, name, grid, values)
         return values if has_axis else values[0]
 
     def jacobian(self, name: str, times: ArrayLike | None = None) -> Array:

@@ -62,6 +62,10 @@ def jacobian(reduced: Reduced, name: str, solved: Solved, times: Array) -> Array
     return (result + _of_weights(output, solved, times)).swapaxes(1, 2)
 
 
+def differentiable(reduced: Reduced) -> bool:
+    return reduced.is_linear or hasattr(reduced.rom, "sensitivities")
+
+
 def _of_weights(output: Output, solved: Solved, times: Array) -> Array | float:
     """The part that comes of parameters in the output itself."""
     slopes = output.weights.slopes(solved.points, solved.inputs, times)

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ufl
+from scipy import optimize
 
 import dolfinx_ddvs as ddvs
-from cases import examples, kinds
+from cases import examples, kinds, parts
 from cases.reference import TimeLoop
 from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.online import sensitivity
@@ -119,6 +120,32 @@ def test_a_short_krylov_space_gets_the_adjoint(rich_model):
     short = reduced.rom.with_schedule(Schedule(np.array([3.0, 100.0]), 1))
     found = ddvs.Model(replace(reduced, rom=short), None).solve(VALUES).jacobian("heat", TIMES)
     assert_close(found, rich_model.solve(VALUES).jacobian("heat", TIMES), 1e-2)
+
+
+def test_scipys_default_differences_are_right_for_a_stiff_part_in_kelvin():
+    boxes = [((0, 0, 2.02), (4, 4, 0.3), parts.SILICON), ((0, 0, 2), (4, 4, 0.02), parts.PASTE)]
+    case = parts.stack([*boxes, ((0, 0, 0), (20, 20, 2), parts.COPPER)], 1, 20, 1e3, 5, 293.15)
+    model = ddvs.reduce(case.problem(), 1e-3)
+
+    def solve(x, power=3.0):
+        return model.solve(dict(zip(model.parameters, x, strict=True)) | {"p0": power})
+
+    def objective(x):
+        return solve(x).output("T0", 900.0) + solve(2 * x, ([0, 1e3], [0, 5])).output("T0", 50.0)
+
+    for x in np.array([[2000.0, 10, 10], [40, 300, 2]]):
+        slopes = optimize.approx_fprime(x, objective)
+        wide = optimize.approx_fprime(x, objective, 1e-4 * x)
+        assert slopes == pytest.approx(wide, rel=1e-3, abs=2e-5)  # rounding 600 K leaves 1e-5
+
+
+def test_smoothing_does_not_hide_a_jump():
+    s = examples.square(2)
+    load = ufl.conditional(ufl.lt(s.parameter("p", 0, 1), 0.5), 1, 2)
+    model = ddvs.reduce(s.case(s.product * s.dx, s.load(load) * s.dx, t_end=None).problem())
+    assert [model.solve({"p": p}).output("heat") for p in (0.5, 0.5 - 1e-9)] == pytest.approx(
+        [2, 1]
+    )
 
 
 def test_the_papers_fourier_models_refuse_but_have_peaks():
