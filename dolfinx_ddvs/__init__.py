@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from dolfinx_ddvs.errors import ExtrapolationWarning, FormError, ModelFileError, ToleranceWarning
 
 if TYPE_CHECKING:
+    from dolfinx_ddvs.export.state_space import StateSpace
     from dolfinx_ddvs.forms.assembly.boundary import dirichletbc
     from dolfinx_ddvs.forms.outputs import Probe
     from dolfinx_ddvs.forms.peaks import Peak
@@ -35,6 +36,7 @@ __all__ = [
     "Probe",
     "Problem",
     "Solution",
+    "StateSpace",
     "Stepper",
     "Sweep",
     "Time",
@@ -49,6 +51,7 @@ _WITHOUT_FENICS = {
     "FTVS": "offline.ddvs.methods",
     "Model": "model",
     "Solution": "solution",
+    "StateSpace": "export.state_space",
     "Stepper": "stepper",
     "Sweep": "sweep",
     "load": "model",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from dolfinx_ddvs.arrays import Array
@@ -21,6 +21,7 @@ from dolfinx_ddvs.sweep import Sweep
 if TYPE_CHECKING:
     from dolfinx import fem
 
+    from dolfinx_ddvs.export.state_space import StateSpace
     from dolfinx_ddvs.fields.functions import Fields
     from dolfinx_ddvs.problem import Problem
     from dolfinx_ddvs.validation import Validation
@@ -113,6 +114,34 @@ class Model:
         With ``fields=False`` the file is small, and gives outputs alone.
         """
         self._origin = files.save(path, self._reduced, self._fields, self._origin, fields)
+
+    def state_space(
+        self, values: Mapping[str, Any], *, outputs: Sequence[str] | None = None
+    ) -> StateSpace:
+        """The model as ``x' = A x + B w``, ``y = C x + D w``, at one value of each parameter.
+
+        ``outputs`` chooses and orders the outputs. By default they are all but the peaks.
+        """
+        from dolfinx_ddvs.export.state_space import state_space
+
+        return state_space(self._reduced, values, outputs)
+
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        values: Mapping[str, Any] | None = None,
+        *,
+        outputs: Sequence[str] | None = None,
+    ) -> None:
+        """Write the model for another tool, atomically. Under MPI one rank is enough.
+
+        The suffix chooses the format. ``.mat`` is the state space and ``.cir`` a SPICE subcircuit,
+        both at ``values``. ``.fmu`` is an FMU with free parameters, which start at ``values``.
+        ``outputs`` chooses and orders the outputs.
+        """
+        from dolfinx_ddvs.export.formats import export
+
+        export(self._reduced, path, values, outputs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the plain data: no caches, and no fields, since a function space cannot travel."""
