@@ -15,8 +15,10 @@ from dolfinx_ddvs.online import (
     decomposed,
     estimate,
     interpolated,
+    norms,
     outputs,
     reduced,
+    residual,
     sampled,
 )
 from dolfinx_ddvs.online.ddvs import factors, fourier, recursion, transforms
@@ -68,6 +70,8 @@ KINDS: dict[str, type] = {
     "schedule": krylov.Schedule,
     "time scales": sampled.TimeScales,
     "residual bound": bound.ResidualBound,
+    "field norm": norms.FieldNorm,
+    "residual sketch": residual.ResidualSketch,
     "dual norm": bound.DualNorm,
     "with interpolation": interpolated.WithInterpolation,
     "witnesses": interpolated.Witnesses,
