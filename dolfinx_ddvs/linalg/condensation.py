@@ -1,188 +1,269 @@
-"""Solves with a decomposed model's matrix: interiors condensed, then a sparse interface system."""
+"""Solves with a decomposed model's matrix, by condensing one level of blocks after another.
+
+This is a multifrontal factorization. A *front* is the dense matrix ``[[P, U], [L, S]]`` on a block
+of pivots and its border. It passes ``S - L P^-1 U`` on to the front that is the first to eliminate
+a part of that border. The fronts of one round are independent, so NumPy takes them as a batch, and
+all indices are found once for a pattern.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.linalg.inverse import block_inverse
+from dolfinx_ddvs.linalg.ordering import Round, rounds
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
 
 FIXED, INTERFACE = -2, -1
 """The owners of the coordinates that are no subdomain's interior modes."""
+MOST_PADDING = 30_000
+"""Entries of padding that cost as much time as the calls for one more batch."""
+BACKWARD_ERROR = 1e-13
+"""The largest residual of a row, over its size times the solution's. Pivoting gives about 1e-15."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Batch:
-    """Subdomains of like size, padded to one shape.
+    """Fronts padded to one shape, with their ``pivots`` first.
 
-    ``interior`` ``(parts, i)`` indexes coordinates and ``border`` ``(parts, b)`` interface
-    unknowns, each with one spare slot at the end for padding. ``ii``, ``ib`` and ``bi`` index
-    the matrix entries, after which come a zero and a one.
+    ``slots`` ``(fronts, width)`` holds their unknowns' places in a work vector, in which the
+    pivots fill ``span``, and ``border`` the rest of them, flattened.
+
+    Entry ``sources[k]`` of the matrix goes to ``targets[k]`` of the flattened fronts, and
+    ``padding`` gets ones. Each of ``updates`` is a later batch, the fronts that pass their
+    complements on to it, and the flat places of those.
     """
 
-    interior: Array
+    pivots: int
+    span: slice
+    slots: Array
     border: Array
-    ii: Array
-    ib: Array
-    bi: Array
+    sources: Array
+    targets: Array
+    padding: Array
+    updates: tuple[tuple[int, slice, Array], ...]
 
 
 class Condensation:
-    """The index arrays that split a matrix on one pattern into its blocks.
-
-    Interface unknowns are numbered by reverse Cuthill-McKee, and their Schur complement is
-    factored as a band, which LAPACK does faster at these sizes than a general sparse solver.
-    """
+    """The order and the index arrays that factor any matrix on the pattern of ``terms``."""
 
     def __init__(self, terms: SparseTerms, owners: Array) -> None:
-        self._size = size = terms.size
-        count = len(terms.indices)
-        places = terms.matrix(np.arange(1, count + 1))
-        on_interface = owners == INTERFACE
-        parts = []
-        for part in np.unique(owners[owners >= 0]):
-            interior = np.flatnonzero(owners == part)
-            touched = np.unique(places[interior].indices)
-            parts.append((interior, touched[on_interface[touched]]))
+        self.terms, self.active = terms, owners != FIXED
+        pattern = terms.matrix(np.ones(len(terms.indices), bool))
+        groups = [group for each in rounds(pattern, self.active) for group in _padded(each)]
+        self.batches, self.places, self.length = _plan(terms, groups)
 
-        self._own = np.flatnonzero(on_interface[terms.rows] & on_interface[terms.indices])
-        rows = np.concatenate([terms.rows[self._own], *(np.repeat(b, len(b)) for _, b in parts)])
-        cols = np.concatenate([terms.indices[self._own], *(np.tile(b, len(b)) for _, b in parts)])
-        graph = sparse.csr_array((np.ones(len(rows)), (rows, cols)), shape=(size, size))
-        orders = [np.arange(size), reverse_cuthill_mckee(graph, symmetric_mode=True)]
-        orders = [order[on_interface[order]] for order in orders]
-        positions = [_inverse(order, size + 1) for order in orders]
-        widths = [abs(each[rows] - each[cols]).max(initial=0) for each in positions]
-        best = int(np.argmin(widths))
-        self._interface, position, self.bandwidth = orders[best], positions[best], int(widths[best])
+    @property
+    def front_entries(self) -> int:
+        """The entries of all fronts, which a factorization writes."""
+        return sum(each.slots.size * each.slots.shape[1] for each in self.batches)
 
-        classes: dict[int, list[tuple[Array, Array]]] = {}
-        for interior, border in parts:
-            classes.setdefault(max(len(interior) + len(border), 16).bit_length(), []).append(
-                (interior, border)
-            )
-        places.resize(size + 1, size + 1)
-        self._batches = [_batch(places, members, position) for members in classes.values()]
-        pairs: list[tuple[Array, ...]] = [
-            (position[terms.rows[self._own]], position[terms.indices[self._own]])
-        ]
-        pairs += [
-            np.broadcast_arrays(b.border[:, :, None], b.border[:, None]) for b in self._batches
-        ]
-        self._rows, self._cols = (np.concatenate([p[k].ravel() for p in pairs]) for k in (0, 1))
-        self._slots: dict[bool, Array] = {}
-        self._gathers = [
-            sparse.csr_array(
-                (np.ones(b.border.size), (b.border.ravel(), np.arange(b.border.size))),
-                shape=(len(self._interface) + 1, b.border.size),
-            )
-            for b in self._batches
-        ]
+    @property
+    def factor_entries(self) -> int:
+        """The entries of one triangular factor, which a solve reads twice."""
+        return sum(each.slots.size * each.pivots for each in self.batches)
 
     @property
     def interface_size(self) -> int:
-        return len(self._interface)
+        return self.length
 
-    def factor(self, entries: Array, symmetric: bool) -> list[Callable[[Array], Array]]:
+    @property
+    def bandwidth(self) -> int:
+        """The width of a band that has as many entries as the factor."""
+        return self.factor_entries // max(self.length, 1)
+
+    def factor(self, entries: Array, symmetric: bool) -> list[Factors]:
         """A solver for each row of ``entries`` ``(frequencies, entries)``."""
-        count = len(entries)
-        padded = np.hstack([entries, np.zeros((count, 1)), np.ones((count, 1))])
-        blocks, schur = [], [entries[:, self._own]]
-        for batch in self._batches:
-            inverse = np.linalg.inv(padded.take(batch.ii, axis=1))
-            extension = inverse @ padded.take(batch.ib, axis=1)
-            coupling = padded.take(batch.bi, axis=1)
-            schur.append(-(coupling @ extension).reshape(count, -1))
-            blocks.append((inverse, extension, coupling))
-        return [
-            partial(
-                self._solve,
-                [
-                    (inverse[f], extension[f], coupling[f])
-                    for inverse, extension, coupling in blocks
-                ],
-                self._factor_band(values, symmetric),
-            )
-            for f, values in enumerate(np.hstack(schur))
-        ]
-
-    def _factor_band(self, values: Array, symmetric: bool) -> Callable[[Array], Array]:
-        size, width = len(self._interface), self.bandwidth
-        if size == 0:
-            return lambda loads: loads
-        height = width + 1 if symmetric else 3 * width + 1
-        if symmetric not in self._slots:
-            rows, cols = self._rows, self._cols
-            stored = (rows < size) & (cols < size) & ((rows >= cols) | (not symmetric))
-            slots = cols * height + rows - cols + (0 if symmetric else 2 * width)
-            self._slots[symmetric] = np.where(stored, slots, size * height)
-        band = np.bincount(self._slots[symmetric], values, size * height + 1)[:-1]
-        band = band.reshape(size, height).T
-        if symmetric:
-            root, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
-            if failed:
-                return self._factor_band(values, False)
-            return lambda loads: lapack.dpbtrs(root, loads, lower=1)[0]
-        factors, pivots, failed = lapack.dgbtrf(band, width, width, overwrite_ab=1)
-        if failed:
-            raise np.linalg.LinAlgError("The reduced interface system is singular.")
-        return lambda loads: lapack.dgbtrs(factors, width, width, loads, pivots)[0]
-
-    def _solve(
-        self,
-        blocks: list[tuple[Array, Array, Array]],
-        interface: Callable[[Array], Array],
-        loads: Array,
-    ) -> Array:
-        """Coordinates ``(size, k)``, zero on the fixed ones, from loads ``(size, k)``."""
-        width = loads.shape[1]
-        padded = np.concatenate([loads, np.zeros((1, width))])
-        condensed = np.zeros((len(self._interface) + 1, width))
-        condensed[:-1] = loads[self._interface]
-        inner = []
-        for batch, gather, (inverse, _, coupling) in zip(
-            self._batches, self._gathers, blocks, strict=True
-        ):
-            inner.append(inverse @ padded[batch.interior])
-            condensed -= gather @ (coupling @ inner[-1]).reshape(batch.border.size, width)
-        condensed[:-1], condensed[-1] = interface(condensed[:-1]), 0
-        result = np.zeros((self._size + 1, width))
-        result[self._interface] = condensed[:-1]
-        for batch, own, (_, extension, _) in zip(self._batches, inner, blocks, strict=True):
-            result[batch.interior] = own - extension @ condensed[batch.border]
-        return result[:-1]
+        return [Factors(self, row, symmetric) for row in entries]
 
 
-def _inverse(order: Array, size: int) -> Array:
-    """Each index's place in ``order``, and ``len(order)`` for those that are not in it."""
-    position = np.full(size, len(order))
-    position[order] = np.arange(len(order))
-    return position
+class Factors:
+    """One factored matrix. Call it with loads ``(size, k)``; the fixed coordinates come out zero.
+
+    Rows are exchanged only within small blocks, which an indefinite matrix may not survive. So the
+    first solve is checked, and SuperLU takes over if it was inaccurate.
+    """
+
+    def __init__(self, plan: Condensation, entries: Array, symmetric: bool) -> None:
+        self._plan, self._entries = plan, entries
+        self._checked = False
+        self._pivoted: Any = None
+        try:
+            with np.errstate(all="ignore"):
+                self._blocks = list(_eliminate(plan.batches, entries, symmetric))
+        except np.linalg.LinAlgError:
+            self._pivot()
+
+    def __call__(self, loads: Array, transposed: bool = False) -> Array:
+        active = self._plan.active
+        if self._pivoted is not None:
+            solved = np.zeros(loads.shape)
+            solved[active] = self._pivoted.solve(loads[active], "T" if transposed else "N")
+            return solved
+        if self._checked:
+            return self._substitute(loads, transposed)
+        with np.errstate(all="ignore"):
+            solved = self._substitute(loads, transposed)
+            if self._accurate(solved, loads, transposed):
+                self._checked = bool(solved.any())
+                return solved
+        self._pivot()
+        return self(loads, transposed)
+
+    def _accurate(self, solved: Array, loads: Array, transposed: bool) -> bool:
+        terms, active = self._plan.terms, self._plan.active
+        matrix, sizes = terms.matrix(self._entries), terms.matrix(abs(self._entries))
+        if transposed:
+            matrix, sizes = matrix.T, sizes.T
+        limits = np.outer(sizes @ active.astype(float), BACKWARD_ERROR * abs(solved).max(axis=0))
+        within = abs(matrix @ solved - loads) <= limits
+        return bool(np.isfinite(limits).all() and within[active].all())
+
+    def _pivot(self) -> None:
+        active = self._plan.active
+        try:
+            self._pivoted = splu(self._plan.terms.matrix(self._entries)[active][:, active].tocsc())
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError("The reduced system is singular.") from error
+
+    def _substitute(self, loads: Array, transposed: bool) -> Array:
+        plan, width = self._plan, loads.shape[1]
+        work = np.zeros((plan.length + 1, width))
+        work[plan.places] = loads
+        work[-1] = 0
+        flat, steps = work.reshape(-1), list(zip(plan.batches, self._blocks, strict=True))
+        for batch, (upper, lower) in steps:
+            if batch.border.size:
+                left = upper[:, :, batch.pivots :].swapaxes(1, 2) if transposed else lower
+                passed = left @ work[batch.span].reshape(len(upper), batch.pivots, width)
+                where = batch.border
+                if width != 1:
+                    where = (where[:, None] * width + np.arange(width)).reshape(-1)
+                np.add.at(flat, where, passed.reshape(-1))
+        for batch, (upper, lower) in reversed(steps):
+            if transposed:
+                upper = np.hstack([upper[:, :, : batch.pivots], lower]).swapaxes(1, 2)
+            own = work[batch.span].reshape(len(upper), batch.pivots, width)
+            np.matmul(upper, work.take(batch.slots, axis=0), out=own)
+        return work.take(plan.places, axis=0)
 
 
-def _batch(places: sparse.csr_array, members: list[tuple[Array, Array]], position: Array) -> _Batch:
-    spare, zero = places.shape[0] - 1, places.nnz
+def _eliminate(
+    batches: list[_Batch], entries: Array, symmetric: bool
+) -> Iterator[tuple[Array, Array]]:
+    """For each batch ``[P^-1, -P^-1 U]`` and ``-L P^-1``."""
+    waiting: dict[int, Array] = {}
 
-    def padded(lists: list[Array]) -> Array:
-        width = max(map(len, lists))
-        return np.array([np.pad(a, (0, width - len(a)), constant_values=spare) for a in lists])
+    def fronts_of(index: int) -> Array:
+        if index not in waiting:
+            batch = batches[index]
+            waiting[index] = np.zeros(batch.slots.size * batch.slots.shape[1])
+            waiting[index][batch.targets] = entries.take(batch.sources)
+            waiting[index][batch.padding] = 1
+        return waiting[index]
 
-    def entries(rows: Array, columns: Array) -> Array:
-        i, j = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
-        found = np.reshape(places[i.ravel(), j.ravel()] if i.size else i, i.shape)
-        return np.where(found > 0, found - 1, zero)
+    for index, batch in enumerate(batches):
+        count, width = batch.slots.shape
+        own, border = slice(batch.pivots), slice(batch.pivots, width)
+        fronts = fronts_of(index).reshape(count, width, width)
+        del waiting[index]
+        upper = np.empty((count, batch.pivots, width))
+        negated = -block_inverse(fronts[:, own, own], symmetric, upper[:, :, own])
+        extension = np.matmul(negated, fronts[:, own, border], out=upper[:, :, border])
+        schur = fronts[:, border, own] @ extension
+        schur += fronts[:, border, border]
+        for later, members, places in batch.updates:
+            np.add.at(fronts_of(later), places, schur[members].reshape(-1))
+        yield upper, extension.swapaxes(1, 2) if symmetric else fronts[:, border, own] @ negated
 
-    interior, border = (padded([member[k] for member in members]) for k in (0, 1))
-    ii = entries(interior, interior)
-    part, slot = np.nonzero(interior == spare)
-    ii[part, slot, slot] = zero + 1
-    return _Batch(
-        interior, position[border], ii, entries(interior, border), entries(border, interior)
-    )
+
+def _padded(blocks: Round) -> Iterator[tuple[Array, Array]]:
+    """A round's blocks in groups of like size: pivots and borders, padded with -1."""
+    pivots, borders = np.diff(blocks.pivots.indptr), np.diff(blocks.borders.indptr)
+    order = np.argsort(-(pivots + borders), kind="stable")
+    while len(order):
+        own, border = pivots[order], borders[order]
+        widths = np.maximum.accumulate(own) + np.maximum.accumulate(border)
+        padding = np.arange(1, len(order) + 1) * widths**2 - np.cumsum((own + border) ** 2)
+        group, order = np.split(order, [np.count_nonzero(padding <= MOST_PADDING)])
+        yield _table(blocks.pivots[group]), _table(blocks.borders[group])
+
+
+def _table(marks: sparse.csr_array) -> Array:
+    counts = np.diff(marks.indptr)
+    table = np.full((len(counts), counts.max()), -1)
+    table[np.arange(table.shape[1]) < counts[:, None]] = marks.sorted_indices().indices
+    return table
+
+
+def _plan(terms: SparseTerms, groups: list[tuple[Array, Array]]) -> tuple[list[_Batch], Array, int]:
+    """The batches, each unknown's place in the work vector, and the length of that.
+
+    Padded borders and fixed coordinates share one more place after the end, which holds zero.
+    """
+    size, never = terms.size, len(groups)
+    # The last item of each of these arrays answers for the padding, -1.
+    batch_of, front_of = np.full(size + 1, never), np.zeros(size + 1, int)
+    for index, (pivots, _) in enumerate(groups):
+        batch_of[pivots[pivots >= 0]] = index
+    starts = np.cumsum([0, *(pivots.size for pivots, _ in groups)])
+    places, fronts, heirs = np.full(size + 1, starts[-1]), [], []
+    for start, (pivots, borders) in zip(starts, groups, strict=False):
+        # A front's heir is the first of its border to go. Fronts are sorted by that one's batch.
+        borders_or_none = np.pad(borders, [(0, 0), (0, 1)], constant_values=-1)
+        heir = borders_or_none[np.arange(len(borders)), batch_of[borders_or_none].argmin(axis=1)]
+        order = np.argsort(batch_of[heir], kind="stable")
+        pivots = pivots[order]
+        front_of[pivots[pivots >= 0]] = np.nonzero(pivots >= 0)[0]
+        places[pivots[pivots >= 0]] = start + np.flatnonzero(pivots >= 0)
+        fronts.append(np.hstack([pivots, borders[order]]))
+        heirs.append(heir[order])
+
+    lookups = [_Positions(unknowns, size) for unknowns in fronts]
+    rows, columns = terms.rows, terms.indices
+    first = np.where(batch_of[rows] <= batch_of[columns], rows, columns)
+    homes = np.where(np.maximum(batch_of[rows], batch_of[columns]) < never, batch_of[first], never)
+    batches = []
+    for index, (unknowns, heir) in enumerate(zip(fronts, heirs, strict=True)):
+        pivots, width = groups[index][0].shape[1], unknowns.shape[1]
+        span = slice(int(starts[index]), int(starts[index + 1]))
+        slots = places[unknowns]
+        slots[:, :pivots] = np.arange(span.start, span.stop).reshape(-1, pivots)
+        sources = np.flatnonzero(homes == index)
+        targets = lookups[index].flat(front_of[first[sources]], rows[sources], columns[sources])
+        front, spare = np.nonzero(unknowns[:, :pivots] < 0)
+        updates = []
+        for later in np.unique(batch_of[heir[heir >= 0]]).tolist():
+            members = slice(*np.searchsorted(batch_of[heir], [later, later + 1]))
+            border, parent = unknowns[members, pivots:], front_of[heir[members], None, None]
+            flat = lookups[later].flat(parent, border[:, :, None], border[:, None])
+            updates.append((later, members, flat.reshape(-1)))
+        padding = (front * width + spare) * width + spare
+        border = slots[:, pivots:].flatten()
+        batches.append(_Batch(pivots, span, slots, border, sources, targets, padding, (*updates,)))
+    return batches, places[:-1], int(starts[-1])
+
+
+class _Positions:
+    """Where entries lie in the flattened fronts on ``unknowns`` ``(fronts, width)``."""
+
+    def __init__(self, unknowns: Array, size: int) -> None:
+        self._width, self._stride = unknowns.shape[1], size + 1
+        keys = (np.arange(len(unknowns))[:, None] * self._stride + unknowns).reshape(-1)
+        self._order = np.argsort(keys)
+        self._keys = keys[self._order]
+
+    def flat(self, front: Array, row: Array, column: Array) -> Array:
+        """Padding gets some place in its front, which is harmless: it only ever adds zero."""
+        i, j = (
+            self._order[np.searchsorted(self._keys, front * self._stride + each)] % self._width
+            for each in (row, column)
+        )
+        return (front * self._width + i) * self._width + j

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.linalg.condensation import Condensation
@@ -111,8 +110,7 @@ class DecomposedSystem:
             acting = np.hstack([acting, observed.T])
         space = self._krylov(solvers, mass, acting)
         if observed is not None and not self.spectrum.symmetric:
-            shifted = (stiffness + shift * mass for shift in self.schedule.shifts)
-            adjoints = [_adjoint_solver(each, fixed) for each in shifted]
+            adjoints = [partial(solve, transposed=True) for solve in solvers]
             space.extend(self._krylov(adjoints, mass.T.tocsr(), observed.T).vectors)
         basis = np.ascontiguousarray(space.vectors)
         small = (basis.T @ (stiffness @ basis))[None], (basis.T @ (mass @ basis))[None]
@@ -121,16 +119,10 @@ class DecomposedSystem:
         return Descriptor(*small, projected, system, basis[None, fixed:])
 
     def _krylov(
-        self, solvers: list[Callable[[Array], Array]], mass: sparse.csr_array, loads: Array
+        self, solvers: Sequence[Callable[[Array], Array]], mass: sparse.csr_array, loads: Array
     ) -> RationalKrylov:
         space = RationalKrylov(solvers, mass, loads, InnerProduct())
         for _ in range(max(self.schedule.steps, 1)):
             for frequency in range(len(solvers)):
                 space.step(frequency)
         return space
-
-
-def _adjoint_solver(matrix: sparse.csr_array, fixed: int) -> Callable[[Array], Array]:
-    """Solves with the transpose of the block of the modes, with zeros on the fixed coordinates."""
-    factors = splu(matrix[fixed:, fixed:].T.tocsc())
-    return lambda loads: np.pad(factors.solve(loads[fixed:]), [(fixed, 0), (0, 0)])
