@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from dolfinx_ddvs.forms.symbols import Input, Parameter, Time
     from dolfinx_ddvs.model import Model, load
     from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
-    from dolfinx_ddvs.problem import Problem
+    from dolfinx_ddvs.problem import NonlinearProblem, Problem
     from dolfinx_ddvs.reduction import reduce
     from dolfinx_ddvs.solution import Solution
     from dolfinx_ddvs.stepper import Stepper
@@ -31,6 +31,7 @@ __all__ = [
     "Input",
     "Model",
     "ModelFileError",
+    "NonlinearProblem",
     "Parameter",
     "Peak",
     "Probe",
@@ -58,6 +59,7 @@ _WITHOUT_FENICS = {
 }
 _WITH_FENICS = {
     "Input": "forms.symbols",
+    "NonlinearProblem": "problem",
     "Parameter": "forms.symbols",
     "Peak": "forms.peaks",
     "Probe": "forms.outputs",

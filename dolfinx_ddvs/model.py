@@ -53,7 +53,7 @@ class Model:
         """The number of modes. Boundary and initial values are data, and are not counted."""
         rom = self._reduced.rom
         excitation = getattr(rom, "excitation", None)
-        return rom.size - (0 if excitation is None else excitation.fixed)
+        return rom.size - getattr(excitation or rom, "fixed", 0)
 
     @property
     def certified(self) -> bool:

@@ -157,7 +157,9 @@ class Sweep:
         if solved is None:
             rows = self._batches[batch]
             points, inputs = self._points[rows], self._inputs_of(rows)
-            solved = Solved(self._reduced.rom.solve(points, inputs), points, inputs)
+            # A system in which one sample can blow up keeps the others.
+            solve = getattr(self._reduced.rom, "solve_many", self._reduced.rom.solve)
+            solved = Solved(solve(points, inputs), points, inputs)
             if batch < KEPT_BATCHES:
                 self._kept[batch] = solved
         return solved

@@ -22,9 +22,13 @@ from dolfinx_ddvs.online import (
     sampled,
 )
 from dolfinx_ddvs.online.ddvs import factors, fourier, recursion, transforms
-from dolfinx_ddvs.signals import sources
-from dolfinx_ddvs.symbolic import expressions, parameters
+from dolfinx_ddvs.online.nonlinear import equation, galerkin, points
+from dolfinx_ddvs.online.nonlinear import estimate as stepped_estimate
+from dolfinx_ddvs.online.nonlinear import system as stepped
+from dolfinx_ddvs.signals import sources, timeline
+from dolfinx_ddvs.symbolic import expressions, parameters, pointwise
 from dolfinx_ddvs.system import excitation
+from dolfinx_ddvs.system import norms as member_norms
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,14 @@ KINDS: dict[str, type] = {
     "fourier signal": transforms.Signal,
     "recursion": recursion.Recursion,
     "recursion step": recursion.Step,
+    "stepped system": stepped.SteppedSystem,
+    "stepped estimator": stepped_estimate.SteppedEstimator,
+    "step control": equation.Control,
+    "galerkin equation": galerkin.GalerkinEquation,
+    "point rule": points.PointRule,
+    "integrand": pointwise.Integrand,
+    "factors": timeline.Factors,
+    "member norms": member_norms.MemberNorms,
     "space": SavedSpace,
     "fields": SavedFields,
 }
