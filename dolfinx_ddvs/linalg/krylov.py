@@ -15,7 +15,7 @@ from itertools import cycle
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.linalg.gram_schmidt import DEPENDENT, InnerProduct, Subspace
@@ -81,31 +81,35 @@ def dense_krylov(stiffness: Array, mass: Array | None, loads: Array, schedule: S
 def _dense_solver(stiffness: Array, mass: Array | None, s: float) -> Callable[[Array], Array]:
     """Applies ``(A + s M)^-1`` to loads ``(samples, n)``. With no ``mass``, ``A`` is symmetric.
 
-    NumPy batches only the inverse, which costs 4 to 8 times as much as these factors.
+    NumPy batches only the inverse, which costs 4 to 8 times as much as these factors. LAPACK reads
+    a C array as its transpose, which spares it a copy.
     """
+    size, solvers = stiffness.shape[1], []
     if mass is None:
-        shifted = stiffness.copy()
-        shifted.reshape(len(shifted), -1)[:, :: shifted.shape[1] + 1] += s
-        # LAPACK reads a C array as its transpose, which spares it a copy.
-        roots = [lapack.dpotrf(each.T, lower=1, clean=0, overwrite_a=1) for each in shifted]
-        if any(failed for _, failed in roots):
-            return _dense_solver(stiffness, np.eye(shifted.shape[1]), s)
-        solvers = [partial(_by_cholesky, root) for root, _ in roots]
+        # One work array stays in the cache, and so do packed factors, which are half as large.
+        shifted = np.empty((size, size))
+        diagonal = shifted.reshape(-1)[:: size + 1]
+        for each in stiffness:
+            shifted[...] = each
+            diagonal += s
+            root, failed = lapack.dpotrf(shifted.T, lower=1, clean=0, overwrite_a=1)
+            if failed:
+                return _dense_solver(stiffness, np.eye(size), s)
+            solvers.append(partial(lapack.dpptrs, size, lapack.dtrttp(root, "L")[0]))
     else:
-        factors = [lapack.dgetrf(each.T, overwrite_a=1) for each in stiffness + s * mass]
-        if any(failed for _, _, failed in factors):
-            raise np.linalg.LinAlgError("The reduced system is singular.")
-        solvers = [partial(_by_lu, lu, pivots) for lu, pivots, _ in factors]
-    return lambda loads: np.array([solve(load) for solve, load in zip(cycle(solvers), loads)])
+        for each in stiffness + s * mass:
+            factors, pivots, failed = lapack.dgetrf(each.T, overwrite_a=1)
+            if failed:
+                raise np.linalg.LinAlgError("The reduced system is singular.")
+            solvers.append(partial(lapack.dgetrs, factors, pivots))
 
+    def solve(loads: Array) -> Array:
+        solved = np.array(loads, float, order="C")
+        for solver, row in zip(cycle(solvers), solved):
+            solver(row, 1, 1)  # `lower` or `trans`, then `overwrite_b`; keywords are slow
+        return solved
 
-def _by_cholesky(root: Array, load: Array) -> Array:
-    # For one vector, two calls of BLAS take half the time of dpotrs.
-    return blas.dtrsv(root, blas.dtrsv(root, load, lower=1), lower=1, trans=1, overwrite_x=1)
-
-
-def _by_lu(factors: Array, pivots: Array, load: Array) -> Array:
-    return lapack.dgetrs(factors, pivots, load, trans=1)[0]
+    return solve
 
 
 def _lengths(rows: Array) -> Array:
