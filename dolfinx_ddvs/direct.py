@@ -11,13 +11,17 @@ import numpy as np
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.errors import ToleranceWarning, warn
 from dolfinx_ddvs.fields.functions import Fields
-from dolfinx_ddvs.fom.full_order import ROUNDING_LEVEL, FullOrder, FullSolution
+from dolfinx_ddvs.fom.conditioning import conditioned
+from dolfinx_ddvs.fom.full_order import ROUNDING_LEVEL, Accuracy, FullOrder, FullSolution
 from dolfinx_ddvs.fom.operators import Operators
-from dolfinx_ddvs.offline.sampling.training_inputs import given_input, time_scales
+from dolfinx_ddvs.fom.training_inputs import TrainingInputs
+from dolfinx_ddvs.forms.members import members_of
+from dolfinx_ddvs.linalg.threads import one_blas_thread
+from dolfinx_ddvs.offline.budget import Goal
+from dolfinx_ddvs.offline.sampling.training_inputs import given_inputs, time_scales
 from dolfinx_ddvs.online.estimate import KnownError
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.packaging import package
-from dolfinx_ddvs.online.sampled import TrainingInputs
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.basis import Basis
@@ -25,6 +29,9 @@ from dolfinx_ddvs.system.parallel import collective
 
 ACCURACY = 1e-10
 """The relative error in time that a full-order solution aims at."""
+LARGEST_DEFECT, DEFECT_MARGIN = 1e-4, 100.0
+"""The residual's check takes every signal as a step, which is harder than most that a solve had to
+converge for. It warns above the default ``tol``, and above this times the accuracy asked for."""
 DENSITY = 4.0
 """One solve can afford times enough for fronts, and for the ripples of a Fourier sum."""
 
@@ -42,31 +49,56 @@ class _Solved:
 
 
 def solve_at(
-    operators: Operators, point: Array, inputs: Mapping[str, Any], accuracy: float = ACCURACY
+    operators: Operators, point: Array, inputs: Mapping[str, Any], accuracy: Accuracy
 ) -> tuple[FullSolution, TrainingInputs]:
-    """The full-order solution, and the quadrature in time on which it converged."""
+    """The full-order solution, and the quadrature in time on which it converged.
+
+    Its error is the larger of what its convergence and its residual show.
+    """
     scales = replace(time_scales(operators, point[None]), density=DENSITY)
     with collective(operators.layout.comm):  # an input is the user's own code
-        trials = TrainingInputs([given_input(operators.system.signals, point, inputs, scales)])
+        run = given_inputs(operators.system.signals, point, inputs, scales)
     full_order = FullOrder(operators)
     try:
-        solution = full_order.solve(point, trials, accuracy)
+        solution = full_order.solve(point, run, accuracy)
+        defect = full_order.defect(point, solution)
     finally:
         full_order.release()
-    if solution.error > max(ROUNDING_LEVEL, accuracy):
+    if solution.error > max(ROUNDING_LEVEL, accuracy.field):
         warn(
             f"The full-order solution converged in time only to {solution.error:.1e}. Waves "
             "that are hardly damped over the window need a time-stepping solver.",
             ToleranceWarning,
         )
-    return solution, trials
+    elif defect > max(LARGEST_DEFECT, DEFECT_MARGIN * accuracy.field):
+        warn(
+            f"The full-order solution's residual shows an error of about {defect:.0e}. Rounding "
+            "does that where cell sizes or coefficients span too many decades: coarsen the "
+            "smallest cells, or lower the contrast.",
+            ToleranceWarning,
+        )
+    return replace(solution, error=max(solution.error, defect)), run
 
 
 def full_order_solution(
     system: AffineSystem, space: Any, cell_parts: Array, points: Array, inputs: Mapping[str, Any]
 ) -> Solution:
     """The solution at the one row of ``points``, where ``system`` must be exact."""
-    solution, _ = solve_at(Operators(system), points[0], inputs)
+    with one_blas_thread():
+        operators = conditioned(system, members_of(space), points[0])
+        accuracy = Accuracy(ACCURACY, Goal(None).floor())
+        solution, _ = solve_at(operators, points[0], inputs, accuracy)
+    return as_solution(operators.system, solution, space, cell_parts, points, inputs)
+
+
+def as_solution(
+    system: AffineSystem,
+    solution: FullSolution,
+    space: Any,
+    cell_parts: Array,
+    points: Array,
+    inputs: Mapping[str, Any],
+) -> Solution:
     basis = Basis.dense(np.array(solution.fields))
     reduced = package(system, _Solved(solution.modal, basis.size), basis)
     reduced = replace(reduced, estimator=KnownError(solution.error))

@@ -14,35 +14,36 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.fom.full_order import FullOrder, FullSolution
+from dolfinx_ddvs.errors import FormError
+from dolfinx_ddvs.fom.conditioning import conditioned
+from dolfinx_ddvs.fom.full_order import Accuracy, FullOrder, FullSolution
+from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.operators import Operators
+from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.forms.interpolation.empirical import FINEST, LOOSEST, SLACK, STEP, Fit
 from dolfinx_ddvs.forms.interpolation.factors import REMEDY, Factor, Factors, Interpolation
+from dolfinx_ddvs.forms.members import members_of
 from dolfinx_ddvs.forms.separation import graph
-from dolfinx_ddvs.linalg.pod import gram_root, pod, rank_for
+from dolfinx_ddvs.offline import budget
+from dolfinx_ddvs.offline.budget import INTERPOLATION as SHARE
+from dolfinx_ddvs.offline.budget import INTERPOLATION_MARGIN as MARGIN
+from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.sampling.points import Sampler
 from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign, time_scales
-from dolfinx_ddvs.offline.snapshots import BEST_ACCURACY, gap_squares
+from dolfinx_ddvs.offline.sampling.watched_nodes import WatchedNodes
+from dolfinx_ddvs.offline.snapshots import true_error
 from dolfinx_ddvs.online.interpolated import WithInterpolation, Witnesses
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.online.sampled import TimeScales, TrainingInputs, squares_in
+from dolfinx_ddvs.online.sampled import TimeScales
 from dolfinx_ddvs.problem import Problem
 from dolfinx_ddvs.progress import bar
 from dolfinx_ddvs.system.affine import AffineSystem
+from dolfinx_ddvs.system.members import Members
 
 logger = logging.getLogger(__name__)
 
-SHARE = 0.2
-"""The share of ``tol`` that interpolation may take at the points that are compared."""
-
-MARGIN = 2.0
-"""Between those points its error may be this much larger."""
-
 SMOOTHING = 10.0
 """The first accuracy tried is this times ``tol``: solutions feel little of a local error."""
-
-REFERENCE = 0.01
-"""The solves that are compared aim at this share of ``tol``."""
 
 OUTPUTS = 0.03
 """A factor in an output is interpolated to this share of ``tol``."""
@@ -54,58 +55,62 @@ exact; the error peaks between the samples, at the suspects."""
 STALLED = 1e-5
 """If the accuracy is refined by this factor and the error does not halve, it is rounding."""
 
+DOMINANT = 1e9
+"""An input with no range is tried at a level at which the problem's own data do not hide it."""
 WITNESS_TIMES, WITNESS_POINTS = 65, 256
 """A model tests its interpolants at so many times; their usual errors come from so many points."""
 
 
 @dataclass(frozen=True, eq=False)
 class Approximation:
-    """The ``system`` to train on, and the largest ``error`` seen to come of interpolation."""
+    """The ``system`` to train on, and the largest ``errors`` seen to come of interpolation."""
 
     system: AffineSystem
-    tol: float
-    error: float = 0.0
+    goal: Goal
+    errors: Array
     solves: int = 0
     fits: Mapping[Factor, Fit] = field(default_factory=dict)
 
     @property
-    def remainder(self) -> float:
-        """What is left of ``tol`` for training."""
-        return self.tol - MARGIN * min(self.error, SHARE * self.tol)
+    def remainder(self) -> Goal:
+        """What is left of the goal for training."""
+        return self.goal.times(1 - MARGIN * min(float(self.goal.share(self.errors)), SHARE))
 
     def account(self, reduced: Reduced) -> Reduced:
         """A model of ``system``, with interpolation in its record and in its estimate."""
-        training, estimator = reduced.training, reduced.estimator
+        training, estimator, error = reduced.training, reduced.estimator, float(self.errors[0])
         assert training is not None
         if not self.fits:
             return reduced
         inner = {factor: fit for factor, fit in self.fits.items() if not factor.in_output}
         notes = [f"interpolated {f} with {len(fit.magic)} terms" for f, fit in self.fits.items()]
         if inner:
-            notes.append(f"interpolation adds an error of {self.error:.1e}")
+            notes.append(f"interpolation adds an error of {error:.1e}")
         if inner and estimator is not None:
-            allowance = MARGIN * max(self.error, FINEST)
+            allowance = MARGIN * max(error, FINEST)
             points = Sampler(self.system, 0).candidates(WITNESS_POINTS)
             factors = tuple(_witnesses(f, fit, points, allowance) for f, fit in inner.items())
             estimator = WithInterpolation(estimator, allowance, factors)
+        added = dict(zip(self.goal.outputs, self.errors[1:].tolist(), strict=True))
+        outputs = training.output_errors
+        trained = np.array([training.error, *(outputs.get(name, 0.0) for name in added)])
         training = replace(
             training,
-            tol=self.tol,
-            error=training.error + self.error,
+            error=training.error + error,
+            output_errors={name: each + added[name] for name, each in outputs.items()},
             full_solves=training.full_solves + self.solves,
             notes=(*training.notes, *notes),
-            shortfall="; ".join(
-                filter(None, (self._shortfall(training.error), training.shortfall))
-            ),
+            shortfall="; ".join(filter(None, (self._shortfall(trained), training.shortfall))),
         )
         return replace(reduced, training=training, estimator=estimator)
 
-    def _shortfall(self, trained: float) -> str:
-        missed = self.error > SHARE * self.tol and trained + MARGIN * self.error > self.tol
+    def _shortfall(self, trained: Array) -> str:
+        goal = self.goal
+        missed = goal.share(self.errors) > SHARE and goal.share(trained + MARGIN * self.errors) > 1
         failed = [
             (fit.error, factor)
             for factor, fit in self.fits.items()
-            if (fit.error > SLACK * self.tol if factor.in_output else missed)
+            if (fit.error > SLACK * goal.nominal if factor.in_output and not goal.atol else missed)
         ]
         if not failed:
             return ""
@@ -120,52 +125,62 @@ class Approximation:
         )
 
 
-def approximate(problem: Problem, tol: float, seed: int, progress: bool | None) -> Approximation:
-    """The system with few terms whose interpolation error fits into ``tol``."""
-    factors = problem._factors
+def approximate(problem: Problem, goal: Goal, seed: int, progress: bool | None) -> Approximation:
+    """The system with few terms whose interpolation error fits into the goal."""
+    factors, tol, none = problem._factors, goal.nominal, np.zeros(len(goal.limits))
     if factors is None:
-        return Approximation(problem._system(tol), tol)
+        return Approximation(problem._system(tol), goal, none)
     interpolation, accuracy = Interpolation(factors), min(SMOOTHING * tol, LOOSEST)
-    current = interpolation.system(accuracy, OUTPUTS * tol)
-    if all(factor.in_output for factor in current.fits):
-        return Approximation(current.system, tol, fits=current.fits)
+
+    def interpolated() -> Any:
+        return interpolation.system(accuracy, min(OUTPUTS * tol, accuracy if goal.atol else 1.0))
+
+    current = interpolated()
+    if not goal.atol and all(factor.in_output for factor in current.fits):
+        return Approximation(current.system, goal, none, fits=current.fits)
     sampler = Sampler(current.system, seed)
     points = np.vstack([sampler.corners(CORNERS), sampler.fresh(FRESH)])
     starts = np.array([sampler.random_corner() for _ in range(SUSPECTS)])
     scales = time_scales(Operators(current.system), points)
-    best_error, best_accuracy, last = np.inf, accuracy, False
+    best_share, best_accuracy, last = np.inf, accuracy, False
     with bar(progress, "interpolating", unit=" full solves") as meter:
-        comparison = _Comparison(factors, scales, tol, meter)
+        comparison = _Comparison(factors, members_of(problem._space), scales, goal, meter)
         while True:
-            fits = {factor: fit for factor, fit in current.fits.items() if not factor.in_output}
+            fits = {f: fit for f, fit in current.fits.items() if goal.atol or not f.in_output}
             suspects = interpolation.suspects(fits, starts)
             last |= all(fit.exhausted or fit.error <= SLACK * FINEST for fit in fits.values())
-            limit = np.inf if last or accuracy <= FINEST else SHARE * tol
-            error = comparison.worst(current.system, [*suspects, *points], accuracy, limit)
-            logger.info("Interpolating to %.1e changes the solution by %.1e.", accuracy, error)
-            if error <= limit:
-                return Approximation(current.system, tol, error, comparison.solves, current.fits)
-            if error < best_error / 2:
-                best_error, best_accuracy = error, accuracy
+            limit = np.inf if last or accuracy <= FINEST else SHARE
+            errors = comparison.worst(current.system, [*suspects, *points], accuracy, limit)
+            share = float(goal.share(errors))
+            logger.info("Interpolating to %.1e takes %.1e of the goal.", accuracy, share)
+            if share <= limit:
+                return Approximation(current.system, goal, errors, comparison.solves, current.fits)
+            if share < best_share / 2:
+                best_share, best_accuracy = share, accuracy
             if accuracy < STALLED * best_accuracy:
                 accuracy, last = best_accuracy, True
             else:
-                steps = np.clip(np.ceil(np.log(error / limit) / np.log(STEP)), 1, 4)
+                steps = np.clip(np.ceil(np.log(share / limit) / np.log(STEP)), 1, 4)
                 accuracy = max(accuracy / STEP**steps, FINEST)
-            current = interpolation.system(accuracy, OUTPUTS * tol)
+            current = interpolated()
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """The exact form's solution with some inputs ``held``, and its outputs at the ``nodes``."""
+
+    held: Mapping[str, float]
+    inputs: TrainingInputs
+    solution: FullSolution
+    nodes: Mapping[str, Array]
+    observed: Array
 
 
 @dataclass(frozen=True, eq=False)
 class _Exact:
-    """The exact form's solution ``modes @ time``, times ``scale``, on the times of ``trials``.
+    """``defect`` is the error of any factor that holds time, and so is interpolated even here."""
 
-    ``defect`` is the error of any factor in it that holds time and so is itself interpolated.
-    """
-
-    trials: TrainingInputs
-    modes: Array
-    time: Array
-    scale: Array
+    runs: list[_Run]
     defect: float
     exhausted: bool
 
@@ -173,67 +188,104 @@ class _Exact:
 class _Comparison:
     """Compares interpolated systems with the exact forms, whose solutions it keeps."""
 
-    def __init__(self, factors: Factors, scales: TimeScales, tol: float, meter: Any) -> None:
-        self._factors, self._scales, self._meter = factors, scales, meter
-        self._accuracy = max(REFERENCE * tol, BEST_ACCURACY)
+    def __init__(
+        self, factors: Factors, members: Members, scales: TimeScales, goal: Goal, meter: Any
+    ) -> None:
+        self._factors, self._members, self._scales = factors, members, scales
+        self._goal, self._meter = goal, meter
         self._known: dict[bytes, _Exact] = {}
         self._failed: list[Array] = []
         self.solves = 0
 
     def worst(
         self, system: AffineSystem, points: list[Array], accuracy: float, limit: float
-    ) -> float:
-        """The largest relative error, or the first above ``limit``. Past failures go first."""
-        operators, largest = Operators(system), 0.0
-        scenarios = InputDesign(system.signals, self._scales)
+    ) -> Array:
+        """The largest errors, or the first above the share ``limit``. Past failures go first."""
+        operators = conditioned(system, self._members, system.parameters.centre)
+        largest = np.zeros(len(self._goal.limits))
         for point in {each.tobytes(): each for each in [*self._failed, *points]}.values():
-            exact = self._exact(point, accuracy)
-            paired = zip(scenarios.at(point).each, exact.trials.each, strict=True)
-            trials = TrainingInputs(
-                [replace(own, times=at.times, roots=at.roots) for own, at in paired]
-            )
-            solution = self._solve(operators, point, trials)
-            history = solution.history * exact.scale
-            squares = gap_squares(
-                operators.product, exact.modes, exact.time, solution.fields.__matmul__, history
-            )
+            exact = self._exact(point, accuracy, _levels(system))
+            errors = np.max([self._errors(operators, point, run) for run in exact.runs], axis=0)
             # Two interpolants that are equally poor may agree with each other.
-            doubt = exact.defect if exact.defect > SHARE * accuracy else 0.0
-            largest = max(largest, trials.worst(squares) + doubt)
-            if largest > limit:
+            errors[0] += exact.defect if exact.defect > SHARE * accuracy else 0.0
+            largest = np.maximum(largest, errors)
+            if self._goal.share(largest) > limit:
                 self._failed.insert(0, point)
                 break
         return largest
 
-    def _solve(self, operators: Operators, point: Array, trials: TrainingInputs) -> FullSolution:
-        solver = FullOrder(operators)
+    def _errors(self, operators: Operators, point: Array, exact: _Run) -> Array:
+        at, theirs = exact.inputs, exact.solution
+        inputs = self._inputs(operators, point, exact.held)
+        inputs = replace(inputs, times=at.times, roots=at.roots, output_times=at.output_times)
+        solution = self._solve(operators, point, inputs)
+        errors = np.zeros(len(self._goal.limits))
+        errors[0] = true_error(
+            operators, solution, inputs, theirs.fields.__matmul__, theirs.history
+        )
+        outputs = operators.observation(
+            Observation.of(operators.system, exact.nodes), solution.fields
+        )
+        observed = inputs.observe(solution.modal, outputs.rows(point))
+        if observed.shape == exact.observed.shape and DOMINANT not in exact.held.values():
+            errors[1:] = outputs.combine(inputs.worst_values(observed - exact.observed))
+        elif self._goal.atol:
+            raise FormError(
+                "An output has a factor of both position and time that does not separate, and "
+                "atol cannot be checked with it. Use tol, or leave that output out."
+            )
+        return errors
+
+    def _inputs(
+        self, operators: Operators, point: Array, held: Mapping[str, float]
+    ) -> TrainingInputs:
+        system = operators.system
+        design = InputDesign(system.signals, system.parameters.input_ranges, self._scales, held)
+        return design.at(point)
+
+    def _solve(self, operators: Operators, point: Array, inputs: TrainingInputs) -> FullSolution:
+        solver, goal = FullOrder(operators), self._goal
+        accuracy = max(budget.FULL_ORDER * goal.nominal, budget.BEST_ACCURACY)
         try:
-            return solver.solve(point, trials, self._accuracy)
+            return solver.solve(point, inputs, Accuracy(accuracy, goal.floor()))
         finally:
             solver.release()
             self.solves += 1
             self._meter.update()
 
-    def _exact(self, point: Array, accuracy: float) -> _Exact:
+    def _exact(self, point: Array, accuracy: float, levels: list[dict[str, float]]) -> _Exact:
         known = self._known.get(point.tobytes())
         if known is not None and (known.exhausted or known.defect <= SHARE * accuracy):
             return known
-        exact = self._factors.at(point, accuracy / 100)
-        trials = InputDesign(exact.system.signals, self._scales).at(point)
-        solution = self._solve(Operators(exact.system), point, trials)
-        scale = trials.unit_scale(squares_in(solution.gram, solution.history))
-        history = solution.history * scale
-        directions, sizes = pod((gram_root(solution.gram) @ history).T)
-        time = directions[:, : rank_for(sizes, self._accuracy / 3)].T
+        exact, runs = self._factors.at(point, accuracy / 100), []
+        operators = conditioned(exact.system, self._members, point)
+        for held in levels:
+            inputs, nodes = self._inputs(operators, point, held), WatchedNodes(operators.system)
+            solution = self._solve(operators, point, inputs)
+            nodes.add(solution, inputs)
+            outputs = Observation.of(operators.system, nodes.rows)
+            rows = operators.observation(outputs, solution.fields).rows(point)
+            runs.append(
+                _Run(held, inputs, solution, nodes.rows, inputs.observe(solution.modal, rows))
+            )
         self._known[point.tobytes()] = known = _Exact(
-            trials,
-            solution.fields @ (history @ time.T),
-            time,
-            scale,
+            runs,
             max((fit.error for fit in exact.fits.values()), default=0.0),
             any(fit.exhausted for fit in exact.fits.values()),
         )
         return known
+
+
+def _levels(system: AffineSystem) -> list[dict[str, float]]:
+    """Levels for the inputs that stand beside a factor of time: all low, and then each high.
+
+    Two interpolants split such an input into different signals, which cannot be compared singly.
+    """
+    names = {name for g in system.signals.expressions if g.args for name in g.names("input")}
+    ends = dict.fromkeys(sorted(names), (0.0, DOMINANT))
+    ends |= {r.name: (r.low, r.high) for r in system.parameters.input_ranges if r.name in names}
+    low = {name: each[0] for name, each in ends.items()}
+    return [low, *(low | {name: each[1]} for name, each in ends.items())]
 
 
 def _witnesses(factor: Factor, fit: Fit, points: Array, allowance: float) -> Witnesses:

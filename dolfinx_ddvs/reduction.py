@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from dolfinx_ddvs.errors import ToleranceWarning, warn
 from dolfinx_ddvs.fields.functions import Fields
-from dolfinx_ddvs.fom.operators import Operators
+from dolfinx_ddvs.forms.members import members_of
+from dolfinx_ddvs.linalg.threads import one_blas_thread
 from dolfinx_ddvs.model import Model
 from dolfinx_ddvs.nonaffine import approximate
-from dolfinx_ddvs.offline import default
+from dolfinx_ddvs.offline import linear
+from dolfinx_ddvs.offline.budget import DEFAULT_TOL, Goal
 from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
-from dolfinx_ddvs.offline.snapshots import Snapshots
 from dolfinx_ddvs.online.packaging import package
 from dolfinx_ddvs.online.reduced import Reduced, Training
 from dolfinx_ddvs.problem import Problem
-from dolfinx_ddvs.progress import bar
-from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.basis import Basis
 
 FORMS = ("compact", "decomposed")
@@ -27,8 +29,9 @@ FORMS = ("compact", "decomposed")
 
 def reduce(
     problem: Problem,
-    tol: float = 1e-4,
+    tol: float | None = None,
     *,
+    atol: float | Mapping[str, float] | None = None,
     method: FTDDVS | FTVS | None = None,
     max_modes: int | None = None,
     seed: int = 0,
@@ -37,69 +40,118 @@ def reduce(
 ) -> Model:
     """Train a reduced model. Under MPI every rank must call it.
 
+    A model that misses ``tol`` or ``atol`` comes with a `ToleranceWarning`.
+
     Args:
         problem: What to reduce.
         tol: The relative error in L2(0, t_end; L2) against the full-order solution, for any
-            parameters in range. A model that misses it comes with a `ToleranceWarning`.
-        method: One of the paper's methods, in place of the default, which needs no tuning.
+            parameters in range. With neither this nor ``atol`` it is 1e-4.
+        atol: The largest error of every output, or of those named in a dict, in their own units.
+            It holds at all times, for any parameters and inputs in range.
+        method: One of the paper's methods, in place of the default.
         max_modes: The most modes that the model may have.
         seed: The same seed gives the same model.
         progress: Whether to show a bar. None shows it on a terminal or in a notebook.
         form: ``"compact"`` or ``"decomposed"``, in place of whichever is faster online.
     """
     _check_arguments(problem, tol, method, max_modes, seed, form)
-    start = time.perf_counter()
-    approximation = approximate(problem, tol, seed, progress)
-    system, share = approximation.system, approximation.remainder
-    if method is None:
-        reduced, basis = _default(system, share, form, max_modes, seed, progress)
-    else:
-        from dolfinx_ddvs.offline.ddvs.training import train
-
-        rom, basis, training = train(
-            system, method, tol=share, max_modes=max_modes, seed=seed, progress=progress
-        )
-        reduced = replace(package(system, rom, basis), training=training)
-    reduced = approximation.account(reduced)
+    goal, start = _read_goal(problem, tol, atol), time.perf_counter()
+    with one_blas_thread():
+        options = method, form, max_modes, seed, progress
+        if problem._stepped is None:
+            reduced, basis = _linear(problem, goal, *options)
+        else:
+            reduced, basis = problem._stepped.reduce(goal.tol, dict(goal.atol), *options)
     assert reduced.training is not None
-    training = replace(reduced.training, seconds=system.layout.max(time.perf_counter() - start))
+    seconds = max(problem._space.mesh.comm.allgather(time.perf_counter() - start))
+    training = replace(reduced.training, tol=goal.tol, atol=dict(goal.atol), seconds=seconds)
     if training.shortfall:
         warn(
-            f"The model reached an error of {training.error:.1e} with tol = {tol:g}: "
-            f"{training.shortfall.rstrip('.')}.",
+            f"The model reached {_reached(training)}: {training.shortfall.rstrip('.')}.",
             ToleranceWarning,
         )
     fields = Fields(problem._space, basis, problem._cell_parts)
     return Model(replace(reduced, training=training), fields)
 
 
-def _default(
-    system: AffineSystem,
-    tol: float,
+def _linear(
+    problem: Problem,
+    goal: Goal,
+    method: FTDDVS | FTVS | None,
     form: str | None,
     max_modes: int | None,
     seed: int,
     progress: bool | None,
 ) -> tuple[Reduced, Basis]:
-    with bar(progress, "training", unit=" full solves") as meter:
-        snapshots = Snapshots(Operators(system), tol, seed, meter)
-        trained = default.train(snapshots, form, max_modes)
-    shortfall = trained.obstacle if trained.error > tol or trained.interrupted else ""
-    if trained.error > tol and not shortfall:
-        shortfall = snapshots.diagnosis()
-    training = Training(
-        method=f"DD-VS with Galerkin coefficients, {trained.form} form",
-        tol=tol,
-        error=trained.error,
-        seconds=0.0,
-        unknowns=system.layout.global_size,
-        full_solves=snapshots.solves,
-        sizes=trained.sizes,
-        history=trained.history,
-        shortfall=shortfall,
-    )
-    reduced = package(system, trained.rom, trained.basis)
-    return replace(reduced, estimator=trained.estimator, training=training), trained.basis
+    approximation = approximate(problem, goal, seed, progress)
+    system, share = approximation.system, approximation.remainder
+    if method is None:
+        members = members_of(problem._space)
+        reduced, basis = linear.reduce(system, members, share, form, max_modes, seed, progress)
+    else:
+        from dolfinx_ddvs.offline.ddvs.training import train
+
+        if goal.atol:
+            raise ValueError("FTVS and FTDDVS with given frequencies take tol, not atol.")
+        rom, basis, training = train(
+            system, method, tol=share.nominal, max_modes=max_modes, seed=seed, progress=progress
+        )
+        reduced = replace(package(system, rom, basis, goal.tol), training=training)
+    return approximation.account(reduced), basis
+
+
+def _reached(training: Training) -> str:
+    """The field's error, and that of the output that is furthest from its ``atol``."""
+    errors, parts = training.output_errors, []
+    if training.tol is not None:
+        parts.append(f"an error of {training.error:.1e} with tol = {training.tol:g}")
+    if training.atol:
+        name = max(training.atol, key=lambda each: errors[each] / training.atol[each])
+        parts.append(
+            f"an error of {errors[name]:.2g} in {name!r} with atol = {training.atol[name]:g}"
+        )
+    return ", and ".join(parts)
+
+
+def _output_names(problem: Problem) -> tuple[str, ...]:
+    """The linear outputs and then the peaks, which is the order in which training has them."""
+    source: Any
+    if problem._stepped is not None:
+        source = problem._stepped._frame
+    else:
+        source = problem._system(0.0) if problem._factors is None else problem._factors.statement
+    return (*source.outputs, *source.peaks)
+
+
+def _read_goal(problem: Problem, tol: float | None, atol: Any) -> Goal:
+    outputs = _output_names(problem)
+    if atol is None:
+        return Goal(DEFAULT_TOL if tol is None else float(tol), {}, outputs)
+    if not outputs:
+        raise ValueError(
+            "atol bounds the errors of outputs, but this problem has none. Name some in "
+            "Problem(..., outputs=...), or give tol for the field."
+        )
+    limits = dict(atol) if isinstance(atol, Mapping) else dict.fromkeys(outputs, atol)
+    if not limits:
+        raise ValueError(f"atol is an empty dict. Give it a limit for some of {list(outputs)}.")
+    for name, limit in limits.items():
+        if name not in outputs:
+            raise ValueError(f"atol names {name!r}, but the outputs are {list(outputs)}.")
+        if not isinstance(limit, Real) or isinstance(limit, bool):
+            raise TypeError(
+                f"atol must be a number, or a dict of numbers by output; got {limit!r}."
+            )
+        if not 0 < float(limit) < np.inf:
+            raise ValueError(f"atol must be positive and finite, but is {limit} for {name!r}.")
+    ranged = {each.name for each in problem._parameters.input_ranges}
+    if unranged := [name for name in problem._inputs if name not in ranged]:
+        raise ValueError(
+            f"atol is an absolute error, so every input needs a range, but {unranged} have none. "
+            "Write Input(mesh, name, low, high), or give tol."
+        )
+    limits = {name: float(limit) for name, limit in limits.items()}
+    return Goal(None if tol is None else float(tol), limits, outputs)
 
 
 def _check_arguments(
@@ -107,9 +159,9 @@ def _check_arguments(
 ) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"reduce takes a dolfinx_ddvs.Problem, not {type(problem).__name__}.")
-    if not isinstance(tol, Real):
+    if tol is not None and not isinstance(tol, Real):
         raise TypeError(f"tol must be a number, not {tol!r}. Pass a method as method=...")
-    if not 0 < float(tol) < 1:
+    if tol is not None and not 0 < float(tol) < 1:
         raise ValueError(f"tol is a relative error and must lie between 0 and 1, but is {tol}.")
     if method is not None and not isinstance(method, FTDDVS | FTVS):
         raise TypeError(f"method must be None, FTDDVS(...) or FTVS(...), not {method!r}.")

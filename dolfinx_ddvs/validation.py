@@ -5,24 +5,28 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.direct import solve_at
+from dolfinx_ddvs.direct import as_solution, solve_at
 from dolfinx_ddvs.fields.functions import Fields
+from dolfinx_ddvs.fom.conditioning import conditioned
+from dolfinx_ddvs.fom.full_order import Accuracy
 from dolfinx_ddvs.fom.operators import Operators
-from dolfinx_ddvs.linalg.pod import pod, rank_for
-from dolfinx_ddvs.offline.snapshots import BEST_ACCURACY, gap_squares
+from dolfinx_ddvs.forms.members import members_of
+from dolfinx_ddvs.linalg.threads import one_blas_thread
+from dolfinx_ddvs.offline import budget
+from dolfinx_ddvs.offline.sampling.points import spread_points
+from dolfinx_ddvs.offline.snapshots import true_error
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.online.sampled import squares_in
 from dolfinx_ddvs.problem import Problem
 from dolfinx_ddvs.solution import Solution, require_fields
 
-REFERENCE_SHARE = 1e-3
-"""The full-order solves aim at this share of ``tol`` or of the error reached, if that is less."""
+SUSPECTS_AMONG = 6
+"""Half of the points have the largest estimates among this many times as many candidates."""
 TIMED_TIMES = 101
 NAMES_SHOWN = 12
 
@@ -32,17 +36,20 @@ class Validation:
     """The report of ``model.validate``. Arrays have one entry for each sample.
 
     ``errors`` are relative, in L2(0, t_end; L2), against full-order solutions. ``estimates`` is
-    None for the paper's methods. The seconds are medians for one solve and all its outputs.
+    None for a model that has none. ``output_errors`` has each output's largest absolute error
+    over the window. The seconds are medians for one solve and all its outputs.
     """
 
     samples: dict[str, Array]
     errors: Array
     estimates: Array | None
     certified: bool
-    tol: float
+    tol: float | None
     full_seconds: float
     reduced_seconds: float
     offline_seconds: float
+    output_errors: dict[str, Array] = field(default_factory=dict)
+    atol: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def max_error(self) -> float:
@@ -64,11 +71,14 @@ class Validation:
         return math.ceil(self.offline_seconds / saved) if saved > 0 else None
 
     def __repr__(self) -> str:
-        verdict = "met" if self.max_error <= self.tol else "MISSED"
-        rows = [("true error", f"{_spread(self.errors)} (tol = {self.tol:g}, {verdict})")]
+        verdict = _verdict("tol", self.tol, self.max_error) or " (not controlled)"
+        rows = [("true error", _spread(self.errors) + verdict)]
         if self.estimates is not None:
             kind = "a proven bound" if self.certified else "not a bound"
             rows.append(("estimate", f"{_spread(self.estimates)} ({kind})"))
+        for name, errors in self.output_errors.items():
+            verdict = _verdict("atol", self.atol.get(name), errors.max())
+            rows.append(("output error", f"{name}: largest {errors.max():.2g}{verdict}"))
         worst = [f"{name} = {value:.4g}" for name, value in self.worst.items()]
         if worst:
             more = ", ... (all in .worst)" if len(worst) > NAMES_SHOWN else ""
@@ -79,6 +89,12 @@ class Validation:
         rows.append(("offline time", f"{self.offline_seconds:.3g} s, {payback}"))
         lines = [f"  {label + ':':<18}{text}" for label, text in rows]
         return "\n".join([f"Validation on {len(self.errors)} new samples", *lines])
+
+
+def _verdict(name: str, limit: float | None, error: float) -> str:
+    return (
+        "" if limit is None else f" ({name} = {limit:g}, {'met' if error <= limit else 'MISSED'})"
+    )
 
 
 def _spread(values: Array) -> str:
@@ -95,43 +111,28 @@ def validate(
 ) -> Validation:
     training = reduced.training
     assert training is not None
-    basis = require_fields(fields).basis
     _require_match(reduced, require_fields(fields).space, problem)
-    points = reduced.parameters.sample(n, seed)
-    given = dict.fromkeys(reduced.inputs, 1.0) | dict(inputs or {})
+    highest = {
+        each.name: max(each.low, each.high, key=abs) for each in reduced.parameters.input_ranges
+    }
+    given = dict.fromkeys(reduced.inputs, 1.0) | highest | dict(inputs or {})
     if unknown := set(given) - set(reduced.inputs):
         raise ValueError(f"{sorted(unknown)} are no inputs; those are {list(reduced.inputs)}.")
-    accuracy = max(REFERENCE_SHARE * min(training.tol, training.error), BEST_ACCURACY)
     grid = None if reduced.t_end is None else np.linspace(0, reduced.t_end, TIMED_TIMES)
-    operators, rows = None, []
-    for point in points:
-        values = reduced.parameters.describe(point) | given
-        start = time.perf_counter()
-        solution = Solution(reduced, fields, *reduced.read(values, many=False))
-        for name in reduced.outputs:
-            solution.output(name, grid)
-        middle = time.perf_counter()
-        own = np.array([values[name] for name in problem._parameters.names])
-        system = problem._exact_system(own)
-        if operators is None or operators.system is not system:
-            operators = Operators(system)
-        full, trials = solve_at(operators, own, given, accuracy)
-        seconds = [operators.layout.max(s) for s in (time.perf_counter() - middle, middle - start)]
-
-        trial = trials.each[0]
-        directions, sizes = pod(full.history.T)
-        temporal = directions[:, : rank_for(sizes, np.finfo(float).eps * sizes.max(initial=0))].T
-        history = solution._trajectories.coordinates(trial.times)[0] * trial.roots
-        modes = full.fields @ (full.history @ temporal.T)
-        gap = np.inf
-        if np.isfinite(history).all():
-            gap = trials.worst(
-                gap_squares(operators.product, modes, temporal, basis.expand, history)
-            )
-        size = trials.worst(squares_in(full.gram, full.history))
-        error = gap / size if size else np.inf if gap else 0.0
-        rows.append([error, solution.error_estimate() if reduced.estimator else np.nan, *seconds])
-    errors, estimates, full_seconds, reduced_seconds = np.array(rows).T
+    comm, reference, rows = problem._space.mesh.comm, _Reference(problem, reduced), []
+    with one_blas_thread():
+        points = np.array(comm.bcast(_points(reduced, n, seed, given)))
+        for point in points:
+            values = reduced.parameters.describe(point) | given
+            start = time.perf_counter()
+            solution = Solution(reduced, fields, *reduced.read(values, many=False))
+            for name in reduced.outputs:
+                solution.output(name, grid)
+            own = time.perf_counter() - start
+            full, errors = reference.compare(solution, values)
+            estimate = solution.error_estimate() if reduced.estimator else np.nan
+            rows.append([estimate, *np.max(comm.allgather([full, own]), axis=0), *errors])
+    estimates, full_seconds, reduced_seconds, errors, *output_errors = np.array(rows).T
     return Validation(
         dict(zip(reduced.parameters.names, points.T, strict=True)),
         errors,
@@ -141,7 +142,85 @@ def validate(
         float(np.median(full_seconds)),
         float(np.median(reduced_seconds)),
         training.seconds,
+        dict(zip(reduced.outputs, output_errors, strict=True)),
+        training.atol,
     )
+
+
+def _points(reduced: Reduced, n: int, seed: int, inputs: Mapping[str, Any]) -> Array:
+    """Half spread evenly, and half where errors hide: at the edges of the ranges, and at the small
+    end of a range that spans decades. Of those, the model's own estimate picks the worst."""
+    space = reduced.parameters
+    points, count = space.sample(n, seed), n // 2
+    if not count or not len(space):
+        return points
+    # A stream of its own, so that a seed that training had does not bring back its points.
+    suspects = spread_points(space, np.random.default_rng([seed, 1]), SUSPECTS_AMONG * count)
+    if reduced.estimator is not None:
+        read = reduced.read(space.describe(points[0]) | dict(inputs), many=False)[1]
+        estimates = [reduced.estimator.estimate(reduced.rom, point, read) for point in suspects]
+        suspects = suspects[np.argsort(np.negative(estimates), kind="stable")]
+    points[n - count :] = suspects[:count]
+    return points
+
+
+class _Reference:
+    """Full-order solves of a problem, far more accurate than the model."""
+
+    def __init__(self, problem: Problem, reduced: Reduced) -> None:
+        training = reduced.training
+        assert training is not None
+        self._problem, self._reduced, self._members = problem, reduced, members_of(problem._space)
+        # A model that was trained before norms left out levels is judged by the same norm as any.
+        goal, norm = budget.Goal(training.tol), _norm_of(reduced.estimator)
+        accuracy = max(budget.REFERENCE * min(goal.nominal, training.error), budget.BEST_ACCURACY)
+        self._accuracy = Accuracy(accuracy, goal.floor() if norm is None else norm.floor)
+        self._latest: tuple[Any, Operators] | None = None
+
+    def compare(self, solution: Solution, values: Mapping[str, Any]) -> tuple[float, list[float]]:
+        """The full order's seconds, and the errors of the field and of each output."""
+        problem, reduced, start = self._problem, self._reduced, time.perf_counter()
+        if problem._stepped is not None:
+            found = problem._stepped.compare(solution, require_fields(solution._fields))
+            outputs = (found.output_errors.get(name, np.nan) for name in reduced.outputs)
+            return found.seconds, [found.error, *outputs]
+        point = np.array([values[name] for name in problem._parameters.names])
+        system = problem._exact_system(point)
+        if self._latest is None or self._latest[0] is not system:
+            self._latest = (
+                system,
+                conditioned(
+                    system,
+                    self._members,
+                    system.parameters.centre if problem._factors is None else point,
+                ),
+            )
+        operators = self._latest[1]
+        full, run = solve_at(operators, point, solution._inputs, self._accuracy)
+        seconds = time.perf_counter() - start
+        history = solution._trajectories.coordinates(run.times)[0] * run.roots
+        errors = [
+            true_error(operators, full, run, require_fields(solution._fields).basis.expand, history)
+        ]
+        exact = as_solution(
+            operators.system,
+            full,
+            problem._space,
+            problem._cell_parts,
+            point[None],
+            solution._inputs,
+        )
+        times = None if reduced.t_end is None else np.append(run.times, reduced.t_end)
+        for name in reduced.outputs:
+            gap = np.nan  # the problem may have been made without this output
+            if name in exact._reduced.outputs:
+                gap = np.max(abs(solution.output(name, times) - exact.output(name, times)))
+            errors.append(float(gap))
+        return seconds, errors
+
+
+def _norm_of(estimator: Any) -> Any:
+    return getattr(getattr(estimator, "inner", estimator), "norm", None)
 
 
 def _require_match(reduced: Reduced, space: Any, problem: Problem) -> None:

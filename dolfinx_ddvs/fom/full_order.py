@@ -1,20 +1,33 @@
-"""The full-order solution at one parameter point, converged in time to a given accuracy."""
+"""The full-order solution at one parameter point, converged in time to a given accuracy.
+
+The Laplace transform of ``M u' + A u = F g`` is ``(A + s M) U = F G``. Repeated solves at a ladder
+of real shifts ``s`` span a rational Krylov space; the Galerkin projection on it is diagonalised and
+integrated exactly, so there is no time step. The space grows until the solution stops changing.
+
+Many inputs share the factorizations, but go in small groups that each have their own space, so
+that the cost grows linearly with their number.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.fom.regularity import require_regular
 from dolfinx_ddvs.fom.solver import SingularError, Solver
+from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.linalg.eigen import diagonalise
 from dolfinx_ddvs.linalg.gram_schmidt import extend_projection
 from dolfinx_ddvs.linalg.krylov import RationalKrylov, shift_ladder
 from dolfinx_ddvs.online.modal import ModalSolution
-from dolfinx_ddvs.online.sampled import TrainingInputs, squares_in
+from dolfinx_ddvs.online.norms import FieldNorm, relative
+from dolfinx_ddvs.symbolic.expressions import ONE
 from dolfinx_ddvs.system.excitation import RightHandSide
 
 LOWEST_FREQUENCY = 2 * np.e
@@ -26,32 +39,59 @@ FIRST_STEPS, SKETCH_STEPS = 2, 3
 ROUNDING_LEVEL = 1e-5
 """Changes below this that no longer shrink are rounding, not slow convergence."""
 MOST_VECTORS, MOST_VECTORS_PER_LOAD = 300, 40
+GROUP = 6
+"""Signals that share a space. Smaller blocks solve slowly, and larger ones orthogonalise slowly."""
+EPSILON = float(np.finfo(float).eps)
+CANCELLED = 8 * EPSILON
+"""A load this much smaller than the terms that cancel in it is their rounding."""
+
+
+def lowest_shift(t_end: float | None) -> float:
+    return 0.0 if t_end is None else LOWEST_FREQUENCY / t_end
+
+
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    """A solve ends when more vectors change the field by less than the relative ``field``, and
+    each of ``outputs`` by less than its entry of ``limits``. ``floor`` is the `FieldNorm`'s."""
+
+    field: float
+    floor: float = 0.0
+    outputs: Observation | None = None
+    limits: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class FullSolution:
     """``modal`` gives coordinates on ``fields`` ``(rows, size)``: the fixed ones, then modes.
 
-    ``history`` is its sample on the trials, and the matrices, with ``gram`` the L2 product,
-    are on ``fields``. ``error`` estimates the relative error in time.
+    ``history`` is its sample on the training inputs, and ``sizes`` are what errors in that are
+    relative to. The matrices and ``norm`` are on ``fields``. ``error`` estimates the relative
+    error in time.
     """
 
     fields: Array
     modal: ModalSolution
     history: Array
+    sizes: Array
     stiffness: Array
     mass: Array
-    gram: Array
+    norm: FieldNorm
     error: float = 0.0
+
+    def sampled(self, inputs: TrainingInputs) -> FullSolution:
+        """The same solution on other times and frequencies."""
+        history = inputs.sample(self.modal)[0]
+        return replace(self, history=history, sizes=inputs.sizes(self.norm, self.modal, history))
 
 
 class FullOrder:
     """Solves at one point after another, keeping the symbolic factorizations."""
 
-    def __init__(self, operators: Operators) -> None:
-        self.operators = operators
-        t_end = operators.system.t_end
-        self.shift = 0.0 if t_end is None else LOWEST_FREQUENCY / t_end
+    def __init__(self, operators: Operators, tick: Callable[[str], None] = lambda _: None) -> None:
+        """``tick`` is told of each step of the work, for a progress bar."""
+        self.operators, self._tick = operators, tick
+        self.shift = lowest_shift(operators.system.t_end)
         self.shifts = np.zeros(0)
         self.solvers: list[Solver] = []
         self._plans: dict[int, list[int]] = {}
@@ -65,7 +105,7 @@ class FullOrder:
         self._factored = None
 
     def factor(self, point: Array, lowest_only: bool = False) -> None:
-        """Make ``solvers`` apply ``(A + s M)^-1`` for each s in ``frequencies``."""
+        """Make ``solvers`` apply ``(A + s M)^-1`` for each s in ``shifts``."""
         operators, system = self.operators, self.operators.system
         affine = (system.stiffness, system.mass)
         key = bytes([lowest_only]) + b"".join(
@@ -81,8 +121,9 @@ class FullOrder:
             ratio = max(FREQUENCY_RATIO, (fastest / self.shift) ** (1 / (MOST_FREQUENCIES - 1)))
             self.shifts = shift_ladder(self.shift, fastest, ratio)
         try:
-            for index, frequency in enumerate(self.shifts):
-                matrix = operators.shifted(self._stiffness, self._mass, frequency)
+            for index, shift in enumerate(self.shifts):
+                self._tick(f"factorization {index + 1} of {len(self.shifts)}")
+                matrix = operators.shifted(self._stiffness, self._mass, shift)
                 if index < len(self.solvers):
                     self.solvers[index].update(matrix)
                 else:
@@ -106,35 +147,120 @@ class FullOrder:
         )
         return f"The system is singular{where}. {remedy}"
 
-    def solve(self, point: Array, trials: TrainingInputs, accuracy: float) -> FullSolution:
-        """Converge the response to each of ``trials``."""
+    def solve(self, point: Array, inputs: TrainingInputs, accuracy: Accuracy) -> FullSolution:
+        """Converge the response to ``inputs``."""
         self.factor(point)
-        space, data = self._start(point)
+        groups = self._groups()
+        if accuracy.limits is not None:
+            accuracy = replace(accuracy, limits=accuracy.limits / len(groups))
+        data = self._data(point)
+        if len(groups) == 1:
+            return self._converge(point, data, inputs, accuracy)
+        parts = [
+            self._converge(point, _only(data, group), inputs.only(group[:-1]), accuracy)
+            for group in groups
+        ]
+        return self._joined(parts, inputs, accuracy.floor)
+
+    def sketch(self, point: Array, inputs: TrainingInputs, floor: float) -> FullSolution:
+        """The slow part of the response, from one factorization. Its error is not known."""
+        self.factor(point, lowest_only=True)
+        data = self._data(point)
+        space = self._space(data)
+        for _ in range(SKETCH_STEPS if self.shift else 1):
+            space.step(0)
+        return self._project(space, data, inputs, floor)
+
+    def rounding(self) -> float:
+        """The relative change that rounding the factored ``A`` makes in a constant field."""
+        operators, layout = self.operators, self.operators.layout
+        constant = (operators.members.component >= 0).astype(float)
+        noise = EPSILON * operators.row_sizes(self._stiffness) * np.sin(layout.indices**2.0)
+        noise[layout.owned :] = 0
+        fields = np.column_stack([self.solvers[0].solve(noise * constant), constant])
+        change, size = np.sqrt(operators.product(fields, fields).diagonal())
+        return float(change / size) if size else 0.0
+
+    def defect(self, point: Array, solution: FullSolution) -> float:
+        """The relative error that the residual of the equation shows, with the signals as steps.
+
+        At ``s = s_0 + i s_k`` the solution's transform is put into ``(A + s M) U = F``, and the
+        residual is solved for with ``A + s_k M``, whose eigenvalues match to a factor of 2. The
+        Krylov space was not built at these ``s``, and no projected matrix enters.
+        """
+        self.factor(point)
+        operators, modal, fields = self.operators, solution.modal, solution.fields
+        times, weights = modal.drive.quadrature(0.0) if self.shift else (np.zeros(1), np.ones(1))
+        levels = np.sqrt(modal.drive.values(times)[0] ** 2 @ weights / weights.sum())
+        excitation, fixed = operators.excitation, self._fixed.shape[1]
+        load = operators.system.loads.vectors @ (excitation.load_weights(point[None])[0] @ levels)
+        start = self._mass @ (self._fixed @ excitation.fixed_weights(point[None])[0, :, -1])
+        squares = np.zeros(len(solution.sizes))
+        for shift, solver in zip(self.shifts, self.solvers, strict=False):
+            s = self.shift + 1j * shift
+            states = (modal.forcing[0] @ levels + s * modal.start[0]) / (modal.rates[0] + s)
+            coordinates = np.pad(modal.shapes[0] @ states, (fixed, 0))
+            if modal.direct is not None:
+                coordinates += modal.direct[0] @ levels
+            field = fields @ coordinates.real + 1j * (fields @ coordinates.imag)
+            residual = load + s * start - self._stiffness @ field - s * (self._mass @ field)
+            errors = solver.solve(np.column_stack([residual.real, residual.imag]))
+            # A step's energy near a frequency is the inverse of that frequency.
+            squares += operators.member_squares(errors).sum(axis=1) / (shift or 1.0)
+        return float(relative(np.sqrt(abs(squares)), solution.sizes[:, 0]).max())
+
+    def _groups(self) -> list[Array]:
+        """Masks of the signals, and last of the initial value, that are solved for together.
+
+        The problem's own data stay together, since they may cancel; so do an input's signals.
+        """
+        signals = self.operators.system.signals
+        names = [min(each.names("input"), default="") for each in signals.expressions] + [""]
+        count = -(-len(signals.inputs) // GROUP) if self.shift else 1
+        group_of = {name: k * count // len(signals.inputs) for k, name in enumerate(signals.inputs)}
+        groups = np.array([group_of.get(name, 0) for name in names])
+        return [groups == group for group in np.unique(groups)]
+
+    def _converge(
+        self, point: Array, data: RightHandSide, inputs: TrainingInputs, accuracy: Accuracy
+    ) -> FullSolution:
+        space, target = self._space(data), accuracy.field
         if self.shift == 0:
             space.step(0)
-            return self._project(space, data, trials)
+            return self._project(space, data, inputs, accuracy.floor)
         everywhere = list(range(len(self.shifts)))
         limit = MOST_VECTORS + MOST_VECTORS_PER_LOAD * space.width
         newest, active = [slice(0)] * len(everywhere), everywhere
         plan = self._plans.get(len(everywhere), everywhere * FIRST_STEPS)
         solution: FullSolution | None = None
+        observed: Array | float = 0.0
         changes: list[float] = []
         done: list[int] = []
         while True:
-            for frequency in plan:
-                newest[frequency] = space.step(frequency)
-            previous, solution = solution, self._project(space, data, trials, solution)
-            change, shares = self._progress(previous, solution, trials, newest)
+            for index in plan:
+                newest[index] = space.step(index)
+                self._tick(f"{space.size} Krylov vectors")
+            previous = solution
+            solution = self._project(space, data, inputs, accuracy.floor, previous)
+            error, shares = self._progress(previous, solution, inputs, newest)
+            change = error
+            if accuracy.outputs is not None and accuracy.limits is not None:
+                rows = self.operators.observation(accuracy.outputs, solution.fields).rows(point)
+                before, observed = observed, inputs.observe(solution.modal, rows)
+                moved = accuracy.outputs.combine(inputs.worst_values(observed - before))
+                change = max(change, target * relative(moved, accuracy.limits).max())
             changes.append(change)
-            grew = previous is None or len(previous.gram) < len(solution.gram)
-            converged = change <= accuracy and (active == everywhere or max(shares) <= accuracy)
+            grew = previous is None or len(previous.mass) < len(solution.mass)
+            converged = change <= target and (active == everywhere or max(shares) <= target)
             stalled = len(changes) > 3 and min(changes[:-3]) < 2 * min(changes[-3:])
             spent = space.size >= limit or (not grew and active == everywhere)
-            if converged or spent or (stalled and change < ROUNDING_LEVEL):
+            if converged or spent or (stalled and error < ROUNDING_LEVEL):
                 break
             done += plan
-            active = [f for f in everywhere if grew and shares[f] > accuracy / 3] or everywhere
-            plan = active * max(2, space.size // (5 * len(active) * max(space.width, 1)))
+            active = [f for f in everywhere if grew and shares[f] > target / 3] or everywhere
+            plan = active * max(
+                1 + (space.width < 3), space.size // (5 * len(active) * max(space.width, 1))
+            )
         # The next point will need nearly as much. One step fewer lets the plan shrink again.
         self._plans[len(everywhere)] = (
             done[: max(len(done) - 1, FIRST_STEPS * len(everywhere))] or plan
@@ -148,71 +274,118 @@ class FullOrder:
             )
         return replace(solution, error=change)
 
-    def sketch(self, point: Array, trials: TrainingInputs) -> FullSolution:
-        """The slow part of the response, from one factorization. Its error is not known."""
-        self.factor(point, lowest_only=True)
-        space, data = self._start(point)
-        for _ in range(SKETCH_STEPS if self.shift else 1):
-            space.step(0)
-        return self._project(space, data, trials)
-
-    def _start(self, point: Array) -> tuple[RationalKrylov, RightHandSide]:
+    def _data(self, point: Array) -> RightHandSide:
         operators, excitation = self.operators, self.operators.excitation
-        data = RightHandSide(
-            (operators.system.loads.vectors @ excitation.load_weights(point[None])[0])[None]
+        loads = (operators.system.loads.vectors @ excitation.load_weights(point[None])[0])[None]
+        if not excitation.fixed:
+            return RightHandSide(loads)
+        stiffness, mass = (matrix @ self._fixed for matrix in (self._stiffness, self._mass))
+        weights = excitation.fixed_weights(point[None])
+        return RightHandSide.lifted(loads, stiffness[None], mass[None], weights)
+
+    def _space(self, data: RightHandSide) -> RationalKrylov:
+        """An empty space whose chains start from the loads that act."""
+        operators, loads = self.operators, data.columns[0]
+        terms = np.zeros(loads.shape)
+        if data.fixed is not None and self.shift:
+            expressions, count = operators.system.signals.expressions, data.loads.shape[2]
+            fields = self._fixed @ data.fixed[0]
+            terms[:, :count] = abs(self._stiffness) @ abs(fields[:, :-1])
+            terms[:, -1] = abs(self._mass) @ abs(fields[:, -1])
+            if ONE in expressions:  # a constant lift acts through M only where it differs from u0
+                constant = count + expressions.index(ONE)
+                loads[:, -1] -= loads[:, constant]
+                loads[:, constant] = 0
+        sizes = operators.layout.sum(
+            (abs(loads) - CANCELLED * terms)[operators.free].clip(0).sum(0)
         )
-        if excitation.fixed:
-            stiffness, mass = (matrix @ self._fixed for matrix in (self._stiffness, self._mass))
-            weights = excitation.fixed_weights(point[None])
-            data = RightHandSide.lifted(data.loads, stiffness[None], mass[None], weights)
-        loads = data.columns[0]
-        loads = loads[:, operators.layout.sum(abs(loads[operators.free]).sum(axis=0)) > 0]
         solvers = [solver.solve for solver in self.solvers[: len(self.shifts)]]
-        return RationalKrylov(solvers, self._mass, loads, operators.product), data
+        return RationalKrylov(solvers, self._mass, loads[:, sizes > 0], operators.product)
 
     def _progress(
         self,
         old: FullSolution | None,
         new: FullSolution,
-        trials: TrainingInputs,
+        inputs: TrainingInputs,
         newest: list[slice],
     ) -> tuple[float, list[float]]:
         """The relative change of the solution, and the share of each chain's newest vectors."""
-        squares = squares_in(new.gram, new.history)
-        if not np.isfinite(squares).all():
+        if not (np.isfinite(new.history).all() and np.isfinite(new.sizes).all()):
             return np.inf, [np.inf] * len(newest)
-        scale = trials.unit_scale(squares)
-        step = new.history * scale
-        shares = [trials.worst((step[self._fixed.shape[1] :][n] ** 2).sum(axis=0)) for n in newest]
+        step, smallest = new.history.copy(), new.sizes.min(axis=0, keepdims=True)
+        unknown = step[self._fixed.shape[1] :]
+        shares = [inputs.error((unknown[n] ** 2).sum(axis=0)[None], smallest) for n in newest]
         if old is not None and np.isfinite(old.history).all():
-            with np.errstate(over="ignore"):
-                step[: len(old.history)] -= old.history * scale
-        return trials.worst(squares_in(new.gram, step)), shares
+            step[: len(old.history)] -= old.history
+        return inputs.error(new.norm.squares(step), new.sizes), shares
+
+    def _matrices(self, fields: Array, earlier: FullSolution | None) -> list[Array]:
+        """``A``, ``M`` and the L2 product on ``fields``, which start with those of ``earlier``."""
+        operators = self.operators
+        known = (
+            (earlier.stiffness, earlier.mass, earlier.norm.gram) if earlier else (np.eye(0),) * 3
+        )
+        return [
+            extend_projection(old, matrix, fields, operators.layout.dot, operators.symmetric)
+            for old, matrix in zip(
+                known, (self._stiffness, self._mass, operators.norm), strict=True
+            )
+        ]
 
     def _project(
         self,
         space: RationalKrylov,
         data: RightHandSide,
-        trials: TrainingInputs,
+        inputs: TrainingInputs,
+        floor: float,
         earlier: FullSolution | None = None,
     ) -> FullSolution:
         """The Galerkin solution on ``space``, whose first vectors are those of ``earlier``."""
         operators, modes, fixed = self.operators, space.vectors, self._fixed.shape[1]
         fields = np.hstack([self._fixed, modes]) if fixed else modes
-        known = (earlier.stiffness, earlier.mass, earlier.gram) if earlier else (np.eye(0),) * 3
-        stiffness, mass, gram = (
-            extend_projection(old, matrix, fields, operators.layout.dot, operators.symmetric)
-            for old, matrix in zip(
-                known, (self._stiffness, self._mass, operators.norm), strict=True
-            )
-        )
+        stiffness, mass, gram = self._matrices(fields, earlier)
         if self.shift == 0:
             # The solves are the answer already; a projection of an indefinite operator is not.
             solved = operators.product(modes, self.solvers[0].solve(data.loads[0]))
-            modal = ModalSolution.steady(solved[None], data, trials.drive)
+            modal = ModalSolution.steady(solved[None], data, inputs.drive)
         else:
             own = np.s_[None, fixed:, fixed:]
             system = diagonalise(stiffness[own], mass[own], self.shift, operators.symmetric)
             data = data.with_columns(operators.layout.dot(modes, data.columns[0])[None])
-            modal = ModalSolution.transient(system, data, trials.drive)
-        return FullSolution(fields, modal, trials.sample(modal)[0], stiffness, mass, gram)
+            modal = ModalSolution.transient(system, data, inputs.drive)
+        norm, none = operators.field_norm(fields, floor, gram), np.zeros(0)
+        return FullSolution(fields, modal, none, none, stiffness, mass, norm).sampled(inputs)
+
+    def _joined(
+        self, parts: list[FullSolution], inputs: TrainingInputs, floor: float
+    ) -> FullSolution:
+        """The sum of the groups' solutions, on all their modes side by side."""
+        fixed, modals = self._fixed.shape[1], [part.modal for part in parts]
+        fields = np.hstack([self._fixed, *(part.fields[:, fixed:] for part in parts)])
+
+        def joined(name: str, shared: int = 0) -> Array:
+            arrays = [getattr(each, name) for each in modals]
+            common = sum(each[:, :shared] for each in arrays)
+            return (
+                np.concatenate([common, *(each[:, shared:] for each in arrays)], axis=1)
+                if shared
+                else np.concatenate(arrays, axis=1)
+            )
+
+        shapes = linalg.block_diag(*(each.shapes[0] for each in modals))[None]
+        modal = ModalSolution(
+            inputs.drive, joined("rates"), shapes, joined("forcing"), joined("start")
+        )
+        if fixed:
+            modal = replace(modal, direct=joined("direct", fixed), initial=joined("initial", fixed))
+        stiffness, mass, gram = self._matrices(fields, None)
+        norm, none = self.operators.field_norm(fields, floor, gram), np.zeros(0)
+        error = max(part.error for part in parts)
+        return FullSolution(fields, modal, none, none, stiffness, mass, norm, error).sampled(inputs)
+
+
+def _only(data: RightHandSide, group: Array) -> RightHandSide:
+    """``data`` with the signals, and the initial value, outside a mask switched off."""
+    if data.carried is None or data.fixed is None:
+        return RightHandSide(data.loads * group[:-1])
+    return RightHandSide(data.loads * group[:-1], data.carried * group, data.fixed * group)

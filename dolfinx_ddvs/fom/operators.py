@@ -9,11 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.solver import Solver
 from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
+from dolfinx_ddvs.online.norms import FieldNorm
 from dolfinx_ddvs.system.affine import AffineMatrix, AffineSystem
+from dolfinx_ddvs.system.basis import Basis
 from dolfinx_ddvs.system.excitation import Excitation
+from dolfinx_ddvs.system.members import Members
 
 SYMMETRY_TOLERANCE = 1e-12
 """Assembly rounds the two halves of a symmetric form differently, by about this much."""
@@ -34,8 +38,9 @@ class Operators:
     combination has one pattern and a solver can keep its symbolic factorization.
     """
 
-    def __init__(self, system: AffineSystem) -> None:
+    def __init__(self, system: AffineSystem, members: Members | None = None) -> None:
         self.system = system
+        self.members = members or Members.unknown(system.layout.size)
         self.layout = system.layout
         self.free = system.free
         self.first_mass = len(system.stiffness.coefficients)
@@ -73,6 +78,40 @@ class Operators:
 
     def _refresh_ghosts(self, fields: Array) -> Array:
         return self.layout.spread(fields[: self.layout.owned])
+
+    @cached_property
+    def mean_loads(self) -> Array:
+        """The L2 product with the constant of norm 1 in each component: ``(rows, components)``."""
+        constants = self.members.constants
+        loads = self.norm @ constants
+        return loads / np.sqrt(self.layout.dot(constants, loads).diagonal())
+
+    def member_products(self, fields: Array, gram: Array | None = None) -> tuple[Array, ...]:
+        """Each member's L2 product on ``fields``, whose sum ``gram`` may be known."""
+        if self.members.count == 1:
+            return (self.product(fields, fields) if gram is None else gram,)
+        loads = self.norm @ fields
+        masks = (self.members.of_row == member for member in range(self.members.count))
+        return tuple(self.layout.dot(fields[mask], loads[mask]) for mask in masks)
+
+    def member_squares(self, fields: Array) -> Array:
+        """Each member's squared norm ``(members, k)`` in each of ``fields``."""
+        summands = fields * (self.norm @ fields)
+        masks = np.arange(self.members.count)[:, None] == self.members.of_row
+        return self.layout.sum(masks.astype(float) @ summands)
+
+    def field_norm(self, fields: Array, floor: float, gram: Array | None = None) -> FieldNorm:
+        """The norm of ``tol`` on the coordinates of ``fields`` ``(rows, size)``."""
+        means = self.layout.dot(self.mean_loads, fields)
+        return FieldNorm(
+            self.member_products(fields, gram), means, self.members.of_component, floor
+        )
+
+    def observation(self, outputs: Observation, modes: Array | Basis) -> Observation:
+        """``outputs`` on the coordinates of a basis, or of fields ``(rows, size)``."""
+        if isinstance(modes, Basis):
+            return outputs.mapped(lambda loads: self.layout.sum(modes.restrict(loads.T)))
+        return outputs.mapped(lambda loads: self.layout.dot(loads.T, modes))
 
     def stiffness(self, point: Array) -> sparse.csr_array:
         return self.terms.combine(self.system.stiffness.coefficients(point[None])[0])

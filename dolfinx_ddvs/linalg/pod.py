@@ -1,10 +1,21 @@
-"""Proper orthogonal decomposition, of vectors in orthonormal coordinates."""
+"""Proper orthogonal decomposition (POD), of vectors in orthonormal coordinates.
+
+For columns ``X = U diag(s) V.T``, the first r columns of ``U`` leave the least sum of squared
+distances that any r vectors can: ``sum(s[r:] ** 2)``.
+"""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy import linalg
 
 from dolfinx_ddvs.arrays import Array
+
+SMALL = 200
+"""With at most this many rows or columns, a full SVD is as quick as any shortcut."""
+GRAM_REACH = 1e-6
+"""A Gram matrix, which squares the singular values, resolves those above this share of the
+first."""
 
 
 def gram_root(gram: Array) -> Array:
@@ -24,3 +35,35 @@ def pod(columns: Array) -> tuple[Array, Array]:
 def rank_for(values: Array, tolerance: float) -> int:
     """How many singular values to keep so that the rest has a norm below ``tolerance``."""
     return int(np.count_nonzero(np.cumsum(values[::-1] ** 2) > tolerance**2))
+
+
+def truncated_pod(columns: Array, tolerance: float) -> tuple[Array, Array]:
+    """The fewest directions, with their singular values, that leave less than ``tolerance``.
+
+    A large matrix goes through its Gram matrix, which is several times quicker than an SVD. What
+    that cannot resolve is taken from the remainder in another pass.
+    """
+    if min(columns.shape) <= SMALL:
+        directions, values = pod(columns)
+        rank = rank_for(values, tolerance)
+        return directions[:, :rank], values[:rank]
+    directions, values = np.zeros((len(columns), 0)), np.zeros(0)
+    tolerance = max(tolerance, 100 * np.finfo(float).eps * np.linalg.norm(columns))
+    while np.linalg.norm(columns) > tolerance and len(values) < min(columns.shape):
+        wide = columns.shape[1] >= len(columns)
+        squares, vectors = np.linalg.eigh(-(columns @ columns.T if wide else columns.T @ columns))
+        sizes = np.sqrt(np.maximum(-squares, 0))
+        wanted, resolved = (
+            rank_for(sizes, tolerance),
+            np.count_nonzero(sizes > GRAM_REACH * sizes[0]),
+        )
+        rank = max(min(wanted, int(resolved)), 1)
+        new = vectors[:, :rank] if wide else columns @ (vectors[:, :rank] / sizes[:rank])
+        if len(values) or not wide:
+            new = new - directions @ (directions.T @ new)
+            new = linalg.solve_triangular(linalg.cholesky(new.T @ new), new.T, trans="T").T
+        directions, values = np.hstack([directions, new]), np.append(values, sizes[:rank])
+        if wanted <= resolved and tolerance > GRAM_REACH * sizes[0]:
+            break
+        columns = columns - new @ (new.T @ columns)
+    return directions, values

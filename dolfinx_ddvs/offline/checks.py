@@ -3,116 +3,171 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.observation import Observation
+from dolfinx_ddvs.fom.training_inputs import TrainingInputs
+from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign
-from dolfinx_ddvs.online.compact import CompactSystem
-from dolfinx_ddvs.online.decomposed import DecomposedSystem
-from dolfinx_ddvs.online.sampled import TrainingInputs, squares_in
+from dolfinx_ddvs.online.galerkin import GalerkinSystem
+from dolfinx_ddvs.online.modal import ModalSolution
+from dolfinx_ddvs.online.norms import FieldNorm
+from dolfinx_ddvs.signals.response import take
 
 BATCH_ENTRIES = 2**17
 """Histories are computed about a megabyte at a time."""
 
-Responds: TypeAlias = CompactSystem | DecomposedSystem
 
+def responses(
+    rom: GalerkinSystem, cases: Iterable[tuple[Array, TrainingInputs]], sampled: bool = True
+) -> Iterator[tuple[ModalSolution, Array] | None]:
+    """A model's solution for each point and its inputs, or None where it has no solution.
 
-def histories(rom: Responds, cases: Iterable[tuple[Array, TrainingInputs]]) -> Iterator[Array]:
-    """A model's weighted coordinates ``(size, times)`` for each point and its trials.
-
-    They are not finite where the model has no solution.
+    Each comes with its history, which is empty unless ``sampled``.
     """
-    for trials, run in groupby(cases, key=lambda case: case[1]):
+    for inputs, run in groupby(cases, key=lambda case: case[1]):
         points = np.array([point for point, _ in run])
-        times = sum(len(trial.times) for trial in trials.each)
-        batch = max(1, BATCH_ENTRIES // max(rom.size * times, 1))
+        batch = max(1, BATCH_ENTRIES // max(rom.size * inputs.columns, 1))
         for start in range(0, len(points), batch):
             some = points[start : start + batch]
             try:
-                yield from trials.sample(rom.respond(some, trials.drive))
+                modal = rom.respond(some, inputs.drive)
             except np.linalg.LinAlgError:  # a projection of an indefinite operator can be singular
-                yield from np.full((len(some), rom.size, times), np.nan)
+                yield from [None] * len(some)
+                continue
+            histories = inputs.sample(modal) if sampled else np.zeros((1, 0, 0))
+            for index in range(len(some)):
+                rows = slice(index, index + 1)
+                yield _one(modal, rows), take(histories, rows)[0]
+
+
+def _one(modal: ModalSolution, rows: slice) -> ModalSolution:
+    arrays = (modal.rates, modal.shapes, modal.forcing, modal.start, modal.direct, modal.initial)
+    picked: list[Any] = [None if each is None else take(each, rows) for each in arrays]
+    return ModalSolution(modal.drive, *picked)
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """The richer model's ``history`` ``(size, times)`` at ``point``, times ``scale``."""
+    """The richer model at ``point``: its ``history``, the ``sizes`` in it, and its outputs."""
 
     point: Array
-    trials: TrainingInputs
+    inputs: TrainingInputs
     history: Array
-    scale: Array
-
-    @property
-    def finite(self) -> bool:
-        return bool(np.isfinite(self.history).all())
+    sizes: Array
+    observed: Array
 
 
-def references(
-    rom: Responds, gram: Any, scenarios: InputDesign, points: Iterable[Array]
-) -> list[Reference]:
-    """A model's histories, each trial scaled to the norm 1 in ``gram``."""
-    cases, found = [(point, scenarios.at(point)) for point in points], []
-    for (point, trials), history in zip(cases, histories(rom, cases), strict=True):
-        scale = trials.unit_scale(squares_in(gram, history))
-        with np.errstate(invalid="ignore"):
-            found.append(Reference(point, trials, history * scale, scale))
-    return found
+@dataclass(frozen=True, eq=False)
+class Yardstick:
+    """Measures what ``goal`` limits, on the coordinates of one model."""
+
+    goal: Goal
+    norm: FieldNorm
+    outputs: Observation
+
+    def on(self, embedding: Any) -> Yardstick:
+        """The same on coordinates that ``embedding`` maps to these."""
+        outputs = self.outputs.mapped(lambda rows: rows @ embedding)
+        return Yardstick(self.goal, self.norm.on(embedding), outputs)
+
+    def references(
+        self, rom: GalerkinSystem, design: InputDesign, points: Iterable[Array]
+    ) -> list[Reference]:
+        """A model's solutions, without those that are not finite."""
+        cases, found = [(point, design.at(point)) for point in points], []
+        field, none = self.goal.tol is not None, np.zeros(0)
+        for (point, inputs), solved in zip(cases, responses(rom, cases, field), strict=True):
+            if solved is None:
+                continue
+            modal, history = solved
+            if (suited := design.adapted(inputs, modal)) is not inputs and field:
+                history = suited.sample(modal)[0]
+            sizes = suited.sizes(self.norm, modal, history) if field else none
+            observed = suited.observe(modal, self.outputs.rows(point)) if self.goal.atol else none
+            if all(np.isfinite(each).all() for each in (history, sizes, observed)):
+                found.append(Reference(point, suited, history, sizes, observed))
+        return found
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """A model to be checked.
 
-    ``embedding`` ``(rich size, size)`` maps its coordinates to the richer model's, on which
-    ``gram`` is the L2 product.
+    ``embedding`` ``(rich size, size)`` maps its coordinates to those of the richer model, on
+    which ``yardstick`` measures.
     """
 
-    rom: Responds
+    rom: GalerkinSystem
     embedding: Any
-    gram: Any
+    yardstick: Yardstick
 
-    def errors(self, tests: Sequence[Reference]) -> list[float]:
-        found, cases = [], [(test.point, test.trials) for test in tests]
-        for test, history in zip(tests, histories(self.rom, cases), strict=True):
+    def errors(self, tests: Sequence[Reference]) -> Array:
+        """For each test, the errors that the goal limits; the others are left at 0."""
+        goal, norm = self.yardstick.goal, self.yardstick.norm
+        outputs = self.yardstick.outputs.mapped(lambda rows: rows @ self.embedding)
+        found = np.zeros((len(tests), 1 + len(goal.outputs)))
+        solutions = responses(self.rom, [(t.point, t.inputs) for t in tests], goal.tol is not None)
+        for errors, test, solved in zip(found, tests, solutions, strict=True):
+            if solved is None:
+                errors[:] = np.inf
+                continue
             with np.errstate(over="ignore", invalid="ignore"):
-                gap = test.history - self.embedding @ (history * test.scale)
-            found.append(test.trials.worst(squares_in(self.gram, gap)))
+                if goal.tol is not None:
+                    gap = test.history - self.embedding @ solved[1]
+                    errors[0] = test.inputs.error(norm.squares(gap), test.sizes)
+                if goal.atol:
+                    gap = test.observed - test.inputs.observe(solved[0], outputs.rows(test.point))
+                    errors[1:] = outputs.combine(test.inputs.worst_values(gap))
         return found
+
+    def by_itself(self) -> Candidate:
+        """The model as its own richer one, to check variants on the same coordinates against."""
+        yardstick = self.yardstick.on(self.embedding)
+        return replace(self, embedding=sparse.eye_array(self.rom.size), yardstick=yardstick)
 
 
 class WorstFirst:
-    """Tests models on references, starting with new ones and those that failed before."""
+    """Tests models on references, starting with new ones and those that failed before.
+
+    ``shares`` holds each one's latest error as a share of the goal. ``errors`` lists those of
+    the tests that the last call of `worst` ran.
+    """
 
     def __init__(self, tests: list[Reference]) -> None:
         self.references = tests
-        self.errors = np.full(len(tests), np.inf)
+        self.shares = np.full(len(tests), np.inf)
+        self.errors: list[Array] = []
 
     def add(self, tests: list[Reference]) -> None:
         self.references = self.references + tests
-        self.errors = np.concatenate([self.errors, np.full(len(tests), np.inf)])
+        self.shares = np.concatenate([self.shares, np.full(len(tests), np.inf)])
 
     def hardest(self, count: int) -> list[Reference]:
         """The references with the largest errors so far."""
-        return [self.references[i] for i in np.argsort(-self.errors, kind="stable")[:count]]
+        return [self.references[i] for i in np.argsort(-self.shares, kind="stable")[:count]]
 
     def worst(self, candidate: Candidate, limit: float = np.inf, most: int | None = None) -> float:
-        """The largest error on the ``most`` worst references, or an early one above ``limit``."""
-        order, largest = np.argsort(-self.errors, kind="stable")[:most], 0.0
-        count = len(order) if limit == np.inf else 1
+        """The largest share on the ``most`` worst references, or an early one above ``limit``."""
+        order, largest = np.argsort(-self.shares, kind="stable")[:most], 0.0
+        count, self.errors = len(order) if limit == np.inf else 1, []
         while len(order) and largest <= limit:
             some, order, count = order[:count], order[count:], 3 * count
-            self.errors[some] = candidate.errors([self.references[index] for index in some])
-            largest = max(largest, self.errors[some].max())
+            errors = candidate.errors([self.references[index] for index in some])
+            self.errors.extend(errors)
+            self.shares[some] = candidate.yardstick.goal.share(errors)
+            largest = max(largest, self.shares[some].max())
         return float(largest)
 
 
-def points_of(tests: Iterable[Reference]) -> Array:
-    return np.array([test.point for test in tests])
+def points_of(tests: Iterable[Reference]) -> list[Array]:
+    return [test.point for test in tests]
 
 
 def smallest(passes: Callable[[int], bool], low: int, high: int) -> int:
@@ -132,8 +187,8 @@ def smallest_model(
     from there the size grows by small steps, at each of which the first failure is enough.
     """
     size = smallest(lambda n: tests.worst(candidate(n), limit, 4) <= limit, low, high)
-    error = tests.worst(candidate(size))
-    while error > limit and size < high:
+    share = tests.worst(candidate(size))
+    while share > limit and size < high:
         size = min(size + 1 + size // 40, high)
-        error = tests.worst(candidate(size), limit if size < high else np.inf)
+        share = tests.worst(candidate(size), limit if size < high else np.inf)
     return size

@@ -10,10 +10,11 @@ refuses nothing.
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.backward_error import row_scales
+from dolfinx_ddvs.fom.constraints import diagonal_of, multipliers
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.fom.regularity import require_regular
 from dolfinx_ddvs.fom.solver import SingularError
@@ -31,8 +32,6 @@ SINGULAR = 1e-13
 thirty mixed problems, those that train gave above 1e-5, and those that cannot below 1e-15."""
 ROUNDING = 1e-9
 """A member that is this much smaller than the other, in balanced units, is zero."""
-ZERO_DIAGONAL = 1e-13
-"""A diagonal entry below this share of its row's scale is rounding."""
 
 
 def check_reach(operators: Operators) -> str:
@@ -55,8 +54,8 @@ def check_reach(operators: Operators) -> str:
             "a penalty such as c * div(u) * div(v) or with a stream function."
             + (" problem.solve gives the full-order solution." if t_end is None else "")
         )
-    massless = operators.free & (_diagonal(operators, operators.mass(centre)) == 0)
-    diagonal = _diagonal(operators, operators.stiffness(centre)) * (operators.free & ~constraints)
+    massless = operators.free & (diagonal_of(operators, operators.mass(centre)) == 0)
+    diagonal = diagonal_of(operators, operators.stiffness(centre)) * (operators.free & ~constraints)
     if anywhere(massless & (diagonal < 0)) and anywhere(
         (diagonal > 0) | operators.free & ~massless
     ):
@@ -72,19 +71,6 @@ def check_reach(operators: Operators) -> str:
             "projection may not determine them. Eliminate them if you can"
         )
     return ""
-
-
-def multipliers(operators: Operators) -> Array:
-    """A mask ``(rows,)`` of the unknowns that do not occur in their own equations. Collective."""
-    centre = operators.system.parameters.centre
-    stiffness = operators.stiffness(centre)
-    scales = row_scales(operators.layout, stiffness, operators.free)[1]
-    absent = abs(_diagonal(operators, stiffness)) < ZERO_DIAGONAL * scales**2
-    return operators.free & absent & (_diagonal(operators, operators.mass(centre)) == 0)
-
-
-def _diagonal(operators: Operators, matrix: sparse.csr_array) -> Array:
-    return operators.layout.spread(operators.layout.collect(matrix.diagonal()))
 
 
 def _projection_is_singular(operators: Operators, constraints: Array) -> bool:

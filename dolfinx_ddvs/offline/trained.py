@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dolfinx_ddvs.offline.checks import Responds
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.galerkin import GalerkinSystem
 from dolfinx_ddvs.online.reduced import Curve, Estimator
 from dolfinx_ddvs.system.basis import Basis
 
@@ -13,13 +14,16 @@ INTERRUPTED = "training was interrupted"
 
 @dataclass(frozen=True, eq=False)
 class Trained:
-    """``obstacle`` says what stopped the training short, and is empty if nothing did."""
+    """``errors`` are the largest seen, in the order of a `Goal`'s limits.
+
+    ``obstacle`` says what stopped the training short, and is empty if nothing did.
+    """
 
     form: str
-    rom: Responds
+    rom: GalerkinSystem
     basis: Basis
     estimator: Estimator
-    error: float
+    errors: Array
     sizes: tuple[str, ...]
     history: tuple[Curve, ...]
     obstacle: str = ""

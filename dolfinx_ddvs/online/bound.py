@@ -96,13 +96,13 @@ class ResidualBound:
         rate /= mass_ratios.max()
         error = np.exp(self.shift * t_end) * np.sqrt(residual / (rate + self.shift))
         if self.jumps is not None:
-            missed = np.kron(mass[:, None], _jumps(modal, t_end))
+            missed = np.kron(mass[:, None], jumps_of(modal, t_end))
             lifetime = t_end / max(1.0, 2 * rate * t_end)
             error += np.sqrt(lifetime * self.jumps.squares(mass_ratios, missed)).sum()
         return float(error / np.sqrt(self.mass_floor * mass_ratios.min()))
 
 
-def _jumps(modal: ModalSolution, t_end: float) -> Array:
+def jumps_of(modal: ModalSolution, t_end: float) -> Array:
     """The jumps ``(size, jumps)`` of the coordinates: away from u0 at 0, then with the signals."""
     assert modal.direct is not None
     assert modal.initial is not None

@@ -4,78 +4,130 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.bound import ResidualBound
+from dolfinx_ddvs.online.bound import ResidualBound, jumps_of
 from dolfinx_ddvs.online.compact import CompactSystem
-from dolfinx_ddvs.online.decomposed import DecomposedSystem
+from dolfinx_ddvs.online.galerkin import GalerkinSystem, Responds
+from dolfinx_ddvs.online.modal import ModalSolution
+from dolfinx_ddvs.online.norms import FieldNorm, relative
 from dolfinx_ddvs.online.reduced import ReducedSystem
-from dolfinx_ddvs.online.sampled import TimeScales, TrainingInput, squares_in
+from dolfinx_ddvs.online.residual import ResidualSketch
+from dolfinx_ddvs.online.sampled import TimeScales
 
 QUADRATURE_MARGIN = 1.2
 """Covers the quadrature of the norms in time, whose own error is below a percent."""
-ROUNDING = 1e-9
-"""Covers rounding in the eigendecomposition and in the signals' polynomials."""
+ROUNDING, LEVEL_ROUNDING = 1e-9, 1e-12
+"""Covers rounding in the eigendecomposition and in the signals' polynomials, as a share of the
+solution's size, and in the sums that hold its level, as a share of its norm."""
+SIZE_SLOPE = 5.0
+"""A size that leaves out a level changes by at most this times the change of the field."""
 TIMES_AT_ONCE = 2048
 """An input with many samples has a long quadrature, which is summed in pieces."""
+
+Pieces = list[tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
 class HierarchicalEstimator:
     """``|u - u_N| <= |u_N+ - u_N| + |u - u_N+|``, with N+ modes that include the model's N.
 
-    The model's coordinates are the ``kept`` ones of ``rom``, and ``gram`` is the L2 product
-    on all of those. The last term is bounded by ``bound`` where that exists. Elsewhere
-    ``floor``, the largest that training measured, stands for it.
+    The model's coordinates are the ``kept`` ones of ``rom``, on all of which ``gram`` is the L2
+    product and ``norm`` the norm of ``tol``. The last term is bounded by ``bound`` where that
+    exists. Elsewhere it is estimated from the residuals ``r`` in ``sketch``, as::
+
+        |u - u_N+| = |u_N+ - u_N| |r_N+| / |r_N+ - r_N|
+
+    The first and last factors belong to one field, so that their ratio says what a residual of
+    that size does at these very parameters. ``floor`` is added to it: the full-order solves' own
+    error or, in a model with no sketch, the largest error that training saw in the rich model.
     """
 
-    rom: CompactSystem | DecomposedSystem
+    rom: Responds
     kept: Array
     gram: Array | sparse.csr_array
     scales: TimeScales
     floor: float
     bound: ResidualBound | None = None
+    norm: FieldNorm | None = None
+    sketch: ResidualSketch | None = None
 
     def certifies(self) -> bool:
         return self.bound is not None
 
     def estimate(self, rom: ReducedSystem, point: Array, inputs: Mapping[str, Any]) -> float:
-        model, richer = rom.solve(point[None], inputs), self.rom.solve(point[None], inputs)
-        trial = TrainingInput.of(richer.drive, np.zeros(0), True, self.scales)
-        pieces = [
-            (trial.times[start : start + TIMES_AT_ONCE], trial.roots[start : start + TIMES_AT_ONCE])
-            for start in range(0, len(trial.times), TIMES_AT_ONCE)
-        ]
-        squares = np.zeros(2)
-        for times, roots in pieces:
-            history = richer.coordinates(times)[0] * roots
-            squares[0] += squares_in(self.gram, history).sum()
-            history[self.kept] -= model.coordinates(times)[0] * roots
-            squares[1] += squares_in(self.gram, history).sum()
+        model = cast(Responds, rom).solve(point[None], inputs)
+        richer, norm = self.rom.solve(point[None], inputs), self.norm or FieldNorm.plain(self.gram)
+        times, roots = self.scales.quadrature(richer.drive)
+        starts = range(0, len(times), TIMES_AT_ONCE)
+        pieces = [(times[i : i + TIMES_AT_ONCE], roots[i : i + TIMES_AT_ONCE]) for i in starts]
+        squares, means = np.zeros((2, len(norm.grams), 1)), np.zeros((len(norm.means), 1))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for some, weights in pieces:
+                history = richer.coordinates(some)[0] * weights
+                squares[0, :, 0] += norm.squares(history).sum(axis=1)
+                means[:, 0] += norm.means @ (history @ weights) / np.linalg.norm(roots)
+                history[self.kept] -= model.coordinates(some)[0] * weights
+                squares[1, :, 0] += norm.squares(history).sum(axis=1)
         if not np.isfinite(squares).all():
             return np.inf
-        size, gap = np.sqrt(np.maximum(squares, 0))
-        if self.bound is None:
-            rest = self.floor * size
+        sizes, (whole, gaps) = norm.sizes(squares[0], means), np.sqrt(np.maximum(squares, 0))
+        rest: Any
+        if self.bound is not None:
+            rest = self.bound.error(cast(CompactSystem, self.rom), point, richer, pieces)
+            # The true solution is at least this large.
+            sizes = np.maximum(sizes - np.where(sizes < whole, SIZE_SLOPE, 1) * rest, 0)
         else:
-            assert isinstance(self.rom, CompactSystem)
-            rest = self.bound.error(self.rom, point, richer, pieces)
-            size -= rest  # the true solution is at least this large
-        if gap + rest == 0:
+            rest = self.floor * sizes
+            if self.sketch is not None:
+                ratio = self._residual_ratio(self.sketch, point, model, richer, pieces)
+                rest = rest + (gaps + LEVEL_ROUNDING * whole) * ratio
+        if not np.any(gaps + rest):
             return 0.0
-        if not size > 0:
-            return np.inf
+        errors = relative(QUADRATURE_MARGIN * (gaps + rest) + LEVEL_ROUNDING * whole, sizes)
         signals = 0.0 if self.scales.fastest is None else richer.drive.error
-        return float(QUADRATURE_MARGIN * (gap + rest) / size + signals + ROUNDING)
+        return float(errors.max() + signals + ROUNDING)
+
+    def _residual_ratio(
+        self,
+        sketch: ResidualSketch,
+        point: Array,
+        model: ModalSolution,
+        richer: ModalSolution,
+        pieces: Pieces,
+    ) -> float:
+        """``|r_N+| / |r_N+ - r_N|``. A trace of ``u_N+`` keeps that finite where the two agree."""
+        excitation = cast(GalerkinSystem, self.rom).excitation
+        stiffness, mass = sketch.operators(point)
+        loads = sketch.loads @ excitation.load_weights(point[None])[0]
+        t_end, squares = excitation.signals.t_end, np.zeros(3)
+
+        def applied(modal: ModalSolution, columns: Any, times: Array) -> Array:
+            if t_end is None:
+                return stiffness[:, columns] @ modal.coordinates(times)[0]
+            coordinates, slopes = modal.with_derivatives(times)
+            return stiffness[:, columns] @ coordinates[0] + mass[:, columns] @ slopes[0]
+
+        for times, roots in pieces:
+            rich = applied(richer, slice(None), times)
+            residual = loads @ richer.drive.values(times)[0] - rich
+            parts = np.array([residual, rich - applied(model, self.kept, times), rich])
+            squares += ((parts * roots) ** 2).sum(axis=(1, 2))
+        if t_end is not None and excitation.fixed:  # a jump that the modes miss is an impulse
+            rich = mass @ jumps_of(richer, t_end)
+            parts = np.array([rich, rich - mass[:, self.kept] @ jumps_of(model, t_end)])
+            squares[:2] += sketch.shift * (parts**2).sum(axis=(1, 2))
+        residual, gap, whole = np.sqrt(squares)
+        return float(relative(residual, gap + LEVEL_ROUNDING * whole))
 
 
 @dataclass(frozen=True)
 class KnownError:
-    """The error of a full-order solution, as its convergence in time showed it."""
+    """The error of a full-order solution, from its convergence in time and from its residual."""
 
     error: float
 

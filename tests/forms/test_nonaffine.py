@@ -197,7 +197,7 @@ def test_lost_positivity_is_caught(few_terms):
 
 
 def test_a_limit_set_by_rounding_is_reported(monkeypatch):
-    monkeypatch.setattr(nonaffine._Comparison, "worst", lambda *_: 0.5)
+    monkeypatch.setattr(nonaffine._Comparison, "worst", lambda *_: np.array([0.5, 0.0]))
     s = square(4)
     with pytest.warns(ddvs.ToleranceWarning, match=r"rounding limits the interpolation of exp"):
         ddvs.reduce(steady(s, exp(s.parameter("p", 0, 1) * s.x[0])).problem(), TOL)

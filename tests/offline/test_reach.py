@@ -64,7 +64,7 @@ IN_REACH = {
 @pytest.mark.parametrize("name", OUT_OF_REACH)
 def test_stokes_flow_that_cannot_be_reduced_is_refused(name):
     with pytest.raises(ValueError, match=r"Stokes.*pressure.*penalty"):
-        reach(OUT_OF_REACH[name]())
+        ddvs.reduce(OUT_OF_REACH[name]())
 
 
 @pytest.mark.parametrize("name", IN_REACH)

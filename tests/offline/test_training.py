@@ -12,7 +12,7 @@ from ufl import grad, inner
 import dolfinx_ddvs as ddvs
 from cases import examples
 from cases.reference import TimeLoop, unseen
-from dolfinx_ddvs.offline.snapshots import Snapshots
+from dolfinx_ddvs.offline.context import Context
 
 TIMES = np.linspace(0, 1, 7)
 FORMS = ["compact", "decomposed"]
@@ -126,14 +126,14 @@ def test_max_modes_gives_the_best_model_with_a_warning(disc, form):
     ("form", "after"), [("compact", 0), ("compact", 3), ("decomposed", 3), ("decomposed", 13)]
 )
 def test_ctrl_c_gives_the_best_model_so_far(form, after, monkeypatch):
-    problem, take = examples.blocks(2, 16).problem(), Snapshots.take
+    problem, take = examples.blocks(2, 16).problem(), Context.take
 
     def interrupted(self, point):
         if len(self.taken) == after:
             raise KeyboardInterrupt
         return take(self, point)
 
-    monkeypatch.setattr(Snapshots, "take", interrupted)
+    monkeypatch.setattr(Context, "take", interrupted)
     if after == 0:
         with pytest.raises(KeyboardInterrupt):
             ddvs.reduce(problem, 1e-6, form=form)

@@ -11,14 +11,15 @@ import numpy as np
 from scipy import special
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.fom.full_order import FullOrder, FullSolution
+from dolfinx_ddvs.fom.full_order import Accuracy, FullOrder, FullSolution
 from dolfinx_ddvs.fom.solver import SingularError
+from dolfinx_ddvs.fom.training_inputs import TrainingInputs
+from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.ddvs.frequency import FrequencyProblem
 from dolfinx_ddvs.offline.sampling.points import Sampler
-from dolfinx_ddvs.offline.sampling.training_inputs import given_input, time_scales
-from dolfinx_ddvs.offline.snapshots import ACCURACY_SHARE, BEST_ACCURACY, gap_squares
+from dolfinx_ddvs.offline.sampling.training_inputs import given_inputs, time_scales
+from dolfinx_ddvs.offline.snapshots import true_error
 from dolfinx_ddvs.online.ddvs.fourier import FourierSystem, FourierTrajectories
-from dolfinx_ddvs.online.sampled import TrainingInputs, squares_in
 from dolfinx_ddvs.system.basis import Basis
 
 POINTS, MORE_POINTS = 12, 48
@@ -46,23 +47,21 @@ class _Reference:
     problem: FrequencyProblem
     point: Array
     solution: FullSolution
-    trials: TrainingInputs
+    inputs: TrainingInputs
 
     def compare(self, basis: Basis, solved: FourierTrajectories) -> Errors:
-        trial, full, product = self.trials.each[0], self.solution, self.problem.operators.product
+        run, full, product = self.inputs, self.solution, self.problem.operators.product
         if not np.isfinite(solved.spectra).all():
             return Errors(np.inf, np.inf)
-        history = solved.coordinates(trial.times)[0] * trial.roots
-        time, weights = np.linalg.qr(full.history.T)
-        gaps = gap_squares(product, full.fields @ weights.T, time.T, basis.expand, history)
-        sizes, zero = squares_in(full.gram, full.history), np.zeros(1)
+        history = solved.coordinates(run.times)[0] * run.roots
+        sizes, zero = full.norm.squares(full.history), np.zeros(1)
         gap = (
             basis.expand(solved.coordinates(zero)[0])
             - full.fields @ full.modal.coordinates(zero)[0]
         )
         return Errors(
-            _ratio(self.trials.worst(gaps), self.trials.worst(sizes)),
-            _ratio(abs(product(gap, gap)[0, 0]), (sizes / trial.roots**2).max()) ** 0.5,
+            true_error(self.problem.operators, full, run, basis.expand, history),
+            _ratio(abs(product(gap, gap)[0, 0]), (sizes / run.roots**2).max()) ** 0.5,
         )
 
     def floor(self, rom: FourierSystem) -> Errors:
@@ -86,7 +85,7 @@ def measure(
     computed, and given as zero.
     """
     sampler, full_order = Sampler(problem.system, seed), FullOrder(problem.operators)
-    accuracy = float(np.clip(ACCURACY_SHARE * tol, BEST_ACCURACY, COARSEST_REFERENCE))
+    accuracy = float(np.clip(budget.FULL_ORDER * tol, budget.BEST_ACCURACY, COARSEST_REFERENCE))
     window, start, seen = -1.0, 0.0, set()
     try:
         for count in (POINTS, MORE_POINTS):
@@ -94,9 +93,9 @@ def measure(
                 if point.tobytes() in seen:
                     continue
                 seen.add(point.tobytes())
-                trials = _trials(problem, rom, point)
-                solution = full_order.solve(point, trials, accuracy)
-                reference = _Reference(problem, point, solution, trials)
+                inputs = _inputs(problem, rom, point)
+                solution = full_order.solve(point, inputs, Accuracy(accuracy))
+                reference = _Reference(problem, point, solution, inputs)
                 errors = reference.compare(basis, rom.solve(point[None], {}))
                 if errors.window > window:
                     window, worst = errors.window, reference
@@ -110,18 +109,18 @@ def measure(
     return Errors(window, start), floor
 
 
-def _trials(problem: FrequencyProblem, rom: FourierSystem, point: Array) -> TrainingInputs:
+def _inputs(problem: FrequencyProblem, rom: FourierSystem, point: Array) -> TrainingInputs:
     """A rule in time that resolves both the solution and the ripples of the Fourier sum."""
     signals = problem.system.signals
     assert signals.t_end is not None
-    trial = given_input(signals, point, {}, time_scales(problem.operators, point[None]))
+    run = given_inputs(signals, point, {}, time_scales(problem.operators, point[None]))
     radians = rom.frequencies[-1] * signals.t_end
     cells = min(int(radians / CELL_RADIANS) + 1, MOST_CELLS * len(rom.frequencies))
-    edges = np.union1d(trial.times, np.linspace(0, signals.t_end, cells + 1))
+    edges = np.union1d(run.times, np.linspace(0, signals.t_end, cells + 1))
     nodes, weights = special.roots_sh_legendre(CELL_POINTS)
     widths = np.diff(edges)[:, None]
     times, roots = edges[:-1, None] + widths * nodes, np.sqrt(widths * weights)
-    return TrainingInputs([replace(trial, times=times.ravel(), roots=roots.ravel())])
+    return replace(run, times=times.ravel(), roots=roots.ravel())
 
 
 def _ratio(gap: float, size: float) -> float:

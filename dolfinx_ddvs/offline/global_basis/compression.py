@@ -1,167 +1,230 @@
-"""The fewest modes of a rich space that meet the tolerance."""
+"""The order of a rich space's modes, so that the first few suffice.
+
+For ``tol`` it is a POD in L2 of the rich model's histories at many points, with weights that move
+the least squares towards the smallest maximum (Lawson's iteration).
+
+For ``atol`` it is a POD in the energy product. A Galerkin model's error in an output is the energy
+product of two errors, the solution's and that of the adjoint solution whose load is the output's
+functional. So the rich model's adjoint responses join its own, where that saves modes.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.linalg.krylov import Schedule
-from dolfinx_ddvs.linalg.pod import pod, rank_for
-from dolfinx_ddvs.offline.checks import (
-    Candidate,
-    Reference,
-    WorstFirst,
-    points_of,
-    references,
-    smallest,
-    smallest_model,
-)
-from dolfinx_ddvs.offline.global_basis.space import Projection
-from dolfinx_ddvs.offline.schedule import TIME_SHARE, cheapest_schedule
-from dolfinx_ddvs.offline.snapshots import Snapshots
-from dolfinx_ddvs.online.reduced import Curve
+from dolfinx_ddvs.linalg.pod import truncated_pod
+from dolfinx_ddvs.offline import budget
+from dolfinx_ddvs.offline.checks import Candidate, Reference, WorstFirst, Yardstick, smallest
+from dolfinx_ddvs.offline.context import Context
+from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
+from dolfinx_ddvs.offline.truncation import Family, Truncation, truncate
 
-TRAINING_SHARE = 0.55
-"""The share of ``tol`` that the model may use on the points that chose its modes."""
-CHECK_SHARE = 0.72
-"""The share on fresh points. The rest is for the rich space, and for points that no one saw."""
-POINTS_PER_PARAMETER, MOST_POINTS = 24, 192
+POINTS_PER_PARAMETER, MOST_POINTS, FEWEST_POINTS = 24, 192, 12
 MOST_HISTORY_ENTRIES = 5e7
 """The references may take 400 MB."""
-MOST_ROUNDS = 8
-SCHEDULED_ROUNDS = 4
-"""A model that has failed this often does without the shortcut of a few frequencies."""
+MOST_WORK = 4e9
+"""The number of points times the cube of the rich size: a second or two of eigenproblems."""
+FACTOR_CUT = 1e-2
+"""Each point's responses are kept for the POD to this share of the resolution."""
 REWEIGHTINGS = 5
 LEAST_WEIGHT = 0.1
 """Easy points keep this much weight, or the modes would fit the hard ones alone."""
-HARDEST = 6
+OUTPUT_POINTS = 32
+"""The points whose responses order the modes for outputs. Each needs its adjoint responses."""
+ADJOINT_WEIGHTS = (1.0, 0.0)
+"""With many more outputs than inputs, adjoint responses cost more modes than they save."""
 WHITENING_LIMIT = 1e6
 """Modes are made orthonormal in the mass matrix if its condition number is below this."""
 
 
 @dataclass(frozen=True, eq=False)
 class Compression:
-    """``ordering`` ``(rich, rich)`` recombines the modes so that the first ``modes`` suffice."""
+    """``ordering`` ``(rich, rich)`` recombines the modes; the first ``cut.index`` suffice."""
 
     ordering: Array
-    modes: int
-    schedule: Schedule | None = None
-    error: float = 0.0
-    history: tuple[Curve, ...] = ()
+    cut: Truncation
 
 
-def compress(snapshots: Snapshots, rich: Projection, max_modes: int | None) -> Compression:
-    """Order the rich modes by a weighted POD of the rich model's trajectories, and cut them off.
-
-    The cut must then hold on fresh points, and on neighbours of the worst ones.
-    """
-    if rich.modes == 0:
-        return Compression(np.zeros((0, 0)), 0)
-    search, most = _Search(snapshots, rich), min(rich.modes, max_modes or rich.modes)
-    tol, sampler, tests = snapshots.tol, snapshots.sampler, search.tests
-    limit, modes = TRAINING_SHARE * tol, 1
-    search.reorder(smallest(lambda n: tests.worst(search.model(n), limit, 12) <= limit, 1, most))
-    failed: list[Array] = []
-    for attempt in range(MOST_ROUNDS):
-        modes = smallest_model(search.model, tests, limit, modes, most)
-        model = search.model(modes)
-        if attempt < SCHEDULED_ROUNDS:
-            points = np.vstack(
-                [search.seeds(tests, HARDEST), sampler.candidates(search.count // 4), *failed]
-            )
-            gram, share = model.embedding.T @ rich.gram @ model.embedding, TIME_SHARE / 2**attempt
-            model = replace(
-                model, rom=cheapest_schedule(model.rom, gram, snapshots, points, share * tol)
-            )
-        fresh = WorstFirst(search.references(sampler.candidates(search.count // 2)))
-        error = max(tests.worst(model, most=HARDEST), fresh.worst(model))
-        for _ in range(2):
-            points = np.vstack([search.seeds(fresh, 2), search.seeds(tests, 2)])
-            fresh.add(search.references(sampler.near(points, search.count // 6)))
-            error = max(error, fresh.worst(model, most=search.count // 6))
-        snapshots.report("compression", modes, error)
-        if error <= CHECK_SHARE * tol or (modes == most and not model.rom.schedule):
-            break
-        tests.add([each for each in fresh.hardest(2 * HARDEST) if each.finite])
-        failed.append(points_of(fresh.hardest(HARDEST)))
-    return Compression(search.ordering, modes, model.rom.schedule, error, (search.curve(modes),))
+def compress(context: Context, space: GlobalSpace, max_modes: int | None) -> Compression:
+    """Order the rich modes, and cut them off."""
+    modes = space.projection.modes
+    if modes == 0:
+        return Compression(
+            np.zeros((0, 0)), Truncation(0, None, np.zeros(len(context.goal.limits)))
+        )
+    search = _Search(context, space, min(modes, max_modes or modes))
+    ordering = search.ordering()
+    model = search.family(ordering, search.yardstick)
+    family = Family("compact", model, 1, search.most, search.references, search.count)
+    return Compression(ordering, truncate(context, family, search.tests))
 
 
 class _Search:
-    """Training points with the rich model's trajectories, and the order of modes that they give."""
+    """Training points with the rich model's responses, and the order of modes that they give."""
 
-    def __init__(self, snapshots: Snapshots, rich: Projection) -> None:
-        self._snapshots, self._rich = snapshots, rich
-        self._fixed = snapshots.operators.excitation.fixed
-        self._fastest = snapshots.scenarios.scales.fastest
-        self._rom = rich.rom(snapshots.spectrum, self._fastest)
-        space = snapshots.operators.system.parameters
-        self._centre, self._mass = space.centre, rich.at(space.centre)[1]
-        room = MOST_HISTORY_ENTRIES / (2 * rich.modes * len(snapshots.taken[-1].scale))
-        self.count = int(max(min(POINTS_PER_PARAMETER * (len(space) + 1), MOST_POINTS, room), 12))
-        seen = [snapshot.point for snapshot in snapshots.taken][-self.count // 2 :]
-        tests = self.references(np.vstack([seen, snapshots.sampler.candidates(self.count)]))
-        self.tests = WorstFirst([test for test in tests if test.finite])
-        self._factors = []
-        for test in self.tests.references:
-            directions, sizes = pod(test.history[self._fixed :])
-            rank = rank_for(sizes, 1e-2 * snapshots.tol)
-            self._factors.append(directions[:, :rank] * sizes[:rank])
-        self._order(self._directions(np.ones(len(self._factors))))
+    def __init__(self, context: Context, space: GlobalSpace, most: int) -> None:
+        self._context, self._rich, self.most = context, space.projection, most
+        self._fixed, modes = context.operators.excitation.fixed, space.projection.modes
+        self._fastest = context.design.scales.fastest
+        self._rom = self._rich.rom(context.spectrum, self._fastest)
+        self.yardstick = context.yardstick(space.norm(context.floor), space.basis())
+        parameters = context.operators.system.parameters
+        self._stiffness, self._mass = self._rich.at(parameters.centre)
+        columns = context.taken[-1].inputs.columns if context.goal.tol else 1
+        room = min(MOST_HISTORY_ENTRIES / (2 * modes * columns), MOST_WORK / modes**3)
+        wanted = min(POINTS_PER_PARAMETER * (len(parameters) + 1), MOST_POINTS)
+        self.count = int(max(min(wanted, room), FEWEST_POINTS))
+        seen = [snapshot.point for snapshot in context.taken]
+        seen = seen[: self.count // 4] + seen[-self.count // 4 :]
+        self.tests = WorstFirst(self.references([*seen, *context.sampler.candidates(self.count)]))
+        self._limit = budget.FITTED * budget.cut_share("compact")
 
-    def references(self, points: Array) -> list[Reference]:
-        unique = np.unique(points, axis=0) if points.size else points[:1]
-        return references(self._rom, self._rich.gram, self._snapshots.scenarios, unique)
+    def references(self, points: list[Array]) -> list[Reference]:
+        unique = {point.tobytes(): point for point in points}.values()
+        self._context.meter.step("solving the rich model")
+        return self.yardstick.references(self._rom, self._context.design, unique)
 
-    def seeds(self, tests: WorstFirst, count: int) -> Array:
-        return points_of(tests.hardest(count)) if tests.references else self._centre[None]
+    def family(self, ordering: Array, yardstick: Yardstick) -> Callable[[int], Candidate]:
+        """The model on the first n of the modes ``ordering``, as a function of n."""
+        embedding = linalg.block_diag(np.eye(self._fixed), ordering[:, : self.most])
+        projection = self._rich.on(ordering[:, : self.most])
+        rom = projection.rom(self._context.spectrum, self._fastest)
 
-    def _directions(self, weights: Array) -> Array:
-        """The weighted POD, completed to a basis of the rich space."""
-        weighted = [weight * each for weight, each in zip(weights, self._factors, strict=True)]
-        return pod(np.hstack([*weighted, np.zeros((self._rich.modes,) * 2)]))[0]
+        def model(modes: int) -> Candidate:
+            self._context.meter.step(f"trying {modes} modes")
+            return Candidate(rom.leading(modes), embedding[:, : self._fixed + modes], yardstick)
 
-    def _order(self, directions: Array) -> None:
-        self._pod = self.ordering = directions
-        mass = directions.T @ self._mass @ directions
-        extremes = np.linalg.eigvalsh((mass + mass.T) / 2)[[0, -1]]
-        if extremes[0] > extremes[1] / WHITENING_LIMIT:
-            root = np.linalg.cholesky((mass + mass.T) / 2)
-            self.ordering = linalg.solve_triangular(root, directions.T, lower=True).T
-        self._embedding = linalg.block_diag(np.eye(self._fixed), self.ordering)
-        self._ordered = self._rich.on(self.ordering).rom(self._snapshots.spectrum, self._fastest)
+        return model
 
-    def reorder(self, modes: int) -> None:
-        """Move the POD's least squares towards the smallest maximum (Lawson's iteration).
+    def ordering(self) -> Array:
+        """Combinations ``(rich, rich)`` of the modes, in order."""
+        goal, tests = self._context.goal, self.tests
+        directions, modes = np.eye(self._rich.modes), 0
+        if goal.tol is not None and tests.references:
+            yardstick = replace(self.yardstick, goal=replace(goal, atol={}))
+            factors = [self._field_factor(test) for test in tests.references]
+            directions, modes = self._minimax(factors, None, tests, yardstick)
+        if goal.atol and tests.references:
+            own = self._for_outputs()
+            # The field's modes, and then those of both orders in turn.
+            turns = np.stack([own, np.roll(directions, -modes, axis=1)], axis=2)
+            both = np.hstack([directions[:, :modes], turns.reshape(len(own), -1)])
+            directions = np.linalg.qr(both[:, : len(own)])[0] if modes else own
+        return self._whitened(directions)
 
-        Projection errors are cheap, and stand in for Galerkin errors by their present ratio.
+    def _field_factor(self, test: Reference) -> Array:
+        return self._compressed(test.history[self._fixed :] * test.inputs.scale(test.sizes))
+
+    def _compressed(self, columns: Array) -> Array:
+        directions, sizes = truncated_pod(columns, FACTOR_CUT * self._context.resolution)
+        return directions * sizes
+
+    def _for_outputs(self) -> Array:
+        goal = self._context.goal
+        yardstick = replace(self.yardstick, goal=replace(goal, tol=None))
+        energy = self._stiffness + self._context.spectrum.shift * self._mass
+        try:
+            root = linalg.cholesky((energy + energy.T) / 2)
+        except linalg.LinAlgError:  # there is no energy
+            root = np.eye(len(energy))
+        count = min(OUTPUT_POINTS, max(self.count // 3, FEWEST_POINTS))
+        tests = WorstFirst(
+            self.tests.references[: count // 2] + self.tests.references[count // 2 :][-count // 2 :]
+        )
+        pairs = [self._output_factors(test, root) for test in tests.references]
+        found = []
+        for weight in ADJOINT_WEIGHTS:
+            factors = [np.hstack([own, weight * adjoint]) for own, adjoint in pairs]
+            found.append(self._minimax(factors, root, tests, yardstick))
+        return min(found, key=lambda each: each[1])[0]
+
+    def _output_factors(self, test: Reference, root: Array) -> tuple[Array, Array]:
+        """The responses and the adjoint ones in energy coordinates, each scaled to the root of the
+        product of their sizes, since an output's error is the product of their errors."""
+        context, inputs, outputs = self._context, test.inputs, self.yardstick.outputs
+        system = self._rom.descriptor(test.point[None])
+        history = inputs.sample(system.respond(inputs.drive))[0, self._fixed :]
+        own = root @ (history * inputs.scale(np.ones((1, 1)), always=True))
+        limits = context.goal.limits[1:][outputs.owners] / outputs.factors.clip(1e-300)
+        loads = outputs.rows(test.point)[:, self._fixed :].T / limits
+        loads = loads[:, ~outputs.is_peak[outputs.owners]]
+        if system.eigen is None:
+            adjoint = np.linalg.solve(system.stiffness[0].T, loads)
+        else:
+            eigen, shifts = system.eigen, context.design.frequencies[::2]
+            states = (eigen.right[0].T @ loads)[:, :, None] / (
+                eigen.rates[0, :, None, None] + shifts
+            )
+            states = states.reshape(len(states), -1)
+            states = np.hstack([states, -1j * states])
+            adjoint = (
+                eigen.left[0].T @ (states if eigen.left.dtype == complex else states.real)
+            ).real
+        adjoint = root @ adjoint
+        sizes = [float(np.linalg.norm(each)) or 1.0 for each in (own, adjoint)]
+        own, adjoint = (
+            self._compressed(each / size) * np.sqrt(np.prod(sizes))
+            for each, size in zip((own, adjoint), sizes, strict=True)
+        )
+        return own, adjoint
+
+    def _minimax(
+        self, factors: list[Array], root: Array | None, tests: WorstFirst, yardstick: Yardstick
+    ) -> tuple[Array, int]:
+        """Orthonormal modes in the order of a reweighted POD, and about how many are needed.
+
+        ``factors`` hold each test's responses times ``root``. Projection errors are cheap, and
+        stand in for the tests' errors by their ratio under the first, unweighted order.
         """
-        if modes == self._rich.modes or not self._factors:
-            return
-        tiny = 1e-3 * self._snapshots.tol
+        unit = max(float(np.linalg.norm(each)) for each in factors) or 1.0
+        tolerance = FACTOR_CUT * self._context.resolution * (1.0 if root is None else unit)
+
+        def weighted(weights: Array) -> Array:
+            columns = np.hstack([w * each for w, each in zip(weights, factors, strict=True)])
+            return truncated_pod(columns, LEAST_WEIGHT * tolerance)[0]
+
+        def modes_of(directions: Array) -> Array:
+            modes = directions if root is None else linalg.solve_triangular(root, directions)
+            return np.linalg.qr(modes, mode="complete")[0]
+
+        def needed(modes: Array) -> tuple[int, Candidate]:
+            model, limit = self.family(self._whitened(modes), yardstick), self._limit
+            count = smallest(lambda n: tests.worst(model(n), limit, 12) <= limit, 1, self.most)
+            return count, model(count)
 
         def projection_errors(directions: Array) -> Array:
-            rest = directions[:, modes:].T
-            return tiny + np.array([np.linalg.norm(rest @ factor) for factor in self._factors])
+            kept = directions[:, :count]
+            errors = [np.linalg.norm(each - kept @ (kept.T @ each)) for each in factors]
+            return tolerance / 10 + np.array(errors)
 
-        directions, weights = self._pod, np.ones(len(self._factors))
-        self.tests.worst(self.model(modes))
-        ratios = (tiny + np.minimum(self.tests.errors, 1)) / projection_errors(directions)
+        weights = np.ones(len(factors))
+        directions = weighted(weights)
+        count, model = needed(modes_of(directions))
+        if count >= directions.shape[1]:
+            return modes_of(directions), count
+        tests.worst(model)
+        ratios = np.clip(tests.shares, 1e-3, 1e3) / projection_errors(directions)
         for _ in range(REWEIGHTINGS):
             weights = weights * np.sqrt(ratios * projection_errors(directions))
             weights = np.maximum(weights / weights.max(), LEAST_WEIGHT)
-            directions = self._directions(weights)
-        self._order(directions)
+            directions = weighted(weights)
+        modes = modes_of(directions)
+        return modes, count if root is None else needed(modes)[0]
 
-    def model(self, modes: int) -> Candidate:
-        embedding = self._embedding[:, : self._fixed + modes]
-        return Candidate(self._ordered.leading(modes), embedding, self._rich.gram)
+    def _whitened(self, directions: Array) -> Array:
+        if not self._whitens:
+            return directions
+        mass = directions.T @ self._mass @ directions
+        root = np.linalg.cholesky((mass + mass.T) / 2)
+        return linalg.solve_triangular(root, directions.T, lower=True).T
 
-    def curve(self, modes: int) -> Curve:
-        sizes = np.unique(np.linspace(1, modes, 10).round().astype(int))
-        tests = WorstFirst(self.tests.hardest(3))
-        errors = [tests.worst(self.model(size)) for size in sizes]
-        return Curve("compressed, at the hardest points", sizes, np.array(errors))
+    @cached_property
+    def _whitens(self) -> bool:
+        extremes = np.linalg.eigvalsh((self._mass + self._mass.T) / 2)[[0, -1]]
+        return bool(extremes[0] > extremes[1] / WHITENING_LIMIT)

@@ -1,76 +1,87 @@
-"""Where in frequency and parameters a compact model leaves the largest residual."""
+"""Where in frequency and parameters a compact model leaves the largest residual.
+
+At each shift s, the model's residual ``r`` is tested with ``(A0 + s M0)^-1 w``, where ``A0`` and
+``M0`` are taken at the centre and ``w`` is white noise. That costs a few solves once, and nothing
+of mesh size for each point. Where a coefficient is far below its central value, a small residual
+means a large error. So the norm is calibrated at each point on a field whose image is known: the
+part ``y`` of the solution that the newest modes hold::
+
+    indicator^2 = sum_s (s_0 / s) |r|^2 |y|^2 / |(A + s M) y|^2  /  sum_s (s_0 / s) |u|^2
+
+It only chooses where to solve next: full-order solves decide when to stop.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
-from dolfinx_ddvs.offline.snapshots import Snapshots
+from dolfinx_ddvs.offline.residual import TESTS, random_tests
 from dolfinx_ddvs.online.compact import CompactSystem
 
-SKETCH = 12
-"""Random test fields for each frequency. They give a norm to about 20 %, enough to rank by."""
 REFRESHED_AT_ONCE = 24
+MOST_WORK = 1e10
+"""The number of candidates times the cube of the size: about a second of dense solves."""
+NEWEST = 1 / 3
+"""The share of the modes on which the norm is calibrated."""
+NEIGHBOURS = 8
+"""Points near each worst one join the candidates, so that the search climbs to a maximum."""
 
 
 class Indicator:
-    """Ranks ``candidates`` by ``|(A0 + s M0)^-1 r|``, with r the residual at frequency s.
+    """Ranks up to ``most`` candidates, and the neighbours of those that it has given out."""
 
-    ``A0`` and ``M0`` are taken at the centre, and the norm is sketched with random fields, so
-    that it costs a few solves once and nothing of mesh size for each candidate. It only chooses
-    where to solve next: full-order solves decide when to stop.
-    """
-
-    def __init__(self, snapshots: Snapshots, space: GlobalSpace, candidates: Array) -> None:
-        operators, full_order = snapshots.operators, snapshots.full_order
-        layout, centre = operators.layout, operators.system.parameters.centre
-        self._space, self._candidates = space, candidates
-        self._values = np.full(len(candidates), np.inf)
-        self._sizes = np.full(len(candidates), -1)
-
-        full_order.factor(centre)
-        self._frequencies = full_order.shifts
-        # Seeded by rank: it is the owned rows that are drawn.
-        noise = np.random.default_rng(layout.comm.rank).standard_normal((layout.size, SKETCH))
-        noise *= np.sqrt(operators.row_sizes(operators.norm))[:, None]
-        noise[layout.owned :] = 0
-        solvers = full_order.solvers[: len(self._frequencies)]
-        self._tests = np.hstack([solver.solve(noise) for solver in solvers])
-        self._loads = layout.dot(operators.system.loads.vectors, self._tests).T
+    def __init__(self, context: Context, space: GlobalSpace, most: int) -> None:
+        operators, full_order = context.operators, context.full_order
+        self._context, self._space, self._most = context, space, most
+        self._candidates = np.zeros((0, len(operators.system.parameters)))
+        self._values, self._sizes = np.zeros(0), np.zeros(0, int)
+        self._tests, self._shifts = random_tests(full_order), full_order.shifts
+        self._loads = operators.layout.dot(operators.system.loads.vectors, self._tests).T
         self._terms = np.zeros((operators.terms.count - 1, self._tests.shape[1], 0))
 
-        # Each signal stands in as a step of its own size; each input gets a column to itself.
-        trial = snapshots.scenarios.at(centre).each[0]
-        levels = np.linalg.norm(trial.drive.values(trial.times)[0] * trial.roots, axis=1)
-        of_inputs = snapshots.scenarios.of_inputs.values()
-        self._mix = np.zeros((len(levels) + 1, 1 + len(of_inputs)))
-        self._mix[:, 0] = [*levels / np.linalg.norm(trial.roots), 1]
-        for column, (signals, _) in enumerate(of_inputs, start=1):
-            self._mix[signals, column] = 1
+        # Each signal stands in as a step of its own size; each channel gets a column to itself.
+        inputs = context.design.at(operators.system.parameters.centre)
+        levels = np.linalg.norm(inputs.drive.values(inputs.times)[0] * inputs.roots, axis=1)
+        self._mix = np.append(levels / np.linalg.norm(inputs.roots), 1)[:, None]
+        if inputs.channels:
+            self._mix = np.hstack([self._mix, np.pad(inputs.channels.mix, [(0, 1), (0, 0)])])
 
     def pop_worst(self, rom: CompactSystem) -> Array | None:
-        """The worst candidate that has not been given out yet."""
-        self._catch_up()
+        """The worst candidate at which the full order has not been solved."""
+        sampler, room = self._context.sampler, MOST_WORK / max(rom.modes, 1) ** 3
+        if not len(self._candidates):
+            self._add(sampler.candidates(int(np.clip(room, REFRESHED_AT_ONCE, self._most))))
+        at_once = int(np.clip(room / 16, 2, REFRESHED_AT_ONCE))
         while True:
             # Residuals mostly shrink as modes are added, so only the leaders need a new look.
             order = np.argsort(-self._values, kind="stable")
-            if self._values[order[0]] < 0:
+            if not len(order) or self._values[order[0]] < 0:
                 return None
             if self._sizes[order[0]] == rom.modes:
-                self._values[order[0]] = -1
-                return self._candidates[order[0]]
-            stale = order[(self._sizes[order] != rom.modes) & (self._values[order] >= 0)]
-            stale = stale[:REFRESHED_AT_ONCE]
-            self._values[stale] = self._residuals(rom, self._candidates[stale])
+                self._values[order[0]], worst = -1, self._candidates[order[0]]
+                if self._context.is_new(worst):
+                    self._add(sampler.near(worst[None], min(NEIGHBOURS, at_once)))
+                    return worst
+                continue
+            stale = order[(self._sizes[order] != rom.modes) & (self._values[order] >= 0)][:at_once]
+            self._context.meter.step("searching for the worst point")
+            self._values[stale] = self.residuals(rom, self._candidates[stale])
             self._sizes[stale] = rom.modes
 
-    def discard(self, point: Array) -> None:
-        self._values[(self._candidates == point).all(axis=1)] = -1
+    def _add(self, points: Array) -> None:
+        points = points[[self._context.is_new(point) for point in points]]
+        self._candidates = np.vstack([self._candidates, points])
+        self._values = np.append(self._values, np.full(len(points), np.inf))
+        self._sizes = np.append(self._sizes, np.full(len(points), -1))
 
     def _catch_up(self) -> None:
         space, known = self._space, self._terms.shape[2]
         fixed = space.fixed.shape[1]
+        if known == fixed + space.projection.modes:
+            return
         new = np.hstack([space.fixed[:, known:], space.modes[:, max(known - fixed, 0) :]])
         columns = [
             space.operators.layout.dot(self._tests[term.rows], term.matrix @ new[term.rows])
@@ -78,7 +89,9 @@ class Indicator:
         ]
         self._terms = np.concatenate([self._terms, np.array(columns)], axis=2)
 
-    def _residuals(self, rom: CompactSystem, points: Array) -> Array:
+    def residuals(self, rom: CompactSystem, points: Array) -> Array:
+        """The squared indicator at each point, for the run or the channel that has the largest."""
+        self._catch_up()
         excitation, fixed = rom.excitation, rom.excitation.fixed
         weights = rom.stiffness.coefficients(points), rom.mass.coefficients(points)
         stiffness, mass = rom.stiffness.combine(weights[0]), rom.mass.combine(weights[1])
@@ -86,8 +99,8 @@ class Indicator:
         known = excitation.fixed_weights(points)
         lifts, initial = known[:, :, :-1] @ self._mix[:-1], known[:, :, -1:] @ self._mix[-1:]
         errors, sizes = np.zeros((2, len(points), self._mix.shape[1]))
-        for index, s in enumerate(self._frequencies):
-            rows = slice(index * SKETCH, (index + 1) * SKETCH)
+        for index, s in enumerate(self._shifts):
+            rows = slice(index * TESTS, (index + 1) * TESTS)
             split = weights[0].shape[1]
             tested_mass = np.tensordot(weights[1], self._terms[split:, rows], 1)
             tested = np.tensordot(weights[0], self._terms[:split, rows], 1) + s * tested_mass
@@ -100,8 +113,12 @@ class Indicator:
                 return np.full(len(points), np.inf)
             residual = self._loads[rows] @ loads + s * tested_mass[:, :, :fixed] @ initial
             residual -= tested @ np.concatenate([lifts, solved], axis=1)
-            share = self._frequencies[0] / s if s else 1.0  # a step's power in this band
-            errors = errors + share * (residual**2).sum(axis=1)
+            share = self._shifts[0] / s if s else 1.0  # a step's power in this band
+            newest = solved[:, int((1 - NEWEST) * rom.modes) :]
+            image = tested[:, :, tested.shape[2] - newest.shape[1] :] @ newest
+            known, imaged = (newest**2).sum(axis=1), (image**2).sum(axis=1) / TESTS
+            calibration = np.divide(known, imaged, out=np.ones(known.shape), where=imaged > 0)
+            errors = errors + share * calibration * (residual**2).sum(axis=1) / TESTS
             sizes = sizes + share * (solved**2).sum(axis=1)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.nan_to_num(np.divide(errors, sizes), nan=0.0).max(axis=1)

@@ -14,6 +14,8 @@ from dolfinx_ddvs.linalg.pod import gram_root
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.offline.snapshots import Snapshot, leading_times
 from dolfinx_ddvs.online.compact import CompactSystem, DenseTerms
+from dolfinx_ddvs.online.norms import FieldNorm
+from dolfinx_ddvs.system.basis import Basis
 
 STANDARD_SPREAD = 1e9
 """Up to this ratio of fastest to slowest rate, a plain eigensolver keeps seven digits."""
@@ -87,6 +89,15 @@ class GlobalSpace:
     def modes(self) -> Array:
         """Shape ``(rows, modes)``."""
         return self._subspace.vectors[:, : self.projection.modes]
+
+    def basis(self) -> Basis:
+        """The fixed fields and the modes."""
+        return Basis.dense(
+            np.hstack([self.fixed, self.modes]) if self.fixed.shape[1] else self.modes
+        )
+
+    def norm(self, floor: float) -> FieldNorm:
+        return self.operators.field_norm(self.basis().blocks[0].values, floor, self.projection.gram)
 
     def add(self, fields: Array) -> None:
         if self._subspace.extend(fields).shape[1]:

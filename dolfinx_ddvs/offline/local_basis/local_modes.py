@@ -114,7 +114,7 @@ class _Builder:
         return matrices, np.where(strengths[:, :1] > 0, strengths, 1.0)
 
     def _columns(self, snapshot: Snapshot) -> Array:
-        """Combinations of a snapshot's modes that hold its trials with like energy, 1 in all."""
+        """Combinations of a snapshot's modes that hold its inputs with like energy, 1 in all."""
         directions, sizes = pod(snapshot.time * snapshot.energy_scale)
         mix = directions * sizes
         gram = mix.T @ self.layout.dot(snapshot.modes, self.reference @ snapshot.modes) @ mix

@@ -15,6 +15,7 @@ from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.offline.local_basis.local_modes import LocalModes
 from dolfinx_ddvs.online.decomposed import DecomposedSystem
+from dolfinx_ddvs.online.norms import FieldNorm
 from dolfinx_ddvs.system.affine import AffineMatrix
 from dolfinx_ddvs.system.basis import Basis, Block
 
@@ -28,7 +29,7 @@ class DecomposedSpace:
 
     rom: DecomposedSystem
     basis: Basis
-    gram: sparse.csr_array
+    norm: FieldNorm
     importance: Array
     group: Array
 
@@ -47,14 +48,10 @@ class DecomposedSpace:
         return DecomposedSpace(
             self.rom.select(keep),
             Basis(self.basis.rows, len(kept), blocks),
-            self.gram[kept][:, kept],
+            self.norm.on(sparse.eye_array(len(keep), format="csc")[:, kept]),
             self.importance[keep],
             self.group[keep],
         )
-
-    def expand_modes(self, coordinates: Array) -> Array:
-        """Fields from the unknown coordinates ``(modes, k)``."""
-        return self.basis.expand(np.pad(coordinates, ((self.rom.excitation.fixed, 0), (0, 0))))
 
 
 def project(
@@ -89,7 +86,15 @@ def project(
         stacks = (np.hstack(pieces) for pieces in found)
         return [(i.astype(int), j.astype(int), values) for i, j, values in stacks]
 
-    rows, cols, values = entries(system.norm)[0]
+    def gram(member: int) -> sparse.csr_array:
+        own = operators.members.of_row == member
+        pieces = (
+            replace(each, matrix=each.matrix * own[partition.parts[each.part].rows, None])
+            for each in system.norm.pieces
+        )
+        rows, cols, values = entries(replace(system.norm, pieces=tuple(pieces)))[0]
+        return sparse.csr_array((values, (rows, cols)), shape=(size, size))
+
     basis = Basis(layout.size, size, _blocks(operators, fields, columns))
     group = np.repeat(np.arange(-1, len(counts)), [fixed, *counts])
     owners = [parts[0] if len(parts) == 1 else INTERFACE for parts in partition.groups]
@@ -103,11 +108,13 @@ def project(
         spectrum,
         Schedule(np.array([spectrum.shift]), 1),
     )
+    grams = tuple(map(gram, range(operators.members.count)))
+    means = layout.sum(basis.restrict(sparse.csr_array(operators.mean_loads)))
     importance = [each.importance[:n] for each, n in zip(modes.groups, counts, strict=True)]
     return DecomposedSpace(
         rom,
         basis,
-        sparse.csr_array((values, (rows, cols)), shape=(size, size)),
+        FieldNorm(grams, means, operators.members.of_component, 0.0),
         np.concatenate([np.full(fixed, np.inf), *importance]),
         group,
     )

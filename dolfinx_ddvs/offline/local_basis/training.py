@@ -5,22 +5,27 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.offline.checks import WorstFirst, points_of, references
-from dolfinx_ddvs.offline.local_basis.cut import Cut, candidate, cut, thresholds
+from dolfinx_ddvs.offline import budget
+from dolfinx_ddvs.offline.checks import Candidate, Reference, WorstFirst, Yardstick, points_of
+from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.local_basis.local_modes import local_modes
 from dolfinx_ddvs.offline.local_basis.space import DecomposedSpace, project
+from dolfinx_ddvs.offline.residual import residual_sketch
 from dolfinx_ddvs.offline.schedule import converged_schedule, describe
-from dolfinx_ddvs.offline.snapshots import Snapshot, Snapshots
+from dolfinx_ddvs.offline.snapshots import Snapshot
 from dolfinx_ddvs.offline.trained import INTERRUPTED, Trained
+from dolfinx_ddvs.offline.truncation import Family, Truncation, truncate
 from dolfinx_ddvs.online.estimate import HierarchicalEstimator
 from dolfinx_ddvs.online.reduced import Curve
 
-RICH_SHARE = 1 / 4
-"""The rich model must meet this share of ``tol`` on snapshots that it has not seen."""
+FORM = "decomposed"
+POINTS = 32
+"""The rich model's solutions that choose the cut. Each is far dearer than a compact model's."""
 FIRST_THRESHOLD = 0.05
-"""The least importance of a mode, as a share of ``tol``, before errors say otherwise."""
+"""The least importance of a mode, as a share of the resolution, before errors say otherwise."""
 TAIL = 10.0
 """Modes within this factor of the least importance show where a model is stretched."""
 FIRST_SNAPSHOTS, FEWEST_FRESH, MOST_SNAPSHOTS = 6, 6, 200
@@ -32,139 +37,165 @@ LANDMARKS = 8
 class DecomposedTraining:
     """`grow`, then `finish`. After an interrupt of either, `so_far` still gives a model."""
 
-    def __init__(self, snapshots: Snapshots, max_modes: int | None) -> None:
-        self.snapshots = snapshots
+    def __init__(self, context: Context, max_modes: int | None) -> None:
+        self.context = context
         self.max_modes = max_modes
         self.rich: DecomposedSpace | None = None
         self.obstacle = ""
         self._landmarks = [
-            each.applied(snapshots.sampler.fresh(1)[0])
-            for each in snapshots.sampler.extremes(LANDMARKS)
+            each.applied(context.sampler.fresh(1)[0])
+            for each in context.sampler.extremes(LANDMARKS)
         ]
-        self._threshold = FIRST_THRESHOLD * snapshots.tol
-        self._checks: list[tuple[int, float]] = []
+        self._threshold = FIRST_THRESHOLD * context.resolution
+        self._checks: list[tuple[int, Array]] = []
 
     def _errors(self, space: DecomposedSpace, snapshots: list[Snapshot]) -> Array:
-        product = self.snapshots.operators.product
-        return np.array([each.error(product, space.expand_modes, space.rom) for each in snapshots])
+        operators = self.context.operators
+        return np.array([each.errors(operators, space.basis, space.rom) for each in snapshots])
 
     def _take(self, count: int) -> list[Snapshot]:
         """Corners, which are the hardest, in turn with other points."""
-        snapshots, sampler = self.snapshots, self.snapshots.sampler
-        parameters = len(snapshots.operators.system.parameters)
+        context, sampler = self.context, self.context.sampler
+        parameters = len(context.operators.system.parameters)
         extremes = [*sampler.corners(2), *self._landmarks]
         found = []
         for _ in range(count if parameters else 1):
-            unseen = [p for p in extremes if not any((p == s.point).all() for s in snapshots.taken)]
-            if len(snapshots.taken) % 2 or parameters == 0:
-                point = sampler.novel([each.point for each in snapshots.taken])
+            unseen = [point for point in extremes if context.is_new(point)]
+            if len(context.taken) % 2 or parameters == 0:
+                point = sampler.novel([each.point for each in context.taken])
             else:
                 point = unseen[0] if unseen else sampler.random_corner()
-            found.append(snapshots.take(point))
+            found.append(context.take(point))
         return found
 
     def _sketch(self) -> None:
         """Each cross point must see many mixes of its neighbours, which cheap solves show too."""
-        snapshots, sampler = self.snapshots, self.snapshots.sampler
-        wanted = SKETCHES_PER_PARAMETER * len(snapshots.operators.system.parameters)
-        first, done = min(wanted, MOST_FIRST_SKETCHES), len(snapshots.sketches)
+        context, sampler = self.context, self.context.sampler
+        wanted = SKETCHES_PER_PARAMETER * len(context.operators.system.parameters)
+        first, done = min(wanted, MOST_FIRST_SKETCHES), len(context.sketches)
         for index in range(max(first - done, min(done // 2, 2 * first))):
             corner = index % 2 and wanted >= MOST_FIRST_SKETCHES  # few corners would repeat
-            snapshots.sketch(sampler.random_corner() if corner else sampler.fresh(1)[0])
+            context.sketch(sampler.random_corner() if corner else sampler.fresh(1)[0])
 
     def grow(self) -> None:
-        snapshots = self.snapshots
-        target = RICH_SHARE * snapshots.tol
-        if len(snapshots.taken) < FIRST_SNAPSHOTS:
-            self._take(FIRST_SNAPSHOTS + 2 * len(self._landmarks) - len(snapshots.taken))
-        hardest = snapshots.taken[-2:]
+        context, target = self.context, budget.RICH[FORM]
+        if len(context.taken) < FIRST_SNAPSHOTS:
+            self._take(FIRST_SNAPSHOTS + 2 * len(self._landmarks) - len(context.taken))
+        hardest = context.taken[-2:]
         while True:
             self._sketch()
             rich, seen = self._build(hardest)
-            count = max(FEWEST_FRESH, len(snapshots.taken) // 4)
+            count = max(FEWEST_FRESH, len(context.taken) // 4)
             fresh = self._take(count // 2)
-            fresh += [snapshots.take(point) for point in self._suspects(rich, count - count // 2)]
+            fresh += [context.take(point) for point in self._suspects(rich, count - count // 2)]
             errors = self._errors(rich, fresh)
-            self._checks.append((rich.rom.size, errors.max()))
+            shares = context.goal.share(errors)
+            self._checks.append((rich.rom.size, errors.max(axis=0)))
             self.rich = rich
-            snapshots.report("local modes", rich.rom.size, errors.max())
-            hardest = [fresh[index] for index in np.argsort(errors)[-2:]]
-            if seen > snapshots.tol or len(snapshots.taken) >= MOST_SNAPSHOTS:
-                self.obstacle = f"local modes from {snapshots.solves} full solves fell short"
+            context.report("local modes", rich.rom.size, shares.max())
+            hardest = [fresh[index] for index in np.argsort(shares)[-2:]]
+            if seen > 1 or len(context.taken) >= MOST_SNAPSHOTS:
+                self.obstacle = f"local modes from {context.solves} full solves fell short"
                 return
             # In the second case rounding, not a lack of snapshots, sets the error.
-            if errors.max() <= target or (seen > target / 3 and errors.max() < 3 * seen):
+            if shares.max() <= target or (seen > target / 3 and shares.max() < 3 * seen):
                 break
         del rich
         # The points of the check now add to the modes, which leaves a margin under its figure.
         self.rich = self._build(hardest)[0]
 
     def _build(self, hardest: list[Snapshot]) -> tuple[DecomposedSpace, float]:
-        """The rich model from all snapshots, and its error on the ``hardest`` of them."""
-        snapshots, before = self.snapshots, np.inf
-        operators, spectrum = snapshots.operators, snapshots.spectrum
-        target, points = RICH_SHARE * snapshots.tol, np.array([each.point for each in hardest])
-        snapshots.full_order.release()
+        """The rich model from all snapshots, and its share of the goal on the ``hardest``."""
+        context, before = self.context, np.inf
+        operators, spectrum, target = context.operators, context.spectrum, budget.RICH[FORM]
+        context.full_order.release()
         while True:
-            material = snapshots.taken + snapshots.sketches
+            context.meter.step("building local modes")
+            material = context.taken + context.sketches
             modes = local_modes(operators, material, spectrum.shift, self._threshold)
             rich = project(operators, modes, self._threshold, spectrum)
             del modes
-            rom = converged_schedule(rich.rom, rich.gram, snapshots, points)
-            rich = replace(rich, rom=rom)
-            seen = float(self._errors(rich, hardest).max())
-            snapshots.report("local modes on known points", rom.size, seen)
+            whole = _candidate(rich, self.yardstick(rich), 0.0)
+            schedule = converged_schedule(context, whole, [each.point for each in hardest])
+            rich = replace(rich, rom=rich.rom.with_schedule(schedule or rich.rom.schedule))
+            seen = float(context.goal.share(self._errors(rich, hardest)).max())
+            context.report("local modes on known points", rich.rom.size, seen)
             if seen <= target / 3 or not seen < before / 2:  # enough modes, or more do not help
                 return rich, seen
             self._threshold *= float(np.clip(target / 6 / seen, 0.03, 0.3))
             before = seen
 
-    def _suspects(self, rich: DecomposedSpace, count: int) -> Array:
+    def yardstick(self, rich: DecomposedSpace) -> Yardstick:
+        return self.context.yardstick(rich.norm, rich.basis)
+
+    def _suspects(self, rich: DecomposedSpace, count: int) -> list[Array]:
         """New points at which the least important modes matter most: more may be missing there."""
-        snapshots = self.snapshots
-        drawn = snapshots.sampler.candidates(6 * count)
-        points = [p for p in drawn if not any((p == s.point).all() for s in snapshots.taken)]
-        tests = WorstFirst(references(rich.rom, rich.gram, snapshots.scenarios, points))
-        tests.worst(candidate(rich, TAIL * self._threshold))
+        context, yardstick = self.context, self.yardstick(rich)
+        points = filter(context.is_new, context.sampler.candidates(6 * count))
+        tests = WorstFirst(yardstick.references(rich.rom, context.design, points))
+        tests.worst(_candidate(rich, yardstick, TAIL * self._threshold))
         return points_of(tests.hardest(count))
 
     def finish(self) -> Trained:
-        """Cut modes and frequencies as far as the tolerance allows, and check the result."""
+        """Cut modes and shifts as far as the goal allows, and check the result."""
         assert self.rich is not None
-        chosen = cut(self.snapshots, self.rich, self.max_modes)
-        trained = self._assemble(self.rich, chosen)
-        if trained.error > self.snapshots.tol and chosen.capped:
+        context, rich, yardstick = self.context, self.rich, self.yardstick(self.rich)
+        levels = _thresholds(rich, self.max_modes)
+
+        def references(points: list[Array]) -> list[Reference]:
+            context.meter.step("solving the rich model")
+            return yardstick.references(rich.rom, context.design, points)
+
+        def model(index: int) -> Candidate:
+            context.meter.step("trying a cut")
+            return _candidate(rich, yardstick, levels[index])
+
+        family = Family(FORM, model, 0, len(levels) - 1, references, POINTS)
+        cut = truncate(
+            context, family, WorstFirst(references([*context.sampler.candidates(POINTS)]))
+        )
+        trained = self._assemble(rich, levels[cut.index], cut)
+        capped = cut.index == family.last and trained.rom.size < rich.rom.size
+        if context.goal.share(trained.errors) > 1 and capped:
             return replace(trained, obstacle=f"max_modes = {self.max_modes} was reached")
         return trained
 
     def so_far(self) -> Trained | None:
         if self.rich is None:
             return None
-        whole = Cut(thresholds(self.rich, self.max_modes)[-1], self.rich.rom.schedule)
-        return replace(self._assemble(self.rich, whole), obstacle=INTERRUPTED)
+        whole = Truncation(0, self.rich.rom.schedule, np.zeros(len(self.context.goal.limits)))
+        trained = self._assemble(self.rich, _thresholds(self.rich, self.max_modes)[-1], whole)
+        return replace(trained, obstacle=INTERRUPTED)
 
-    def _assemble(self, rich: DecomposedSpace, chosen: Cut) -> Trained:
-        snapshots, space = self.snapshots, rich.above(chosen.threshold)
-        space = replace(space, rom=space.rom.with_schedule(chosen.schedule))
-        kept = np.flatnonzero(rich.importance >= chosen.threshold)
-        floor = self._checks[-1][1] + snapshots.time_error
-        seen = self._errors(space, snapshots.taken[-2 * FEWEST_FRESH :]).max()
-        sizes, errors = np.array(self._checks).T
+    def _assemble(self, rich: DecomposedSpace, threshold: float, cut: Truncation) -> Trained:
+        context, space = self.context, rich.above(threshold)
+        space = replace(space, rom=space.rom.with_schedule(cut.schedule or rich.rom.schedule))
+        seen = self._errors(space, context.taken[-2 * FEWEST_FRESH :]).max(axis=0)
+        sizes, checked = zip(*self._checks, strict=True)
+        shown = context.goal.shown(context.goal.share(np.array(checked)))
+        norm = replace(rich.norm, floor=context.floor)
+        estimator = HierarchicalEstimator(
+            rich.rom,
+            np.flatnonzero(rich.importance >= threshold),
+            norm.gram,
+            context.design.scales,
+            context.time_error,
+            norm=norm,
+            sketch=residual_sketch(context.full_order, rich.basis),
+        )
         return Trained(
-            form="decomposed",
-            rom=replace(space.rom, spectrum=snapshots.guarded_spectrum),
+            form=FORM,
+            rom=replace(space.rom, spectrum=context.guarded_spectrum),
             basis=space.basis,
-            estimator=HierarchicalEstimator(
-                rich.rom, kept, rich.gram, snapshots.scenarios.scales, floor
-            ),
-            error=float(max(seen + snapshots.time_error, chosen.error + floor)),
+            estimator=estimator,
+            errors=np.maximum(seen, cut.errors + checked[-1]) + context.time_errors,
             sizes=self._sizes(space),
-            history=(Curve("local modes, on new points", sizes, errors), *chosen.history),
+            history=(Curve("local modes, on new points", np.array(sizes), shown), *cut.history),
             obstacle=self.obstacle,
         )
 
     def _sizes(self, space: DecomposedSpace) -> tuple[str, ...]:
-        groups, rom = self.snapshots.operators.system.partition.groups, space.rom
+        groups, rom = self.context.operators.system.partition.groups, space.rom
         counts = np.bincount(space.group[space.group >= 0], minlength=len(groups))
         kinds = np.minimum([len(parts) for parts in groups], 3)
         names = {1: "interior", 2: "face", 3: "cross point or edge"}
@@ -176,3 +207,19 @@ class DecomposedTraining:
         if rom.excitation.signals.t_end is not None:
             lines.append(describe(rom.schedule))
         return tuple(lines)
+
+
+def _candidate(rich: DecomposedSpace, yardstick: Yardstick, threshold: float) -> Candidate:
+    keep = rich.importance >= threshold
+    embedding = sparse.eye_array(len(keep), format="csc")[:, np.flatnonzero(keep)]
+    return Candidate(rich.rom if keep.all() else rich.rom.select(keep), embedding, yardstick)
+
+
+def _thresholds(rich: DecomposedSpace, max_modes: int | None) -> Array:
+    """Falling levels of importance, each of which keeps a few percent more modes."""
+    importance = np.sort(rich.importance[np.isfinite(rich.importance)])[::-1]
+    most = min(len(importance), max_modes or len(importance))
+    if most == 0:
+        return np.array([np.inf])
+    counts = np.unique(np.geomspace(max(1, most / 32), most, 100).round()).astype(int)
+    return importance[counts - 1]

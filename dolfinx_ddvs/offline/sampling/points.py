@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.offline.sampling.landmarks import Landmark, landmarks
+from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 from dolfinx_ddvs.system.affine import AffineSystem
 
 DECADES_TO_ZERO = 6
@@ -59,26 +60,8 @@ class Sampler:
         return self.corners(3)[-1] if len(self._space) > 1 else self.fresh(1)[0]
 
     def fresh(self, count: int) -> Array:
-        """New points: some anywhere in the box, some on its faces and edges, some near zero.
-
-        Errors peak on the boundary of the box. And a coefficient acts by its ratio to others,
-        so that a linear range from near zero has most of its variety at the small end.
-        """
-        space, random = self._space, self._random
-        shape = (count, len(space))
-        points = space.from_unit(random.random(shape))
-        largest = np.maximum(abs(space.low), abs(space.high))
-        smallest = np.minimum(abs(space.low), abs(space.high))
-        smallest = np.where(space.low * space.high > 0, smallest, largest / 10**DECADES_TO_ZERO)
-        small = np.sign(points) * smallest * (largest / smallest) ** random.random(shape)
-        points = np.where(random.random(shape) < random.choice([0, 0.7], (count, 1)), small, points)
-        bounds = np.where(random.random(shape) < 0.5, space.low, space.high)
-        # With one parameter the boundary is the two corners, which are checked anyway.
-        shares = random.choice([0, 0.4, 0.8] if len(space) > 1 else [0], (count, 1))
-        pinned = random.random(shape) < shares
-        if len(space):
-            pinned[np.arange(count), random.integers(len(space), size=count)] = False
-        return np.clip(np.where(pinned, bounds, points), space.low, space.high)
+        """New points, as `spread_points` draws them."""
+        return spread_points(self._space, self._random, count)
 
     def near(self, points: Array, count: int) -> Array:
         """Neighbours of ``points``, moved part of the way to a fresh one in some directions."""
@@ -111,3 +94,25 @@ class Sampler:
             return np.zeros((1, 0))
         special = np.vstack([self.corners(count // 2), self.at_landmarks(count // 2)])
         return np.vstack([special, self.fresh(max(count - len(special), count // 2))])
+
+
+def spread_points(space: ParameterSpace, random: np.random.Generator, count: int) -> Array:
+    """Random points: some anywhere in the box, some on its faces and edges, some near zero.
+
+    Errors peak on the boundary of the box. And a coefficient acts by its ratio to others,
+    so that a linear range from near zero has most of its variety at the small end.
+    """
+    shape = (count, len(space))
+    points = space.from_unit(random.random(shape))
+    largest = np.maximum(abs(space.low), abs(space.high))
+    smallest = np.minimum(abs(space.low), abs(space.high))
+    smallest = np.where(space.low * space.high > 0, smallest, largest / 10**DECADES_TO_ZERO)
+    small = np.sign(points) * smallest * (largest / smallest) ** random.random(shape)
+    points = np.where(random.random(shape) < random.choice([0, 0.7], (count, 1)), small, points)
+    bounds = np.where(random.random(shape) < 0.5, space.low, space.high)
+    # With one parameter the boundary is the two corners, which are checked anyway.
+    shares = random.choice([0, 0.4, 0.8] if len(space) > 1 else [0], (count, 1))
+    pinned = random.random(shape) < shares
+    if len(space):
+        pinned[np.arange(count), random.integers(len(space), size=count)] = False
+    return np.clip(np.where(pinned, bounds, points), space.low, space.high)

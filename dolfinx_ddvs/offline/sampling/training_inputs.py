@@ -1,8 +1,9 @@
-"""The signals that training drives a problem with."""
+"""The signals, frequencies and times with which training drives a problem."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,16 +11,35 @@ import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.operators import Operators
-from dolfinx_ddvs.online.sampled import TimeScales, TrainingInput, TrainingInputs
+from dolfinx_ddvs.fom.training_inputs import Channels, TrainingInputs
+from dolfinx_ddvs.online.modal import ModalSolution
+from dolfinx_ddvs.online.sampled import TimeScales
 from dolfinx_ddvs.signals.sources import Signals
-from dolfinx_ddvs.symbolic.expressions import ONE, TIME, Expr, number
+from dolfinx_ddvs.symbolic.expressions import ONE
+from dolfinx_ddvs.symbolic.parameters import Range
 
-DOUBLET_RATIO = 25.0
-"""Each test doublet is this much shorter than the last; one covers about that band of rates."""
-SHORTEST_DOUBLET = 1e-8
-"""As a share of the window. Inputs that change faster are outside what training covers."""
 FASTEST_RESOLVED = 1e12
 """Rates times ``t_end`` beyond this carry no weight in a norm over time."""
+HIGHEST_FREQUENCY = 3e8
+"""Times ``1 / t_end``. Inputs that change faster are outside what training covers."""
+FREQUENCIES_PER_DECADE = 2.5
+"""Each gives two columns. A decade of rates takes two modes at a tolerance of 1e-3, four at
+1e-6."""
+TIMES_PER_DECADE = 10
+"""An output's error changes sign about once in a factor of 3 in time; this finds each peak to 5
+%."""
+EVEN_TIMES = 64
+"""Fronts and oscillations do not slow down with time, so a system that can have them gets these."""
+EARLIEST = 1e-2
+"""The first time watched, as a share of the fastest time constant."""
+DAMPING = 0.5
+"""Times ``1 / t_end``: the sigma for which Parseval's identity loses least on a finite window."""
+RESONANCES = 16
+"""The slowest oscillating modes each get a frequency, since their peaks may be narrow."""
+MIXED_SIGNS = 2
+"""Heaters and coolers may cancel with all inputs high, so random mixes of ends are tried too."""
+FROZEN_TIMES = 24
+"""An input with several factors of time is tried with those factors frozen at so many times."""
 
 
 def time_scales(operators: Operators, points: Array) -> TimeScales:
@@ -33,68 +53,135 @@ def time_scales(operators: Operators, points: Array) -> TimeScales:
     return TimeScales(fastest, 1.0 if operators.symmetric else 1.5)
 
 
-def given_input(
+def given_inputs(
     signals: Signals, point: Array, inputs: Mapping[str, Any], scales: TimeScales
-) -> TrainingInput:
-    """The problem as it stands, with the given inputs."""
-    return TrainingInput.of(
-        signals.drive(point[None], inputs), np.arange(len(signals)), True, scales
-    )
+) -> TrainingInputs:
+    """The problem as it stands, under the given inputs."""
+    drive = signals.drive(point[None], inputs)
+    return TrainingInputs(drive, *scales.quadrature(drive))
 
 
 class InputDesign:
-    """The problem's own data with all inputs at zero, then each input by itself.
+    """Makes the `TrainingInputs` that cover every signal that the inputs may later be."""
 
-    An input may be anything later, so it is tried as a step and as doublets (a pulse and its
-    negative) down to the fastest time scale of the mesh. Each counts with its own relative
-    error: in a sum, the small response to a fast signal would go unresolved.
-    """
-
-    def __init__(self, signals: Signals, scales: TimeScales) -> None:
-        self.signals = signals
-        self.scales = scales
+    def __init__(
+        self,
+        signals: Signals,
+        ranges: tuple[Range, ...],
+        scales: TimeScales,
+        held: Mapping[str, float] | None = None,
+    ) -> None:
+        """The inputs ``held`` stay at the given levels, as part of the run."""
+        self.signals, self.scales, self._held = signals, scales, dict(held or {})
+        self._free = sorted(set(signals.inputs) - set(self._held))
+        self.ranges = tuple(each for each in ranges if each.name in self._free)
         self._latest: TrainingInputs | None = None
 
+    def denser(self, factor: float) -> InputDesign:
+        scales = replace(self.scales, density=factor * self.scales.density)
+        return InputDesign(self.signals, self.ranges, scales, self._held)
+
     def at(self, point: Array) -> TrainingInputs:
+        """The same object for all points, unless a signal holds a parameter."""
         if self._latest is None or self.signals.parametric:
-            silent = dict.fromkeys(self.signals.inputs, 0.0)
-            trials = [given_input(self.signals, point, silent, self.scales)]
-            for name, (columns, own) in self.of_inputs.items():
-                for signal in self._test_signals(any(each.args for each in own.expressions)):
-                    drive = own.drive(point[None], dict.fromkeys(own.inputs, 0.0) | {name: signal})
-                    trials.append(TrainingInput.of(drive, columns, False, self.scales))
-            self._latest = TrainingInputs(trials)
+            drives = [self.signals.drive(point[None], levels) for levels in self._levels]
+            times, roots = self.scales.quadrature(drives[0])
+            watched = np.zeros(1)
+            if self.scales.fastest is not None:
+                closer = replace(self.scales, density=2 * self.scales.density)
+                watched = np.union1d(closer.quadrature(drives[0])[0], self._step_times[[0, -1]])
+            channels = self._channels(point, times) if self._free else None
+            self._latest = TrainingInputs(
+                drives[0], times, roots, channels, tuple(drives[1:]), watched
+            )
         return self._latest
 
+    def adapted(self, inputs: TrainingInputs, modal: ModalSolution) -> TrainingInputs:
+        """``inputs``, with frequencies that suit a solution that grows or oscillates."""
+        t_end, channels, rates = self.signals.t_end, inputs.channels, modal.rates[0]
+        if t_end is None or not channels:
+            return inputs
+        peaks = np.sort(rates.imag[rates.imag > np.maximum(rates.real, 1 / t_end)])[:RESONANCES]
+        if modal.growth * t_end < DAMPING / 10 and not len(peaks):
+            return inputs
+        sigma = DAMPING / t_end + modal.growth
+        frequencies = sigma + 1j * np.union1d(channels.frequencies.imag, peaks)
+        return replace(
+            inputs, channels=replace(channels, frequencies=frequencies, gain=_gain(sigma, t_end))
+        )
+
     @cached_property
-    def of_inputs(self) -> dict[str, tuple[Array, Signals]]:
-        """For each input, the indices of the signals that hold it, and those signals."""
-        found, signals = {}, self.signals
-        for name in signals.inputs:
-            columns = [k for k, g in enumerate(signals.expressions) if name in g.names("input")]
-            own = tuple(signals.expressions[k] for k in columns)
-            found[name] = (np.array(columns), Signals(own, signals.names, signals.t_end))
+    def frequencies(self) -> Array:
+        """``sigma + i omega``, from 0 to past the mesh's fastest rate. Their number is even."""
+        t_end, fastest = self.signals.t_end, self.scales.fastest
+        if t_end is None or fastest is None:
+            return np.zeros(1)
+        highest = min(3 * fastest * t_end, HIGHEST_FREQUENCY)
+        count = FREQUENCIES_PER_DECADE * self.scales.density * np.log10(highest)
+        omegas = np.append(0, np.geomspace(1, highest, 2 * int(np.ceil(count / 2)) + 1))
+        return (DAMPING + 1j * omegas) / t_end
+
+    @cached_property
+    def _levels(self) -> list[dict[str, float]]:
+        """The inputs' values in the run, and then in the extremes."""
+        count = len(self.ranges)
+        mixed = np.random.default_rng(0).permuted([np.arange(count) % 2] * MIXED_SIGNS, axis=1)
+        ends = np.unique(np.vstack([np.zeros(count), np.ones(count), mixed, 1 - mixed[0]]), axis=0)
+        return [
+            dict.fromkeys(self._free, 0.0)
+            | self._held
+            | {r.name: r.low + x * (r.high - r.low) for r, x in zip(self.ranges, row, strict=True)}
+            for row in [np.full(count, 0.5), *(ends if count else [])]
+        ]
+
+    @cached_property
+    def _step_times(self) -> Array:
+        t_end, fastest, density = self.signals.t_end, self.scales.fastest, self.scales.density
+        if t_end is None or fastest is None:
+            return np.zeros(1)
+        count = TIMES_PER_DECADE * density * np.log10(t_end * fastest / EARLIEST)
+        even = np.linspace(0, t_end, int(EVEN_TIMES * density) if density > 1 else 2)[1:]
+        return np.union1d(np.geomspace(EARLIEST / fastest, t_end, int(count))[:-1], even)
+
+    def _channels(self, point: Array, times: Array) -> Channels:
+        mix, swing = zip(*self._directions(point, times), strict=True)
+        t_end, fastest = self.signals.t_end, self.scales.fastest
+        gain, quadrature = 1.0, (np.zeros(1), np.ones(1))
+        if t_end is not None and fastest is not None:
+            gain = _gain(DAMPING / t_end, t_end)
+            step = Signals((ONE,), (), t_end).drive(np.zeros((1, 0)), {})
+            nodes, weights = step.quadrature(min(fastest, 1e4 / t_end))
+            quadrature = nodes, np.sqrt(weights)
+        return Channels(
+            np.transpose(mix), np.array(swing), self.frequencies, gain, self._step_times, quadrature
+        )
+
+    def _directions(self, point: Array, times: Array) -> list[tuple[Array, float]]:
+        """Each channel's share in the signals, and its swing."""
+        signals, found = self.signals, []
+        swings = {each.name: (each.high - each.low) / 2 for each in self.ranges}
+        times = np.union1d(times, self._step_times[[0, -1]])
+        silent = dict.fromkeys(signals.inputs, 0.0)
+        for name in self._free:
+            own = [k for k, g in enumerate(signals.expressions) if name in g.names("input")]
+            factors = np.zeros((len(signals), len(times)))
+            factors[own] = 1
+            if any(signals.expressions[k].args for k in own):
+                on, off = (signals.drive(point[None], silent | {name: x}) for x in (1.0, 0.0))
+                factors = (on.values(times) - off.values(times))[0]
+            peaks = abs(factors).max(axis=1)
+            if len(own) == 1 or name in swings:
+                # A factor times the input is a signal in the range times that factor's peak.
+                units = np.eye(len(signals))[own]
+                found += [(unit * peaks, swings.get(name, 0.0)) for unit in units]
+            else:
+                chosen = times.searchsorted(np.linspace(0, times[-1], FROZEN_TIMES))
+                chosen = np.append(chosen, abs(factors[own]).argmax(axis=1))
+                found += [(column, 0.0) for column in np.unique(factors[:, chosen].T, axis=0)]
         return found
 
-    def _test_signals(self, modulated: bool) -> list[Expr | float]:
-        t_end, fastest = self.signals.t_end, self.scales.fastest
-        tests: list[Expr | float] = [1.0]
-        if t_end is None or fastest is None:
-            return tests
-        # A factor of time beside the input may be zero, or act elsewhere, at first.
-        starts = np.array([0.0, 0.3, 0.6, 0.9] if modulated else [0.0]) * t_end
-        width = t_end / DOUBLET_RATIO
-        while True:
-            tests.append(_doublets(starts, width))
-            if width * fastest < 1 or width < SHORTEST_DOUBLET * DOUBLET_RATIO * t_end:
-                return tests
-            width /= DOUBLET_RATIO
 
-
-def _doublets(starts: Array, width: float) -> Expr:
-    signal = number(0)
-    for start in starts[::-1]:
-        for level, end in ((number(-1), 2), (ONE, 1), (number(0), 0)):
-            before = Expr("lt", (TIME, number(start + end * width)))
-            signal = Expr("where", (before, level, signal))
-    return signal
+def _gain(sigma: float, t_end: float) -> float:
+    """``exp(sigma t_end)`` times the norm of ``exp(-sigma t)`` over the window."""
+    with np.errstate(over="ignore"):
+        return float(np.sqrt(np.expm1(2 * sigma * t_end) / (2 * sigma)))

@@ -1,0 +1,94 @@
+"""The error budget: the accuracy that is asked for, and each stage's share of it.
+
+By the triangle inequality, a model's error is at most the sum of
+
+- the interpolation of factors that do not separate, which takes its share first;
+- the full-order solves' own error in time;
+- the rich model's error against those solves;
+- the model's error against the rich model, from cutting modes and from its few shifts.
+
+What those leave is the margin for the parameters that no check visited.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+
+DEFAULT_TOL = 1e-4
+
+INTERPOLATION, INTERPOLATION_MARGIN = 0.2, 2.0
+"""At the points compared, and how much more it may be between them."""
+FULL_ORDER = 1 / 100
+"""A full-order solve ends when more solves change it by this share."""
+REFERENCE = 1e-3
+"""The same for the solves of ``validate``, whose errors are quoted to two digits."""
+BEST_ACCURACY = 1e-11
+"""No full-order solve aims below this relative error, which is rounding."""
+ENRICHMENT = 1 / 100
+"""A rich space holds the snapshots that it has seen to this share, so that their neighbours
+pass."""
+RICH = {"compact": 1 / 8, "decomposed": 1 / 4}
+"""On points that it has not seen. Local modes gain less from each snapshot, so they get more."""
+RICH_IN_TIME = 1 / 50
+"""The part of that which a decomposed rich model's shifts may take."""
+UNSEEN = 1 / 7
+"""The margin."""
+FITTED = 0.77
+"""Points that chose the modes are fitted better than fresh ones, and get this part of the share."""
+SHIFTS = 0.1
+"""The part of the model's share that its few shifts may take."""
+LEVEL_ROUNDING, ROUNDING_MARGIN = 1e-9, 10.0
+"""No error is asked below this share of a field's level, or below this times the measured effect
+of rounding its matrices: a constant solution has no variation to be relative to."""
+
+
+def cut_share(form: str) -> float:
+    """What the model may differ from the rich one by, on fresh points."""
+    return 1 - UNSEEN - RICH[form]
+
+
+@dataclass(frozen=True)
+class Goal:
+    """``tol`` for the field, if it is controlled, and ``atol`` for some of the ``outputs``.
+
+    Errors are arrays that hold the field's relative error and then each output's absolute one.
+    """
+
+    tol: float | None
+    atol: Mapping[str, float] = field(default_factory=dict)
+    outputs: tuple[str, ...] = ()
+
+    @property
+    def limits(self) -> Array:
+        return np.array([self.tol or np.inf, *(self.atol.get(n, np.inf) for n in self.outputs)])
+
+    def share(self, errors: Array) -> Array:
+        """The largest ratio of an error to its limit, along the last axis. The goal is 1."""
+        limits = self.limits
+        held = np.isfinite(limits)
+        return np.nan_to_num(errors[..., held] / limits[held], nan=np.inf, posinf=np.inf).max(-1)
+
+    @property
+    def nominal(self) -> float:
+        """A relative error of the field to go by, where no solution has shown what is needed."""
+        return self.tol or DEFAULT_TOL
+
+    def times(self, factor: float) -> Goal:
+        """All limits times ``factor``."""
+        atol = {name: factor * each for name, each in self.atol.items()}
+        return Goal(self.tol and factor * self.tol, atol, self.outputs)
+
+    def shown(self, share: Any) -> Any:
+        """A share as users read it: a relative error, unless there are limits in other units."""
+        return share if self.atol or self.tol is None else share * self.tol
+
+    def floor(self, rounding: float = 0.0) -> float:
+        """The least size that errors are relative to, as a share of the field's norm."""
+        least = max(LEVEL_ROUNDING, ROUNDING_MARGIN * rounding)
+        return float(np.clip(least / self.nominal, 1e3 * LEVEL_ROUNDING, 1))

@@ -1,0 +1,137 @@
+"""Training of the compact form: a greedy loop builds a rich space, which is then compressed."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.offline.context import Context
+from dolfinx_ddvs.offline.global_basis.certificate import residual_bound
+from dolfinx_ddvs.offline.global_basis.compression import Compression, compress
+from dolfinx_ddvs.offline.global_basis.greedy import Greedy
+from dolfinx_ddvs.offline.residual import residual_sketch
+from dolfinx_ddvs.offline.schedule import describe
+from dolfinx_ddvs.offline.trained import INTERRUPTED, Trained
+from dolfinx_ddvs.offline.truncation import Truncation
+from dolfinx_ddvs.online.compact import CompactSystem
+from dolfinx_ddvs.online.estimate import HierarchicalEstimator
+from dolfinx_ddvs.online.reduced import Curve
+from dolfinx_ddvs.system.basis import Basis
+
+MOST_COMPRESSIONS = 3
+VERIFIED = 2
+"""The model's hardest points get full-order solves: the rich space is most in doubt there too."""
+
+
+class CompactTraining:
+    """`grow`, then `finish`. After an interrupt of either, `so_far` still gives a model."""
+
+    def __init__(self, context: Context, max_modes: int | None) -> None:
+        self.context, self.max_modes = context, max_modes
+        self.greedy = Greedy(context)
+        self.obstacle = ""
+        self._most = 0
+
+    def grow(self, most_modes: int) -> bool:
+        """Run the greedy loop, and return whether it ended within ``most_modes``."""
+        self._most, self.obstacle = most_modes, ""
+        if not self.greedy.run(most_modes):
+            self.obstacle = (
+                f"the solutions are too varied: {len(self.context.taken)} full solves gave "
+                f"{self.greedy.space.projection.modes} modes and were still adding more"
+            )
+        return not self.obstacle
+
+    def finish(self) -> Trained:
+        """Compress the rich space, check the result, and prepare its error estimate."""
+        context, greedy = self.context, self.greedy
+        for attempt in range(MOST_COMPRESSIONS):
+            compression = compress(context, greedy.space, self.max_modes)
+            if self.obstacle or self._verified(compression.cut) or attempt == MOST_COMPRESSIONS - 1:
+                break
+            self.grow(self._most)
+        trained = self._assemble(compression)
+        if context.goal.share(trained.errors) > 1 and compression.cut.index == self.max_modes:
+            return replace(trained, obstacle=f"max_modes = {self.max_modes} was reached")
+        return trained
+
+    def _verified(self, cut: Truncation) -> bool:
+        """Whether the rich space holds at the points where the model is worst."""
+        context, count = self.context, 0
+        for point in cut.hardest:
+            if count < VERIFIED and context.is_new(point):
+                count += 1
+                passed = self.greedy.learn(context.take(point))
+                # A near miss is covered by the margin, and counts in the error that is reported.
+                if not passed and context.goal.share(self.greedy.checks[-1][1] + cut.errors) > 1:
+                    return False
+        return True
+
+    def so_far(self) -> Trained | None:
+        modes = self.greedy.space.projection.modes
+        if not self.greedy.checks or not modes:
+            return None
+        none = np.zeros(len(self.context.goal.limits))
+        kept = Compression(
+            np.eye(modes), Truncation(min(modes, self.max_modes or modes), None, none)
+        )
+        return replace(self._assemble(kept, certify=False), obstacle=INTERRUPTED)
+
+    def _assemble(self, compression: Compression, certify: bool = True) -> Trained:
+        context, greedy, cut = self.context, self.greedy, compression.cut
+        operators, space, errors = context.operators, greedy.space, greedy.errors
+        own = compression.ordering[:, : cut.index]
+        own = np.pad(own, [(0, space.projection.modes - len(own)), (0, 0)])
+        rom = space.projection.on(own).rom(context.spectrum, context.design.scales.fastest)
+        rom = rom.with_schedule(cut.schedule)
+        basis = Basis.dense(np.hstack([space.fixed, space.modes @ own]))
+        context.meter.step("checking against the full-order solves")
+        seen = np.max([each.errors(operators, basis, rom) for each in context.taken], axis=0)
+        estimator = self._estimator(compression.ordering, rom, certify)
+        sizes, checked = zip(*greedy.checks, strict=True)
+        shown = context.goal.shown(context.goal.share(np.array(checked)))
+        return Trained(
+            form="compact",
+            rom=replace(rom, spectrum=context.guarded_spectrum),
+            basis=basis,
+            estimator=estimator,
+            errors=np.maximum(seen, cut.errors + errors) + context.time_errors,
+            sizes=(
+                f"{cut.index} global modes ({space.projection.modes} for the error estimate)",
+                *([describe(rom.schedule)] if rom.schedule else []),
+            ),
+            history=(Curve("greedy loop, on each new point", np.array(sizes), shown), *cut.history),
+            obstacle=self.obstacle,
+        )
+
+    def _estimator(
+        self, ordering: Array, rom: CompactSystem, certify: bool
+    ) -> HierarchicalEstimator:
+        """On the whole rich space, in which the modes that came after the ``ordering`` go last."""
+        context, space = self.context, self.greedy.space
+        ordering = linalg.block_diag(ordering, np.eye(space.projection.modes - len(ordering)))
+        projection, scales = space.projection.on(ordering), context.design.scales
+        fields = np.hstack([space.fixed, space.modes @ ordering])
+        norm = context.operators.field_norm(fields, context.floor, gram := projection.gram.copy())
+        rich = projection.rom(context.spectrum, scales.fastest)
+        estimator = HierarchicalEstimator(
+            rich, np.arange(rom.size), gram, scales, context.time_error, norm=norm
+        )
+        context.meter.stage("error estimate")
+        context.full_order.release()
+        bound = residual_bound(context.operators, fields) if certify else None
+        certified = replace(estimator, bound=bound)
+        if bound is not None and bound.rate > 0:
+            return certified
+        sketch = residual_sketch(context.full_order, Basis.dense(fields))
+        estimator = replace(estimator, sketch=sketch)
+        if bound is None:
+            return estimator
+        # With no coercivity the bound grows with the window, until it says less than the estimate.
+        centre = context.operators.system.parameters.centre
+        steps = dict.fromkeys(rom.excitation.signals.inputs, 1.0)
+        proven, estimated = (each.estimate(rom, centre, steps) for each in (certified, estimator))
+        return certified if proven < 1 + estimated else estimator

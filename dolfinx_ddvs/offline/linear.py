@@ -1,0 +1,62 @@
+"""From an affine system and a goal to a reduced model, with the record of its training."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from dolfinx_ddvs.fom.conditioning import conditioned
+from dolfinx_ddvs.fom.full_order import FullOrder
+from dolfinx_ddvs.offline import default
+from dolfinx_ddvs.offline.budget import Goal
+from dolfinx_ddvs.offline.context import Context
+from dolfinx_ddvs.offline.reach import check_reach
+from dolfinx_ddvs.online.hot_nodes import ATOL_SHARE
+from dolfinx_ddvs.online.packaging import package
+from dolfinx_ddvs.online.reduced import Reduced, Training
+from dolfinx_ddvs.progress import Meter, bar
+from dolfinx_ddvs.system.affine import AffineSystem
+from dolfinx_ddvs.system.basis import Basis
+from dolfinx_ddvs.system.members import Members
+
+NAMES = {"compact": "global reduced basis", "decomposed": "localized reduced basis"}
+
+
+def reduce(
+    system: AffineSystem,
+    members: Members,
+    goal: Goal,
+    form: str | None,
+    max_modes: int | None,
+    seed: int,
+    progress: bool | None,
+) -> tuple[Reduced, Basis]:
+    """Train with the default method. Collective."""
+    # A peak keeps only some of its nodes, which takes a share of its atol.
+    peaks = {name: (1 - ATOL_SHARE) * goal.atol[name] for name in system.peaks if name in goal.atol}
+    own = replace(goal, atol={**goal.atol, **peaks})
+    with bar(progress, "training", unit=" full solves") as shown:
+        meter = Meter(shown)
+        meter.stage("first full solve")
+        operators = conditioned(system, members, system.parameters.centre)
+        suspect = check_reach(operators)
+        context = Context(FullOrder(operators, meter.step), own, seed, meter)
+        trained = default.train(context, form, max_modes)
+        meter.stage("outputs")
+        reduced = package(operators.system, trained.rom, trained.basis, goal.tol, goal.atol)
+    missed = own.share(trained.errors) > 1
+    shortfall = trained.obstacle if missed or trained.interrupted else ""
+    if missed and not shortfall:
+        shortfall = suspect or context.diagnosis()
+    training = Training(
+        method=f"{NAMES[trained.form]}, {trained.form} form",
+        tol=goal.tol,
+        error=float(trained.errors[0]),
+        seconds=0.0,
+        unknowns=system.layout.global_size,
+        full_solves=context.solves,
+        sizes=trained.sizes,
+        history=trained.history,
+        shortfall=shortfall,
+        output_errors=dict(zip(goal.outputs, trained.errors[1:].tolist(), strict=True)),
+    )
+    return replace(reduced, estimator=trained.estimator, training=training), trained.basis

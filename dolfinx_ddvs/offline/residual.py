@@ -1,0 +1,47 @@
+"""The offline part of the residual's sketch."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.full_order import FullOrder
+from dolfinx_ddvs.online.residual import ResidualSketch
+from dolfinx_ddvs.system.basis import Basis
+
+TESTS = 12
+"""Random test fields for each shift. They give a norm to about 20 %."""
+
+
+def random_tests(full_order: FullOrder, lowest_only: bool = False) -> Array:
+    """``(A + s M)^-1`` at the centre times white noise: ``(rows, shifts * TESTS)``."""
+    operators, layout = full_order.operators, full_order.operators.layout
+    full_order.factor(operators.system.parameters.centre, lowest_only)
+    # Seeded by rank: it is the owned rows that are drawn.
+    noise = np.random.default_rng(layout.comm.rank).standard_normal((layout.size, TESTS))
+    noise *= np.sqrt(operators.row_sizes(operators.norm))[:, None]
+    noise[layout.owned :] = 0
+    return np.hstack([each.solve(noise) for each in full_order.solvers[: len(full_order.shifts)]])
+
+
+def residual_sketch(full_order: FullOrder, basis: Basis) -> ResidualSketch:
+    """For the models on ``basis``."""
+    operators, tests = full_order.operators, random_tests(full_order, lowest_only=True)
+    system, layout = operators.system, operators.layout
+    columns = []
+    for term in operators.local_terms[:-1]:
+        values, count = term.matrix.T @ tests[term.rows], len(term.rows)
+        entries = values.T.ravel(), np.tile(term.rows, TESTS), count * np.arange(TESTS + 1)
+        columns.append(sparse.csc_array(entries, shape=(layout.size, TESTS)))
+    tested = sparse.csr_array(sparse.hstack(columns))
+    terms: Any
+    if len(basis.blocks) == 1:
+        terms = layout.sum(basis.restrict(tested))
+    else:  # a term of one subdomain touches only that subdomain's modes
+        terms = sum(layout.gather(sparse.csr_array(tested.T @ basis.take(np.arange(basis.rows)))))
+    loads = layout.dot(system.loads.vectors, tests).T
+    coefficients = system.stiffness.coefficients, system.mass.coefficients
+    return ResidualSketch(*coefficients, loads, terms, full_order.shift)

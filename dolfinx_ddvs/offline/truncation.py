@@ -1,0 +1,95 @@
+"""The smallest of a nested family of models that meets the goal, for either form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.linalg.krylov import Schedule
+from dolfinx_ddvs.offline import budget
+from dolfinx_ddvs.offline.checks import Candidate, Reference, WorstFirst, points_of, smallest_model
+from dolfinx_ddvs.offline.context import Context
+from dolfinx_ddvs.offline.schedule import cheapest_schedule
+from dolfinx_ddvs.online.reduced import Curve
+
+MOST_ROUNDS = 8
+SCHEDULED_ROUNDS = 4
+"""A model that has failed this often does without the shortcut of a few shifts."""
+HARDEST = 6
+CURVE_POINTS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """``model(i)`` for ``first <= i <= last``, each holding those before it.
+
+    ``references`` solves the rich model that they are cut from, at about ``count`` points a round.
+    """
+
+    form: str
+    model: Callable[[int], Candidate]
+    first: int
+    last: int
+    references: Callable[[list[Array]], list[Reference]]
+    count: int
+
+
+@dataclass(frozen=True, eq=False)
+class Truncation:
+    """The member ``index`` with ``schedule``, its largest ``errors`` against the rich model, and
+    the points ``hardest`` at which it comes closest to the goal."""
+
+    index: int
+    schedule: Schedule | None
+    errors: Array
+    hardest: tuple[Array, ...] = ()
+    history: tuple[Curve, ...] = ()
+
+
+def truncate(context: Context, family: Family, tests: WorstFirst) -> Truncation:
+    """Choose on ``tests``, then check on fresh points and on neighbours of the worst ones.
+
+    Points that fail join the tests, and the choice is made again.
+    """
+    sampler, count, share = context.sampler, family.count, budget.cut_share(family.form)
+    centre = context.operators.system.parameters.centre
+    index, failed = family.first, list[Array]()
+
+    def seeds(among: WorstFirst, most: int) -> list[Array]:
+        return points_of(among.hardest(most)) or [centre]
+
+    for attempt in range(MOST_ROUNDS):
+        index = smallest_model(family.model, tests, budget.FITTED * share, index, family.last)
+        model = converged = family.model(index)
+        if attempt < SCHEDULED_ROUNDS:
+            points = [*seeds(tests, HARDEST), *sampler.candidates(count // 4), *failed]
+            limit = budget.SHIFTS / 2**attempt
+            model = replace(model, rom=cheapest_schedule(context, model, points, limit))
+        tests.worst(model, most=HARDEST)
+        fresh = WorstFirst(family.references([*sampler.candidates(count // 2)]))
+        fresh.worst(model)
+        errors = [np.zeros(len(context.goal.limits)), *tests.errors, *fresh.errors]
+        for _ in range(2):
+            near = sampler.near(np.array([*seeds(fresh, 2), *seeds(tests, 2)]), count // 6)
+            fresh.add(family.references([*near]))
+            fresh.worst(model, most=count // 6)
+            errors += fresh.errors
+        worst = np.max(errors, axis=0)
+        context.report("compression", model.rom.size, reached := float(context.goal.share(worst)))
+        if reached <= share or (index == family.last and model.rom is converged.rom):
+            break
+        tests.add(fresh.hardest(2 * HARDEST))
+        failed += seeds(fresh, HARDEST)
+    hardest = (*seeds(fresh, 2), *seeds(tests, 2))
+    curve = _curve(context, family, index, WorstFirst(tests.hardest(1)))
+    return Truncation(index, model.rom.schedule, worst, hardest, (curve,))
+
+
+def _curve(context: Context, family: Family, last: int, tests: WorstFirst) -> Curve:
+    indices = np.unique(np.linspace(family.first, last, CURVE_POINTS).round().astype(int))
+    models = map(family.model, indices)
+    sizes, shares = np.transpose([(each.rom.size, tests.worst(each)) for each in models])
+    return Curve("compressed, at the hardest point", sizes, context.goal.shown(shares))
