@@ -10,20 +10,18 @@ with no transient. As in `response`, each is stable where the other is not.
 from __future__ import annotations
 
 from bisect import bisect_right
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from scipy import special
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.signals.checkpoints import SPACING, Checkpoints
 from dolfinx_ddvs.signals.piecewise import Piecewise, powers
-from dolfinx_ddvs.signals.response import respond, series_limits
+from dolfinx_ddvs.signals.response import series_limits
 
 KEPT_PANELS = 64
 """The formulas that are kept. Each takes about 300 bytes for each mode."""
-STRETCH = 128
-"""The modes are kept at the start of each stretch of this many panels, and of each panel in the
-latest stretch. A loop over a long trace then costs each panel twice, not all before it again."""
 
 
 class ClosedForm:
@@ -32,7 +30,8 @@ class ClosedForm:
     def __init__(
         self, signals: Piecewise, rates: Array, forcing: Array, start: Array | None
     ) -> None:
-        self._arguments = signals, rates, forcing, start
+        self._arguments = signals, forcing, start
+        self._checkpoints = Checkpoints(signals, rates, forcing, start)
         self._decays = -rates[0]
         edges = signals.edges[0]
         self._starts = edges[: edges.searchsorted(edges[-1])]
@@ -47,29 +46,19 @@ class ClosedForm:
         modes += polynomials.dot(((t - begin) / width) ** degrees)
         return modes
 
-    @cached_property
-    def _checkpoints(self) -> Array:
-        return respond(*self._arguments, self._starts[::STRETCH])
-
     def _stretch_starts(self, stretch: int) -> Array:
-        """The modes ``(1, m, panels)`` at the start of each panel of a stretch."""
+        """The modes ``(1, m, panels)`` at the start of each panel between two checkpoints."""
         latest = self._stretch
         if latest is None or latest[0] != stretch:
-            signals, rates, forcing, start = self._arguments
-            first = stretch * STRETCH
-            times = self._starts[first : first + STRETCH]
-            start = self._checkpoints[:, :, stretch] if stretch else start
-            states = respond(
-                signals.stretch(first, first + len(times)), rates, forcing, start, times
-            )
-            self._stretch = latest = stretch, states
+            times = self._starts[stretch * SPACING : (stretch + 1) * SPACING]
+            self._stretch = latest = stretch, self._checkpoints(times)
         return latest[1]
 
     def _fit(self, panel: int) -> tuple[float, float, Array, Array, Array]:
-        signals, _, forcing, start = self._arguments
+        signals, forcing, start = self._arguments
         begin, end = signals.edges[0, panel : panel + 2].tolist()
         if panel:
-            start = self._stretch_starts(panel // STRETCH)[:, :, panel % STRETCH]
+            start = self._stretch_starts(panel // SPACING)[:, :, panel % SPACING]
         load = signals.coefficients[0, panel]
         radius, length, places, factors, degrees = _layout(load.shape[1])
         minus_z = self._decays * (end - begin)

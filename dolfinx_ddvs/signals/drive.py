@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.signals.causal_weights import WeightCache
+from dolfinx_ddvs.signals.checkpoints import SPACING, Checkpoints
 from dolfinx_ddvs.signals.closed_form import ClosedForm
 from dolfinx_ddvs.signals.piecewise import Piecewise
 from dolfinx_ddvs.signals.quadrature import graded_rule
@@ -16,6 +18,8 @@ from dolfinx_ddvs.signals.response import respond, take
 
 STATES = 2**20
 """Entries of the modes that are held at once while an output is summed."""
+KEPT_SYSTEMS = 4
+"""Sets of modes whose checkpoints a source keeps. An estimate turns from one model to another."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,26 @@ class Source:
         if self.targets is not None:
             forcing = forcing.take(self.targets, axis=2)
         return forcing if self.levels is None else forcing * self.levels[:, None]
+
+    @cached_property
+    def _checkpoints(self) -> dict[tuple[bytes, ...], Checkpoints]:
+        return {}
+
+    def respond(self, rates: Array, forcing: Array, start: Array | None, times: Array) -> Array:
+        """As `Drive.respond`, for these terms alone."""
+        forcing, (samples, edges) = self.forcing(forcing), self.pieces.edges.shape
+        arrays = (rates, forcing) if start is None else (rates, forcing, start)
+        if edges <= 2 * SPACING or max(samples, *map(len, arrays)) > 1 or not len(times):
+            return respond(self.pieces, rates, forcing, start, times)
+        key = tuple(each.dtype.char.encode() + each.tobytes() for each in arrays)
+        found = self._checkpoints.get(key)
+        if found is None:
+            if len(self._checkpoints) >= KEPT_SYSTEMS:
+                self._checkpoints.clear()
+            own = None if start is None else start.copy()
+            found = Checkpoints(self.pieces, rates.copy(), forcing.copy(), own)
+            self._checkpoints[key] = found
+        return found(times)
 
     def add(self, terms: Array, signals: Array) -> None:
         """Add one sample's ``terms`` ``(n, terms)`` to its ``signals`` ``(signals, n)``."""
@@ -90,9 +114,9 @@ class Drive:
         ``(S, m, count)``. All may be complex.
         """
         first, *others = self.sources
-        states = respond(first.pieces, rates, first.forcing(forcing), start, times)
+        states = first.respond(rates, forcing, start, times)
         for source in others:
-            states = states + respond(source.pieces, rates, source.forcing(forcing), None, times)
+            states = states + source.respond(rates, forcing, None, times)
         return states
 
     def closed_forms(self, rates: Array, forcing: Array, start: Array) -> list[ClosedForm]:

@@ -11,7 +11,7 @@ from scipy import signal
 import dolfinx_ddvs as ddvs
 from benchmarks import signals as benchmark
 from cases import examples
-from dolfinx_ddvs.signals import closed_form, response
+from dolfinx_ddvs.signals import checkpoints, response
 from tests.signals.test_drive import drive
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -176,10 +176,10 @@ def test_long_traces_in_stretches_against_lsim(kind, monkeypatch):
     loads = np.array([np.interp(grid, *trace) for trace in traces]).T
     expected = signal.lsim(system, loads, grid, start[:, 0])[1].T
     arguments = rates[None], forcing[None], start[None, :, 0]
-    for some in (np.arange(601), random.integers(0, 601, 900), [600], [3, 599]):
+    for some in (np.arange(601), random.integers(0, 601, 900), [600], [3, 599], [400, 256]):
         assert np.allclose(found.respond(*arguments, grid[some])[0], expected[:, some], 1e-10, 0)
     formulas = found.closed_forms(*arguments)
-    for at in (600, closed_form.STRETCH, 5, 3 * closed_form.STRETCH - 1):
+    for at in (600, checkpoints.SPACING, 5, 3 * checkpoints.SPACING - 1):
         assert np.allclose(sum(each(grid[at]) for each in formulas), expected[:, at], 1e-10, 0)
 
 
@@ -197,7 +197,7 @@ def test_traces_for_each_sample_under_factors_of_time(both):
 
 
 def test_the_work_grows_no_faster_than_the_trace(monkeypatch):
-    """Counted in polynomials that are integrated, for an output and for a loop over all times."""
+    """Counted in polynomials that are integrated, for an output and for loops over the times."""
     counts, advance = [], response._advance
     monkeypatch.setattr(response, "STATES", 2000)
     monkeypatch.setattr(
@@ -212,6 +212,10 @@ def test_the_work_grows_no_faster_than_the_trace(monkeypatch):
     (formula,) = found.closed_forms(arguments[0], arguments[1][:, :, :1], arguments[2])
     assert np.isfinite([formula(t) for t in grid[::10]]).all()
     assert sum(counts) < 3.2 * length
+    counts.clear()
+    for some in grid.reshape(10, -1):
+        found.respond(arguments[0], arguments[1][:, :, :1], arguments[2], some)
+    assert sum(counts) < 3.5 * length
 
 
 def test_the_benchmark_runs(capsys):
