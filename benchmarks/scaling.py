@@ -28,11 +28,13 @@ from benchmarks.problems import OUTPUT, TIMES
 from benchmarks.timing import in_turn, medians, timed
 from cases import examples
 from cases.reference import unseen
+from dolfinx_ddvs.fom.full_order import FullOrder
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.linalg.gram_schmidt import Subspace
 from dolfinx_ddvs.linalg.pod import rank_for
-from dolfinx_ddvs.offline.snapshots import Snapshots
-from dolfinx_ddvs.progress import bar
+from dolfinx_ddvs.offline.budget import Goal
+from dolfinx_ddvs.offline.context import Context
+from dolfinx_ddvs.progress import Meter, bar
 
 TOL, EULER_STEPS = 1e-3, 2000
 
@@ -62,15 +64,16 @@ RUNS = {
 def global_basis_error(problem, solves: int, checks: int) -> dict:
     """The best that any model on one basis from as many full solves can do: the L2 projection."""
     operators = Operators(problem._system(TOL))
-    snapshots = Snapshots(operators, 30 * TOL, 0, bar(False, ""))
+    goal = Goal(30 * TOL, outputs=(*operators.system.outputs, *operators.system.peaks))
+    context = Context(FullOrder(operators), goal, 0, Meter(bar(False, "")))
     space = Subspace(operators.layout.size, operators.product)
     for point in operators.system.parameters.sample(solves, 0):
-        modes = snapshots.take(point).modes
+        modes = context.take(point).modes
         sizes = np.sqrt(operators.product(modes, modes).diagonal())
         space.extend(modes[:, : rank_for(sizes, TOL / 3)])
     errors = []
     for point in operators.system.parameters.sample(checks, 1):
-        missed = space.remainder(snapshots.take(point).modes)
+        missed = space.remainder(context.take(point).modes)
         errors.append(np.sqrt(operators.product(missed, missed).trace()))
     return {"global_modes": space.size, "global_error": max(errors)}
 
