@@ -108,8 +108,9 @@ def test_a_solver_that_is_nearly_right_is_refined():
 
 
 def test_a_loose_tolerance_is_warned_of():
-    with pytest.warns(ddvs.ToleranceWarning, match="ksp_rtol = 0.001"):
+    with pytest.warns(ddvs.ToleranceWarning) as caught:
         channel({"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": "1e-3"})
+    assert "ksp_rtol = 0.001" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("name", ["pc_typ", "ksp_gmres_restart", "sub_pc_type"])
