@@ -18,8 +18,10 @@ from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.symbolic.expressions import ONE, Expr
 from dolfinx_ddvs.system.excitation import finite
 
-CUT_SHARE = 0.1
-"""The share of the model's own tolerance that cutting its states may add."""
+EXPORT_SHARE = 0.1
+"""The share of the model's own tolerance that an export may add."""
+LOOSEST = 1e-3
+"""Stands in for ``tol`` where only ``atol`` was given, and the field may be coarse."""
 
 
 @dataclass(frozen=True)
@@ -126,6 +128,19 @@ def ports_at(reduced: Reduced, values: Any, outputs: Sequence[str] | None, purpo
     return Ports(reduced, point, system, channels, sizes, tuple(readings))
 
 
-def _allowance(reduced: Reduced, readings: list[Reading]) -> Allowance:
+def relative_allowance(reduced: Reduced) -> float:
+    """The share of each response by which an export may differ from the model."""
     assert reduced.training is not None
-    return Allowance(CUT_SHARE * reduced.training.tol, np.full(len(readings), np.inf))
+    return EXPORT_SHARE * (reduced.training.tol or min(reduced.training.error, LOOSEST))
+
+
+def _allowance(reduced: Reduced, readings: list[Reading]) -> Allowance:
+    """An output with an ``atol`` may also lose no more than half of what training left of it."""
+    assert reduced.training is not None
+    limits, errors = reduced.training.atol, reduced.training.output_errors
+    absolute = np.full(len(readings), np.inf)
+    for k, name in enumerate(each.output for each in readings):
+        if name in limits:
+            left = limits[name] - errors.get(name, 0.0)
+            absolute[k] = np.clip(left / 2, 0.0, EXPORT_SHARE * limits[name])
+    return Allowance(relative_allowance(reduced), absolute)

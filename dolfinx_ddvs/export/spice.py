@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.export.channels import at_values, channel_of, holds, resolve, time_parts
 from dolfinx_ddvs.export.names import distinct, identifier
-from dolfinx_ddvs.export.ports import CUT_SHARE, Ports
+from dolfinx_ddvs.export.ports import Ports, relative_allowance
 from dolfinx_ddvs.export.realisation import Realisation
 from dolfinx_ddvs.export.spice_signals import formula, settles, table
 from dolfinx_ddvs.symbolic.expressions import ONE, Expr
@@ -116,8 +116,8 @@ class _Netlist:
     def _function_of_time(self, signal: Expr, node: str) -> None:
         """A table, if that holds for all times. Else a formula, which a table's points steer."""
         reduced = self.ports.reduced
-        assert reduced.training is not None and reduced.t_end is not None
-        tolerance = np.clip(CUT_SHARE * reduced.training.tol, *TABLE_TOLERANCES)
+        assert reduced.t_end is not None
+        tolerance = np.clip(relative_allowance(reduced), *TABLE_TOLERANCES)
         points = table(resolve([signal], reduced, self.ports.point), tolerance)
         listed = " ".join(map(repr, points.ravel().tolist()))
         if settles(signal, reduced.t_end, points[-1, 1], tolerance * abs(points[:, 1]).max()):
