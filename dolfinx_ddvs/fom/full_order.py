@@ -32,9 +32,10 @@ from dolfinx_ddvs.system.excitation import RightHandSide
 
 LOWEST_FREQUENCY = 2 * np.e
 """Times ``1 / t_end``. Irrational, so that it meets no growth rate that a user would type."""
-FREQUENCY_RATIO = 150.0
-"""Closer frequencies cost more factorizations and save hardly any solves."""
-MOST_FREQUENCIES = 8
+SHIFT_RATIO, CLOSE_SHIFT_RATIO = 150.0, 15.0
+"""Closer shifts cost more factorizations and save few solves, unless inputs have no range: their
+responses must converge at every frequency, and the solves come in blocks."""
+MOST_SHIFTS = 9
 FIRST_STEPS, SKETCH_STEPS = 2, 3
 ROUNDING_LEVEL = 1e-5
 """Changes below this that no longer shrink are rounding, not slow convergence."""
@@ -88,8 +89,15 @@ class FullSolution:
 class FullOrder:
     """Solves at one point after another, keeping the symbolic factorizations."""
 
-    def __init__(self, operators: Operators, tick: Callable[[str], None] = lambda _: None) -> None:
-        """``tick`` is told of each step of the work, for a progress bar."""
+    def __init__(
+        self,
+        operators: Operators,
+        tick: Callable[[str], None] = lambda _: None,
+        close: bool = False,
+    ) -> None:
+        """``tick`` is told of each step of the work, for a progress bar; ``close`` asks for close
+        shifts."""
+        self._ratio = CLOSE_SHIFT_RATIO if close else SHIFT_RATIO
         self.operators, self._tick = operators, tick
         self.shift = lowest_shift(operators.system.t_end)
         self.shifts = np.zeros(0)
@@ -118,7 +126,7 @@ class FullOrder:
         self.shifts = np.array([self.shift])
         if system.t_end is not None and not lowest_only:
             fastest = operators.fastest_rate(self._stiffness, self._mass)
-            ratio = max(FREQUENCY_RATIO, (fastest / self.shift) ** (1 / (MOST_FREQUENCIES - 1)))
+            ratio = max(self._ratio, (fastest / self.shift) ** (1 / (MOST_SHIFTS - 1)))
             self.shifts = shift_ladder(self.shift, fastest, ratio)
         try:
             for index, shift in enumerate(self.shifts):
@@ -150,7 +158,7 @@ class FullOrder:
     def solve(self, point: Array, inputs: TrainingInputs, accuracy: Accuracy) -> FullSolution:
         """Converge the response to ``inputs``."""
         self.factor(point)
-        groups = self._groups()
+        groups = self._groups() if inputs.directions is None else [np.ones(0)]
         if accuracy.limits is not None:
             accuracy = replace(accuracy, limits=accuracy.limits / len(groups))
         data = self._data(point)
@@ -224,7 +232,7 @@ class FullOrder:
     def _converge(
         self, point: Array, data: RightHandSide, inputs: TrainingInputs, accuracy: Accuracy
     ) -> FullSolution:
-        space, target = self._space(data), accuracy.field
+        space, target = self._space(data, inputs.directions), accuracy.field
         if self.shift == 0:
             space.step(0)
             return self._project(space, data, inputs, accuracy.floor)
@@ -283,7 +291,7 @@ class FullOrder:
         weights = excitation.fixed_weights(point[None])
         return RightHandSide.lifted(loads, stiffness[None], mass[None], weights)
 
-    def _space(self, data: RightHandSide) -> RationalKrylov:
+    def _space(self, data: RightHandSide, directions: Array | None = None) -> RationalKrylov:
         """An empty space whose chains start from the loads that act."""
         operators, loads = self.operators, data.columns[0]
         terms = np.zeros(loads.shape)
@@ -296,6 +304,11 @@ class FullOrder:
                 constant = count + expressions.index(ONE)
                 loads[:, -1] -= loads[:, constant]
                 loads[:, constant] = 0
+        if directions is not None:
+            singly = np.eye(len(directions))[:, ~directions.any(axis=1)]
+            blocks = [np.hstack([singly, directions])] * (1 if data.fixed is None else 2)
+            change = linalg.block_diag(*blocks, np.eye(int(data.fixed is not None)))
+            loads, terms = loads @ change, terms @ abs(change)
         sizes = operators.layout.sum(
             (abs(loads) - CANCELLED * terms)[operators.free].clip(0).sum(0)
         )

@@ -94,7 +94,8 @@ class TrainingInputs:
     """The run, under ``drive`` at ``times`` with the root weights ``roots``, and the ``channels``.
 
     ``extremes`` are drives with the inputs at ends of their ranges, which show the largest
-    response. The run's outputs are watched at ``output_times``.
+    response. The run's outputs are watched at ``output_times``. If the inputs' signals act only in
+    some ``directions`` ``(signals, k)``, a solve need resolve no others.
 
     A *history* has the run's columns and then the transfer function's. A *group* is the run, or
     one channel at one frequency.
@@ -106,6 +107,7 @@ class TrainingInputs:
     channels: Channels | None = None
     extremes: tuple[Drive, ...] = ()
     output_times: Array = field(default_factory=lambda: np.zeros(1))
+    directions: Array | None = None
 
     @cached_property
     def _groups(self) -> Array:

@@ -70,15 +70,6 @@ class Condensation:
         """The entries of one triangular factor, which a solve reads twice."""
         return sum(each.slots.size * each.pivots for each in self.batches)
 
-    @property
-    def interface_size(self) -> int:
-        return self.length
-
-    @property
-    def bandwidth(self) -> int:
-        """The width of a band that has as many entries as the factor."""
-        return self.factor_entries // max(self.length, 1)
-
     def factor(self, entries: Array, symmetric: bool) -> list[Factors]:
         """A solver for each row of ``entries`` ``(frequencies, entries)``."""
         return [Factors(self, row, symmetric) for row in entries]

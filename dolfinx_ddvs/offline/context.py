@@ -52,6 +52,8 @@ class Context:
         scales = time_scales(operators, points)
         self.design = InputDesign(system.signals, system.parameters.input_ranges, scales)
         self.resolution = min(goal.tol or 1.0, FIRST_RESOLUTION if goal.atol else 1.0)
+        self.visited: list[Array] = []
+        """The points at which a converged solve checked a model."""
         self.taken: list[Snapshot] = []
         self.sketches: list[Snapshot] = []
         self.time_error = 0.0
@@ -80,7 +82,7 @@ class Context:
     @property
     def solves(self) -> int:
         """The number of parameter points at which the full order was solved."""
-        return len(self.taken) + len(self.sketches)
+        return len(self.visited) + len(self.sketches)
 
     @property
     def time_errors(self) -> Array:
@@ -89,7 +91,7 @@ class Context:
         return np.append(self.time_error, self.time_share * np.nan_to_num(limits[1:], posinf=0))
 
     def is_new(self, point: Array) -> bool:
-        return not any((point == each.point).all() for each in self.taken)
+        return not any((point == each).all() for each in self.visited)
 
     def yardstick(self, norm: FieldNorm, basis: Basis) -> Yardstick:
         """For the models whose coordinates are those of ``basis``, with ``norm`` on them."""
@@ -116,14 +118,43 @@ class Context:
             self.slowest_rates.append(float(abs(solution.modal.rates).min()))
         if self._watched.add(solution, inputs):
             self.outputs = Observation.of(self.operators.system, self._watched.rows)
+        self._visit(point)
         self.taken.append(self._snapshot(point, solution, inputs))
         return self.taken[-1]
+
+    def take_mixed(self, point: Array) -> Snapshot | None:
+        """A snapshot, which is not kept, of a few random mixes of many inputs; None for a few.
+
+        The errors that it shows err on the large side.
+        """
+        inputs = self.design.mixed(point, len(self.visited))
+        if inputs is None:
+            return None
+        solution = self.full_order.solve(point, inputs, self._full_accuracy(point))
+        if self.design.adapted(inputs, solution.modal) is not inputs:
+            return None
+        self._visit(point)
+        return self._snapshot(point, solution, inputs)
+
+    def _visit(self, point: Array) -> None:
+        if self.is_new(point):
+            self.visited.append(point)
+            self.meter.count()
+
+    def _full_accuracy(self, point: Array) -> Accuracy:
+        self.full_order.factor(point)
+        self.floor = max(self.floor, self.goal.floor(self.full_order.rounding()))
+        if not self.goal.atol:
+            return Accuracy(self._accuracy, self.floor)
+        limits = budget.FULL_ORDER * self.goal.limits[1:]
+        return Accuracy(self._accuracy, self.floor, self._limited_outputs, limits)
 
     def sketch(self, point: Array) -> None:
         """A solve at the lowest shift alone: material for modes, and no check of anything."""
         inputs = self.design.at(point)
         solution = self.full_order.sketch(point, inputs, self.floor)
         if np.isfinite(solution.history).all() and np.isfinite(solution.sizes).all():
+            self.meter.count()
             self.sketches.append(self._snapshot(point, solution, inputs))
 
     def _resolved_solution(self, point: Array) -> tuple[FullSolution, TrainingInputs]:
@@ -131,13 +162,8 @@ class Context:
 
         Modes fitted to too few can be right at those and wrong in between.
         """
-        self.full_order.factor(point)
-        self.floor = max(self.floor, self.goal.floor(self.full_order.rounding()))
-        accuracy, inputs = Accuracy(self._accuracy, self.floor), self.design.at(point)
-        if self.goal.atol:
-            limits = budget.FULL_ORDER * self.goal.limits[1:]
-            accuracy = replace(accuracy, outputs=self._limited_outputs, limits=limits)
-        solution = self.full_order.solve(point, inputs, accuracy)
+        inputs = self.design.at(point)
+        solution = self.full_order.solve(point, inputs, self._full_accuracy(point))
         while True:
             suited = self.design.adapted(self.design.at(point), solution.modal)
             if suited is not inputs:
@@ -161,7 +187,6 @@ class Context:
         return float(inputs.norms(squares[None]).max())
 
     def _snapshot(self, point: Array, solution: FullSolution, inputs: TrainingInputs) -> Snapshot:
-        self.meter.count()
         always = bool(self.goal.atol)
         cut = SNAPSHOT_CUT_FOR_OUTPUTS if always else SNAPSHOT_CUT * self._accuracy
         scale = inputs.scale(solution.sizes, always)

@@ -39,10 +39,9 @@ def online_cost(rom: GalerkinSystem) -> float:
         overhead, solve = 1e-4, 8e-6 + 8e-10 * rom.modes**2
     else:
         assert isinstance(rom, DecomposedSystem)
-        entries, band = len(rom.terms.indices), rom.condensation.bandwidth
-        interface = rom.condensation.interface_size
-        factor = 1e-4 + 1.2e-8 * entries + 1e-10 * interface * band**2
-        overhead, solve = 3e-4, 1e-4 + 4e-9 * entries + 1e-9 * interface * band
+        entries, plan = len(rom.terms.indices), rom.condensation
+        factor = 1e-4 + 1e-8 * entries + 8e-9 * plan.front_entries
+        overhead, solve = 3e-4, 1e-4 + 3e-9 * entries + 8e-10 * plan.factor_entries
     assert rom.schedule is not None
     count = len(rom.schedule.shifts)
     vectors = count * rom.schedule.steps * len(rom.excitation.acting)

@@ -36,9 +36,10 @@ Pieces = list[tuple[Array, Array]]
 class HierarchicalEstimator:
     """``|u - u_N| <= |u_N+ - u_N| + |u - u_N+|``, with N+ modes that include the model's N.
 
-    The model's coordinates are the ``kept`` ones of ``rom``, on all of which ``gram`` is the L2
-    product and ``norm`` the norm of ``tol``. The last term is bounded by ``bound`` where that
-    exists. Elsewhere it is estimated from the residuals ``r`` in ``sketch``, as::
+    The model's coordinates are the ``kept`` ones of ``rom``, on all of which ``norm`` is the norm
+    of ``tol``; a file of version 1 has the L2 product ``gram`` instead. The last term is bounded by
+    ``bound`` where that exists. Elsewhere it is estimated from the residuals ``r`` in ``sketch``,
+    as::
 
         |u - u_N+| = |u_N+ - u_N| |r_N+| / |r_N+ - r_N|
 
@@ -49,7 +50,7 @@ class HierarchicalEstimator:
 
     rom: Responds
     kept: Array
-    gram: Array | sparse.csr_array
+    gram: Array | sparse.csr_array | None
     scales: TimeScales
     floor: float
     bound: ResidualBound | None = None

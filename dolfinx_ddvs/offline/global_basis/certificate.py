@@ -32,6 +32,9 @@ MOST_GRAM_ENTRIES = 4e6
 """The terms' roots may take 32 MB; beyond that their weakest rows are left out."""
 WEAKEST_ROW = 1e-10
 """A row with less than this share of the energy would tighten no bound."""
+FEW_INPUTS, MOST_RESIDUALS = 2, 1000
+"""The bound costs the cube of the modes times the terms, and many inputs bring many modes
+quickly."""
 MOST_FIELD_ENTRIES = 4e8
 """The residual's fields may take about 3 GB on a rank."""
 
@@ -45,6 +48,8 @@ def residual_bound(operators: Operators, fields: Array) -> ResidualBound | None:
         return _declined("the operator is not symmetric with coefficients of one sign")
     if operators.layout.max(len(fields)) * fields.shape[1] * len(terms) > MOST_FIELD_ENTRIES:
         return _declined("its residual would take too much memory")
+    if len(system.signals.inputs) > FEW_INPUTS and fields.shape[1] * len(terms) > MOST_RESIDUALS:
+        return _declined("with so many inputs its residual would take longer than the training")
     if not operators.layout.max(bool(operators.free.any())):
         return _declined("boundary conditions fix every unknown")
     anchor = np.concatenate([stiffness, mass])

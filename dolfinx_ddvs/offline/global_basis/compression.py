@@ -30,6 +30,8 @@ MOST_HISTORY_ENTRIES = 5e7
 """The references may take 400 MB."""
 MOST_WORK = 4e9
 """The number of points times the cube of the rich size: a second or two of eigenproblems."""
+INPUTS_PER_EIGENPROBLEM = 8
+"""So many inputs cost as much at each point as its eigenproblem does."""
 FACTOR_CUT = 1e-2
 """Each point's responses are kept for the POD to this share of the resolution."""
 REWEIGHTINGS = 5
@@ -37,8 +39,6 @@ LEAST_WEIGHT = 0.1
 """Easy points keep this much weight, or the modes would fit the hard ones alone."""
 OUTPUT_POINTS = 32
 """The points whose responses order the modes for outputs. Each needs its adjoint responses."""
-ADJOINT_WEIGHTS = (1.0, 0.0)
-"""With many more outputs than inputs, adjoint responses cost more modes than they save."""
 WHITENING_LIMIT = 1e6
 """Modes are made orthonormal in the mass matrix if its condition number is below this."""
 
@@ -77,7 +77,10 @@ class _Search:
         parameters = context.operators.system.parameters
         self._stiffness, self._mass = self._rich.at(parameters.centre)
         columns = context.taken[-1].inputs.columns if context.goal.tol else 1
-        room = min(MOST_HISTORY_ENTRIES / (2 * modes * columns), MOST_WORK / modes**3)
+        work = modes**3 * (
+            1 + len(context.operators.system.signals.inputs) / INPUTS_PER_EIGENPROBLEM
+        )
+        room = min(MOST_HISTORY_ENTRIES / (2 * modes * columns), MOST_WORK / work)
         wanted = min(POINTS_PER_PARAMETER * (len(parameters) + 1), MOST_POINTS)
         self.count = int(max(min(wanted, room), FEWEST_POINTS))
         seen = [snapshot.point for snapshot in context.taken]
@@ -139,7 +142,14 @@ class _Search:
         )
         pairs = [self._output_factors(test, root) for test in tests.references]
         found = []
-        for weight in ADJOINT_WEIGHTS:
+        # Beside a peak, or with more outputs than inputs, adjoints may cost more than they save.
+        outputs, channels = self.yardstick.outputs, tests.references[0].inputs.channels
+        linear = np.count_nonzero(~outputs.is_peak[outputs.owners])
+        few = linear <= 1 + (len(channels) if channels else 0) and linear in (
+            0,
+            len(outputs.owners),
+        )
+        for weight in (1.0,) if few else (1.0, 0.0):
             factors = [np.hstack([own, weight * adjoint]) for own, adjoint in pairs]
             found.append(self._minimax(factors, root, tests, yardstick))
         return min(found, key=lambda each: each[1])[0]

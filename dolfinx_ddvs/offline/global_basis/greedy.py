@@ -21,8 +21,6 @@ from dolfinx_ddvs.online.compact import CompactSystem
 
 PASSES = 4
 """Unseen points in a row, half of them the worst by residual, that end the greedy loop."""
-EVERY_CORNER = 8
-"""Up to this many corners, each gets a full-order solve. Of more, the worst by residual do."""
 LANDMARKS, LANDMARK_PASSES = 8, 2
 DECADES_PER_PASS = 3
 """A coefficient that spans many decades has many regimes, so it must pass more often."""
@@ -68,13 +66,13 @@ class Greedy:
             self._add_projected_data()
             self.learn_known()
             self._special = self._special_points()
-        while self.space.projection.modes <= most_modes and len(context.taken) < MOST_SNAPSHOTS:
+        while self.space.projection.modes <= most_modes and len(context.visited) < MOST_SNAPSHOTS:
             point = next(self._special, None)
             if point is None:
                 point = self._worst_point()
             if point is None:
                 return True
-            self.learn(context.take(point))
+            self.visit(point)
         return False
 
     def learn_known(self) -> None:
@@ -82,21 +80,36 @@ class Greedy:
         for snapshot in self.context.taken:
             self.learn(snapshot)
 
+    def visit(self, point: Array) -> bool:
+        """Check the space at ``point``, add what it lacks, and return whether it had passed.
+
+        Many inputs are first tried in a few random mixes, and singly only if those fail.
+        """
+        if (mixed := self.context.take_mixed(point)) is not None:
+            errors = self._errors(mixed)
+            if self.context.goal.share(errors) <= self.share:
+                return self._record(self.space.projection.modes, errors, True)
+        return self.learn(self.context.take(point))
+
     def learn(self, snapshot: Snapshot) -> bool:
-        """Check the space on a snapshot, add what it lacks, and return whether it had passed."""
+        """As `visit`, for a snapshot that has been taken."""
         context, modes = self.context, self.space.projection.modes
         errors = self._errors(snapshot)
         share = float(context.goal.share(errors))
-        self._enrich(snapshot)
+        if share > budget.ENRICHMENT:
+            self._enrich(snapshot)
         # What tol asks of the modes is known. What an output or a member asks is found by trial.
         unsure = context.goal.atol or context.operators.members.count > 1
         if share > self.share and (unsure or self.space.projection.modes == modes):
             self._refine(snapshot)
         # With nothing left to add, the error is rounding or instability, and the end reports it.
         passed = share <= self.share or self.space.projection.modes == modes
+        return self._record(modes, errors, passed)
+
+    def _record(self, modes: int, errors: Array, passed: bool) -> bool:
         self._passes = self._passes + 1 if passed else 0
         self.checks.append((modes, errors))
-        context.report("greedy", modes, share)
+        self.context.report("greedy", modes, float(self.context.goal.share(errors)))
         return passed
 
     def tighten(self, factor: float) -> None:
@@ -141,14 +154,14 @@ class Greedy:
             solver.destroy()
 
     def _special_points(self) -> Iterator[Array]:
-        """The corners, and the landmarks."""
+        """The lowest and the highest corner, and the landmarks."""
         context, sampler = self.context, self.context.sampler
         count = len(context.operators.system.parameters)
         if count == 0:
             self.checks.append((self.space.projection.modes, self._errors(context.taken[0])))
             return
         self._indicator = Indicator(context, self.space, CANDIDATES)
-        yield from sampler.corners(EVERY_CORNER)[: None if 2**count <= EVERY_CORNER else 2]
+        yield from sampler.corners(2)
         for landmark in sampler.extremes(LANDMARKS):
             # What is new at a landmark is new for all values of the other parameters.
             starts = landmark.applied(np.vstack([sampler.corners(2), sampler.fresh(CANDIDATES)]))
@@ -165,4 +178,4 @@ class Greedy:
         if self._indicator is None or self._passes >= PASSES + sampler.decades // DECADES_PER_PASS:
             return None
         worst = None if self._passes % 2 else self._indicator.pop_worst(self.rom)
-        return sampler.novel([each.point for each in context.taken]) if worst is None else worst
+        return sampler.novel(context.visited) if worst is None else worst

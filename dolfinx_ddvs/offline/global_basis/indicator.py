@@ -23,7 +23,7 @@ from dolfinx_ddvs.online.compact import CompactSystem
 
 REFRESHED_AT_ONCE = 24
 MOST_WORK = 1e10
-"""The number of candidates times the cube of the size: about a second of dense solves."""
+"""Candidates times shifts times the cube of the size: about a second of dense solves."""
 NEWEST = 1 / 3
 """The share of the modes on which the norm is calibrated."""
 NEIGHBOURS = 8
@@ -51,10 +51,12 @@ class Indicator:
 
     def pop_worst(self, rom: CompactSystem) -> Array | None:
         """The worst candidate at which the full order has not been solved."""
-        sampler, room = self._context.sampler, MOST_WORK / max(rom.modes, 1) ** 3
+        sampler, work = self._context.sampler, len(self._shifts) * max(rom.modes, 1) ** 3
+        room = int(np.clip(MOST_WORK / work, REFRESHED_AT_ONCE, self._most))
         if not len(self._candidates):
-            self._add(sampler.candidates(int(np.clip(room, REFRESHED_AT_ONCE, self._most))))
-        at_once = int(np.clip(room / 16, 2, REFRESHED_AT_ONCE))
+            self._add(sampler.candidates(room))
+        self._values[np.argsort(-self._values, kind="stable")[2 * room :]] = -1
+        at_once = int(np.clip(room / 8, 2, REFRESHED_AT_ONCE))
         while True:
             # Residuals mostly shrink as modes are added, so only the leaders need a new look.
             order = np.argsort(-self._values, kind="stable")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 from scipy import linalg
@@ -11,7 +12,7 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.certificate import residual_bound
 from dolfinx_ddvs.offline.global_basis.compression import Compression, compress
-from dolfinx_ddvs.offline.global_basis.greedy import Greedy
+from dolfinx_ddvs.offline.global_basis.greedy import SEEN, Greedy
 from dolfinx_ddvs.offline.residual import residual_sketch
 from dolfinx_ddvs.offline.schedule import describe
 from dolfinx_ddvs.offline.trained import INTERRUPTED, Trained
@@ -23,7 +24,8 @@ from dolfinx_ddvs.system.basis import Basis
 
 MOST_COMPRESSIONS = 3
 VERIFIED = 2
-"""The model's hardest points get full-order solves: the rich space is most in doubt there too."""
+"""The model's hardest points get full-order solves: the rich space is most in doubt there too. One
+is enough if it passes with room to spare."""
 
 
 class CompactTraining:
@@ -60,14 +62,14 @@ class CompactTraining:
 
     def _verified(self, cut: Truncation) -> bool:
         """Whether the rich space holds at the points where the model is worst."""
-        context, count = self.context, 0
-        for point in cut.hardest:
-            if count < VERIFIED and context.is_new(point):
-                count += 1
-                passed = self.greedy.learn(context.take(point))
-                # A near miss is covered by the margin, and counts in the error that is reported.
-                if not passed and context.goal.share(self.greedy.checks[-1][1] + cut.errors) > 1:
-                    return False
+        context, greedy = self.context, self.greedy
+        for point in islice(filter(context.is_new, cut.hardest), VERIFIED):
+            passed, errors = greedy.visit(point), greedy.checks[-1][1]
+            # A near miss is covered by the margin, and counts in the error that is reported.
+            if not passed and context.goal.share(errors + cut.errors) > 1:
+                return False
+            if context.goal.share(errors) < SEEN * greedy.share:
+                break
         return True
 
     def so_far(self) -> Trained | None:
@@ -115,10 +117,10 @@ class CompactTraining:
         ordering = linalg.block_diag(ordering, np.eye(space.projection.modes - len(ordering)))
         projection, scales = space.projection.on(ordering), context.design.scales
         fields = np.hstack([space.fixed, space.modes @ ordering])
-        norm = context.operators.field_norm(fields, context.floor, gram := projection.gram.copy())
+        norm = context.operators.field_norm(fields, context.floor, projection.gram.copy())
         rich = projection.rom(context.spectrum, scales.fastest)
         estimator = HierarchicalEstimator(
-            rich, np.arange(rom.size), gram, scales, context.time_error, norm=norm
+            rich, np.arange(rom.size), None, scales, context.time_error, norm=norm
         )
         context.meter.stage("error estimate")
         context.full_order.release()

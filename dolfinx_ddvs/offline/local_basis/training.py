@@ -177,7 +177,7 @@ class DecomposedTraining:
         estimator = HierarchicalEstimator(
             rich.rom,
             np.flatnonzero(rich.importance >= threshold),
-            norm.gram,
+            None,
             context.design.scales,
             context.time_error,
             norm=norm,

@@ -38,6 +38,8 @@ RESONANCES = 16
 """The slowest oscillating modes each get a frequency, since their peaks may be narrow."""
 MIXED_SIGNS = 2
 """Heaters and coolers may cancel with all inputs high, so random mixes of ends are tried too."""
+MIXES, MIXED_FROM = 3, 8
+"""From the second number of inputs on, a check tries the first number of mixes of them."""
 FROZEN_TIMES = 24
 """An input with several factors of time is tried with those factors frozen at so many times."""
 
@@ -95,6 +97,26 @@ class InputDesign:
                 drives[0], times, roots, channels, tuple(drives[1:]), watched
             )
         return self._latest
+
+    def mixed(self, point: Array, seed: int) -> TrainingInputs | None:
+        """With random mixes in place of the channels, if those are many and all have ranges.
+
+        For errors ``e_j`` of n channels, ``sum_j |e_j| <= sqrt(n sum_j |e_j|^2)``, and that sum of
+        squares is the mean square of ``sum_j +-e_j``.
+        """
+        inputs = self.at(point)
+        channels, plain = (
+            inputs.channels,
+            all(g.op == "input" or not g.names("input") for g in self.signals.expressions),
+        )
+        if not channels or len(channels) < MIXED_FROM or not channels.swing.all() or not plain:
+            return None
+        signs = np.random.default_rng(seed).choice([-1.0, 1.0], (len(channels), MIXES))
+        mix = channels.mix * channels.swing @ signs
+        swing = np.full(MIXES, np.sqrt(len(channels)) / MIXES)
+        run = inputs.drive.values(inputs.times[:1])[0] * channels.mix.any(axis=1, keepdims=True)
+        mixes = replace(channels, mix=mix, swing=swing)
+        return replace(inputs, channels=mixes, directions=np.hstack([run, mix]))
 
     def adapted(self, inputs: TrainingInputs, modal: ModalSolution) -> TrainingInputs:
         """``inputs``, with frequencies that suit a solution that grows or oscillates."""
