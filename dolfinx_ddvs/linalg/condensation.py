@@ -8,7 +8,8 @@ all indices are found once for a pattern.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.linalg.inverse import block_inverse
+from dolfinx_ddvs.linalg.gram_schmidt import DEPENDENT
 from dolfinx_ddvs.linalg.ordering import Round, rounds
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
 
@@ -25,6 +26,8 @@ FIXED, INTERFACE = -2, -1
 """The owners of the coordinates that are no subdomain's interior modes."""
 MOST_PADDING = 30_000
 """Entries of padding that cost as much time as the calls for one more batch."""
+SMALLEST_SPLIT = 20
+"""Up to this size LAPACK inverts as fast as matrix products do. At 130 it takes 4 times as long."""
 BACKWARD_ERROR = 1e-13
 """The largest residual of a row, over its size times the solution's. Pivoting gives about 1e-15."""
 
@@ -78,19 +81,19 @@ class Condensation:
 class Factors:
     """One factored matrix. Call it with loads ``(size, k)``; the fixed coordinates come out zero.
 
-    Rows are exchanged only within small blocks, which an indefinite matrix may not survive. So the
-    first solve is checked, and SuperLU takes over if it was inaccurate.
+    No rows are exchanged between fronts, which an indefinite matrix may not survive. So the first
+    solve is checked, and SuperLU takes over if it was inaccurate.
     """
 
     def __init__(self, plan: Condensation, entries: Array, symmetric: bool) -> None:
         self._plan, self._entries = plan, entries
         self._checked = False
         self._pivoted: Any = None
-        try:
-            with np.errstate(all="ignore"):
-                self._blocks = list(_eliminate(plan.batches, entries, symmetric))
-        except np.linalg.LinAlgError:
-            self._pivot()
+        for step in (_cholesky_step, _general_step) if symmetric else (_general_step,):
+            with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                self._blocks = list(_eliminate(plan.batches, entries, step))
+                return
+        self._pivot()
 
     def __call__(self, loads: Array, transposed: bool = False) -> Array:
         active = self._plan.active
@@ -129,27 +132,32 @@ class Factors:
         work = np.zeros((plan.length + 1, width))
         work[plan.places] = loads
         work[-1] = 0
-        flat, steps = work.reshape(-1), list(zip(plan.batches, self._blocks, strict=True))
-        for batch, (upper, lower) in steps:
-            if batch.border.size:
-                left = upper[:, :, batch.pivots :].swapaxes(1, 2) if transposed else lower
-                passed = left @ work[batch.span].reshape(len(upper), batch.pivots, width)
-                where = batch.border
-                if width != 1:
-                    where = (where[:, None] * width + np.arange(width)).reshape(-1)
-                np.add.at(flat, where, passed.reshape(-1))
-        for batch, (upper, lower) in reversed(steps):
-            if transposed:
-                upper = np.hstack([upper[:, :, : batch.pivots], lower]).swapaxes(1, 2)
-            own = work[batch.span].reshape(len(upper), batch.pivots, width)
-            np.matmul(upper, work.take(batch.slots, axis=0), out=own)
+        flat, blocks = work.reshape(-1), self._blocks
+        if transposed:
+            blocks = [(up.swapaxes(1, 2), down.swapaxes(1, 2)) for down, up in blocks]
+        steps = [
+            (batch, work[batch.span].reshape(len(down), batch.pivots, width), down, up)
+            for batch, (down, up) in zip(plan.batches, blocks, strict=True)
+        ]
+        for batch, own, down, _ in steps:
+            passed, where = down @ own, batch.border
+            own[...] = passed[:, : batch.pivots]
+            if width != 1:
+                where = (where[:, None] * width + np.arange(width)).reshape(-1)
+            np.add.at(flat, where, passed[:, batch.pivots :].reshape(-1))
+        for batch, own, _, up in reversed(steps):
+            np.matmul(up, work.take(batch.slots, axis=0), out=own)
         return work.take(plan.places, axis=0)
 
 
 def _eliminate(
-    batches: list[_Batch], entries: Array, symmetric: bool
+    batches: list[_Batch], entries: Array, step: Callable[[Array, int], tuple[Array, Array, Array]]
 ) -> Iterator[tuple[Array, Array]]:
-    """For each batch ``[P^-1, -P^-1 U]`` and ``-L P^-1``."""
+    """For each batch the matrices of the forward and of the backward substitution.
+
+    With ``P^-1 = Y X`` they are ``[X; -L P^-1]`` and ``[Y, -P^-1 U]``. A ``step`` takes the fronts
+    and the number of pivots, and gives those two and ``-L P^-1 U``.
+    """
     waiting: dict[int, Array] = {}
 
     def fronts_of(index: int) -> Array:
@@ -162,17 +170,49 @@ def _eliminate(
 
     for index, batch in enumerate(batches):
         count, width = batch.slots.shape
-        own, border = slice(batch.pivots), slice(batch.pivots, width)
         fronts = fronts_of(index).reshape(count, width, width)
         del waiting[index]
-        upper = np.empty((count, batch.pivots, width))
-        negated = -block_inverse(fronts[:, own, own], symmetric, upper[:, :, own])
-        extension = np.matmul(negated, fronts[:, own, border], out=upper[:, :, border])
-        schur = fronts[:, border, own] @ extension
-        schur += fronts[:, border, border]
+        down, up, schur = step(fronts, batch.pivots)
+        schur += fronts[:, batch.pivots :, batch.pivots :]
         for later, members, places in batch.updates:
             np.add.at(fronts_of(later), places, schur[members].reshape(-1))
-        yield upper, extension.swapaxes(1, 2) if symmetric else fronts[:, border, own] @ negated
+        yield down, up
+
+
+def _cholesky_step(fronts: Array, pivots: int) -> tuple[Array, Array, Array]:
+    """Through the root of ``P^-1``, which loses half as many digits as that inverse would."""
+    up = np.zeros((len(fronts), pivots, fronts.shape[1]))
+    root = _inverse_root(fronts[:, :pivots, :pivots], up[:, :, :pivots])
+    coupling = root.swapaxes(1, 2) @ fronts[:, :pivots, pivots:]
+    negated = -coupling
+    np.matmul(root, negated, out=up[:, :, pivots:])
+    return up.swapaxes(1, 2), up, coupling.swapaxes(1, 2) @ negated
+
+
+def _inverse_root(matrices: Array, out: Array) -> Array:
+    """Fill the zeros ``out`` with the upper triangular ``Y`` for which ``Y.T @ P @ Y = I``."""
+    size = matrices.shape[1]
+    if size <= SMALLEST_SPLIT:
+        out[...] = np.linalg.inv(np.linalg.cholesky(matrices).swapaxes(1, 2))
+        return out
+    top, end = slice(size // 2), slice(size // 2, size)
+    first = _inverse_root(matrices[:, top, top], out[:, top, top])
+    coupling = first.swapaxes(1, 2) @ matrices[:, top, end]
+    negated = -coupling
+    schur = matrices[:, end, end] + coupling.swapaxes(1, 2) @ negated
+    np.matmul(first @ negated, _inverse_root(schur, out[:, end, end]), out=out[:, top, end])
+    return out
+
+
+def _general_step(fronts: Array, pivots: int) -> tuple[Array, Array, Array]:
+    """Through ``P = Q R``, whose factors can be inverted one by one with little loss."""
+    orthogonal, triangle = np.linalg.qr(fronts[:, :pivots, :pivots])
+    sizes = abs(triangle)
+    if (sizes.diagonal(0, 1, 2) <= DEPENDENT * sizes.max(axis=1)).any():
+        raise np.linalg.LinAlgError
+    first, second = orthogonal.swapaxes(1, 2), np.linalg.inv(triangle)
+    left, right = -(fronts[:, pivots:, :pivots] @ second), first @ fronts[:, :pivots, pivots:]
+    return np.hstack([first, left @ first]), np.dstack([second, second @ -right]), left @ right
 
 
 def _padded(blocks: Round) -> Iterator[tuple[Array, Array]]:

@@ -8,7 +8,6 @@ from scipy import sparse
 
 from dolfinx_ddvs.linalg import condensation
 from dolfinx_ddvs.linalg.condensation import FIXED, INTERFACE, Condensation
-from dolfinx_ddvs.linalg.inverse import block_inverse
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
 
 
@@ -69,21 +68,25 @@ def test_the_factors_of_a_grid_grow_more_slowly_than_a_band():
 @pytest.mark.parametrize("transposed", [False, True])
 def test_a_matrix_that_needs_pivoting_gets_it(diagonal, transposed):
     random = np.random.default_rng(0)
-    dense = random.standard_normal((60, 60))
-    dense[:30, :30] = diagonal * np.eye(30)
-    solve, loads = factored(dense, False), random.standard_normal((60, 1))
+    beside = random.uniform(1, 2, (2, 299))
+    dense = np.diag(beside[0], 1) + np.diag(beside[1], -1) + diagonal * np.eye(300)
+    solve, loads = factored(dense, False), random.standard_normal((300, 1))
     assert not solve(0 * loads).any()  # which proves nothing about the factors
     exact = np.linalg.solve(dense.T if transposed else dense, loads)
     assert solve(loads, transposed) == pytest.approx(exact, rel=1e-9)
+    assert solve._pivoted is not None
 
 
 def test_a_singular_matrix_is_an_error():
     with pytest.raises(np.linalg.LinAlgError, match="singular"):
-        factored(np.ones((3, 3)), True)
+        factored(np.ones((3, 3)), True)(np.eye(3))
 
 
-@pytest.mark.parametrize("symmetric", [True, False])
-def test_the_block_inverse_is_the_inverse(symmetric):
-    noise = np.random.default_rng(0).standard_normal((2, 91, 91))
-    matrices = noise + (noise.swapaxes(1, 2) if symmetric else 0) + 40 * np.eye(91)
-    assert abs(block_inverse(matrices, symmetric) @ matrices - np.eye(91)).max() < 1e-13
+@pytest.mark.parametrize("sign", [1, -1], ids=["definite", "indefinite"])
+def test_nearly_dependent_modes_need_no_pivoting(sign, monkeypatch):
+    monkeypatch.delattr(condensation, "splu")
+    random = np.random.default_rng(0)
+    turn = np.linalg.qr(random.standard_normal((90, 90)))[0]
+    dense = turn * (np.geomspace(1e-9, 1, 90) * sign ** np.arange(90)) @ turn.T
+    exact = random.standard_normal((90, 1))
+    assert factored(dense, True)(dense @ exact) == pytest.approx(exact, abs=1e-5)
