@@ -1,0 +1,248 @@
+"""Preconditioned conjugate gradients for large definite systems, where they beat a factorization.
+
+In 3D a factorization costs as much as tens to hundreds of iterative solves, and training makes
+only a few solves with most matrices. Costs here are operation counts in seconds, fitted on one
+core: a timing would make the choice differ from run to run and from rank to rank.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE, Solver, SolverError
+from dolfinx_ddvs.system.parallel import Layout
+
+logger = logging.getLogger(__name__)
+
+SMALLEST = 10_000
+"""Fewer unknowns than this are factored in about the time that multigrid takes to set up."""
+FEW_SOLVES = 6
+"""The iteration is worth trying if a factorization costs more than this many of its solves."""
+MOST_ITERATIONS = 500
+WIDEST_BY_CHOICE = 2500
+"""A wider mesh has factors of gigabytes, so it is factored only if the iteration fails."""
+FACTOR_ROW, FACTOR_CUBE, SUBSTITUTION_ROW = 2.5e-6, 3e-9, 3e-7
+"""MUMPS: a factorization for each row and for the width cubed, and a solve for each row."""
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    """An iteration costs ``seconds`` for each matrix entry. It suits a matrix if it gains a digit
+    in about ``per_digit`` iterations."""
+
+    name: str
+    options: Mapping[str, Any]
+    seconds: float
+    per_digit: float
+
+
+INCOMPLETE = Preconditioner(
+    "incomplete Cholesky", {"pc_type": "bjacobi", "sub_pc_type": "icc"}, 2.5e-9, 7.0
+)
+"""It needs next to no set-up, and wins where the mass term dominates."""
+MULTIGRID = Preconditioner(
+    "algebraic multigrid",
+    {
+        "pc_type": "gamg",
+        # Aggregates that follow the strong couplings cope with thin cells and with contrasts.
+        "pc_gamg_threshold": 0.01,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor",
+    },
+    8e-9,
+    1.6,
+)
+
+
+@dataclass(frozen=True)
+class Size:
+    """The free ``rows`` and their ``entries``, and the ``width`` of a typical cut through the
+    mesh in unknowns. ``pieces`` counts how often the largest connected piece fits in the whole."""
+
+    rows: int
+    entries: int
+    width: float
+    pieces: float
+
+    @staticmethod
+    def of(layout: Layout, matrix: sparse.csr_array, free: Array) -> Size:
+        """The width is the mean size of the levels of a breadth-first search. Collective."""
+        rows, width, pieces = int(free[: layout.owned].sum()), 0.0, 1.0
+        ones = np.ones(len(matrix.indices), bool)
+        graph = sparse.csr_array((ones, matrix.indices, matrix.indptr), matrix.shape)[free][:, free]
+        if graph.nnz:
+            labels = csgraph.connected_components(graph, directed=False)[1]
+            members = np.flatnonzero(labels == np.bincount(labels).argmax())
+            end = csgraph.breadth_first_order(graph, members[0], return_predecessors=False)[-1]
+            depth = csgraph.dijkstra(graph, indices=end, unweighted=True)[members].max()
+            width, pieces = len(members) / (depth + 1), len(labels) / len(members)
+        every = np.array(layout.gather((rows, graph.nnz, width, pieces)))
+        width, pieces = every[every[:, 2].argmax(), 2:].tolist()
+        rows, entries = every[:, :2].sum(axis=0).astype(int).tolist()
+        # A cut through the whole mesh meets at least the root of the number of ranks.
+        return Size(rows, entries, width * len(every) ** 0.5, pieces)
+
+    @property
+    def factorization(self) -> float:
+        return FACTOR_ROW * self.rows + FACTOR_CUBE * self.pieces * self.width**3
+
+    def iteration(self, preconditioner: Preconditioner) -> float:
+        return preconditioner.seconds * self.entries
+
+
+def choose_solver(
+    layout: Layout,
+    matrix: sparse.csr_array,
+    free: Array,
+    *,
+    symmetric: bool,
+    scalar: bool = True,
+    options: Mapping[str, Any] | None = None,
+    accuracy: float = ITERATIVE_TOLERANCE,
+) -> AnySolver:
+    """The solver for a matrix and its successors. Collective.
+
+    It is iterative only with no ``options``, for a ``symmetric`` matrix on a wide mesh. The
+    unknowns must be of one kind (``scalar``), since the energy norm neglects a weak member.
+    """
+    if symmetric and scalar and not options and layout.global_size >= SMALLEST:
+        size = Size.of(layout, matrix, free)
+        solve = -np.log10(accuracy) * MULTIGRID.per_digit * size.iteration(MULTIGRID)
+        if size.factorization > FEW_SOLVES * solve:
+            return IterativeSolver(layout, matrix, free, size, accuracy)
+    return Solver(layout, matrix, free, symmetric=symmetric, options=options)
+
+
+class _Iteration(Solver):
+    """A `Solver` that counts its iterations."""
+
+    iterations = 0
+
+    def _run(self, solve: Any, loads: Any, fields: Any) -> None:
+        super()._run(solve, loads, fields)
+        self.iterations += self._ksp.getIterationNumber()
+
+    def _report_unused(self) -> None:
+        """The options are not the user's, and a hierarchy of one level reads few of them."""
+        self._unused = set()
+
+
+class IterativeSolver:
+    """Solves as `Solver` does, for symmetric matrices, to a relative ``accuracy`` in energy.
+
+    Every solution is checked by its backward error. Where a preconditioner fails or is slow, the
+    next takes over, and after the last a factorization. That is also made as soon as the solves
+    with one matrix would cost more than it does. All methods are collective.
+    """
+
+    def __init__(
+        self, layout: Layout, matrix: sparse.csr_array, free: Array, size: Size, accuracy: float
+    ) -> None:
+        self._layout, self._free, self._size, self._accuracy = layout, free, size, accuracy
+        self._untried = [INCOMPLETE, MULTIGRID]
+        self._solver: Solver | None = None
+        self.preconditioner: Preconditioner | None = None
+        """The one in use, or None while the matrix is factored."""
+        self._built_for = matrix
+        self._columns, self._column_seconds = 0, 0.0
+        self.update(matrix)
+        if self.preconditioner is not None:
+            # A rough load with a mean finds the right method, and a singular matrix, at once.
+            rough = (1.5 + np.sin(layout.indices**2.0)) * matrix.diagonal()
+            self.solve(rough)
+            self._columns = 0
+
+    def update(self, matrix: sparse.csr_array) -> None:
+        """Take another matrix, which is expected to get as many solves as the last."""
+        diagonal = self._layout.collect(matrix.diagonal())[self._free[: self._layout.owned]]
+        if self._layout.max(np.iscomplexobj(diagonal) or not np.all(diagonal > 0)):
+            self._untried = []
+        self._matrix, self._current = matrix, False
+        self._expected, self._columns = self._columns, 0
+        self._attempt(lambda solver: None)
+
+    def solve(self, loads: Array, *, check: bool = True) -> Array:
+        """Fields ``(rows, k)`` from loads ``(rows, k)``. They vanish off the mask."""
+        count = 1 if loads.ndim == 1 else loads.shape[1]
+        self._columns += count
+
+        def job(solver: Solver) -> Array:
+            if not isinstance(solver, _Iteration):
+                return solver.solve(loads, check=check)
+            assert self.preconditioner is not None
+            solver.iterations = 0
+            fields = solver.solve(loads, check=check)
+            if solver.iterations:
+                seconds = solver.iterations * self._size.iteration(self.preconditioner)
+                self._column_seconds = seconds / count
+            return fields
+
+        return self._attempt(job)
+
+    def _attempt(self, job: Callable[[Solver], Result]) -> Result:
+        while self._untried and not self._worth_factoring():
+            with suppress(SolverError):
+                return job(self._prepared(self._untried[0]))
+            # Multigrid keeps the coarse spaces of its first matrix, which may be all that is wrong.
+            if self._untried[0] is not MULTIGRID or self._built_for is self._matrix:
+                logger.debug("CG with %s does not suit this matrix.", self._untried.pop(0).name)
+            self.destroy()
+            self._column_seconds = 0.0
+        return job(self._prepared(None))
+
+    def _worth_factoring(self) -> bool:
+        if self._current and self._solver is not None and self.preconditioner is None:
+            return True
+        saving = self._column_seconds - SUBSTITUTION_ROW * self._size.rows
+        total = max(self._columns, self._expected) * saving
+        return self._size.width <= WIDEST_BY_CHOICE and total > self._size.factorization
+
+    def _prepared(self, preconditioner: Preconditioner | None) -> Solver:
+        if self._solver is None or preconditioner is not self.preconditioner:
+            self.destroy()
+            self.preconditioner, self._built_for = preconditioner, self._matrix
+            kind = Solver if preconditioner is None else _Iteration
+            options = None if preconditioner is None else self._options(preconditioner)
+            self._solver = kind(
+                self._layout, self._matrix, self._free, symmetric=True, options=options
+            )
+        elif not self._current:
+            self._solver.update(self._matrix)
+        self._current = True
+        return self._solver
+
+    def _options(self, preconditioner: Preconditioner) -> dict[str, Any]:
+        """Each preconditioner gets the iterations within which it beats the next method."""
+        most = -np.log10(self._accuracy) * preconditioner.per_digit
+        if preconditioner is MULTIGRID:
+            affordable = self._size.factorization / self._size.iteration(MULTIGRID)
+            most = np.clip(affordable / 2, 2 * most, MOST_ITERATIONS)
+        return {
+            "ksp_type": "cg",
+            "ksp_norm_type": "natural",
+            "ksp_rtol": self._accuracy,
+            "ksp_atol": 0.0,
+            "ksp_max_it": int(most) + 1,
+            **preconditioner.options,
+        }
+
+    def destroy(self) -> None:
+        """Free the preconditioner or the factors now."""
+        if self._solver is not None:
+            self._solver.destroy()
+            self._solver = None
+
+
+AnySolver = Solver | IterativeSolver

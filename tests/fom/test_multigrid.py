@@ -1,0 +1,158 @@
+"""The iterative solver against SuperLU, and its way back to a factorization.
+
+The meshes are small, so most tests tell the solver that they are wide. Run as a script, this file
+is what each rank does.
+"""
+
+import subprocess
+import sys
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from dolfinx_ddvs.fom.multigrid import INCOMPLETE, MULTIGRID, IterativeSolver, Size, choose_solver
+from dolfinx_ddvs.fom.regularity import require_regular
+from dolfinx_ddvs.fom.solver import SingularError, Solver
+from dolfinx_ddvs.system.parallel import Layout
+
+
+def diffusion(shape, contrast=1.0, shift=0.0):
+    """Finite volumes with insulated walls. The middle of the grid conducts ``contrast`` better."""
+    index = np.arange(np.prod(shape)).reshape(shape)
+    conductivity = np.ones(shape)
+    conductivity[tuple(slice(n // 4, 3 * n // 4) for n in shape)] = contrast
+    i, j = (
+        np.concatenate([np.delete(index, end, axis).ravel() for axis in range(len(shape))])
+        for end in (0, -1)
+    )
+    identity = sparse.eye_array(index.size, format="csr")
+    jumps, weights = identity[i] - identity[j], np.minimum(*conductivity.ravel()[[i, j],])
+    matrix = sparse.csr_array(jumps.T @ (jumps * weights[:, None]) + shift * identity)
+    matrix.sort_indices()
+    return matrix
+
+
+def serial(matrix):
+    return Layout(MPI.COMM_SELF, matrix.shape[0], np.zeros(0))
+
+
+SHAPE = (120, 8, 4)
+FREE = np.arange(np.prod(SHAPE)) >= np.prod(SHAPE[1:])
+LOADS = np.random.default_rng(0).random((len(FREE), 2)) * [1, 1e-30]
+
+
+def iterative(matrix, accuracy=1e-12, free=FREE, width=2000.0):
+    size = replace(Size.of(serial(matrix), matrix, free), width=width)
+    return IterativeSolver(serial(matrix), matrix, free, size, accuracy)
+
+
+def exact(matrix, loads=LOADS):
+    fields = np.zeros_like(loads)
+    fields[FREE] = spsolve(matrix[FREE][:, FREE].tocsc(), loads[FREE])
+    return fields
+
+
+def error(solver, matrix, loads=LOADS):
+    fields = exact(matrix, loads)
+    return (abs(solver.solve(loads) - fields).max(axis=0) / abs(fields).max(axis=0)).max()
+
+
+@pytest.mark.parametrize("accuracy", [1e-6, 1e-12])
+@pytest.mark.parametrize(("shift", "preconditioner"), [(0.0, MULTIGRID), (30.0, INCOMPLETE)])
+def test_solutions_are_as_accurate_as_asked(accuracy, shift, preconditioner):
+    solver = iterative(diffusion(SHAPE, 1e3, shift), accuracy)
+    for contrast in 1e3, 1e-6, 1e4:
+        solver.update(matrix := diffusion(SHAPE, contrast, shift))
+        assert error(solver, matrix) < max(10 * accuracy, 1e-8)
+        assert solver.preconditioner is preconditioner, solver.preconditioner
+    assert not solver.solve(np.zeros(len(FREE))).any()
+    assert solver.solve(LOADS[:, :0]).shape == (len(FREE), 0)
+    solver.destroy()
+
+
+def test_a_weakly_held_inclusion_does_not_end_the_iteration_early():
+    solver = iterative(diffusion(SHAPE, 1.0, 3.0), 1e-7)
+    solver.update(matrix := diffusion(SHAPE, 1e8, 1e-3))
+    assert error(solver, matrix) < 1e-5
+
+
+@pytest.mark.parametrize("shift", [-0.5, -7.0, 2j], ids=["indefinite", "negative", "complex"])
+def test_a_matrix_that_is_not_definite_is_factored(shift):
+    solver = iterative(diffusion(SHAPE))
+    solver.update(matrix := diffusion(SHAPE, 1.0, shift + 0.0123))
+    assert error(solver, matrix, LOADS.astype(matrix.dtype)) < 1e-9
+    assert solver.preconditioner is None
+
+
+def test_a_singular_matrix_is_found():
+    matrix, free = diffusion(SHAPE), np.ones(len(FREE), bool)
+    with pytest.raises(SingularError):
+        require_regular(serial(matrix), matrix, free, iterative(matrix, 1e-7, free))
+
+
+def test_many_solves_get_a_factorization_and_few_do_not():
+    solver = iterative(matrix := diffusion(SHAPE), width=200.0)
+    assert solver.preconditioner is MULTIGRID
+    assert error(solver, matrix, np.tile(LOADS, 30)) < 1e-9
+    assert solver.preconditioner is None
+    for expected in None, MULTIGRID:  # a matrix is expected to get as many solves as the last
+        solver.update(matrix)
+        assert error(solver, matrix) < 1e-9
+        assert solver.preconditioner is expected
+
+
+def test_only_a_wide_mesh_with_a_symmetric_scalar_form_and_no_options_iterates(monkeypatch):
+    monkeypatch.setattr(Solver, "update", lambda *_: None)
+    monkeypatch.setattr(IterativeSolver, "__init__", lambda *_: None)
+
+    def kind(matrix, symmetric=True, **choices):
+        free = np.ones(matrix.shape[0], bool)
+        return type(choose_solver(serial(matrix), matrix, free, symmetric=symmetric, **choices))
+
+    cube = diffusion((48, 48, 48))
+    assert kind(cube) is IterativeSolver
+    assert kind(cube, symmetric=False) is kind(cube, scalar=False) is Solver
+    assert kind(cube, options={"pc_type": "lu"}) is Solver
+    assert kind(diffusion((200, 200))) is kind(diffusion((12, 12, 12))) is Solver
+
+
+@pytest.mark.mpiexec
+def test_two_ranks_solve_and_fall_back_alike():
+    command = ["mpiexec", "-n", "2", sys.executable, "-m", __name__]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=200)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("done") == 2
+
+
+def on_each_rank(comm):
+    """Each rank owns half of the rows, and holds its own rows of the matrix and of the loads."""
+    half = len(FREE) // 2
+    order = np.roll(np.arange(len(FREE)), -comm.rank * half)
+    layout, own = Layout(comm, half, order[half:]), (np.arange(len(FREE)) < half)[:, None]
+
+    def summand(matrix):
+        return sparse.csr_array(matrix[order][:, order] * own)
+
+    matrix = diffusion(SHAPE, 100.0, 30.0)
+    size = replace(Size.of(layout, summand(matrix), FREE[order]), width=2000.0)
+    solver = IterativeSolver(layout, summand(matrix), FREE[order], size, 1e-10)
+    one_negative = matrix - 1e3 * sparse.diags_array((np.arange(len(FREE)) == 2000).astype(float))
+    for each, preconditioner in (
+        (matrix, INCOMPLETE),
+        (diffusion(SHAPE, 100.0), MULTIGRID),
+        (one_negative, None),
+    ):
+        solver.update(summand(each))
+        assert solver.solve(LOADS[order] * own) == pytest.approx(exact(each)[order], 1e-7, 0)
+        assert solver.preconditioner is preconditioner, solver.preconditioner
+    solver.destroy()
+    print("done")
+
+
+if __name__ == "__main__":
+    on_each_rank(MPI.COMM_WORLD)
