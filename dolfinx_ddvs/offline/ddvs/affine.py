@@ -60,9 +60,13 @@ class Samples:
         return self.values.shape[1]
 
     def append(self, zeta: Array) -> None:
-        """Add the factors ``(2 * terms, samples)`` of a separated representation."""
+        """Add the factors ``(modes, samples)`` of a separated representation.
+
+        Real ones stand before real and imaginary terms by turns. Complex ones need no phase.
+        """
         self.values = np.concatenate([self.values, zeta])
-        self.phases = np.concatenate([self.phases, np.tile([1, 1j], len(zeta) // 2)])
+        phases = np.resize([1] if np.iscomplexobj(zeta) else [1, 1j], len(zeta))
+        self.phases = np.concatenate([self.phases, phases])
 
     def follow(self, recursion: Recursion) -> None:
         """Add the factors of a representation that was trained on other samples."""

@@ -63,6 +63,7 @@ class Construction:
 
         # Transforms come first, so that a signal without one is refused before any solve.
         data, space = problem.data, problem.system.parameters
+        assert method.omega_max is not None and method.n_omega is not None
         self._rule = lobatto_rule(method.n_omega, 0, method.omega_max)
         centre = space.describe(space.centre)
         transforms = [signal.transform(centre, self._rule[0]) for signal in data.signals]

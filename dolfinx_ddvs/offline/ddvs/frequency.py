@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.fom.solver import Solver
 from dolfinx_ddvs.offline.ddvs.affine import Samples, SeparatedTerm, combine, negated_product
 from dolfinx_ddvs.offline.ddvs.separation import Equation
-from dolfinx_ddvs.online.ddvs.factors import DataFactors
+from dolfinx_ddvs.online.ddvs.factors import FIRST_ROW, DataFactors
 from dolfinx_ddvs.online.ddvs.transforms import Signal
 from dolfinx_ddvs.symbolic.expressions import Coefficients
 from dolfinx_ddvs.system.affine import AffineSystem
@@ -49,38 +49,29 @@ def nonzero(layout: Layout, terms: Sequence[SeparatedTerm]) -> list[SeparatedTer
     return [term for term, count in zip(terms, found, strict=True) if count]
 
 
-class FrequencyProblem:
-    """``(A(p) + i ω M(p)) û = f̂(ω, p)`` on the free rows.
+class FrequencyOperator:
+    """``A(p) + s M(p)`` as terms, whose factors are the rows of the table from `FIRST_ROW` on.
 
-    ``lifts`` are the transformed boundary values, as fields ``(rows, 1)`` whose factors are real
-    and imaginary by turns. They are part of the solution, and ``load`` holds their effect.
-    ``on_solve`` is called after each sparse factorization on the mesh or on a subdomain.
+    ``load`` holds the terms of a right-hand side, if it is known. ``on_solve`` is called after
+    each sparse factorization on the mesh or on a subdomain.
     """
 
     def __init__(
-        self, system: AffineSystem, extension: str, on_solve: Callable[[], Any] = lambda: None
+        self,
+        operators: Operators,
+        options: Mapping[str, Any],
+        on_solve: Callable[[], Any] = lambda: None,
     ) -> None:
-        self.system = system
-        self.operators = Operators(system)
-        self.data = data = _data_factors(system, extension)
-        self.solves, self._on_solve = 0, on_solve
+        self.system, self.operators = operators.system, operators
+        self.solves, self._on_solve, self._options = 0, on_solve, options
+        self.load: list[SeparatedTerm] = []
 
-        shape = (system.layout.size,) * 2
+        shape = (operators.layout.size,) * 2
         self.operator = []
-        for index in range(len(data.stiffness) + len(data.mass)):
-            rows, columns, values = self.operators.terms.entries(index)
+        for index in range(operators.terms.count - 1):
+            rows, columns, values = operators.terms.entries(index)
             matrix = sparse.csr_array((values, (rows, columns)), shape=shape)
-            self.operator.append(SeparatedTerm(matrix, data.stiffness_row(0) + index))
-
-        vectors = np.hstack([system.loads.vectors.toarray(), system.lifts.vectors.toarray()])
-        sources = [
-            SeparatedTerm(vectors[:, source : source + 1], row)
-            for source in range(len(data.sources))
-            for row in data.source_rows(source)
-        ]
-        first_lift = 2 * len(system.loads.coefficients)
-        self.lifts = sources[first_lift:]
-        self.load = sources[:first_lift] + negated_product(self.operator, self.lifts)
+            self.operator.append(SeparatedTerm(matrix, FIRST_ROW + index))
 
     def count_solve(self) -> None:
         self.solves += 1
@@ -93,8 +84,8 @@ class FrequencyProblem:
         operator: Sequence[SeparatedTerm],
         load: Sequence[SeparatedTerm],
     ) -> Equation:
-        """An equation on a part of the mesh, solved with the problem's own solver options."""
-        symmetric, options = self.operators.symmetric, self.system.petsc_options
+        """An equation on a part of the mesh, solved with the given solver options."""
+        symmetric, options = self.operators.symmetric, self._options
 
         def solve(matrix: Any, loads: Array) -> Array:
             self.count_solve()
@@ -107,6 +98,29 @@ class FrequencyProblem:
         free = Unknowns.where(self.system.layout, self.system.free)
         operator = [SeparatedTerm(t.array[free.rows][:, free.rows], t.first) for t in self.operator]
         return free, self.equation("whole domain", free.layout, operator, free.restrict(self.load))
+
+
+class FrequencyProblem(FrequencyOperator):
+    """``(A(p) + i ω M(p)) û = f̂(ω, p)`` on the free rows.
+
+    ``lifts`` are the transformed boundary values, as fields ``(rows, 1)`` whose factors are real
+    and imaginary by turns. They are part of the solution, and ``load`` holds their effect.
+    """
+
+    def __init__(
+        self, system: AffineSystem, extension: str, on_solve: Callable[[], Any] = lambda: None
+    ) -> None:
+        super().__init__(Operators(system), system.petsc_options, on_solve)
+        self.data = data = _data_factors(system, extension)
+        vectors = np.hstack([system.loads.vectors.toarray(), system.lifts.vectors.toarray()])
+        sources = [
+            SeparatedTerm(vectors[:, source : source + 1], row)
+            for source in range(len(data.sources))
+            for row in data.source_rows(source)
+        ]
+        first_lift = 2 * len(system.loads.coefficients)
+        self.lifts = sources[first_lift:]
+        self.load = sources[:first_lift] + negated_product(self.operator, self.lifts)
 
     def solve(self, point: Array, frequencies: Array) -> Array:
         """The exact ``û``, boundary values included: complex, ``(rows, frequencies)``."""

@@ -6,6 +6,7 @@ The interface system is small and dense, and every rank holds all of it.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 from mpi4py import MPI
 
@@ -13,17 +14,24 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.offline.ddvs.affine import SeparatedTerm, negated_product
-from dolfinx_ddvs.offline.ddvs.frequency import FrequencyProblem, Unknowns, solve_once
-from dolfinx_ddvs.offline.ddvs.separation import Equation, Separation
+from dolfinx_ddvs.offline.ddvs.frequency import FrequencyOperator, Unknowns, solve_once
+from dolfinx_ddvs.offline.ddvs.separation import Equation
 from dolfinx_ddvs.offline.ddvs.subdomains import Subdomain, selection
 from dolfinx_ddvs.system.parallel import Layout
 
-Separate = Callable[[Equation], Separation]
+
+class Separated(Protocol):
+    @property
+    def modes(self) -> Sequence[SeparatedTerm]:
+        """The terms of a separated representation."""
+
+
+Separate = Callable[[Equation], Separated]
 """Algorithm 1, with its samples and its rule for stopping."""
 
 
 def affine_schur(
-    problem: FrequencyProblem, part: Subdomain, separate: Separate
+    problem: FrequencyOperator, part: Subdomain, separate: Separate
 ) -> list[SeparatedTerm]:
     """Algorithm 2 for one subdomain: ``S_j = A_ΓΓ - A_ΓI X``, where ``A_II X = A_IΓ``.
 
@@ -34,14 +42,14 @@ def affine_schur(
 
 
 def affine_load(
-    problem: FrequencyProblem, part: Subdomain, separate: Separate
+    problem: FrequencyOperator, part: Subdomain, separate: Separate
 ) -> list[SeparatedTerm]:
     """Algorithm 3 for one subdomain: ``F_j - f_Γ = -A_ΓI Y``, where ``A_II Y = f_I``."""
     return _summed(part.interior.layout, _eliminate(problem, part, "F", part.load, separate))
 
 
 def interface_equation(
-    problem: FrequencyProblem,
+    problem: FrequencyOperator,
     interface: Unknowns,
     subdomains: Sequence[Subdomain],
     separate_schur: Separate,
@@ -67,7 +75,7 @@ def interface_equation(
 
 
 def _eliminate(
-    problem: FrequencyProblem,
+    problem: FrequencyOperator,
     part: Subdomain,
     symbol: str,
     load: list[SeparatedTerm],

@@ -9,7 +9,8 @@ from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.offline.ddvs.affine import SeparatedTerm
-from dolfinx_ddvs.offline.ddvs.frequency import FrequencyProblem, Unknowns
+from dolfinx_ddvs.offline.ddvs.frequency import FrequencyOperator, Unknowns
+from dolfinx_ddvs.online.ddvs.factors import FIRST_ROW
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +31,9 @@ class Subdomain:
     load: list[SeparatedTerm]
 
 
-def split(problem: FrequencyProblem) -> tuple[Unknowns, list[Subdomain]]:
+def split(problem: FrequencyOperator) -> tuple[Unknowns, list[Subdomain]]:
     """The interface, and the subdomains."""
-    system, data = problem.system, problem.data
+    system, first_mass = problem.system, FIRST_ROW + problem.operators.first_mass
     layout, partition = system.layout, system.partition
     shared = [index for index, group in enumerate(partition.groups) if len(group) > 1]
     interface = Unknowns.where(layout, np.isin(partition.group_of, shared))
@@ -40,9 +41,9 @@ def split(problem: FrequencyProblem) -> tuple[Unknowns, list[Subdomain]]:
     numbers[interface.rows] = interface.layout.indices
 
     pieces: list[list[SeparatedTerm]] = [[] for _ in partition.parts]
-    for affine, row in ((system.stiffness, data.stiffness_row), (system.mass, data.mass_row)):
+    for affine, row in ((system.stiffness, FIRST_ROW), (system.mass, first_mass)):
         for piece in affine.pieces:
-            pieces[piece.part].append(SeparatedTerm(piece.matrix, row(piece.term)))
+            pieces[piece.part].append(SeparatedTerm(piece.matrix, row + piece.term))
 
     subdomains = []
     for index, (part, terms) in enumerate(zip(partition.parts, pieces, strict=True)):

@@ -18,6 +18,8 @@ from dolfinx_ddvs.symbolic.expressions import Coefficients
 
 UNIT = 0
 """The row of the factor 1."""
+FIRST_ROW = 1
+"""The row of the operator's first term. The stiffness terms come first, and then the mass terms."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +42,8 @@ class DataFactors:
         operator = [1] * (1 + len(self.stiffness)) + [1j] * len(self.mass)
         return np.array(operator + [1, 1j] * len(self.sources), complex)
 
-    def stiffness_row(self, term: int) -> int:
-        return 1 + term
-
     def mass_row(self, term: int) -> int:
-        return 1 + len(self.stiffness) + term
+        return FIRST_ROW + len(self.stiffness) + term
 
     def source_rows(self, source: int) -> tuple[int, int]:
         first = self.mass_row(len(self.mass)) + 2 * source
@@ -65,7 +64,7 @@ class DataFactors:
         """
         masses, sources = self.mass_row(0), self.source_rows(0)[0]
         table[UNIT] = 1
-        table[1:masses] = self.stiffness(points).T[:, :, None]
+        table[FIRST_ROW:masses] = self.stiffness(points).T[:, :, None]
         table[masses:sources] = self.mass(points).T[:, :, None] * frequencies
         spectra = self.sources(points).T[:, :, None] * transforms[self.signal_of]
         table[sources : len(self.phases) : 2] = spectra.real

@@ -1,0 +1,210 @@
+"""`FTDDVS` and `FTVS` with no settings: the default's training, on the paper's modes.
+
+The default's loops choose the training points and check each model against converged solves in
+time. Those solves give no mode here. At a point where the model falls short, the paper's stages
+separate the solution over a range of frequencies, and the problem is projected on the real and
+imaginary parts of the result and integrated in time. That trajectory is what the loops learn from.
+"""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.full_order import CANCELLED, FullOrder, FullSolution
+from dolfinx_ddvs.fom.solver import SingularError
+from dolfinx_ddvs.fom.training_inputs import TrainingInputs
+from dolfinx_ddvs.linalg.gram_schmidt import Subspace
+from dolfinx_ddvs.offline import budget
+from dolfinx_ddvs.offline.checks import responses
+from dolfinx_ddvs.offline.context import Context
+from dolfinx_ddvs.offline.ddvs.frequency import FrequencyOperator
+from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
+from dolfinx_ddvs.offline.ddvs.stages import Batch, Decomposition, WholeDomain
+from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
+from dolfinx_ddvs.offline.snapshots import Snapshot
+from dolfinx_ddvs.progress import Meter
+from dolfinx_ddvs.system.excitation import RightHandSide
+
+logger = logging.getLogger(__name__)
+
+RESIDUAL, LEAST_RESIDUAL = 1e-2, 1e-13
+"""The tolerance of Algorithm 1 at first, as a share of the resolution, and its floor, rounding."""
+PER_DECADE = 2.0
+"""Frequencies at first. Each gives two modes, and a decade of rates takes four at 1e-6."""
+FAITHFUL = 2 * budget.ENRICHMENT
+"""The share of the goal that a trajectory may differ by from the converged solve at its point."""
+TIGHTER, DENSER, MOST_TRIES = 30.0, 1.6, 7
+"""If it differs more, the tolerance and the frequencies are refined by these factors."""
+AFFINE_TRIES = 3
+"""Later tries apply ``S`` by solves: at high contrast its small part is lost in the affine sum."""
+SKETCH_FREQUENCIES = 3
+"""The lowest ones hold the slow part of a response, which is all that a sketch is for."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The tolerance of Algorithm 1 over the resolution, and the frequencies in a decade."""
+
+    residual: float = RESIDUAL
+    per_decade: float = PER_DECADE
+
+    def raised(self) -> Effort:
+        return Effort(self.residual / TIGHTER, self.per_decade * DENSER)
+
+
+class SeparatingContext(Context):
+    """A training whose material for modes comes from the paper's offline phase."""
+
+    def __init__(
+        self,
+        method: FTDDVS | FTVS,
+        full_order: FullOrder,
+        goal: budget.Goal,
+        seed: int,
+        meter: Meter,
+    ) -> None:
+        super().__init__(full_order, goal, seed, meter)
+        options = self.operators.system.petsc_options
+        chosen = {key.lstrip("-"): value for key, value in options.items()}
+        # An iterative solver that suits the real, definite systems does not suit the complex ones.
+        direct = chosen.get("pc_type", "lu") in ("lu", "cholesky")
+        direct &= chosen.get("ksp_type", "preonly") == "preonly"
+        self._problem = FrequencyOperator(
+            self.operators, options if direct else {}, lambda: meter.step("complex solves")
+        )
+        self._method = type(method).__name__
+        self._stages = (Decomposition if isinstance(method, FTDDVS) else WholeDomain)(self._problem)
+        self._effort, self._notes = Effort(), list[str]()
+        self._material: dict[Snapshot, Snapshot] = {}
+        self._highest, self._most_frequencies = 0.0, 0
+
+    def name(self, form: str) -> str:
+        kind = "DD-VS" if isinstance(self._stages, Decomposition) else "whole-domain VS"
+        return f"{kind} ({self._method}), {form} form"
+
+    def sizes(self) -> tuple[str, ...]:
+        lines = [*self._stages.describe(), *self._notes]
+        if self._highest:
+            count, points = self._most_frequencies, len(self._material) + len(self.sketches)
+            where = "one training point" if points == 1 else f"{points} training points"
+            lines.append(f"{where}, {count} frequencies up to {self._highest:.2g}")
+        return tuple(lines)
+
+    def material(self, snapshot: Snapshot) -> Snapshot:
+        """The paper's solution at the point of ``snapshot``, which only checks it."""
+        if snapshot not in self._material:
+            self._material[snapshot] = self._checked_solution(snapshot)
+        return self._material[snapshot]
+
+    def sketch(self, point: Array) -> None:
+        frequencies = self._frequencies(self._effort)[:SKETCH_FREQUENCIES]
+        space = self._space(point, frequencies, self._effort)
+        inputs = self.design.at(point)
+        if solution := self._trajectory(space, point, inputs):
+            self.sketches.append(self._snapshot(point, solution, inputs))
+
+    def _checked_solution(self, check: Snapshot) -> Snapshot:
+        """Raise the effort until the trajectory agrees with ``check``, or that no longer helps."""
+        point, effort, best, least = check.point, self._effort, None, np.inf
+        for attempt in range(MOST_TRIES):
+            frequencies = self._frequencies(effort)
+            space = self._space(point, frequencies, effort, attempt >= AFFINE_TRIES)
+            rom = space.projection.rom(self.spectrum, self.design.scales.fastest)
+            errors = check.errors(self.operators, space.basis(), rom, self.goal.tol is not None)
+            share = float(self.goal.share(errors))
+            logger.debug("%s at %s leaves %.1e of the goal", effort, point, share)
+            better = best is None or share < least / 2
+            if better and (solution := self._trajectory(space, point, check.inputs)):
+                best, least = solution, share
+                self._most_frequencies = max(self._most_frequencies, len(frequencies))
+                # One hard corner should not make every later point dear.
+                self._effort = self._effort.raised() if attempt == 2 else self._effort
+            settled = attempt > AFFINE_TRIES or share <= budget.RICH["compact"] / 2
+            if least <= max(FAITHFUL, 2 * self.time_share) or (settled and not better):
+                break
+            effort = effort.raised()
+        if best is None:
+            raise ValueError(
+                f"The projection on the modes of {self._method} has no solution at "
+                f"{self.operators.system.parameters.describe(point)}, as happens with an operator "
+                "that is not dissipative (a saddle point, say). Reduce with no method."
+            )
+        return self._snapshot(point, best, check.inputs)
+
+    def _frequencies(self, effort: Effort) -> Array:
+        """``σ + i ω`` up to the mesh's fastest rate. With ``σ`` right of all growth, an insulated
+        or a growing body has a transform too. A steady problem has the one frequency 0."""
+        t_end, covered = self.operators.system.t_end, self.design.frequencies
+        if t_end is None:
+            return covered
+        self._highest = highest = float(covered.imag.max())
+        count = int(np.ceil(effort.per_decade * np.log10(highest * t_end))) + 1
+        return covered[0].real + self.growth + 1j * np.geomspace(1 / t_end, highest, count)
+
+    def _space(
+        self, point: Array, frequencies: Array, effort: Effort, by_solves: bool = False
+    ) -> GlobalSpace:
+        """The span of the real and imaginary parts of the separated solution at one point."""
+        operators, system = self.operators, self.operators.system
+        space, loads = GlobalSpace(operators), self._loads(point)
+        if not loads.shape[1]:
+            return space
+        stiffness, mass = (
+            each.coefficients(point[None]).T for each in (system.stiffness, system.mass)
+        )
+        ones = np.ones((1, len(frequencies)))
+        batch = Batch(np.vstack([ones, stiffness * ones, mass * frequencies]), loads)
+        fields = self._separated(
+            batch, max(effort.residual * self.resolution, LEAST_RESIDUAL), by_solves
+        )
+        span = Subspace(operators.layout.size, operators.product)
+        for each in np.split(fields, len(frequencies), axis=1):
+            span.extend(np.hstack([each.real, each.imag]))
+        space.add(span.vectors)
+        return space
+
+    def _separated(self, batch: Batch, tol: float, by_solves: bool) -> Array:
+        if isinstance(self._stages, Decomposition):
+            try:
+                return self._stages.solve(batch, tol, by_solves)
+            except SingularError:
+                self._stages = WholeDomain(self._problem)
+                self._notes.append("no decomposition: a subdomain's own problem is singular")
+        return self._stages.solve(batch, tol)
+
+    def _loads(self, point: Array) -> Array:
+        """The loads ``(rows, k)`` through which signals, boundary values and ``u0`` act."""
+        operators, excitation = self.operators, self.operators.excitation
+        loads = (operators.system.loads.vectors @ excitation.load_weights(point[None])[0])[None]
+        columns, rounding = loads[0], np.zeros(loads.shape[1:])
+        if excitation.fixed:
+            matrices = operators.stiffness(point), operators.mass(point)
+            fixed, weights = operators.fixed.toarray(), excitation.fixed_weights(point[None])
+            stiffness, mass = ((each @ fixed)[None] for each in matrices)
+            columns = RightHandSide.lifted(loads, stiffness, mass, weights).columns[0]
+            stiffness, mass = ((abs(each) @ abs(fixed))[None] for each in matrices)
+            bounds = RightHandSide.lifted(0 * loads, stiffness, mass, abs(weights))
+            rounding = CANCELLED * abs(bounds.columns[0])
+        acting = operators.layout.sum((abs(columns) > rounding)[operators.free].sum(axis=0) * 1.0)
+        return columns[:, acting > 0]
+
+    def _trajectory(
+        self, space: GlobalSpace, point: Array, inputs: TrainingInputs
+    ) -> FullSolution | None:
+        """The Galerkin solution on ``space``, exact in time from ``t = 0``, if it is finite."""
+        rom = space.projection.rom(self.spectrum, self.design.scales.fastest)
+        [solved] = responses(rom, [(point, inputs)])
+        if solved is None or not np.isfinite(solved[1]).all():
+            return None
+        (modal, history), norm = solved, space.norm(self.floor)
+        sizes = inputs.sizes(norm, modal, history)
+        if not np.isfinite(sizes).all():
+            return None
+        fixed = self.operators.excitation.fixed
+        stiffness, mass = (np.pad(each, (fixed, 0)) for each in space.projection.at(point))
+        fields = np.hstack([space.fixed, space.modes])
+        return FullSolution(fields, modal, history, sizes, stiffness, mass, norm)
