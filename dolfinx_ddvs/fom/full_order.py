@@ -17,10 +17,11 @@ import numpy as np
 from scipy import linalg
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.multigrid import AnySolver
 from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.fom.regularity import require_regular
-from dolfinx_ddvs.fom.solver import SingularError, Solver
+from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE, SingularError
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.linalg.eigen import diagonalise
 from dolfinx_ddvs.linalg.gram_schmidt import extend_projection
@@ -101,7 +102,9 @@ class FullOrder:
         self.operators, self._tick = operators, tick
         self.shift = lowest_shift(operators.system.t_end)
         self.shifts = np.zeros(0)
-        self.solvers: list[Solver] = []
+        self.solvers: list[AnySolver] = []
+        self.solver_accuracy = ITERATIVE_TOLERANCE
+        """For iterative solvers that are made from now on."""
         self._plans: dict[int, list[int]] = {}
         self._factored: bytes | None = None
         self._fixed = operators.fixed.toarray()
@@ -135,7 +138,7 @@ class FullOrder:
                 if index < len(self.solvers):
                     self.solvers[index].update(matrix)
                 else:
-                    self.solvers.append(operators.solver(matrix))
+                    self.solvers.append(operators.solver(matrix, accuracy=self.solver_accuracy))
                 # With the L2 product as its mass, a problem cannot be singular.
                 if index == 0 and not operators.is_norm(self._mass):
                     require_regular(operators.layout, matrix, operators.free, self.solvers[0])

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.multigrid import AnySolver, choose_solver
 from dolfinx_ddvs.fom.observation import Observation
-from dolfinx_ddvs.fom.solver import Solver
+from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE
 from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
 from dolfinx_ddvs.online.norms import FieldNorm
@@ -129,11 +130,25 @@ class Operators:
         """Whether a combination of the terms is the L2 product."""
         return not self.layout.max(not np.array_equal(matrix.data, self.norm.data))
 
-    def solver(self, matrix: sparse.csr_array, free: Array | None = None) -> Solver:
-        """Factor a combination of the terms, on the free rows or on those in ``free``."""
-        mask = self.free if free is None else free
-        options = self.system.petsc_options
-        return Solver(self.layout, matrix, mask, symmetric=self.symmetric, options=options)
+    def solver(
+        self,
+        matrix: sparse.csr_array,
+        free: Array | None = None,
+        accuracy: float = ITERATIVE_TOLERANCE,
+    ) -> AnySolver:
+        """For a combination of the terms, on the free rows or on those in ``free``.
+
+        On a wide mesh it may iterate, to the relative ``accuracy``.
+        """
+        return choose_solver(
+            self.layout,
+            matrix,
+            self.free if free is None else free,
+            symmetric=self.symmetric,
+            scalar=self.members.count == 1,
+            options=self.system.petsc_options,
+            accuracy=accuracy,
+        )
 
     @cached_property
     def local_terms(self) -> tuple[MatrixTerm, ...]:

@@ -7,14 +7,17 @@ from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.backward_error import row_scales
-from dolfinx_ddvs.fom.solver import SingularError, Solver
+from dolfinx_ddvs.fom.multigrid import AnySolver
+from dolfinx_ddvs.fom.solver import SingularError
 from dolfinx_ddvs.system.parallel import Layout
 
 SINGULAR_CONDITION = 1e15
 """With a condition number above this, no digit of a solution can be trusted."""
 
 
-def require_regular(layout: Layout, matrix: sparse.csr_array, free: Array, solver: Solver) -> None:
+def require_regular(
+    layout: Layout, matrix: sparse.csr_array, free: Array, solver: AnySolver
+) -> None:
     """Rounding usually hides a zero pivot, but not from two steps of inverse iteration.
 
     A singular matrix is so in any units. The rows are scaled, and if that leaves the matrix

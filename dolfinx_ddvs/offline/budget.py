@@ -26,6 +26,9 @@ INTERPOLATION, INTERPOLATION_MARGIN = 0.2, 2.0
 """At the points compared, and how much more it may be between them."""
 FULL_ORDER = 1 / 100
 """A full-order solve ends when more solves change it by this share."""
+ITERATION, ITERATION_FOR_OUTPUTS = 1e-3, 1e-8
+"""An iterative solver's accuracy, as a share of the resolution. Its results only span a space,
+whose convergence is checked. Under ``atol`` the resolution is only a first guess."""
 REFERENCE = 1e-3
 """The same for the solves of ``validate``, whose errors are quoted to two digits."""
 BEST_ACCURACY = 1e-11

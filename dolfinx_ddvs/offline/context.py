@@ -67,6 +67,9 @@ class Context:
         self.outputs = Observation.of(system, self._watched.rows)
         self._accuracy = max(budget.FULL_ORDER * self.resolution, budget.BEST_ACCURACY)
         self._unit = self.resolution
+        if system.t_end is not None:  # a steady problem's solves are its answers
+            share = budget.ITERATION_FOR_OUTPUTS if goal.atol else budget.ITERATION
+            full_order.solver_accuracy = max(full_order.solver_accuracy, share * self.resolution)
 
     @property
     def spectrum(self) -> Stability:

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from scipy import linalg, sparse
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.multigrid import Size
 from dolfinx_ddvs.fom.operators import MatrixTerm, Operators
 from dolfinx_ddvs.fom.solver import COLUMNS_AT_ONCE, COMPLEX_BUILD, SingularError, Solver
 from dolfinx_ddvs.online.bound import DualNorm, ResidualBound
@@ -35,6 +36,9 @@ WEAKEST_ROW = 1e-10
 FEW_INPUTS, MOST_RESIDUALS = 2, 1000
 """The bound costs the cube of the modes times the terms, and many inputs bring many modes
 quickly."""
+DEAREST_FACTORIZATION = 5.0
+"""Seconds, by operation counts: about 100,000 unknowns in 3D. The proofs take several
+factorizations, which training does without on such a mesh."""
 MOST_FIELD_ENTRIES = 4e8
 """The residual's fields may take about 3 GB on a rank."""
 
@@ -52,6 +56,9 @@ def residual_bound(operators: Operators, fields: Array) -> ResidualBound | None:
         return _declined("with so many inputs its residual would take longer than the training")
     if not operators.layout.max(bool(operators.free.any())):
         return _declined("boundary conditions fix every unknown")
+    size = Size.of(operators.layout, operators.norm, operators.free)
+    if size.factorization > DEAREST_FACTORIZATION:
+        return _declined("its proofs would need large factorizations")
     anchor = np.concatenate([stiffness, mass])
     for index, sign in enumerate(np.sign(anchor)):
         if not _semidefinite(operators, operators.terms.combine(np.array([sign]), index)):
@@ -64,7 +71,8 @@ def residual_bound(operators: Operators, fields: Array) -> ResidualBound | None:
     if mass_floor == 0:
         return _declined("the mass matrix is not definite")
     try:
-        solver = operators.solver(operators.shifted(a, m, shift))
+        matrix, options = operators.shifted(a, m, shift), system.petsc_options
+        solver = Solver(operators.layout, matrix, operators.free, symmetric=True, options=options)
     except SingularError:
         return _declined("the operator is singular")
     rate = _proven_floor(operators, a, m, _slowest_rate(operators, solver, a, m), shift / 10)
