@@ -308,7 +308,8 @@ class FullOrder:
                 loads[:, -1] -= loads[:, constant]
                 loads[:, constant] = 0
         if directions is not None:
-            singly = np.eye(len(directions))[:, ~directions.any(axis=1)]
+            own = [not each.names("input") for each in operators.system.signals.expressions]
+            singly = np.eye(len(directions))[:, own]
             blocks = [np.hstack([singly, directions])] * (1 if data.fixed is None else 2)
             change = linalg.block_diag(*blocks, np.eye(int(data.fixed is not None)))
             loads, terms = loads @ change, terms @ abs(change)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -125,12 +126,9 @@ class Context:
         self.taken.append(self._snapshot(point, solution, inputs))
         return self.taken[-1]
 
-    def take_mixed(self, point: Array) -> Snapshot | None:
-        """A snapshot, which is not kept, of a few random mixes of many inputs; None for a few.
-
-        The errors that it shows err on the large side.
-        """
-        inputs = self.design.mixed(point, len(self.visited))
+    def take_mixed(self, point: Array, rank: Callable[[], Array]) -> Snapshot | None:
+        """A snapshot, which is not kept, of `InputDesign.mixed`, if there are many inputs."""
+        inputs = self.design.mixed(point, len(self.visited), rank)
         if inputs is None:
             return None
         solution = self.full_order.solve(point, inputs, self._full_accuracy(point))

@@ -83,9 +83,14 @@ class Greedy:
     def visit(self, point: Array) -> bool:
         """Check the space at ``point``, add what it lacks, and return whether it had passed.
 
-        Many inputs are first tried in a few random mixes, and singly only if those fail.
+        Of many inputs, a few or a few mixes are tried first, and all only if those fail.
         """
-        if (mixed := self.context.take_mixed(point)) is not None:
+
+        def rank() -> Array:
+            assert self._indicator is not None
+            return self._indicator.residuals(self.rom, point[None])[0, 1:]
+
+        if (mixed := self.context.take_mixed(point, rank)) is not None:
             errors = self._errors(mixed)
             if self.context.goal.share(errors) <= self.share:
                 return self._record(self.space.projection.modes, errors, True)
@@ -128,7 +133,7 @@ class Greedy:
         context = self.context
         context.meter.step("adding modes")
         # The POD bounds a sum of squares over the groups that are judged apart, not their largest.
-        room = max(1.0, np.sqrt(snapshot.inputs.separate) / 3)
+        room = max(1.0, np.sqrt(snapshot.inputs.separate) / 4)
         tolerance = budget.ENRICHMENT * context.resolution * room / refinement
         self.space.enrich(snapshot, context.spectrum.shift, tolerance)
 

@@ -8,7 +8,8 @@ part ``y`` of the solution that the newest modes hold::
 
     indicator^2 = sum_s (s_0 / s) |r|^2 |y|^2 / |(A + s M) y|^2  /  sum_s (s_0 / s) |u|^2
 
-It only chooses where to solve next: full-order solves decide when to stop.
+A channel with no range takes its worst shift instead. The indicator only chooses where to solve
+next: full-order solves decide when to stop.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
 from dolfinx_ddvs.offline.residual import TESTS, random_tests
 from dolfinx_ddvs.online.compact import CompactSystem
+from dolfinx_ddvs.online.norms import relative
 
 REFRESHED_AT_ONCE = 24
 MOST_WORK = 1e10
@@ -46,7 +48,9 @@ class Indicator:
         inputs = context.design.at(operators.system.parameters.centre)
         levels = np.linalg.norm(inputs.drive.values(inputs.times)[0] * inputs.roots, axis=1)
         self._mix = np.append(levels / np.linalg.norm(inputs.roots), 1)[:, None]
+        self._unranged = np.zeros(1, bool)
         if inputs.channels:
+            self._unranged = np.append(False, inputs.channels.swing == 0)
             self._mix = np.hstack([self._mix, np.pad(inputs.channels.mix, [(0, 1), (0, 0)])])
 
     def pop_worst(self, rom: CompactSystem) -> Array | None:
@@ -70,7 +74,7 @@ class Indicator:
                 continue
             stale = order[(self._sizes[order] != rom.modes) & (self._values[order] >= 0)][:at_once]
             self._context.meter.step("searching for the worst point")
-            self._values[stale] = self.residuals(rom, self._candidates[stale])
+            self._values[stale] = self.residuals(rom, self._candidates[stale]).max(axis=1)
             self._sizes[stale] = rom.modes
 
     def _add(self, points: Array) -> None:
@@ -92,7 +96,7 @@ class Indicator:
         self._terms = np.concatenate([self._terms, np.array(columns)], axis=2)
 
     def residuals(self, rom: CompactSystem, points: Array) -> Array:
-        """The squared indicator at each point, for the run or the channel that has the largest."""
+        """The squared indicator ``(points, 1 + channels)`` of the run and of each channel."""
         self._catch_up()
         excitation, fixed = rom.excitation, rom.excitation.fixed
         weights = rom.stiffness.coefficients(points), rom.mass.coefficients(points)
@@ -100,7 +104,7 @@ class Indicator:
         loads = excitation.load_weights(points) @ self._mix[:-1]
         known = excitation.fixed_weights(points)
         lifts, initial = known[:, :, :-1] @ self._mix[:-1], known[:, :, -1:] @ self._mix[-1:]
-        errors, sizes = np.zeros((2, len(points), self._mix.shape[1]))
+        errors, sizes, singly = np.zeros((3, len(points), self._mix.shape[1]))
         for index, s in enumerate(self._shifts):
             rows = slice(index * TESTS, (index + 1) * TESTS)
             split = weights[0].shape[1]
@@ -112,7 +116,7 @@ class Indicator:
             try:
                 solved = np.linalg.solve(matrix[:, :, fixed:], right)
             except np.linalg.LinAlgError:
-                return np.full(len(points), np.inf)
+                return np.full(errors.shape, np.inf)
             residual = self._loads[rows] @ loads + s * tested_mass[:, :, :fixed] @ initial
             residual -= tested @ np.concatenate([lifts, solved], axis=1)
             share = self._shifts[0] / s if s else 1.0  # a step's power in this band
@@ -120,7 +124,7 @@ class Indicator:
             image = tested[:, :, tested.shape[2] - newest.shape[1] :] @ newest
             known, imaged = (newest**2).sum(axis=1), (image**2).sum(axis=1) / TESTS
             calibration = np.divide(known, imaged, out=np.ones(known.shape), where=imaged > 0)
-            errors = errors + share * calibration * (residual**2).sum(axis=1) / TESTS
-            sizes = sizes + share * (solved**2).sum(axis=1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.nan_to_num(np.divide(errors, sizes), nan=0.0).max(axis=1)
+            error, size = calibration * (residual**2).sum(axis=1) / TESTS, (solved**2).sum(axis=1)
+            errors, sizes = errors + share * error, sizes + share * size
+            singly = np.maximum(singly, relative(error, size))
+        return np.where(self._unranged, singly, relative(errors, sizes))

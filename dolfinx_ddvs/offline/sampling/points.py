@@ -92,7 +92,7 @@ class Sampler:
         """Corners, landmarks and fresh points, about ``count`` in all."""
         if not len(self._space):
             return np.zeros((1, 0))
-        special = np.vstack([self.corners(count // 2), self.at_landmarks(count // 2)])
+        special = np.vstack([self.corners(max(count // 2, 2)), self.at_landmarks(count // 2)])
         return np.vstack([special, self.fresh(max(count - len(special), count // 2))])
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -38,8 +38,8 @@ RESONANCES = 16
 """The slowest oscillating modes each get a frequency, since their peaks may be narrow."""
 MIXED_SIGNS = 2
 """Heaters and coolers may cancel with all inputs high, so random mixes of ends are tried too."""
-MIXES, MIXED_FROM = 3, 8
-"""From the second number of inputs on, a check tries the first number of mixes of them."""
+MIXED_FROM, MIXES, SINGLES = 8, 3, 5
+"""From the first number of channels on, a check tries so many mixes, and so many single ones."""
 FROZEN_TIMES = 24
 """An input with several factors of time is tried with those factors frozen at so many times."""
 
@@ -98,22 +98,25 @@ class InputDesign:
             )
         return self._latest
 
-    def mixed(self, point: Array, seed: int) -> TrainingInputs | None:
-        """With random mixes in place of the channels, if those are many and all have ranges.
+    def mixed(self, point: Array, seed: int, rank: Callable[[], Array]) -> TrainingInputs | None:
+        """With a few channels that stand for many, or None if there are few.
 
-        For errors ``e_j`` of n channels, ``sum_j |e_j| <= sqrt(n sum_j |e_j|^2)``, and that sum of
-        squares is the mean square of ``sum_j +-e_j``.
+        Channels with ranges give way to random mixes. For errors ``e_j`` of n channels,
+        ``sum_j |e_j| <= sqrt(n sum_j |e_j|^2)``, and that sum of squares is the mean square of
+        ``sum_j +-e_j``. Those with none are judged singly, so the worst by ``rank()`` stay.
         """
-        inputs = self.at(point)
-        channels, plain = (
-            inputs.channels,
-            all(g.op == "input" or not g.names("input") for g in self.signals.expressions),
-        )
-        if not channels or len(channels) < MIXED_FROM or not channels.swing.all() or not plain:
+        inputs, random = self.at(point), np.random.default_rng(seed)
+        channels, modulated = inputs.channels, (g for g in self.signals.expressions if g.args)
+        if not channels or len(channels) < MIXED_FROM or any(g.names("input") for g in modulated):
             return None
-        signs = np.random.default_rng(seed).choice([-1.0, 1.0], (len(channels), MIXES))
-        mix = channels.mix * channels.swing @ signs
-        swing = np.full(MIXES, np.sqrt(len(channels)) / MIXES)
+        ranged, singly = channels.swing > 0, np.flatnonzero(channels.swing == 0)
+        signs = random.choice([-1.0, 1.0], (len(channels), MIXES if ranged.any() else 0))
+        if len(singly) > SINGLES:
+            singly = singly[np.argsort(-rank()[singly], kind="stable")]
+            singly = np.append(singly[: SINGLES - 1], random.choice(singly[SINGLES - 1 :]))
+        mix = np.hstack([channels.mix * channels.swing @ signs, channels.mix[:, singly]])
+        swing = np.zeros(mix.shape[1])
+        swing[: signs.shape[1]] = np.sqrt(ranged.sum()) / MIXES
         run = inputs.drive.values(inputs.times[:1])[0] * channels.mix.any(axis=1, keepdims=True)
         mixes = replace(channels, mix=mix, swing=swing)
         return replace(inputs, channels=mixes, directions=np.hstack([run, mix]))
