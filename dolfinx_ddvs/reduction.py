@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -18,6 +19,7 @@ from dolfinx_ddvs.model import Model
 from dolfinx_ddvs.nonaffine import approximate
 from dolfinx_ddvs.offline import linear
 from dolfinx_ddvs.offline.budget import DEFAULT_TOL, Goal
+from dolfinx_ddvs.offline.ddvs.automatic import SeparatingContext
 from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
 from dolfinx_ddvs.online.packaging import package
 from dolfinx_ddvs.online.reduced import Reduced, Training
@@ -88,6 +90,12 @@ def _linear(
     if method is None:
         members = members_of(problem._space)
         reduced, basis = linear.reduce(system, members, share, form, max_modes, seed, progress)
+    elif method.omega_max is None:
+        members, kind = members_of(problem._space), partial(SeparatingContext, method)
+        form = "compact" if isinstance(method, FTVS) else None
+        reduced, basis = linear.reduce(
+            system, members, share, form, max_modes, seed, progress, kind
+        )
     else:
         from dolfinx_ddvs.offline.ddvs.training import train
 

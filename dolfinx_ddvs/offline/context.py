@@ -26,6 +26,7 @@ from dolfinx_ddvs.system.basis import Basis
 
 logger = logging.getLogger(__name__)
 
+NAMES = {"compact": "global reduced basis", "decomposed": "localized reduced basis"}
 FIRST_RESOLUTION = 1e-2
 """What ``atol`` asks of the field is found by trial, from this relative error downwards."""
 BETWEEN_TIMES = 3.0
@@ -93,6 +94,18 @@ class Context:
         """The full-order solves' own errors, in the order of the goal's limits."""
         limits = self.goal.limits
         return np.append(self.time_error, self.time_share * np.nan_to_num(limits[1:], posinf=0))
+
+    def name(self, form: str) -> str:
+        """What ``print(model)`` calls a model of this form."""
+        return f"{NAMES[form]}, {form} form"
+
+    def sizes(self) -> tuple[str, ...]:
+        """Lines for ``print(model)`` on how the `material` was made."""
+        return ()
+
+    def material(self, snapshot: Snapshot) -> Snapshot:
+        """What modes are made from at the point of a converged solve: here, that solve."""
+        return snapshot
 
     def is_new(self, point: Array) -> bool:
         return not any((point == each).all() for each in self.visited)

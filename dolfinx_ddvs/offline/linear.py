@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from dolfinx_ddvs.fom.conditioning import conditioned
@@ -18,8 +19,6 @@ from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.basis import Basis
 from dolfinx_ddvs.system.members import Members
 
-NAMES = {"compact": "global reduced basis", "decomposed": "localized reduced basis"}
-
 
 def reduce(
     system: AffineSystem,
@@ -29,8 +28,9 @@ def reduce(
     max_modes: int | None,
     seed: int,
     progress: bool | None,
+    kind: Callable[[FullOrder, Goal, int, Meter], Context] = Context,
 ) -> tuple[Reduced, Basis]:
-    """Train with the default method. Collective."""
+    """Train with the default method, or on the material of another ``kind``. Collective."""
     # A peak keeps only some of its nodes, which takes a share of its atol.
     peaks = {name: (1 - ATOL_SHARE) * goal.atol[name] for name in system.peaks if name in goal.atol}
     own = replace(goal, atol={**goal.atol, **peaks})
@@ -40,7 +40,7 @@ def reduce(
         operators = conditioned(system, members, system.parameters.centre)
         suspect = check_reach(operators)
         unranged = len(system.signals.inputs) > len(system.parameters.input_ranges)
-        context = Context(FullOrder(operators, meter.step, unranged), own, seed, meter)
+        context = kind(FullOrder(operators, meter.step, unranged), own, seed, meter)
         trained = default.train(context, form, max_modes)
         meter.stage("outputs")
         reduced = package(operators.system, trained.rom, trained.basis, goal.tol, goal.atol)
@@ -49,13 +49,13 @@ def reduce(
     if missed and not shortfall:
         shortfall = suspect or context.diagnosis()
     training = Training(
-        method=f"{NAMES[trained.form]}, {trained.form} form",
+        method=context.name(trained.form),
         tol=goal.tol,
         error=float(trained.errors[0]),
         seconds=0.0,
         unknowns=system.layout.global_size,
         full_solves=context.solves,
-        sizes=trained.sizes,
+        sizes=trained.sizes + context.sizes(),
         history=trained.history,
         shortfall=shortfall,
         output_errors=dict(zip(goal.outputs, trained.errors[1:].tolist(), strict=True)),

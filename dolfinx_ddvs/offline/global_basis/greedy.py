@@ -135,7 +135,7 @@ class Greedy:
         # The POD bounds a sum of squares over the groups that are judged apart, not their largest.
         room = max(1.0, np.sqrt(snapshot.inputs.separate) / 4)
         tolerance = budget.ENRICHMENT * context.resolution * room / refinement
-        self.space.enrich(snapshot, context.spectrum.shift, tolerance)
+        self.space.enrich(context.material(snapshot), context.spectrum.shift, tolerance)
 
     def _refine(self, snapshot: Snapshot) -> None:
         """Add finer modes until the snapshot itself passes, and keep to that resolution."""

@@ -111,7 +111,7 @@ class DecomposedTraining:
         context.full_order.release()
         while True:
             context.meter.step("building local modes")
-            material = context.taken + context.sketches
+            material = [*map(context.material, context.taken), *context.sketches]
             modes = local_modes(operators, material, spectrum.shift, self._threshold)
             rich = project(operators, modes, self._threshold, spectrum)
             del modes
