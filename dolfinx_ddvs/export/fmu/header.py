@@ -16,6 +16,10 @@ DENSE_SHARE = 0.75
 """From this share of entries on, their indices would take more room than the zeros."""
 
 
+class Code(str):
+    """A name in C, which is written as it is."""
+
+
 class Header:
     """The text of ``model.h``. Users' text enters it only as escaped string literals."""
 
@@ -97,6 +101,8 @@ class Header:
 
 def literal(value: float | str) -> str:
     """A number or a string in C. Only letters, digits and a few signs stand for themselves."""
+    if isinstance(value, Code):
+        return value
     if isinstance(value, str):
         plain = (
             chr(b) if (chr(b).isalnum() and b < 128) or b in b"_-. " else f"\\{b:03o}"

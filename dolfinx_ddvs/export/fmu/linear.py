@@ -2,34 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.export.channels import levels
+from dolfinx_ddvs.export.channels import holds, levels
 from dolfinx_ddvs.export.fmu.header import Header
-from dolfinx_ddvs.export.fmu.unit import Unit
+from dolfinx_ddvs.export.fmu.unit import Dynamics, Unit
 from dolfinx_ddvs.export.realisation import INSTANT
 from dolfinx_ddvs.online.compact import CompactSystem
 from dolfinx_ddvs.online.decomposed import DecomposedSystem
+from dolfinx_ddvs.online.stepping import DRIFTING, SETTLED
 from dolfinx_ddvs.symbolic.expressions import Expr, walk
-
-
-@dataclass(frozen=True, eq=False)
-class Dynamics:
-    """What the rest of an FMU needs to know of its engine.
-
-    ``order`` lists the model's coordinates as the engine numbers them, and ``direct`` holds the
-    inputs that can move the field at once.
-    """
-
-    states: int
-    signals: tuple[Expr, ...]
-    order: Array
-    direct: frozenset[str]
 
 
 def write_linear(header: Header, unit: Unit, rom: CompactSystem | DecomposedSystem) -> Dynamics:
@@ -56,6 +41,7 @@ def write_linear(header: Header, unit: Unit, rom: CompactSystem | DecomposedSyst
     header.array("double", "SIGNAL_BASES", sizes.bases)
     header.array("double", "SIGNAL_SWINGS", sizes.usual)
     massless, spectrum = not steady and _has_massless_modes(unit, rom), rom.spectrum
+    assert unit.reduced.training is not None
     header.define(
         ENGINE="linear.h",
         STEADY=steady,
@@ -66,6 +52,8 @@ def write_linear(header: Header, unit: Unit, rom: CompactSystem | DecomposedSyst
         SHIFT=spectrum.shift or 1.0,
         SYMMETRIC=spectrum.symmetric,
         MASSLESS=massless,
+        TIMED_LOADS=any(holds(each, "time") for each in signals),
+        SETTLING=DRIFTING if unit.reduced.training.lasting else SETTLED,
         GROWTH_LIMIT=np.inf if spectrum.growth_limit is None else spectrum.growth_limit,
     )
     at_once = signals if steady or massless else [signals[k] for k in excitation.lift_signals]

@@ -12,7 +12,9 @@ from scipy import sparse
 
 from dolfinx_ddvs.export.fmu.header import Header
 from dolfinx_ddvs.export.fmu.linear import write_linear
+from dolfinx_ddvs.export.fmu.nonlinear import write_nonlinear
 from dolfinx_ddvs.export.fmu.unit import Unit
+from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
 from dolfinx_ddvs.online.outputs import PeakOutput
 from dolfinx_ddvs.symbolic.expressions import Expr, number, walk
 
@@ -29,7 +31,10 @@ class Source:
 
 def source_of(unit: Unit) -> Source:
     reduced, header = unit.reduced, Header()
-    dynamics = write_linear(header, unit, cast(Any, reduced.linear("FMU")))
+    if isinstance(reduced.rom, SteppedSystem):
+        dynamics = write_nonlinear(header, unit, reduced.rom)
+    else:
+        dynamics = write_linear(header, unit, cast(Any, reduced.linear("FMU")))
 
     weights: list[Expr] = []
     records, direct = [], []
@@ -54,7 +59,6 @@ def source_of(unit: Unit) -> Source:
     header.formulas("SIGNAL_FORMULAS", results, reduced.parameters.names + reduced.inputs, True)
     header.variables("PARAMETER_LIST", unit.parameters)
     header.variables("INPUT_LIST", unit.inputs)
-    assert reduced.training is not None
     header.define(
         PARAMETERS=len(unit.parameters),
         INPUTS=len(unit.inputs),
@@ -65,7 +69,6 @@ def source_of(unit: Unit) -> Source:
         STATES=dynamics.states,
         TIMED=any(node.op == "time" for node in walk(results)),
         WINDOW=float(reduced.t_end or 1),
-        HORIZON=np.inf if reduced.t_end is None or reduced.training.lasting else reduced.t_end,
     )
     guid = str(uuid.UUID(bytes=hashlib.sha256(str(header).encode()).digest()[:16]))
     header.define(GUID=guid)

@@ -12,6 +12,7 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.export.names import distinct, identifier, one_line
 from dolfinx_ddvs.export.ports import read_outputs
 from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.symbolic.expressions import Expr
 
 RESERVED = ("time",)
 """Importers give this name to the time in their results."""
@@ -46,6 +47,20 @@ class Unit:
     def point(self) -> Array:
         """The parameters' start values ``(1, parameters)``."""
         return np.array([[each.start for each in self.parameters]])
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """What the rest of an FMU needs to know of its engine.
+
+    ``order`` lists the model's coordinates as the engine numbers them, and ``direct`` holds the
+    inputs that can move the field at once.
+    """
+
+    states: int
+    signals: tuple[Expr, ...]
+    order: Array
+    direct: frozenset[str]
 
 
 def read_unit(reduced: Reduced, title: str, values: Any, outputs: Sequence[str] | None) -> Unit:

@@ -4,7 +4,7 @@ static size_t row_start(const Matrix *m, int i) {
     return m->starts ? (size_t)m->starts[i] : (size_t)i * m->width;
 }
 
-static int column_of(const Matrix *m, int i, size_t entry) {
+static inline int column_of(const Matrix *m, int i, size_t entry) {
     return m->columns ? m->columns[entry] : (int)(entry - (size_t)i * m->width);
 }
 
@@ -20,18 +20,22 @@ static void add(int n, double factor, const double *x, double *y) {
         for (int i = 0; i < n; i++) y[i] += factor * x[i];
 }
 
+/* Row i of m, times x */
+static double row_times(const Matrix *m, int i, const double *x) {
+    size_t k = row_start(m, i), end = row_start(m, i + 1);
+    double sum = 0;
+    if (!m->columns) return dot(m->width, m->values + k, x);
+    for (; k < end; k++) sum += m->values[k] * x[m->columns[k]];
+    return sum;
+}
+
 /* y = m x */
-static void times_vector(const Matrix *m, const double *x, double *y) {
-    for (int i = 0; i < m->height; i++) {
-        size_t k = row_start(m, i), end = row_start(m, i + 1);
-        if (!m->columns) y[i] = dot(m->width, m->values + k, x);
-        else
-            for (y[i] = 0; k < end; k++) y[i] += m->values[k] * x[m->columns[k]];
-    }
+static inline void times_vector(const Matrix *m, const double *x, double *y) {
+    for (int i = 0; i < m->height; i++) y[i] = row_times(m, i, x);
 }
 
 /* y += factor times row i of m */
-static void add_row(const Matrix *m, int i, double factor, double *y) {
+static inline void add_row(const Matrix *m, int i, double factor, double *y) {
     size_t k = row_start(m, i), end = row_start(m, i + 1);
     if (!m->columns) add(m->width, factor, m->values + k, y);
     else
@@ -39,14 +43,14 @@ static void add_row(const Matrix *m, int i, double factor, double *y) {
 }
 
 /* c = a b, where a is (height, inner) and b is (inner, width). */
-static void multiply(int height, int inner, int width, const double *a, const double *b, double *c) {
+static inline void multiply(int height, int inner, int width, const double *a, const double *b, double *c) {
     memset(c, 0, sizeof(double) * height * width);
     for (int i = 0; i < height; i++)
         for (int k = 0; k < inner; k++)
             add(width, a[(size_t)i * inner + k], b + (size_t)k * width, c + (size_t)i * width);
 }
 
-static void transpose(int n, double *a) {
+static inline void transpose(int n, double *a) {
     for (size_t i = 0; i < (size_t)n; i++)
         for (size_t j = 0; j < i; j++) {
             double kept = a[i * n + j];

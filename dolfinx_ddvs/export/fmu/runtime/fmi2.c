@@ -23,6 +23,8 @@
 #include "formulas.h"
 #include "signals.h"
 
+/* An engine defines build_engine, start_engine, engine_derivatives, engine_readings,
+   engine_advance, engine_needs_event, engine_event and engine_lasts. */
 #include ENGINE
 
 #include "simulation.h"
@@ -271,8 +273,10 @@ fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *event) {
     ENTER;
     expect_type(self, fmi2ModelExchange, "fmi2NewDiscreteStates");
     expect_phase(self, RUNNING, "fmi2NewDiscreteStates");
+    double before = signal_time(&self->state);
     prepare(self), update_stretch(self), check_ranges(self);
     memset(event, 0, sizeof *event);
+    event->valuesOfContinuousStatesChanged = engine_event(self, before, signal_time(&self->state));
     event->nextEventTimeDefined = TIMED;
     event->nextEventTime = TIMED ? self->state.stretch_next : 0;
     return self->status;
@@ -289,11 +293,11 @@ fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean final, fmi2B
     ENTER;
     State *s = &self->state;
     expect_phase(self, RUNNING, "fmi2CompletedIntegratorStep");
-    check_ranges(self);
+    prepare(self), check_ranges(self);
     /* A solver with fixed steps may have passed a time event. And an importer that holds the
        inputs while its solver runs, as FMPy does, makes a jump of each change. A stiff solver
        fails at a jump unless it starts afresh. */
-    *event = stretch_has_ended(s) ||
+    *event = stretch_has_ended(s) || engine_needs_event(self, signal_time(s)) ||
              (s->inputs_held && s->input_changed && s->solver_time >= s->time);
     *terminate = fmi2False;
     return self->status;

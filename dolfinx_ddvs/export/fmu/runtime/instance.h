@@ -14,7 +14,8 @@ typedef struct {
        whether those used inputs set for another time, and whether an input has changed since. */
     double input_time, solver_time;
     int inputs_held, input_changed;
-    double step_size; /* the one that an adaptive integrator would try next */
+    /* A nonlinear model's next step, and the time and inputs that its state has caught up with. */
+    double step_size, settled_time, settled_inputs[INPUTS + 1];
     double parameters[PARAMETERS + 1];
     double inputs[INPUTS + 1], slopes[INPUTS + 1];
     double x[STATES + 1];
@@ -43,7 +44,7 @@ typedef struct {
     double *table, *other_table, *results, *readings, *derivatives;
     Enclosure *enclosures;
     long budget; /* what is left of the work that one search or step may take */
-    char warned_of_input[INPUTS + 1], warned_of_window, warned_of_clock, warned_of_peak;
+    char warned_of_input[INPUTS + 1], warned_of_clock, warned_of_peak, left_window;
 } Instance;
 
 static void say(Instance *self, fmi2Status status, const char *format, va_list arguments) {

@@ -70,7 +70,7 @@ static int to_modes(Instance *self, Engine *e, Projection *p, const double *shif
         for (size_t k = 0; instant && k < SIGNALS; k++)
             add(READINGS, p->columns[k * n + i], e->shapes + i * READINGS, e->direct + k * READINGS);
         for (size_t k = 0; k < COLUMNS; k++) p->columns[k * n + i] *= instant ? 0 : 1 / constant;
-        e->rates[i] = instant ? SHIFT : 1 / constant - SHIFT;
+        e->rates[i] = instant ? 100 * SHIFT : 1 / constant - SHIFT; /* idle, or a mode */
     }
     return 1;
 }
@@ -286,6 +286,25 @@ static void advance_piece(Instance *self, Engine *e, double t0, double t1, int h
     for (size_t j = 0; j <= DEGREE; j++)
         load_of(e, e->samples + j * SIGNAL_RESULTS, j == 0, e->loads + j * e->n);
     propagate(self, e, h, t1, DEGREE + 1, self->state.x);
+}
+
+/* The state of a linear model never jumps. */
+static int engine_needs_event(Instance *self, double t) { return 0; }
+
+static int engine_event(Instance *self, double before, double t) { return 0; }
+
+/* Whether the accuracy holds past the window: the signals stay, and all rates are above
+   SETTLING / WINDOW. */
+static int engine_lasts(Instance *self) {
+    Engine *e = self->engine;
+    double decays = 20; /* enough to get past a passing hump, and not to reach rounding */
+    const double *phi = exponentials_for(self, e, decays * WINDOW / SETTLING, 0, 1)->phi;
+    for (size_t i = 0; i < (size_t)e->n; i++)
+        for (size_t j = 0; j < (size_t)e->block; j++) {
+            double entry = e->block == 1 ? phi[2 * i] + 1 : phi[i * e->n + j] + (i == j);
+            if (!(fabs(entry) <= exp(-decays))) return 0;
+        }
+    return !TIMED_LOADS;
 }
 
 /* Advances the state from t0 to t1, between which no signal switches. */

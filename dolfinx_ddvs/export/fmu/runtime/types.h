@@ -42,3 +42,16 @@ typedef struct {
     double slack;
     int weights; /* where its weights and then its offset are, after the signals */
 } Output;
+
+/* An integrand at a few quadrature points. The variables of its formulas are its unknowns, the
+   signals, and its fields. `fluxes` gives what multiplies each test, and `slopes` the derivative
+   of flux pairs[2 i] by unknown pairs[2 i + 1]. */
+typedef struct {
+    int points, unknowns, field_count;
+    const Formulas *fluxes, *slopes;
+    const int *pairs;
+    const int *of_rate;   /* (unknowns): whether it is taken of du/dt */
+    const double *trials; /* (points, unknowns, coordinates) */
+    const double *tests;  /* (points, fluxes, modes), times the quadrature weights */
+    const double *fields; /* (points, fields) */
+} Rule;

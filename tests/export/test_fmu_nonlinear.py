@@ -1,0 +1,114 @@
+"""FMUs of nonlinear and time-varying models, against the same models in Python."""
+
+import functools
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh
+from fmpy.fmi1 import FMICallException
+from fmpy.validation import validate_fmu
+from ufl import grad, inner
+
+import dolfinx_ddvs as ddvs
+from cases import nonlinear
+from cases.nonlinear import NonlinearCase, named, side, unknown
+from cases.simulators import INTERFACES, simulate
+from tests.export.clients import slave
+
+TOL = 3e-3
+
+
+def wall():
+    """k(T) and c(T) between an input and a wave on the boundary, and a layer with no mass."""
+    msh = mesh.create_interval(MPI.COMM_SELF, 8, [0, 0.05])
+    V, u, w, v = unknown(msh)
+    face, t = ddvs.Input(msh, "face", 300, 600), ddvs.Time(msh)
+    dx, _, _ = nonlinear.measures(msh, lambda x: x[0] < 0.03, lambda x: x[0] < 0)
+    return NonlinearCase(
+        u / 10 * inner(grad(u), grad(v)) * dx,
+        u,
+        named(face),
+        t_end=100.0,
+        m=7800 * (300 + 0.5 * u) * inner(w, v) * dx(1),
+        u0=293.15,
+        fixed=[(face, side(V, 0, 0)), (300 + 30 * ufl.sin(t / 20), side(V, 0, 0.05))],
+        outputs={"inside": ddvs.Probe([0.0125]), "layer": ddvs.Probe([0.04])},
+    )
+
+
+CASES = {
+    "wall": (wall, {}, {"face": (600.0, 300.0, 450.0)}),
+    "film": (lambda: nonlinear.switching_film(2), {"k": 11.0}, {"h": (20.0, 2000.0, 90.0)}),
+    "arrhenius": (lambda: nonlinear.arrhenius(8), {"rate": 2.7}, {}),
+    "nafems": (nonlinear.nafems_t2, {"emissivity": 0.98, "k": 55.6}, {}),
+}
+
+
+@pytest.fixture(scope="module")
+def exported(tmp_path_factory):
+    @functools.cache
+    def export(name):
+        model = ddvs.reduce(CASES[name][0]().problem(), TOL)
+        path = tmp_path_factory.mktemp("fmu") / f"{name}.fmu"
+        model.export(path)
+        assert validate_fmu(str(path)) == []
+        return model, path
+
+    return export
+
+
+@pytest.mark.parametrize("interface", INTERFACES)
+@pytest.mark.parametrize("name", ["wall", "film", "arrhenius"])
+def test_an_fmu_follows_the_stepper(name, interface, exported):
+    (model, path), (_, values, levels) = exported(name), CASES[name]
+    t_end, outputs = model._reduced.t_end, model._reduced.outputs
+    times = t_end * np.array([0, 0.25, 0.25, 0.5, 0.5, 1])
+    traces = times, {key: np.repeat(each, 2) for key, each in levels.items()}
+    result = simulate(path, interface, values, traces, output_interval=t_end / 8)
+    stepper, expected = model.stepper(values | {key: each[0] for key, each in levels.items()}), []
+    for step in range(8):
+        stepper.step(t_end / 8, {key: each[min(step // 2, 2)] for key, each in levels.items()})
+        expected.append([stepper.output(key) for key in outputs])
+    between_jumps = [0, 2, 4, 5, 6, 7]
+    for key, exact in zip(outputs, np.transpose(expected), strict=True):
+        assert abs(result[key][1:] - exact)[between_jumps].max() < TOL / 2 * np.ptp(exact), key
+
+
+@pytest.mark.parametrize("interface", INTERFACES)
+def test_a_steady_fmu_gives_the_927_kelvin_of_nafems_t2(interface, exported):
+    result = simulate(exported("nafems")[1], interface, CASES["nafems"][1])
+    np.testing.assert_allclose(result["end"], 927, atol=0.05)
+
+
+def test_a_restored_state_repeats_the_steps_exactly(exported):
+    _, path = exported("wall")
+    with slave(path, {"face": 500.0}) as one, slave(path, {"face": 320.0}) as other:
+        one.step(10)
+        state = one.fmu.getFMUstate()
+        other.fmu.setFMUstate(state)
+        other.t = one.t
+        for each in one, other:
+            each.step(7, {"face": 350.0})
+        assert one["inside"] == other["inside"] > 330
+        one.fmu.freeFMUstate(state)
+
+
+def test_thermal_runaway_is_an_error_that_names_the_time(exported):
+    logged = []
+    with pytest.raises(FMICallException):
+        options = {"logger": lambda *args: logged.append(args[-1].decode())}
+        simulate(exported("arrhenius")[1], "CoSimulation", {"rate": 30.0}, **options)
+    assert "rate = 30 is outside" in logged[0] and "cannot be followed past t = 0.03" in logged[1]
+
+
+def test_the_linear_formats_refuse_with_the_reason(exported, tmp_path):
+    model, _ = exported("film")
+    with pytest.raises(ValueError, match=r"nonlinear or its operator varies.*\.fmu"):
+        model.state_space({"k": 10.0})
+    for suffix in ".mat", ".cir":
+        with pytest.raises(ValueError, match=r"nonlinear or its operator varies.*\.fmu"):
+            model.export(tmp_path / f"film{suffix}", {"k": 10.0})
+    assert not list(tmp_path.iterdir())
