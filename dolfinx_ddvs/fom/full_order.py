@@ -28,7 +28,6 @@ from dolfinx_ddvs.linalg.gram_schmidt import extend_projection
 from dolfinx_ddvs.linalg.krylov import RationalKrylov, shift_ladder
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.norms import FieldNorm, relative
-from dolfinx_ddvs.symbolic.expressions import ONE
 from dolfinx_ddvs.system.excitation import RightHandSide
 
 LOWEST_FREQUENCY = 2 * np.e
@@ -292,21 +291,16 @@ class FullOrder:
             return RightHandSide(loads)
         stiffness, mass = (matrix @ self._fixed for matrix in (self._stiffness, self._mass))
         weights = excitation.fixed_weights(point[None])
-        return RightHandSide.lifted(loads, stiffness[None], mass[None], weights)
+        return excitation.lifted(loads, stiffness[None], mass[None], weights)
 
     def _space(self, data: RightHandSide, directions: Array | None = None) -> RationalKrylov:
         """An empty space whose chains start from the loads that act."""
         operators, loads = self.operators, data.columns[0]
         terms = np.zeros(loads.shape)
         if data.fixed is not None and self.shift:
-            expressions, count = operators.system.signals.expressions, data.loads.shape[2]
             fields = self._fixed @ data.fixed[0]
-            terms[:, :count] = abs(self._stiffness) @ abs(fields[:, :-1])
+            terms[:, : data.loads.shape[2]] = abs(self._stiffness) @ abs(fields[:, :-1])
             terms[:, -1] = abs(self._mass) @ abs(fields[:, -1])
-            if ONE in expressions:  # a constant lift acts through M only where it differs from u0
-                constant = count + expressions.index(ONE)
-                loads[:, -1] -= loads[:, constant]
-                loads[:, constant] = 0
         if directions is not None:
             own = [not each.names("input") for each in operators.system.signals.expressions]
             singly = np.eye(len(directions))[:, own]

@@ -14,7 +14,7 @@ import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.signals.sources import Signals
-from dolfinx_ddvs.symbolic.expressions import Coefficients
+from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +37,33 @@ class Excitation:
     def acting(self) -> Array:
         """The indices of the `RightHandSide.columns` that are not always zero."""
         count = len(self.signals)
-        started = [2 * count] if len(self.initial) else []
+        started = [2 * count] if len(self.initial) or self._constant in self.lift_signals else []
         found = [*self.load_signals, *self.lift_signals, *count + self.lift_signals, *started]
         return np.unique(np.array(found, int))
+
+    @cached_property
+    def _constant(self) -> int:
+        """The index of the signal 1, or -1."""
+        expressions = self.signals.expressions
+        return expressions.index(ONE) if ONE in expressions else -1
+
+    def at_rest(self, carried: Array) -> Array:
+        """``carried`` ``(..., signals + 1)``, with the constant lifts taken off the initial value.
+
+        Those never move after ``t = 0``, so that the equations stay the same. But the states are
+        then the rise above a level, and errors in them are not errors in that level.
+        """
+        if self._constant >= 0:
+            carried = carried.copy()
+            carried[..., -1] -= carried[..., self._constant]
+            carried[..., self._constant] = 0
+        return carried
+
+    def lifted(self, loads: Array, stiffness: Array, mass: Array, fixed: Array) -> RightHandSide:
+        """Move the fixed fields to the right; each matrix is ``(samples, unknowns, fixed)``."""
+        return RightHandSide(
+            loads - stiffness @ fixed[:, :, :-1], self.at_rest(mass @ fixed), fixed
+        )
 
     @cached_property
     def _load_selector(self) -> Array:

@@ -83,8 +83,9 @@ class _Search:
         room = min(MOST_HISTORY_ENTRIES / (2 * modes * columns), MOST_WORK / work)
         wanted = min(POINTS_PER_PARAMETER * (len(parameters) + 1), MOST_POINTS)
         self.count = int(max(min(wanted, room), FEWEST_POINTS))
-        seen = [snapshot.point for snapshot in context.taken]
-        seen = seen[: self.count // 4] + seen[-self.count // 4 :]
+        seen = context.visited
+        if len(seen) > room / 2:
+            seen = seen[: self.count // 4] + seen[-self.count // 4 :]
         self.tests = WorstFirst(self.references([*seen, *context.sampler.candidates(self.count)]))
         self._limit = budget.FITTED * budget.cut_share("compact")
 

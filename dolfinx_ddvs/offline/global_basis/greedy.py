@@ -22,8 +22,9 @@ from dolfinx_ddvs.online.compact import CompactSystem
 PASSES = 4
 """Unseen points in a row, half of them the worst by residual, that end the greedy loop."""
 LANDMARKS, LANDMARK_PASSES = 8, 2
-DECADES_PER_PASS = 3
-"""A coefficient that spans many decades has many regimes, so it must pass more often."""
+DECADES_PER_PASS, SOLVES_PER_PASS = 3, 12
+"""A problem whose coefficients span many decades, or that has taken many solves, has many regimes.
+It must pass more often."""
 CANDIDATES = 384
 MOST_SNAPSHOTS = 600
 SEEN = 1 / 4
@@ -180,7 +181,8 @@ class Greedy:
     def _worst_point(self) -> Array | None:
         """In turn the worst point by residual and one unlike those seen; None after the passes."""
         context, sampler = self.context, self.context.sampler
-        if self._indicator is None or self._passes >= PASSES + sampler.decades // DECADES_PER_PASS:
+        wanted = PASSES + sampler.decades // DECADES_PER_PASS + len(self.checks) // SOLVES_PER_PASS
+        if self._indicator is None or self._passes >= wanted:
             return None
         worst = None if self._passes % 2 else self._indicator.pop_worst(self.rom)
         return sampler.novel(context.visited) if worst is None else worst

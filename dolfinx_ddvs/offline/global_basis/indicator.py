@@ -42,6 +42,7 @@ class Indicator:
         self._values, self._sizes = np.zeros(0), np.zeros(0, int)
         self._tests, self._shifts = random_tests(full_order), full_order.shifts
         self._loads = operators.layout.dot(operators.system.loads.vectors, self._tests).T
+        self._norm = space.norm(context.floor)
         self._terms = np.zeros((operators.terms.count - 1, self._tests.shape[1], 0))
 
         # Each signal stands in as a step of its own size; each channel gets a column to itself.
@@ -88,12 +89,19 @@ class Indicator:
         fixed = space.fixed.shape[1]
         if known == fixed + space.projection.modes:
             return
+        self._norm = space.norm(self._context.floor)
         new = np.hstack([space.fixed[:, known:], space.modes[:, max(known - fixed, 0) :]])
         columns = [
             space.operators.layout.dot(self._tests[term.rows], term.matrix @ new[term.rows])
             for term in space.operators.local_terms[:-1]
         ]
         self._terms = np.concatenate([self._terms, np.array(columns)], axis=2)
+
+    def _sizes_of(self, coordinates: Array) -> Array:
+        """The smallest member's size ``(points, columns)`` in ``(points, size, columns)``."""
+        flat = coordinates.swapaxes(0, 1).reshape(coordinates.shape[1], -1)
+        sizes = self._norm.sizes(self._norm.squares(flat), self._norm.means @ flat)
+        return sizes.min(axis=0).reshape(len(coordinates), -1)
 
     def residuals(self, rom: CompactSystem, points: Array) -> Array:
         """The squared indicator ``(points, 1 + channels)`` of the run and of each channel."""
@@ -124,7 +132,8 @@ class Indicator:
             image = tested[:, :, tested.shape[2] - newest.shape[1] :] @ newest
             known, imaged = (newest**2).sum(axis=1), (image**2).sum(axis=1) / TESTS
             calibration = np.divide(known, imaged, out=np.ones(known.shape), where=imaged > 0)
-            error, size = calibration * (residual**2).sum(axis=1) / TESTS, (solved**2).sum(axis=1)
+            error = calibration * (residual**2).sum(axis=1) / TESTS
+            size = self._sizes_of(np.concatenate([lifts, solved], axis=1)) ** 2
             errors, sizes = errors + share * error, sizes + share * size
             singly = np.maximum(singly, relative(error, size))
         return np.where(self._unranged, singly, relative(errors, sizes))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.certificate import residual_bound
 from dolfinx_ddvs.offline.global_basis.compression import Compression, compress
@@ -56,7 +57,10 @@ class CompactTraining:
                 break
             self.grow(self._most)
         trained = self._assemble(compression)
-        if context.goal.share(trained.errors) > 1 and compression.cut.index == self.max_modes:
+        if (
+            context.goal.share(trained.errors) > 1
+            and trained.rom.size - trained.rom.excitation.fixed == self.max_modes
+        ):
             return replace(trained, obstacle=f"max_modes = {self.max_modes} was reached")
         return trained
 
@@ -84,14 +88,18 @@ class CompactTraining:
 
     def _assemble(self, compression: Compression, certify: bool = True) -> Trained:
         context, greedy, cut = self.context, self.greedy, compression.cut
-        operators, space, errors = context.operators, greedy.space, greedy.errors
-        own = compression.ordering[:, : cut.index]
-        own = np.pad(own, [(0, space.projection.modes - len(own)), (0, 0)])
-        rom = space.projection.on(own).rom(context.spectrum, context.design.scales.fastest)
-        rom = rom.with_schedule(cut.schedule)
-        basis = Basis.dense(np.hstack([space.fixed, space.modes @ own]))
-        context.meter.step("checking against the full-order solves")
-        seen = np.max([each.errors(operators, basis, rom) for each in context.taken], axis=0)
+        space, errors = greedy.space, greedy.errors
+        count, most = (
+            cut.index,
+            min(len(compression.ordering), self.max_modes or space.projection.modes),
+        )
+        rom, basis, seen = self._checked(compression.ordering[:, :count], cut.schedule)
+        # A snapshot that was no part of the compression may still want a few more modes.
+        while (
+            certify and count < most and context.goal.share(errors) < 1 < context.goal.share(seen)
+        ):
+            count = min(count + 1 + count // 10, most)
+            rom, basis, seen = self._checked(compression.ordering[:, :count], None)
         estimator = self._estimator(compression.ordering, rom, certify)
         sizes, checked = zip(*greedy.checks, strict=True)
         shown = context.goal.shown(context.goal.share(np.array(checked)))
@@ -102,12 +110,25 @@ class CompactTraining:
             estimator=estimator,
             errors=np.maximum(seen, cut.errors + errors) + context.time_errors,
             sizes=(
-                f"{cut.index} global modes ({space.projection.modes} for the error estimate)",
+                f"{count} global modes ({space.projection.modes} for the error estimate)",
                 *([describe(rom.schedule)] if rom.schedule else []),
             ),
             history=(Curve("greedy loop, on each new point", np.array(sizes), shown), *cut.history),
             obstacle=self.obstacle,
         )
+
+    def _checked(self, own: Array, schedule: Schedule | None) -> tuple[CompactSystem, Basis, Array]:
+        """The model on the combinations ``own`` of the modes, and its errors on the snapshots."""
+        context, space = self.context, self.greedy.space
+        context.meter.step("checking against the full-order solves")
+        own = np.pad(own, [(0, space.projection.modes - len(own)), (0, 0)])
+        rom = space.projection.on(own).rom(context.spectrum, context.design.scales.fastest)
+        rom, basis = (
+            rom.with_schedule(schedule),
+            Basis.dense(np.hstack([space.fixed, space.modes @ own])),
+        )
+        errors = [each.errors(context.operators, basis, rom) for each in context.taken]
+        return rom, basis, np.max(errors, axis=0)
 
     def _estimator(
         self, ordering: Array, rom: CompactSystem, certify: bool
