@@ -79,7 +79,7 @@ class Solution:
         """Where a `Peak` output is: ``(len(times), 3)``, or ``(3,)`` with no time axis."""
         peak = self._reduced.peak(name)
         grid, has_axis = read_times(times, self._reduced.t_end)
-        points = peak.points[self._solved.peak(peak, grid, locate=True)[1][0]]
+        points = peak.points[self._solved.peak(peak, grid)[1][0]]
         return points if has_axis else points[0]
 
     def stepper(self, t: float) -> Stepper:

@@ -99,9 +99,7 @@ class Sweep:
         """Where a `Peak` output is: ``(len(sweep), len(times), 3)`` or ``(len(sweep), 3)``."""
         peak = self._reduced.peak(name)
         grid, has_axis = read_times(times, self._reduced.t_end)
-        points = self._gather(
-            lambda solved: peak.points[solved.peak(peak, grid, locate=True)[1]], len(grid), 3
-        )
+        points = self._gather(lambda solved: peak.points[solved.peak(peak, grid)[1]], len(grid), 3)
         return points if has_axis else points[:, 0]
 
     def mean(self, t: float | None = None) -> fem.Function:

@@ -36,7 +36,7 @@ def jacobian(reduced: Reduced, name: str, solved: Solved, times: Array) -> Array
         return result.swapaxes(1, 2)
     size = reduced.rom.size
     if isinstance(output, PeakOutput):
-        nodes = solved.peak(output, times, locate=True)[1]
+        nodes = solved.peak(output, times)[1]
         for sample, hottest in enumerate(nodes):
             own = points[sample, None], take_inputs(solved.inputs, slice(sample, sample + 1))
             distinct = np.unique(hottest)

@@ -19,6 +19,10 @@ SPARSE_SHARE = 0.25
 """An output of one subdomain touches few local modes, and is stored sparse below this share."""
 FEWEST_SPARSE = 10_000
 """With fewer entries, a dense product takes less time than a call of a sparse one."""
+FEWEST_SCREENED = 400
+"""From this many nodes of a peak on, a first pass in single precision saves time."""
+SINGLE = 1e-4
+"""Single precision is used while its rounding, 1e-7, is below a thousandth of a peak's slack."""
 
 
 class Formulas:
@@ -123,6 +127,30 @@ class PeakOutput:
     total: int
     sentinels: int = 0
     slack: float = 0.0
+
+    def hottest(self, coordinates: Array) -> tuple[Array, Array]:
+        """The peak and its node, both ``(times,)``, for ``coordinates`` ``(size, times)``."""
+        rows, count = self.functionals, len(self.points) - self.sentinels
+        if self._screen is None or not (self._screen[1] @ abs(coordinates)).max() < self.slack:
+            # The search is several times faster along the axis that is contiguous in memory.
+            values = (coordinates.T @ rows.T).T
+            return self.largest(values), values.argmax(axis=0)
+        nodes = (coordinates.T.astype(np.float32) @ self._screen[0]).argmax(axis=1)
+        values = np.vstack([(rows[nodes].T * coordinates).sum(axis=0), rows[count:] @ coordinates])
+        winners = values.argmax(axis=0)
+        return self.largest(values), np.where(winners == 0, nodes, count + winners - 1)
+
+    @cached_property
+    def _screen(self) -> tuple[Array, Array] | None:
+        """Many nodes are ranked in single precision, by their differences from the first.
+
+        This gives those ``(size, nodes)``, and `SINGLE` times the largest of each coordinate.
+        """
+        count = len(self.points) - self.sentinels
+        if count < FEWEST_SCREENED or not isinstance(self.functionals, np.ndarray):
+            return None
+        differences = (self.functionals[:count] - self.functionals[0]).T
+        return differences.astype(np.float32, order="C"), SINGLE * abs(differences).max(axis=1)
 
     def largest(self, values: Array) -> Array:
         """The peak of the nodes' ``values`` ``(..., nodes, times)``."""

@@ -47,10 +47,10 @@ class Solved:
             values = values + output.weights(self.points, self.inputs, times)[:, -1]
         return values
 
-    def peak(self, output: PeakOutput, times: Array, locate: bool = False) -> tuple[Array, Array]:
-        """Its values ``(samples, times)`` and, if ``locate``, the index of the node of each."""
+    def peak(self, output: PeakOutput, times: Array) -> tuple[Array, Array]:
+        """Its values ``(samples, times)``, and the index of the node of each."""
         peaks = np.empty((len(self.points), len(times)))
-        nodes = np.zeros(peaks.shape if locate else (len(peaks), 0), int)
+        nodes = np.empty(peaks.shape, int)
         width = max(1, NODAL_VALUES // len(output.points))
         # The coordinates come in long runs, since each run integrates from the start.
         run = max(width, NODAL_VALUES * 4 // (len(peaks) * output.functionals.shape[1] + 1))
@@ -59,11 +59,9 @@ class Solved:
                 self.trajectories.coordinates(times[first : first + run])
             ):
                 for start in range(0, history.shape[1], width):
-                    values = output.functionals @ history[:, start : start + width]
-                    where = sample, slice(first + start, first + start + values.shape[1])
-                    peaks[where] = output.largest(values)
-                    if locate:
-                        nodes[where] = values.argmax(axis=0)
+                    some = history[:, start : start + width]
+                    where = sample, slice(first + start, first + start + some.shape[1])
+                    peaks[where], nodes[where] = output.hottest(some)
         return peaks, nodes
 
 
