@@ -92,8 +92,8 @@ class Solution:
         estimator = self._reduced.estimator
         if estimator is None:
             raise ValueError(
-                "Models made with FTVS or FTDDVS have no error estimate. Measure their error "
-                "with model.validate(problem), or reduce with no method."
+                "Models made with FTVS or FTDDVS with given frequencies have no error estimate. "
+                "Measure their error with model.validate(problem), or give no frequencies."
             )
         return estimator.estimate(self._reduced.rom, self._point[0], self._inputs)
 

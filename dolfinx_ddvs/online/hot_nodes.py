@@ -9,6 +9,7 @@ end, or an input has no range, all nodes are kept.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,6 +48,9 @@ VALUES_AT_ONCE = 2**21
 ROUNDING = 1e-11
 """Nodal values that differ by less than this share of their size are equal."""
 
+Visits = Callable[[int], Iterable[Reachable]]
+"""Gives the states at so many new points, for a model that is best solved in batches."""
+
 
 @dataclass(frozen=True)
 class Accuracy:
@@ -63,7 +67,12 @@ class Accuracy:
 
 
 def peak_output(
-    nodes: Nodes, basis: Basis, layout: Layout, reduced: Reduced, accuracy: Accuracy
+    nodes: Nodes,
+    basis: Basis,
+    layout: Layout,
+    reduced: Reduced,
+    accuracy: Accuracy,
+    visits: Visits | None = None,
 ) -> PeakOutput:
     """The peak over all ranks' ``nodes``, the same on each. Collective."""
     own = basis.take(nodes.rows)
@@ -80,7 +89,7 @@ def peak_output(
             points = np.vstack(places)
             output = PeakOutput(rows, points, len(points))
             if ranged and accuracy != Accuracy() and len(points) > 2 * FEWEST + SENTINELS:
-                output = _Search(output, reduced, accuracy).run()
+                output = _Search(output, reduced, accuracy).run(visits)
     return output if output and layout.comm.size == 1 else layout.comm.bcast(output)
 
 
@@ -95,13 +104,13 @@ class _Search:
         self._lag = np.full(whole.total, np.inf)
         self._slack, self._margin = 0.0, MARGIN
 
-    def run(self) -> PeakOutput:
+    def run(self, visits: Visits | None) -> PeakOutput:
         factor = STEADY if self._reduced.t_end is None else 1
         count, seen = FIRST_ROUND * factor, 0
         while seen + count <= MOST_POINTS * factor:
             worst = 0.0
-            for point in _points(self._reduced.parameters, count, self._random):
-                worst = max(worst, self._visit(point[None]))
+            for states in (visits or self._visits)(count):
+                worst = max(worst, self._visit(states))
                 if (1 + RUNNERS_UP) * self._won.sum() > self._whole.total / 2 + FEWEST:
                     return self._whole
             if worst <= 1:
@@ -113,10 +122,13 @@ class _Search:
             count = seen = seen + count
         return self._whole
 
-    def _visit(self, point: Array) -> float:
-        """Keep what wins at ``point``. Returns the loss before, as a share of what is allowed."""
+    def _visits(self, count: int) -> Iterable[Reachable]:
+        for point in _points(self._reduced.parameters, count, self._random):
+            yield reachable(self._reduced, point[None], TIMES, self._random)
+
+    def _visit(self, states: Reachable) -> float:
+        """Keep what wins in ``states``. Returns the loss before, as a share of what is allowed."""
         random = self._random
-        states = reachable(self._reduced, point, TIMES, random)
         if not (np.isfinite(states.bases).all() and np.isfinite(states.increments).all()):
             return np.inf
         inside = np.flatnonzero(states.inside)

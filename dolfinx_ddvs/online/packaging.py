@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from dolfinx_ddvs.online.hot_nodes import Accuracy, peak_output
+from dolfinx_ddvs.online.hot_nodes import Accuracy, Visits, peak_output
 from dolfinx_ddvs.online.outputs import Output, PeakOutput, stored
 from dolfinx_ddvs.online.reduced import Reduced, ReducedSystem
 from dolfinx_ddvs.system.affine import AffineSystem
@@ -17,6 +17,7 @@ def package(
     basis: Basis,
     tol: float | None = None,
     atol: Mapping[str, float] | None = None,
+    visits: Visits | None = None,
 ) -> Reduced:
     """Project the outputs on the modes. Collective.
 
@@ -30,5 +31,5 @@ def package(
     reduced = Reduced(system.parameters, inputs, system.t_end, rom, outputs)
     for name, nodes in system.peaks.items():
         accuracy = Accuracy(tol, (atol or {}).get(name))
-        outputs[name] = peak_output(nodes, basis, system.layout, reduced, accuracy)
+        outputs[name] = peak_output(nodes, basis, system.layout, reduced, accuracy, visits)
     return reduced

@@ -17,7 +17,7 @@ from dolfinx_ddvs.system.excitation import Excitation
 FULL_ORDER = "this is a full-order solution. Use a model from dolfinx_ddvs.reduce(problem)."
 FOURIER = (
     "a model made by FTVS or FTDDVS with given frequencies is a Fourier sum, with no state that "
-    "evolves in time. Reduce with no method."
+    "evolves in time. Reduce with no frequencies, or with no method."
 )
 
 
