@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -113,7 +113,8 @@ class Stepped:
                 f"{REASON}. Leave out form."
             )
         with bar(progress, "training", unit=" full solves") as meter:
-            result = Trainer(self._mesh, tol, atol, max_modes, seed, meter).train()
+            trainer = Trainer(self._mesh, tol, atol, max_modes, seed, meter)
+            result = trainer.train()
         equation, basis = result.system.equation, Basis.dense(result.fields)
         points = f"{equation.points} of {result.mesh_points} quadrature points"
         training = Training(
@@ -129,7 +130,9 @@ class Stepped:
             atol=dict(atol),
             output_errors=result.output_errors,
         )
-        reduced = package(self._frame, result.system, basis, tol, atol)
+        reduced = package(
+            self._frame, result.system, basis, tol, atol, partial(trainer.visits, result.system)
+        )
         return replace(reduced, estimator=result.estimator, training=training), basis
 
     def compare(self, solution: Solution, fields: Fields) -> Comparison:

@@ -95,13 +95,14 @@ class Timeline:
         return self._variables[:-1].T
 
     @cached_property
-    def _constant(self) -> Array:
+    def constant(self) -> Array:
+        """The factors ``(samples, factors)``, if none `varies`."""
         return np.ascontiguousarray(self.factors.program(self._variables).T)
 
     def __call__(self, rows: Array, times: Array) -> Array:
         """The factors ``(rows, k, factors)`` of some samples, at their ``times`` ``(rows, k)``."""
         if not self.varies:
-            return self._constant[rows, None].repeat(times.shape[1], axis=1)
+            return self.constant[rows, None].repeat(times.shape[1], axis=1)
         variables = self._variables[:, rows, None].repeat(times.shape[1], axis=2)
         variables[-1] = times
         for row, waveform in self._waveforms:

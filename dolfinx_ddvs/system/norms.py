@@ -38,12 +38,17 @@ class MemberNorms:
         flat = vectors.reshape(-1, vectors.shape[-1])
         squares = np.empty((len(flat), len(self.grams)))
         for member, gram in enumerate(self.grams):
-            squares[:, member] = np.einsum("ij,ij->i", flat @ gram, flat)
+            squares[:, member] = np.add.reduce(flat @ gram * flat, axis=1)
         return abs(self._total(squares)).reshape(*vectors.shape[:-1], len(self.grams))
 
     def levels(self, vectors: Array) -> Array:
         """The coefficients ``(..., c)`` of the nearest constant field."""
         return self._total(vectors @ self.constants)
+
+    def readings(self, vectors: Array, gauges: Any) -> Array:
+        """The largest ``(samples,)`` of the functionals ``gauges`` ``(n, k)`` of each sample."""
+        values = self._total(np.ascontiguousarray(vectors.reshape(-1, vectors.shape[-1]) @ gauges))
+        return abs(values).reshape(len(vectors), -1).max(axis=1, initial=0.0)
 
     def departures(self, squares: Array, levels: Array, origin: Array) -> Array:
         """The smaller of a field's norm and its distance from the constant levels ``origin``."""

@@ -74,8 +74,13 @@ class HyperReduction:
         """The number of quadrature points on the mesh."""
         return sum(self._counts)
 
-    def __call__(self, exact: GalerkinEquation, fields: Array, states: States) -> GalerkinEquation:
-        """``exact`` with rules, for coordinates whose fields are ``(rows, n)``. Collective."""
+    def __call__(
+        self, exact: GalerkinEquation, fields: Array, states: States, gauges: Array | None
+    ) -> GalerkinEquation:
+        """``exact`` with rules, for coordinates whose fields are ``(rows, n)``. Collective.
+
+        The ``gauges`` ``(n, k)`` of the error that the rules cause stay near 1.
+        """
         if not self._tabulators or not exact.modes:
             return exact
         targets = np.zeros((0, exact.modes))
@@ -89,7 +94,7 @@ class HyperReduction:
             fit = None
             with collective(self._layout.comm), np.errstate(all="ignore"):
                 if self._layout.comm.rank == 0:
-                    fit = self._fit(replace(exact, rules=tuple(rules)), some, targets)
+                    fit = self._fit(replace(exact, rules=tuple(rules)), some, targets, gauges)
             chosen, weights, crowded, met = self._layout.comm.bcast(fit)
             whole = self._candidates >= max(self._counts)
             if whole and (not met or crowded) and len(chosen) > self.total // 2:
@@ -144,7 +149,7 @@ class HyperReduction:
         return np.max(self._layout.gather(abs(modes).max(axis=0, initial=0.0)), axis=0)
 
     def _fit(
-        self, equation: GalerkinEquation, states: States, targets: Array
+        self, equation: GalerkinEquation, states: States, targets: Array, gauges: Array | None
     ) -> tuple[Array, Array, bool, bool]:
         """The points, their weights, whether they are too many, and whether they fit."""
         random = np.random.default_rng(self._rows)
@@ -153,7 +158,7 @@ class HyperReduction:
         )
         count = min(-(-self._rows // len(states)), 2 * equation.modes)
         parts = [
-            _equations(equation, rough, states[rows], targets[rows], count, random)
+            _equations(equation, rough, states[rows], targets[rows], gauges, count, random)
             for first in range(0, len(states), STATES_AT_ONCE)
             for rows in [slice(first, first + STATES_AT_ONCE)]
         ]
@@ -176,6 +181,7 @@ def _equations(
     rough: GalerkinEquation,
     states: States,
     targets: Array,
+    gauges: Array | None,
     count: int,
     random: np.random.Generator,
 ) -> tuple[Array, Array]:
@@ -189,6 +195,9 @@ def _equations(
     gram = equation.norms.gram[equation.fixed :, equation.fixed :]
     probes = np.linalg.cholesky(gram) @ random.standard_normal((size, modes, count))
     probes /= states.allowed[:, equation.members, None] + TINY
+    if gauges is not None and gauges.size:
+        picks = random.integers(gauges.shape[1], size=(size, count))
+        probes += gauges[equation.fixed :, picks].swapaxes(0, 1)
     # Off the real axis, the shift misses the growth rates of an unstable state.
     weighing = _solved(stiffness + (1 + 1j) * inverse * mass, probes)
     covectors = (weighing.real + weighing.imag).swapaxes(1, 2)

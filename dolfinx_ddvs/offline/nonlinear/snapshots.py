@@ -26,6 +26,9 @@ GRAM_FLOOR = 1e-12
 ENERGY_SHARE = 0.3
 """The weight of the energy beside the L2 norm, for snapshots that have both of size 1. A Galerkin
 solution is as good as its modes are in energy."""
+SPARE, SPENT = 0.15, 0.01
+"""This share of modes is added for the solutions that have not been seen, as long as the snapshots
+leave more than the second share of what is allowed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +113,17 @@ class SnapshotSpace:
         finally:
             equation.release()
 
-    def add(self, history: History, timeline: Timeline, errors: Array) -> History:
-        """One solution in coordinates, to within ``errors`` ``(members,)`` at each time."""
+    def add(
+        self,
+        history: History,
+        timeline: Timeline,
+        errors: Array,
+        gauges: sparse.csc_array | None = None,
+    ) -> History:
+        """One solution in coordinates, to within ``errors`` ``(members,)`` at each time.
+
+        The ``gauges`` ``(rows, k)`` of what is lost stay below 1.
+        """
         equation, row = self._equation, np.zeros(1, int)
         edges, lifts, count = history.edges[0], equation.statement.lifts.index, self.fixed.shape[1]
         times = edges[:-1, None] + np.diff(edges)[:, None] * NODES
@@ -123,8 +135,18 @@ class SnapshotSpace:
             part = slice(first, first + AT_ONCE)
             fields = (states[part].T - self.fixed @ known[part].T) * equation.free[:, None]
             floors = ROUNDING * np.sqrt(equation.norms.squares(states[part]).max(axis=0))
-            for member, error in enumerate(np.maximum(errors, floors)):
-                self._absorb(fields * (equation.members.of_row == member)[:, None], member, error)
+            while True:
+                for member, error in enumerate(np.maximum(errors, floors)):
+                    own = (equation.members.of_row == member)[:, None]
+                    self._absorb(fields * own, member, error)
+                if gauges is None or (errors <= floors).all():
+                    break
+                lost = equation.norms.readings(self._space.remainder(fields).T[None], gauges)[0]
+                if not lost > 1:
+                    break
+                errors = errors / (2 * lost)
+            if not self._space.size:  # a solution that is zero still has a mode
+                self._extend(1.0 * (equation.free & (equation.members.of_row == 0))[:, None], 0)
             found.append(self._space.product(self._space.vectors, fields).T)
         unknown = np.vstack(
             [np.pad(x, ((0, 0), (0, self._space.size - x.shape[1]))) for x in found]
@@ -222,9 +244,11 @@ class SnapshotSpace:
         balance = np.vdot(rest, rest) / (abs(np.vdot(rest, energy @ rest)) + TINY)
         metric = unit + ENERGY_SHARE * balance * energy
         root = linalg.cholesky(metric + 1e-13 * np.diag(metric.diagonal()))
-        for direction in pod(root @ (directions * values))[0].T:
+        needed = 0
+        for index, direction in enumerate(pod(root @ (directions * values))[0].T):
             left = np.add.reduceat((snapshots**2).sum(axis=0), starts).max()
-            if left <= 1:
+            needed += left > 1
+            if found and (index > (1 + SPARE) * needed or left < SPENT**2):
                 break
             mode, dual = linalg.solve_triangular(root, direction), direction @ root
             snapshots = snapshots - np.outer(mode, dual @ snapshots)

@@ -10,7 +10,7 @@ then its steps. The rich model stays on as the error estimator.
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +27,7 @@ from dolfinx_ddvs.offline.nonlinear.truths import Goal, Truths
 from dolfinx_ddvs.online.nonlinear.estimate import SteppedEstimator, largest_responses, responses
 from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
+from dolfinx_ddvs.online.reachable import Reachable
 from dolfinx_ddvs.online.reduced import Curve
 
 logger = logging.getLogger(__name__)
@@ -90,7 +91,9 @@ class Trainer:
     ) -> None:
         self._mesh, self._factors, self._bar = mesh, mesh.statement.factors, bar
         self._goal = Goal(tol, atol, np.zeros(mesh.members.count))
-        self._truths, self._draw = Truths(mesh, self._goal, bar), Scenarios(mesh.statement, seed)
+        self._draw = Scenarios(mesh.statement, seed)
+        probes = self._draw.corners(16) + self._draw.fresh(16) if atol else []
+        self._truths = Truths(mesh, self._goal, probes, bar)
         self._hyper, self._random = HyperReduction(mesh, seed), np.random.default_rng([seed, 4])
         self._many = STEADY if self._factors.t_end is None else 1
         self._max_modes = max_modes or MOST_MODES
@@ -119,6 +122,15 @@ class Trainer:
         self._bar.set_postfix_str("choosing the size")
         return self._cut(self._rich)
 
+    def visits(self, system: SteppedSystem, count: int) -> Iterator[Reachable]:
+        """The states of ``system`` in so many new scenarios, on this rank alone."""
+        scenarios = self._draw.corners(max(count // 4, 2))
+        history = run(system, scenarios + self._draw.fresh(count - len(scenarios)))
+        for row in np.flatnonzero(~history.failed):
+            states = history.take(np.array([row])).values[0, :, 2:].reshape(-1, system.size).T
+            every = np.ones(states.shape[1], bool)
+            yield Reachable(states, states[:, :0], np.zeros((0, len(every)), bool), every)
+
     def _round(self) -> bool:
         """Build the rich model anew, and tell whether it passes on solutions that it never saw."""
         rich = self._build()
@@ -129,7 +141,7 @@ class Trainer:
         corners = [each for each in corners if each.point.tobytes() + _key(each) not in solved]
         pool = self._batch(rich, corners + self._draw.fresh(CANDIDATES * self._many - len(corners)))
         meter = self._truths.meter(self._goal.atol).on(rich.modes.embedding)
-        fewer = rich.system.truncated(3 * rich.system.equation.modes // 4)
+        fewer = rich.system.truncated(max(3 * rich.system.equation.modes // 4, 1))
         ranked = np.argsort(-self._shares(meter, run(fewer, pool.scenarios), pool), kind="stable")
         chosen = [*ranked[: checks // 2], *range(min(len(corners), checks // 4))]
         chosen = list(dict.fromkeys([*chosen, *range(len(ranked))[::-1]]))[:checks]
@@ -203,11 +215,17 @@ class Trainer:
         mesh, goal, factors = self._mesh, self._goal, self._factors
         fields, allowed = self._truths.space.fields(modes.embedding), goal.allowed(visited.sizes)
         states = draw_states(factors, visited, points * allowed, self._random)
-        equation = self._hyper(exact_terms(mesh, fields, modes.members), fields, states)
+        exact, gauges = (
+            exact_terms(mesh, fields, modes.members),
+            self._truths.gauges(modes.embedding),
+        )
+        equation = self._hyper(exact, fields, states, None if gauges is None else gauges / points)
         control = mesh.control(STEPS * max(self._fineness, 0.05) * goal.relative)
         edges = visited.history.edges
         first = min(control.first, 2 * float(np.median(edges[:, 1] / edges[:, -1])))
         control = replace(control, least=allowed.min(axis=0) / goal.relative, first=first)
+        if gauges is not None:
+            control = replace(control, gauges=gauges * goal.relative)
         steady = solved if factors.t_end is None else 0
         anchors = timeline_of(factors, visited.scenarios).levels[:steady].copy()
         guesses = visited.history.initial[:steady].copy()
@@ -265,13 +283,16 @@ class Trainer:
 
         # The search for the size runs on the hardest samples, and its result is checked on all.
         most = min(rich.system.equation.modes, self._max_modes)
-        trial = run(rich.system.truncated(2 * most // 3), pool.scenarios)
+        trial = run(rich.system.truncated(max(2 * most // 3, 1)), pool.scenarios)
         hard = pool.take(np.argsort(-self._shares(meter, trial, pool), kind="stable")[: count // 8])
         size = _least(lambda n: close(rich.system.truncated(n), hard, BY_MODES), most)
         while size < most and not close(rich.system.truncated(size), pool, BY_MODES):
             size = min(most, size + 1 + size // 16)
         system, modes = rich.system.truncated(size), rich.modes.truncated(size)
         leading = replace(pool, history=pool.history.mapped(np.eye(rich.system.size, system.size)))
+        if self._factors.t_end is None:
+            anchors = timeline_of(self._factors, pool.scenarios).levels.copy()
+            system = replace(system, anchors=anchors, guesses=leading.history.initial)
         for share in LEAN_POINTS if system.equation.rules else ():
             equation = self._system(modes, leading, share * self._fineness**0.5, 0).equation
             if equation.points >= system.equation.points:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
+from scipy import sparse
+
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.system.norms import MemberNorms
 
@@ -65,10 +67,12 @@ class Control:
 
     Errors are held to ``tolerance`` times each member's largest departure from its initial level
     so far, or times ``least`` ``(members,)`` if that is more. ``first`` and ``longest`` are the
-    step that is tried first and the longest one, as shares of the window.
+    step that is tried first and the longest one, as shares of the window. The error in a small
+    part hardly shows in a norm, so ``error @ gauges`` ``(n, k)`` is held to ``tolerance`` too.
     """
 
     tolerance: float
     least: Array
     first: float = 0.25
     longest: float = 0.25
+    gauges: Array | sparse.csc_array | None = None

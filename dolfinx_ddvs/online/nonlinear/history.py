@@ -14,6 +14,8 @@ NODES = np.array([0.0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
 _POWERS = np.arange(4)
 _TO_POWERS = np.linalg.inv(NODES[:, None] ** _POWERS)
 _GAUSS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
+_STEADY = np.array([[0.0, 1.0, np.inf]])
+"""The edges and the age of the one step of a steady solution."""
 GATHERED = 2**20
 """Values that are gathered from the steps at once: 8 MB."""
 
@@ -48,8 +50,8 @@ class History:
     @staticmethod
     def steady(states: Array, converged: Array) -> History:
         states = np.where(converged[:, None], states, np.nan)
-        edges, ages = np.tile([0.0, 1.0], (len(states), 1)), np.full((len(states), 1), np.inf)
-        values = np.broadcast_to(states[:, None, None], (len(states), 1, 4, states.shape[1]))
+        spans, values = _STEADY.repeat(len(states), axis=0), states[:, None, None].repeat(4, axis=2)
+        edges, ages = spans[:, :2], spans[:, 2:]
         return History(edges, values, ages, states, np.where(converged, np.nan, 0.0))
 
     @staticmethod
@@ -101,6 +103,8 @@ class History:
 
     def states(self, times: Array) -> Array:
         """Shape ``(samples, k, n)``, at ``times`` ``(samples or 1, k)``."""
+        if not times.any():
+            return self.initial[:, None].repeat(times.shape[1], axis=1)
         times = np.broadcast_to(times, (len(self), times.shape[1]))
         states = np.empty((*times.shape, self.size))
         width = max(1, GATHERED // (4 * self.size + 1))
@@ -125,6 +129,8 @@ class History:
 
     def project(self, functionals: Array, times: Array) -> Array:
         """Linear functionals ``(samples or 1, size)`` of the coordinates: ``(samples, times)``."""
-        values = self.values @ functionals[:, None, :, None]
         initial = (self.initial * functionals).sum(axis=1, keepdims=True)
+        if not times.any():
+            return initial.repeat(len(times), axis=1)
+        values = self.values @ functionals[:, None, :, None]
         return replace(self, values=values, initial=initial).states(times[None])[:, :, 0]

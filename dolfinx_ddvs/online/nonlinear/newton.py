@@ -16,6 +16,8 @@ from dolfinx_ddvs.online.nonlinear.equation import ROUNDING, TINY, Equation
 MOST_ITERATIONS = 200
 """From a guess 1e6 times too large, a fourth power takes 50 iterations."""
 HALVINGS = 4
+CHORDS = 5
+"""Corrections with the first matrix, after which a guess turns out not to have been good."""
 FIRST_SHIFT, LEAST_SHIFT, LARGEST_SHIFT = 1e-6, 1e-15, 1e12
 """Inverse steps in pseudo-time, where 1 is the time that diffusion takes over one cell."""
 FAST = 0.25
@@ -42,7 +44,7 @@ def newton(
     rows = np.arange(len(guess))
     norms = equation.norms
     residuals = equation.residual(factors[:, None], states, inverse * (states - guess[:, None]))
-    for _ in range(MOST_ITERATIONS):
+    for iteration in range(1, MOST_ITERATIONS + 1):
         data, start, origin = factors[rows, None], states[rows], guess[rows, None]
         shift = shifts[rows]
         linear = equation.linearise(data, start, inverse * (start - origin), shift + inverse)
@@ -67,6 +69,11 @@ def newton(
             left = np.sqrt(norms.squares(following)[:, 0])
             contraction = (left / scales).max(axis=1) / (size + TINY)
             good = searching & ((contraction <= 1 - share / 4) | (noise & np.isfinite(contraction)))
+            if share == 1 and iteration < scales.shape[1]:
+                # One member may first have to move for another to start, as a current heats.
+                leads = (np.sqrt(squares[:, 0]) / scales).argmax(axis=1)
+                ahead = (left**2 <= FAST**2 * squares[:, 0])[np.arange(len(rows)), leads]
+                good |= searching & ahead & np.isfinite(left).all(axis=1)
             if share == 1:
                 allowed = np.maximum(tolerance * departures[:, 1], floor)
                 done = good & (((left <= allowed).all(axis=1) & (contraction <= FAST)) | noise)
@@ -87,3 +94,30 @@ def newton(
         if not len(rows := rows[~converged[rows] & ~hopeless]):
             break
     return states[:, 0], converged
+
+
+def polish(
+    equation: Equation, factors: Array, guess: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """As `newton` for a steady equation, but from a good guess, which needs only one matrix."""
+    data, states, norms = factors[:, None], guess[:, None].copy(), equation.norms
+    equation.constrain(data, states)
+    rates, done = np.zeros(states.shape), np.zeros(len(guess), bool)
+    linear = equation.linearise(data, states, rates, np.zeros(len(guess)))
+    before = linear.solve(equation.residual(data, states, rates))
+    states -= before
+    for _ in range(CHORDS):
+        change = linear.solve(equation.residual(data, states, rates))
+        change[done] = 0.0
+        states -= change
+        squares = norms.squares(np.concatenate([states, change, before], axis=1))
+        levels = norms.levels(states[:, 0])
+        allowed = tolerance * norms.departures(squares[:, 0], levels, levels)
+        limit = np.minimum(allowed**2, FAST**2 * squares[:, 2]) + ROUNDING**2 * squares[:, 0]
+        done |= ((squares[:, 1] <= limit) & np.isfinite(limit)).all(axis=1)
+        if done.all():
+            return states[:, 0], done
+        before = change
+    rest = np.flatnonzero(~done)
+    states[rest, 0], done[rest] = newton(equation, factors[rest], guess[rest], tolerance)
+    return states[:, 0], done

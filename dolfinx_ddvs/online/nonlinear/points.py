@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ class PointRule:
     def unknowns(self, states: Array, rates: Array) -> list[Array]:
         """The integrand's unknowns, each ``(m, points)``, from coordinates ``(m, n)``."""
         return [
-            (rates if of_rate else states) @ table
+            (rates if of_rate else states).dot(table)
             for of_rate, table in zip(self.integrand.rates, self.trials, strict=True)
         ]
 
@@ -48,22 +49,34 @@ class PointRule:
         unknowns = self.unknowns(states, rates)
         return {UNKNOWN: unknowns, FACTOR: factors.T[:, :, None], FIELD: self.fields}
 
+    @cached_property
+    def _weighted(self) -> list[Array]:
+        return list(self.tests * self.weights[:, None])
+
+    @cached_property
+    def _plan(self) -> list[tuple[int, Array, list[tuple[int, Array]]]]:
+        """For the states or the rates, and each test function: its slopes and their trials."""
+        groups: dict[tuple[int, int], list[tuple[int, Array]]] = {}
+        for index, (k, j) in enumerate(self.integrand.slopes):
+            trials = self.trials[j, self.trials.shape[1] - self.tests.shape[2] :]
+            groups.setdefault((int(self.integrand.rates[j]), k), []).append((index, trials))
+        return [(kind, self._weighted[k], terms) for (kind, k), terms in groups.items()]
+
     def add_residual(self, variables: dict[str, Any], residuals: Array) -> None:
         """Add to ``residuals`` ``(m, modes)``."""
-        for flux, tests in zip(self.integrand.flux_values(variables), self.tests, strict=True):
-            residuals += (flux * self.weights) @ tests
+        for flux, tests in zip(self.integrand.flux_values(variables), self._weighted, strict=True):
+            residuals += self._at_all(flux, len(residuals)).dot(tests)
 
     def add_slopes(self, variables: dict[str, Any], matrices: Array) -> None:
         """Add to the transposed derivatives ``(2, m, modes, modes)`` by the states and rates."""
-        integrand, modes = self.integrand, self.tests.shape[2]
-        sums: dict[tuple[int, int], Array] = {}
-        for (k, j), slope in zip(integrand.slopes, integrand.slope_values(variables), strict=True):
-            weighted = np.broadcast_to(slope * self.weights, (matrices.shape[1], len(self)))
-            term = weighted[:, None] * self.trials[j, self.trials.shape[1] - modes :]
-            if (key := (int(integrand.rates[j]), k)) in sums:
-                sums[key] += term
-            else:
-                sums[key] = term
-        for (kind, k), total in sums.items():
-            product = total.reshape(-1, len(self)) @ self.tests[k]
-            matrices[kind] += product.reshape(matrices.shape[1:])
+        count = matrices.shape[1]
+        slopes = [self._at_all(x, count)[:, None] for x in self.integrand.slope_values(variables)]
+        for kind, tests, ((first, trials), *others) in self._plan:
+            total = slopes[first] * trials
+            for index, trials in others:
+                total += slopes[index] * trials
+            matrices[kind] += total.reshape(-1, len(tests)).dot(tests).reshape(matrices.shape[1:])
+
+    def _at_all(self, values: Any, count: int) -> Array:
+        shape = (count, len(self.weights))
+        return values if getattr(values, "shape", ()) == shape else np.full(shape, values)

@@ -50,9 +50,9 @@ SAFETY, MOST_GROWTH, MOST_SHRINKAGE = 0.85, 4.0, 0.1
 INSTANT = 1e-10
 """The backward Euler step that carries the state over a jump, as a share of the window."""
 SHORTEST = 1e-14
-"""A sample whose step falls below this share of the time so far, or of `INSTANT`, has failed."""
-MOST_STEPS = 20_000
-"""Attempted between two stops, they mean a solution that grows without end, or chatters."""
+"""A step below this share of the time so far, or of `INSTANT`, has met a jump or a blow-up."""
+MOST_STEPS, MOST_LEAPS = 20_000, 40
+"""So many between two stops mean a solution that grows without end, or chatters."""
 JUMP = 1e-6
 """A factor that changes by a smaller share of its size across a stop is continuous there."""
 
@@ -153,8 +153,11 @@ class Radau:
                 self._attempt(rows, highs, (lows[rows] + side)[:, None], (highs - side)[:, None])
                 attempts[rows] += 1
                 shortest = SHORTEST * np.maximum(now.t[rows], INSTANT * self._window)
-                stuck = rows[~(now.step[rows] > shortest) | (attempts[rows] > MOST_STEPS)]
-                self._failures[stuck] = now.t[stuck]
+                if (stuck := ~(now.step[rows] > shortest) & (now.t[rows] < highs)).any():
+                    self._leap(rows[stuck], highs[stuck], side)
+                    attempts[rows[stuck]] += MOST_STEPS // MOST_LEAPS
+                lost = rows[attempts[rows] > MOST_STEPS]
+                self._failures[lost] = now.t[lost]
                 entering = rows[(now.t[rows] == highs) & (highs < end)]
                 passed[entering] += 1
         return self._history(start, end, initial)
@@ -183,6 +186,19 @@ class Radau:
                 equation, after[chosen], now.states[rows], tolerance, INSTANT * self._window
             )
             self._failures[rows[~converged]], self._kept = now.t[rows[~converged]], None
+
+    def _leap(self, rows: Array, highs: Array, side: float) -> None:
+        """Cross a jump that no stop announced, as where an input passes a threshold."""
+        now, instant = self._now, INSTANT * self._window
+        ends = np.minimum(now.t[rows] + instant, highs)
+        factors = self._timeline(rows, np.minimum(ends, highs - side)[:, None])[:, 0]
+        tolerance = NEWTON_SHARE * self._control.tolerance
+        states, converged = newton(self._equation, factors, now.states[rows], tolerance, instant)
+        self._failures[rows[~converged]], self._kept = now.t[rows[~converged]], None
+        rows, ends, states = rows[converged], ends[converged], states[converged]
+        self._steps.append((rows, ends, np.full(len(rows), instant), states[:, None].repeat(4, 1)))
+        now.t[rows], now.jumped[rows], now.states[rows], now.stages[rows] = ends, ends, states, 0.0
+        now.step[rows], now.factors[rows] = now.opening[rows], factors[converged]
 
     def _attempt(self, rows: Array, highs: Array, earliest: Array, latest: Array) -> None:
         """Try one step towards the stops ``highs``, and choose the next."""
@@ -220,8 +236,8 @@ class Radau:
         true = inside.copy()
         equation.constrain(factors[:, 3:], true)
         residuals = equation.residual(factors[:, 3:], true, _CHECK_SLOPES @ stages * inverse)
-        errors = equation.norms.squares((linear.solve(residuals) + inside - true) * _CHECK_WEIGHTS)
-        error = self._common(np.sqrt(errors.max(axis=1)) / allowed)
+        errors = (linear.solve(residuals) + inside - true) * _CHECK_WEIGHTS
+        error = self._size(errors, equation.norms.squares(errors), allowed)
         converged &= np.isfinite(error)
         accepted, first = converged & (error <= 1), now.jumped[rows] == t
 
@@ -269,18 +285,23 @@ class Radau:
             departures = norms.departures(squares[:, 3], norms.levels(end[:, 0]), origin)
             scales = np.maximum(known, departures)
             allowed = self._control.tolerance * scales + ROUNDING * np.sqrt(squares[:, 3]) + TINY
-            size = self._common(np.sqrt(squares[:, :3].max(axis=1)) / allowed)
+            size = self._size(change, squares[:, :3], allowed)
             rate = size / (before + TINY) if iteration > 1 else np.full(len(rows), 0.7)
             converged |= going & (size * rate <= NEWTON_SHARE * (1 - np.minimum(rate, 0.9)))
-            going &= ~converged & (rate < 1) & np.isfinite(size)
+            # A member at rest starts to move only in the iteration after the one that drives it.
+            going &= ~converged & ((rate < 1) | (iteration <= known.shape[1])) & np.isfinite(size)
             before = size
             if not going.any():
                 break
         return converged, iteration, allowed, scales
 
-    def _common(self, sizes: Array) -> Array:
-        """The largest ``(samples,)`` over the members, and over the samples if they go together."""
-        return np.full(len(sizes), sizes.max()) if self._together else sizes.max(axis=1)
+    def _size(self, errors: Array, squares: Array, allowed: Array) -> Array:
+        """The share ``(samples,)`` of the tolerance that errors with these squared norms use."""
+        sizes, control = (np.sqrt(squares.max(axis=1)) / allowed).max(axis=1), self._control
+        if control.gauges is not None:
+            readings = self._equation.norms.readings(errors, control.gauges)
+            sizes = np.maximum(sizes, readings / control.tolerance)
+        return np.full(len(sizes), sizes.max()) if self._together else sizes
 
     def _history(self, start: float, end: float, initial: Array) -> History:
         count, failed = len(initial), ~np.isnan(self._failures)

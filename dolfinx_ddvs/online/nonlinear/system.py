@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,7 +14,7 @@ from dolfinx_ddvs.errors import ToleranceWarning, warn
 from dolfinx_ddvs.online.nonlinear.equation import Control
 from dolfinx_ddvs.online.nonlinear.galerkin import GalerkinEquation
 from dolfinx_ddvs.online.nonlinear.history import History
-from dolfinx_ddvs.online.nonlinear.newton import newton
+from dolfinx_ddvs.online.nonlinear.newton import newton, polish
 from dolfinx_ddvs.online.nonlinear.radau import Progress, Radau, integrate
 from dolfinx_ddvs.signals.timeline import Factors, Timeline
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
@@ -21,7 +22,7 @@ from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 WORK = 2**19
 """Entries of the largest array of a batch, so that it stays in the cache: 4 MB."""
 LARGEST_BATCH = 256
-STEADY_SHARE = 1e-2
+STEADY_SHARE = 0.1
 """One more Newton iteration costs little, so a steady solve goes this far below the tolerance."""
 DIFFERENCE = 1e-4
 """The step of a central difference, as a share of the parameter's size or of its range. It leaves
@@ -85,7 +86,11 @@ class SteppedSystem:
 
     def truncated(self, modes: int) -> SteppedSystem:
         equation = self.equation.truncated(modes)
-        return replace(self, equation=equation, guesses=self.guesses[:, : equation.fixed + modes])
+        size, control = equation.fixed + modes, self.control
+        if control.gauges is not None:
+            control = replace(control, gauges=control.gauges[:size].copy())
+        guesses = self.guesses[:, :size].copy()
+        return replace(self, equation=equation, control=control, guesses=guesses)
 
     def solve(self, points: Array, inputs: Mapping[str, Any]) -> History:
         """As `run`, but a sample that fails raises a `DivergenceError`."""
@@ -108,21 +113,35 @@ class SteppedSystem:
     def run(self, timeline: Timeline, together: bool = False) -> History:
         if self.factors.t_end is not None:
             return integrate(self.equation, timeline, self.control, together)
-        factors = timeline(np.arange(len(timeline)), np.zeros((len(timeline), 1)))[:, 0]
-        levels = timeline.levels[:1] if together else timeline.levels
-        distances = np.linalg.norm(self._unit(levels)[:, None] - self._unit(self.anchors), axis=2)
-        guess = np.broadcast_to(self.guesses[distances.argmin(axis=1)], (len(timeline), self.size))
-        tolerance = 0.0 if together else STEADY_SHARE * self.control.tolerance
+        anchors, halves = self._anchors
+        nearest = (self._unit(timeline.levels) @ anchors - halves).argmax(axis=1)
+        guess, tolerance = self.guesses[nearest], STEADY_SHARE * self.control.tolerance
         with np.errstate(all="ignore"):
-            return History.steady(*newton(self.equation, factors, guess, tolerance))
+            if together:
+                return History.steady(*newton(self.equation, timeline.constant, guess, 0.0))
+            return History.steady(*polish(self.equation, timeline.constant, guess, tolerance))
+
+    @cached_property
+    def _box(self) -> tuple[Array, Array, Array, Array]:
+        """Which ranges are logarithmic, the lows of those, and all starts and widths."""
+        ranges = self.parameters.ranges + self.parameters.input_ranges
+        ends = np.array([(each.low, each.high) for each in ranges]).reshape(-1, 2)
+        log = np.flatnonzero([each.log for each in ranges])
+        lows, ends[log] = ends[log, 0], np.log(ends[log])
+        return log, lows, ends[:, 0], ends[:, 1] - ends[:, 0]
+
+    @cached_property
+    def _anchors(self) -> tuple[Array, Array]:
+        unit = self._unit(self.anchors)
+        return unit.T.copy(), (unit * unit).sum(axis=1) / 2
 
     def _unit(self, levels: Array) -> Array:
         """Parameters and inputs, mapped from their ranges to [0, 1]."""
-        ranges = self.parameters.ranges + self.parameters.input_ranges
-        ends = np.array([(each.low, each.high) for each in ranges]).reshape(-1, 2).T
-        values, log = np.vstack([ends, levels]), np.array([each.log for each in ranges], bool)
-        values[:, log] = np.log(np.maximum(values[:, log], ends[0, log]))
-        return (values[2:] - values[0]) / (values[1] - values[0])
+        log, lows, starts, widths = self._box
+        if len(log):
+            levels = levels.copy()
+            levels[:, log] = np.log(np.maximum(levels[:, log], lows))
+        return (levels - starts) / widths
 
     def sensitivities(
         self, point: Array, inputs: Mapping[str, Any], functionals: Array, times: Array
@@ -155,7 +174,7 @@ def _one(given: Any) -> Any:
 
 def checked(history: History, timeline: Timeline, advice: str = "") -> History:
     """``history``, if no sample has failed."""
-    for row in np.flatnonzero(history.failed).tolist():
+    for row in history.failed.nonzero()[0].tolist():
         raise DivergenceError(f"{divergence(timeline, row, history.failures[row])}.{advice}")
     return history
 

@@ -1,0 +1,48 @@
+"""Nonlinear training on two ranks, against the plain loop on one.
+
+Run as a script, this file is what each rank does.
+"""
+
+import subprocess
+import sys
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+import dolfinx_ddvs as ddvs
+from cases import nonlinear
+from dolfinx_ddvs.offline.nonlinear import quadrature
+
+pytestmark = pytest.mark.mpiexec
+
+
+def check(build, size, values, atol):
+    comm = MPI.COMM_WORLD
+    case, serial = build(size, comm), build(size)
+    problem = case.problem()
+    model = ddvs.reduce(problem, 1e-2, atol=atol)
+    times, _, states = nonlinear.NewtonLoop(serial).solve(values)
+    here, everywhere = (each.u.function_space.tabulate_dof_coordinates() for each in (case, serial))
+    rows = np.linalg.norm(here[:, None] - everywhere, axis=2).argmin(axis=1)
+    assert len(rows) < len(everywhere)
+    for solver, share in ((problem, 1e-4), (model, 1e-2)):
+        found = solver.solve(values).at(times[-1]).x.array.real
+        assert found == pytest.approx(states[-1, rows], abs=share * np.ptp(states))
+    peaks = comm.allgather(model.solve(values).output("hottest", times[-1]))
+    assert peaks == pytest.approx([states[-1].max()] * comm.size, abs=atol["hottest"])
+    assert model.validate(problem, 1).max_error <= 1e-2
+
+
+def test_two_ranks():
+    command = ["mpiexec", "-n", "2", sys.executable, "-m", "tests.nonlinear.test_parallel"]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=600, check=False)
+    assert result.returncode == 0, result.stderr
+
+
+if __name__ == "__main__":
+    quadrature.FIRST_CANDIDATES = 40  # so that the ranks sample their points
+    check(nonlinear.leaking_chip, 4, {"power": 0.8, "film": 40}, {"hottest": 0.05})
+    plate = {"slope": 1e-3, "k": 8, "power": 9e6, "emissivity": 0.5}
+    check(nonlinear.radiating_plate, 6, plate, {"hottest": 3.0})
