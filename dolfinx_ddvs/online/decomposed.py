@@ -94,7 +94,7 @@ class DecomposedSystem:
         data = RightHandSide((self.loads @ loads)[None])
         if fixed:
             lifts = np.eye(self.size, fixed)
-            data = RightHandSide.lifted(
+            data = self.excitation.lifted(
                 data.loads, (stiffness @ lifts)[None], (mass @ lifts)[None], known[None]
             )
         entries = stiffness.data + self.schedule.shifts[:, None] * mass.data
