@@ -30,6 +30,7 @@ from cases import examples
 from cases.reference import unseen
 from dolfinx_ddvs.fom.full_order import FullOrder
 from dolfinx_ddvs.fom.operators import Operators
+from dolfinx_ddvs.fom.solver import Solver
 from dolfinx_ddvs.linalg.gram_schmidt import Subspace
 from dolfinx_ddvs.linalg.pod import rank_for
 from dolfinx_ddvs.offline.budget import Goal
@@ -49,15 +50,19 @@ class Run:
     dim: int = 2
     ranks: int = 1
     peers: bool = False
+    direct: bool = False
 
 
 RUNS = {
     "8x8": Run(8, 256, 10, peers=True),
     "16x16": Run(16, 256, 10),
+    "32x32": Run(32, 256, 2, direct=True),
     "4x4": Run(4, 256, 5),
     "4x4-large": Run(4, 804, 2),
     "4x4-2-ranks": Run(4, 256, 5, ranks=2),
-    "2x2x2": Run(2, 36, 3, dim=3),
+    "2x2x2": Run(2, 36, 3, dim=3, direct=True),
+    "2x2x2-large": Run(2, 80, 1, dim=3),
+    "2x2x2-large-2-ranks": Run(2, 80, 1, dim=3, ranks=2),
 }
 
 
@@ -76,6 +81,18 @@ def global_basis_error(problem, solves: int, checks: int) -> dict:
         missed = space.remainder(context.take(point).modes)
         errors.append(np.sqrt(operators.product(missed, missed).trace()))
     return {"global_modes": space.size, "global_error": max(errors)}
+
+
+def direct_seconds(problem) -> float:
+    """One factorization by MUMPS, with its ordering, and one solve."""
+    operators = Operators(problem._system(TOL))
+    matrix = operators.stiffness(operators.system.parameters.centre)
+    seconds, solver = timed(
+        lambda: Solver(operators.layout, matrix, operators.free, symmetric=True)
+    )
+    seconds += timed(lambda: solver.solve(np.ones(operators.layout.size)))[0]
+    solver.destroy()
+    return seconds
 
 
 def measure(run: Run, coarsening: int, path: Path) -> None:
@@ -100,6 +117,8 @@ def measure(run: Run, coarsening: int, path: Path) -> None:
         "error": report.max_error,
         "trained_error": model._training.error,
     }
+    if run.direct:
+        found["direct"] = direct_seconds(problem)
     if run.peers:
         euler = BackwardEuler(case, lambda times: [np.ones_like(times)], EULER_STEPS)
         values = unseen(model, 1)[0]
@@ -141,10 +160,17 @@ def tables(folder: Path) -> dict[str, str]:
         rows.append([f"8 × 8: speed-up over backward Euler ({seconds})", ratio])
         basis = f"one global basis of {eight['global_modes']} modes from as many full solves"
         rows.append([f"8 × 8: error of {basis}", short(eight["global_error"])])
+    rows += [
+        [f"{each['blocks']}: offline time over one direct solve", rounded(each["offline"] / once)]
+        for each in found.values()
+        if (once := each.get("direct"))
+    ]
     for label, small, large, keys in (
         ("16 × 16 over 8 × 8", "8x8", "16x16", ("solves", "online")),
         ("4 × 4, large mesh over small", "4x4", "4x4-large", ("offline", "memory", "online")),
         ("4 × 4, two ranks over one", "4x4", "4x4-2-ranks", ("offline", "memory")),
+        ("2 × 2 × 2, large mesh over small", "2x2x2", "2x2x2-large", ("offline", "memory")),
+        ("2 × 2 × 2, two ranks over one", "2x2x2-large", "2x2x2-large-2-ranks", ("offline",)),
     ):
         names = {"solves": "full solves", "memory": "peak memory a rank"}
         for key in keys if small in found and large in found else ():

@@ -7,8 +7,9 @@ from benchmarks import scaling
 
 def test_a_run_leaves_its_figures_and_they_fill_the_tables(tmp_path):
     path = tmp_path / "8x8.json"
-    scaling.measure(scaling.Run(side=1, cells=8, checks=2, peers=True), 1, path)
+    scaling.measure(scaling.Run(side=1, cells=8, checks=2, peers=True, direct=True), 1, path)
     assert json.loads(path.read_text())["error"] <= scaling.TOL
     tables = scaling.tables(tmp_path)
     assert "| 1 × 1 | 81 | 1 | compact |" in tables["runs"]
     assert "backward Euler" in tables["ratios"]
+    assert "one direct solve" in tables["ratios"]
