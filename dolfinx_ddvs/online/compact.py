@@ -128,7 +128,7 @@ class CompactSystem:
         if not fixed:
             return RightHandSide(loads)
         weights = self.excitation.fixed_weights(points)
-        return RightHandSide.lifted(loads, stiffness[:, :, :fixed], mass[:, :, :fixed], weights)
+        return self.excitation.lifted(loads, stiffness[:, :, :fixed], mass[:, :, :fixed], weights)
 
     @cached_property
     def _latest(self) -> dict[bytes, tuple[Array, Array, Eigensystem | None]]:

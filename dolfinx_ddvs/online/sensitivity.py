@@ -177,7 +177,7 @@ class Sensitivity:
         carried = _combined(weights[..., self._m], m_terms[..., :fixed]) @ moved
         if mass is not None:
             carried, mass = carried + mass[..., :fixed] @ known, mass[..., fixed:]
-        return _Changes(stiffness[..., fixed:], mass, loads, carried, moved)
+        return _Changes(stiffness[..., fixed:], mass, loads, excitation.at_rest(carried), moved)
 
     def _terms(self, basis: Array | None) -> tuple[Array, Array, Array]:
         """The terms ``(terms, m, fixed + m)`` of both matrices, and the loads ``(m, terms)``."""
