@@ -21,19 +21,21 @@ from dolfinx_ddvs.linalg.gram_schmidt import Subspace
 from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.checks import responses
 from dolfinx_ddvs.offline.context import Context
-from dolfinx_ddvs.offline.ddvs.frequency import FrequencyOperator
+from dolfinx_ddvs.offline.ddvs.frequency import FrequencyOperator, solve_small
 from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
 from dolfinx_ddvs.offline.ddvs.stages import Batch, Decomposition, WholeDomain
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
 from dolfinx_ddvs.offline.snapshots import Snapshot
 from dolfinx_ddvs.progress import Meter
-from dolfinx_ddvs.system.excitation import RightHandSide
 
 logger = logging.getLogger(__name__)
 
-RESIDUAL, LEAST_RESIDUAL = 1e-2, 1e-13
+RESIDUAL, LEAST_RESIDUAL = 4e-2, 1e-13
 """The tolerance of Algorithm 1 at first, as a share of the resolution, and its floor, rounding."""
-PER_DECADE = 2.0
+LOOSENING, LOOSEST = 0.5, 1e-2
+"""The power of a bounded signal falls with frequency, so the tolerance may rise as this power of
+it, up to the second number. Inputs and ``atol`` ask for all frequencies alike."""
+PER_DECADE = 2.5
 """Frequencies at first. Each gives two modes, and a decade of rates takes four at 1e-6."""
 FAITHFUL = 2 * budget.ENRICHMENT
 """The share of the goal that a trajectory may differ by from the converged solve at its point."""
@@ -41,8 +43,12 @@ TIGHTER, DENSER, MOST_TRIES = 30.0, 1.6, 7
 """If it differs more, the tolerance and the frequencies are refined by these factors."""
 AFFINE_TRIES = 3
 """Later tries apply ``S`` by solves: at high contrast its small part is lost in the affine sum."""
+RETRIES = 3
+"""When so many more points have needed a second try than not, later ones start from its effort.
+One hard corner should not make every later point dear."""
 SKETCH_FREQUENCIES = 3
 """The lowest ones hold the slow part of a response, which is all that a sketch is for."""
+SINGULAR = "no decomposition, since a subdomain's own problem is singular"
 
 
 @dataclass(frozen=True)
@@ -74,11 +80,14 @@ class SeparatingContext(Context):
         direct = chosen.get("pc_type", "lu") in ("lu", "cholesky")
         direct &= chosen.get("ksp_type", "preonly") == "preonly"
         self._problem = FrequencyOperator(
-            self.operators, options if direct else {}, lambda: meter.step("complex solves")
+            self.operators,
+            options if direct else {},
+            lambda: meter.step("complex solves"),
+            solve_small,
         )
         self._method = type(method).__name__
         self._stages = (Decomposition if isinstance(method, FTDDVS) else WholeDomain)(self._problem)
-        self._effort, self._notes = Effort(), list[str]()
+        self._effort, self._retries, self._notes = Effort(), 0, list[str]()
         self._material: dict[Snapshot, Snapshot] = {}
         self._highest, self._most_frequencies = 0.0, 0
 
@@ -105,10 +114,31 @@ class SeparatingContext(Context):
         space = self._space(point, frequencies, self._effort)
         inputs = self.design.at(point)
         if solution := self._trajectory(space, point, inputs):
+            self.meter.count()
             self.sketches.append(self._snapshot(point, solution, inputs))
 
     def _checked_solution(self, check: Snapshot) -> Snapshot:
-        """Raise the effort until the trajectory agrees with ``check``, or that no longer helps."""
+        point = check.point
+        best, share = self._refined(check)
+        if share > max(1.0, 10 * self.time_share) and isinstance(self._stages, Decomposition):
+            # A constraint can leave an interior's problem singular but for rounding.
+            decomposition, self._stages = self._stages, WholeDomain(self._problem)
+            undivided, other = self._refined(check)
+            if other < share / TIGHTER:
+                best = undivided
+                self._notes.append(SINGULAR)
+            else:
+                self._stages = decomposition
+        if best is None:
+            raise ValueError(
+                f"The projection on the modes of {self._method} has no solution at "
+                f"{self.operators.system.parameters.describe(point)}, as happens with an operator "
+                "that is not dissipative (a saddle point, say). Reduce with no method."
+            )
+        return self._snapshot(point, best, check.inputs)
+
+    def _refined(self, check: Snapshot) -> tuple[FullSolution | None, float]:
+        """A trajectory and its share of the goal, after raising the effort while that helps."""
         point, effort, best, least = check.point, self._effort, None, np.inf
         for attempt in range(MOST_TRIES):
             frequencies = self._frequencies(effort)
@@ -121,19 +151,15 @@ class SeparatingContext(Context):
             if better and (solution := self._trajectory(space, point, check.inputs)):
                 best, least = solution, share
                 self._most_frequencies = max(self._most_frequencies, len(frequencies))
-                # One hard corner should not make every later point dear.
-                self._effort = self._effort.raised() if attempt == 2 else self._effort
-            settled = attempt > AFFINE_TRIES or share <= budget.RICH["compact"] / 2
+            settled = attempt > AFFINE_TRIES or least <= budget.RICH["compact"] / 2
             if least <= max(FAITHFUL, 2 * self.time_share) or (settled and not better):
                 break
             effort = effort.raised()
-        if best is None:
-            raise ValueError(
-                f"The projection on the modes of {self._method} has no solution at "
-                f"{self.operators.system.parameters.describe(point)}, as happens with an operator "
-                "that is not dissipative (a saddle point, say). Reduce with no method."
-            )
-        return self._snapshot(point, best, check.inputs)
+        helped = 0 < attempt < AFFINE_TRIES and least <= FAITHFUL
+        self._retries = max(self._retries + (1 if helped else -1), 0)
+        if self._retries == RETRIES:
+            self._effort, self._retries = self._effort.raised(), 0
+        return best, least
 
     def _frequencies(self, effort: Effort) -> Array:
         """``σ + i ω`` up to the mesh's fastest rate. With ``σ`` right of all growth, an insulated
@@ -157,9 +183,9 @@ class SeparatingContext(Context):
             each.coefficients(point[None]).T for each in (system.stiffness, system.mass)
         )
         ones = np.ones((1, len(frequencies)))
-        batch = Batch(np.vstack([ones, stiffness * ones, mass * frequencies]), loads)
+        factors = np.vstack([ones, stiffness * ones, mass * frequencies])
         fields = self._separated(
-            batch, max(effort.residual * self.resolution, LEAST_RESIDUAL), by_solves
+            Batch(factors, loads, self._tolerances(frequencies, effort)), by_solves
         )
         span = Subspace(operators.layout.size, operators.product)
         for each in np.split(fields, len(frequencies), axis=1):
@@ -167,14 +193,21 @@ class SeparatingContext(Context):
         space.add(span.vectors)
         return space
 
-    def _separated(self, batch: Batch, tol: float, by_solves: bool) -> Array:
+    def _tolerances(self, frequencies: Array, effort: Effort) -> Array:
+        system = self.operators.system
+        tol = np.full(len(frequencies), max(effort.residual * self.resolution, LEAST_RESIDUAL))
+        if system.t_end is None or system.signals.inputs or self.goal.atol:
+            return tol
+        return np.minimum(tol * (frequencies.imag * system.t_end) ** LOOSENING, LOOSEST)
+
+    def _separated(self, batch: Batch, by_solves: bool) -> Array:
         if isinstance(self._stages, Decomposition):
             try:
-                return self._stages.solve(batch, tol, by_solves)
+                return self._stages.solve(batch, by_solves)
             except SingularError:
                 self._stages = WholeDomain(self._problem)
-                self._notes.append("no decomposition: a subdomain's own problem is singular")
-        return self._stages.solve(batch, tol)
+                self._notes.append(SINGULAR)
+        return self._stages.solve(batch)
 
     def _loads(self, point: Array) -> Array:
         """The loads ``(rows, k)`` through which signals, boundary values and ``u0`` act."""
@@ -182,13 +215,13 @@ class SeparatingContext(Context):
         loads = (operators.system.loads.vectors @ excitation.load_weights(point[None])[0])[None]
         columns, rounding = loads[0], np.zeros(loads.shape[1:])
         if excitation.fixed:
-            matrices = operators.stiffness(point), operators.mass(point)
+            stiffness, mass = operators.stiffness(point), operators.mass(point)
             fixed, weights = operators.fixed.toarray(), excitation.fixed_weights(point[None])
-            stiffness, mass = ((each @ fixed)[None] for each in matrices)
-            columns = RightHandSide.lifted(loads, stiffness, mass, weights).columns[0]
-            stiffness, mass = ((abs(each) @ abs(fixed))[None] for each in matrices)
-            bounds = RightHandSide.lifted(0 * loads, stiffness, mass, abs(weights))
-            rounding = CANCELLED * abs(bounds.columns[0])
+            data = excitation.lifted(
+                loads, (stiffness @ fixed)[None], (mass @ fixed)[None], weights
+            )
+            columns, sizes = data.columns[0], abs(fixed) @ abs(weights[0])
+            rounding = CANCELLED * np.hstack([abs(stiffness) @ sizes[:, :-1], abs(mass) @ sizes])
         acting = operators.layout.sum((abs(columns) > rounding)[operators.free].sum(axis=0) * 1.0)
         return columns[:, acting > 0]
 

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.operators import Operators
-from dolfinx_ddvs.fom.solver import Solver
+from dolfinx_ddvs.fom.solver import SingularError, Solver
 from dolfinx_ddvs.offline.ddvs.affine import Samples, SeparatedTerm, combine, negated_product
 from dolfinx_ddvs.offline.ddvs.separation import Equation
 from dolfinx_ddvs.online.ddvs.factors import FIRST_ROW, DataFactors
@@ -19,6 +20,11 @@ from dolfinx_ddvs.online.ddvs.transforms import Signal
 from dolfinx_ddvs.symbolic.expressions import Coefficients
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.parallel import Layout
+
+PIVOT_THRESHOLD = 0.1
+"""A diagonal entry of this share of its column's largest is kept as the pivot."""
+SMALL = 3000
+"""Up to this many unknowns, setting up PETSc's solver takes longer than SuperLU's whole solve."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +59,8 @@ class FrequencyOperator:
     """``A(p) + s M(p)`` as terms, whose factors are the rows of the table from `FIRST_ROW` on.
 
     ``load`` holds the terms of a right-hand side, if it is known. ``on_solve`` is called after
-    each sparse factorization on the mesh or on a subdomain.
+    each sparse factorization on the mesh or on a subdomain, which ``solve`` makes in place of
+    `solve_once`.
     """
 
     def __init__(
@@ -61,8 +68,9 @@ class FrequencyOperator:
         operators: Operators,
         options: Mapping[str, Any],
         on_solve: Callable[[], Any] = lambda: None,
+        solve: Callable[..., Array] | None = None,
     ) -> None:
-        self.system, self.operators = operators.system, operators
+        self.system, self.operators, self._solve = operators.system, operators, solve or solve_once
         self.solves, self._on_solve, self._options = 0, on_solve, options
         self.load: list[SeparatedTerm] = []
 
@@ -89,7 +97,7 @@ class FrequencyOperator:
 
         def solve(matrix: Any, loads: Array) -> Array:
             self.count_solve()
-            return solve_once(layout, matrix, loads, symmetric=symmetric, options=options)
+            return self._solve(layout, matrix, loads, symmetric=symmetric, options=options)
 
         return Equation(name, layout, operator, load, solve)
 
@@ -143,6 +151,23 @@ def solve_once(layout: Layout, matrix: sparse.csr_array, loads: Array, **setting
     fields = solver.solve(loads)
     solver.destroy()
     return fields
+
+
+def solve_small(layout: Layout, matrix: Any, loads: Array, **settings: Any) -> Array:
+    """As `solve_once`, but a small system on one rank goes to SuperLU, in complex arithmetic."""
+    if layout.comm.size > 1 or layout.size > SMALL or settings.get("options"):
+        return solve_once(layout, matrix, loads, **settings)
+    try:
+        # Finite element matrices have a symmetric pattern, which this ordering makes use of.
+        factors = splu(
+            sparse.csc_array(matrix),
+            "MMD_AT_PLUS_A",
+            PIVOT_THRESHOLD,
+            options={"SymmetricMode": True},
+        )
+        return np.asarray(factors.solve(loads))
+    except RuntimeError as error:
+        raise SingularError("The matrix is singular: it has a zero pivot.") from error
 
 
 def _data_factors(system: AffineSystem, extension: str) -> DataFactors:

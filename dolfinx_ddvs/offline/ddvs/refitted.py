@@ -23,9 +23,9 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct, Subspace, extend_projection
 from dolfinx_ddvs.system.parallel import Layout
 
-PROBES = 3
-"""An unknown with more columns, as ``X``, is tested on this many random mixes of them. Its columns
-share their coefficients, and one mix already feels every eigenvector of the operator."""
+FEWEST_PROBES, PROBED_ENTRIES = 3, 2000
+"""An unknown with many columns, as ``X``, is tested on random mixes of them: at least this many,
+with so many entries in all that its modes stay far from dependent there."""
 NEGLIGIBLE = 0.1
 """A part of an error below this share of the tolerance becomes no mode."""
 CHUNK = 1 << 21
@@ -36,7 +36,7 @@ CHUNK = 1 << 21
 class Systems:
     """``sum_q weights[q, n] operator[q] u = b`` for each sample n, with k loads ``b`` for each.
 
-    ``operator`` holds real sparse matrices. ``loads`` is ``(rows, width, terms)``, and the k loads
+    ``operator`` holds real matrices. ``loads`` is ``(rows, width, terms)``, and the k loads
     are its combinations ``shares`` ``(terms, samples, k)``. With no ``shares`` the terms are the
     loads themselves, sample after sample. ``solve(matrix, loads)`` solves with a complex matrix.
     """
@@ -72,11 +72,13 @@ class Expansion:
 
     def __init__(self, layout: Layout, width: int = 1) -> None:
         self.layout, self.width, self.terms = layout, width, 0
-        self._probes = min(width, PROBES)
-        self._mixes = np.random.default_rng(0).standard_normal((width, PROBES))
+        enough = max(FEWEST_PROBES, PROBED_ENTRIES // max(layout.global_size, 1))
+        self._is_mixed = width > 2 * enough
+        self._probes = enough if self._is_mixed else width
+        self._mixes = np.random.default_rng(0).standard_normal((self._probes, width))
         self._tested = layout.size * self._probes
         # A mode is stored flat: its mixes, and then its columns if those are more.
-        length = self._tested + (layout.size * width if width > PROBES else 0)
+        length = self._tested + (layout.size * width if self._is_mixed else 0)
         self._space = Subspace(length, InnerProduct(None, self._dot, self._refreshed))
         self._scales: Array | None = None
         self._known: dict[int, _Term] = {}
@@ -88,17 +90,18 @@ class Expansion:
     @property
     def modes(self) -> Array:
         """Shape ``(size, rows, width)``."""
-        vectors = self._space.vectors[self._tested if self.width > PROBES else 0 :]
+        vectors = self._space.vectors[self._tested if self._is_mixed else 0 :]
         return vectors.T.reshape(self.size, self.layout.size, self.width)
 
     def expand(self, zeta: Array) -> Array:
         """The fields ``(rows, samples * k)`` of an unknown with one column."""
         return mixed(self._space.vectors, zeta.reshape(self.size, zeta.shape[1] * zeta.shape[2]))
 
-    def fit(self, systems: Systems, tol: float) -> Array:
-        """``ζ`` ``(size, samples, k)``, after adding terms until all residuals are below ``tol``.
+    def fit(self, systems: Systems, tol: Array) -> Array:
+        """``ζ`` ``(size, samples, k)``, after adding terms until all residuals are small.
 
-        Each is relative to its own load. A sample gives at most one term.
+        Each is relative to its own load, and ``tol`` is ``(samples,)``. A sample gives at most one
+        term.
         """
         terms = self._terms(systems.operator)
         rows = np.column_stack([term.row_sizes for term in terms]) @ abs(systems.weights)
@@ -120,11 +123,11 @@ class Expansion:
         found = [each for zeta, _ in first for each in zeta]
         residuals = np.concatenate([each for _, each in first])
         # Residuals mostly shrink as modes are added, so only the leader needs a new look.
-        while residuals[worst := int(residuals.argmax())] > tol:
+        while residuals[worst := int((residuals / tol).argmax())] > tol[worst]:
             if len(found[worst]) < self.size:
                 [found[worst]], [residuals[worst]] = project(np.array([worst]))
             else:
-                found[worst], residuals[worst] = self._add_term(systems, worst, tol), 0.0
+                found[worst], residuals[worst] = self._add_term(systems, worst, tol[worst]), 0.0
         zeta = np.zeros((self.size, systems.count, k), complex)
         for sample, each in enumerate(found):
             zeta[: len(each), sample] = each
@@ -172,7 +175,7 @@ class Expansion:
             matrix, loads = matrix.real, loads.real
         solved = systems.solve(matrix, loads.reshape(rows, self.width * k))
         fields = solved.reshape(entries, k)
-        if self.width > PROBES:
+        if self._is_mixed:
             fields = np.vstack([self._probed(fields.reshape(rows, self.width, k)), fields])
         return self._hold(fields, tol)
 
@@ -201,7 +204,7 @@ class Expansion:
 
     def _probed(self, arrays: Array) -> Array:
         """From ``(rows, width, k)``, the flat mixes ``(rows * probes, k)``."""
-        mixes = self._mixes.T @ arrays if self.width > PROBES else arrays
+        mixes = self._mixes @ arrays if self._is_mixed else arrays
         return mixes.reshape(self._tested, arrays.shape[2])
 
     def _dot(self, left: Array, right: Array) -> Array:
@@ -213,7 +216,7 @@ class Expansion:
         layout, k = self.layout, vectors.shape[1]
         if layout.comm.size == 1:
             return vectors
-        widths = [self._probes, self.width][: 1 + (self.width > PROBES)]
+        widths = [self._probes, self.width][: 1 + self._is_mixed]
         pieces = []
         for piece, width in zip(np.split(vectors, [self._tested]), widths, strict=False):
             owned = piece.reshape(layout.size, width * k)[: layout.owned]
@@ -227,7 +230,9 @@ class _Term:
     def __init__(self, matrix: Any, layout: Layout, probes: int) -> None:
         self.source, self._layout, self._projection = matrix, layout, np.zeros((0, 0))
         self.row_sizes = layout.spread(layout.collect(abs(matrix) @ np.ones(layout.size)))
-        self._matrix = matrix if probes == 1 else sparse.kron(matrix, np.eye(probes), "csr")
+        self._matrix = (
+            matrix if probes == 1 else sparse.kron(matrix, sparse.eye_array(probes), "csr")
+        )
 
     def projected(self, modes: Array) -> Array:
         if len(self._projection) < modes.shape[1]:

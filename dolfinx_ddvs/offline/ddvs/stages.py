@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 
@@ -17,32 +18,33 @@ from scipy import sparse
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.offline.ddvs import scope
 from dolfinx_ddvs.offline.ddvs.affine import Samples, SeparatedTerm
-from dolfinx_ddvs.offline.ddvs.frequency import FrequencyOperator, solve_once
+from dolfinx_ddvs.offline.ddvs.frequency import FrequencyOperator, solve_small
 from dolfinx_ddvs.offline.ddvs.refitted import Expansion, Systems, mixed
 from dolfinx_ddvs.offline.ddvs.schur import affine_load, affine_schur
 from dolfinx_ddvs.offline.ddvs.separation import Equation
 from dolfinx_ddvs.offline.ddvs.subdomains import Subdomain, split
 from dolfinx_ddvs.system.parallel import Layout
 
-ELIMINATION = 0.1
-"""The share of the tolerance for ``S`` and ``F``, whose errors the interface system magnifies."""
 EXPECTED_MODES = 30
 """About how many modes an ``X`` needs over all frequencies, with one parameter of its own."""
 MOST_BYTES = 3e8
 """Beyond this size of all ``X`` and ``S``, their solves take longer than those that they spare."""
 MEMORY_SHARE = 0.2
 """They stay in memory beside the snapshots and the rich model."""
+DENSE_INTERFACE = 150
+"""Up to this many unknowns, the interface system is quicker as a dense one."""
 MOST_LISTED = 6
 """More subdomains than these share one line of ``print(model)``."""
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """One point's samples: the table of factors ``(rows, frequencies)``, and real ``loads``
-    ``(rows, k)`` that act at each frequency."""
+    """One point's samples: the table of factors ``(rows, frequencies)``, real ``loads``
+    ``(rows, k)`` that act at each frequency, and the residual ``tol`` ``(frequencies,)``."""
 
     factors: Array
     loads: Array
+    tol: Array
 
     @property
     def count(self) -> int:
@@ -77,11 +79,11 @@ class WholeDomain:
         self._free, self._equation = problem.undivided()
         self._expansion = Expansion(self._free.layout)
 
-    def solve(self, batch: Batch, tol: float) -> Array:
+    def solve(self, batch: Batch) -> Array:
         """The separated solution ``(rows, frequencies * k)``, with the terms that it needs."""
         rows, fields = self._free.rows, np.zeros((len(batch.loads), batch.count * batch.k), complex)
         systems = batch.systems(self._equation, np.tile(batch.loads[rows], batch.count))
-        fields[rows] = self._expansion.expand(self._expansion.fit(systems, tol))
+        fields[rows] = self._expansion.expand(self._expansion.fit(systems, batch.tol))
         return fields
 
     def describe(self) -> list[str]:
@@ -117,7 +119,7 @@ class Decomposition:
         self._affine_points = self._solved_points = 0
         self._too_large = False
 
-    def solve(self, batch: Batch, tol: float, by_solves: bool = False) -> Array:
+    def solve(self, batch: Batch, by_solves: bool = False) -> Array:
         """The separated solution ``(rows, frequencies * k)``, with the terms that it needs.
 
         ``by_solves`` does without the affine ``S``, as is always done where ``X`` would not fit.
@@ -126,7 +128,7 @@ class Decomposition:
         trace, interface = fields[:0], self._interface
         if interface.layout.global_size:
             affine = not by_solves and self._x_fits()
-            trace = (self._by_affine_system if affine else self._by_solves)(batch, tol)
+            trace = (self._by_affine_system if affine else self._by_solves)(batch)
             fields[interface.rows] = trace[interface.layout.indices]
         samples = batch.with_loads()
         for part in self._parts:
@@ -138,34 +140,28 @@ class Decomposition:
                 equation = self._problem.equation(
                     blocks.name, blocks.interior.layout, blocks.ii, []
                 )
-                zeta = part.interior.fit(batch.systems(equation, loads), tol)
+                zeta = part.interior.fit(batch.systems(equation, loads), batch.tol)
                 fields[rows] = part.interior.expand(zeta)
         return fields
 
-    def _by_affine_system(self, batch: Batch, tol: float) -> Array:
+    def _by_affine_system(self, batch: Batch) -> Array:
         """Algorithms 2 and 3, and Algorithm 1 on the system (4.12) that they give."""
         load = np.tile(self._gathered(batch.loads), batch.count).astype(complex)
         entries = []
         for part in self._parts:
             if len(boundary := part.blocks.boundary):
-                schur, eliminated = self._eliminate(part, batch, ELIMINATION * tol)
-                entries.append(
-                    (boundary.repeat(len(boundary)), np.tile(boundary, len(boundary)), schur)
-                )
+                schur, eliminated = self._eliminate(part, batch)
+                entries.append((boundary, schur))
                 load[boundary] += eliminated
-        rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         layout = self._trace.layout
-        matrices = [
-            sparse.csr_array((each, (rows, columns)), shape=(layout.size,) * 2)
-            for each in (*values.real.T, *values.imag.T)
-        ]
+        matrices = _assembled(layout.size, entries)
         # S has a term for each product of modes and blocks, so its sum at a sample is far smaller.
         weights = np.vstack([np.eye(batch.count), 1j * np.diag(batch.factors.imag.any(axis=0))])
-        systems = Systems(matrices, weights, load[:, None], None, partial(solve_once, layout))
+        systems = Systems(matrices, weights, load[:, None], None, partial(solve_small, layout))
         self._affine_points += 1
-        return self._trace.expand(self._trace.fit(systems, tol))
+        return self._trace.expand(self._trace.fit(systems, batch.tol))
 
-    def _eliminate(self, part: _Part, batch: Batch, tol: float) -> tuple[Array, Array | float]:
+    def _eliminate(self, part: _Part, batch: Batch) -> tuple[Array, Array | float]:
         """``S_j`` as ``(boundary ** 2, frequencies)``, and ``F_j - f_Γ`` for each load."""
 
         def separate(expansion: Expansion, samples: Samples, equation: Equation) -> _Modes:
@@ -174,7 +170,7 @@ class Decomposition:
             )
             loads = np.stack([term.array for term in equation.load], axis=2)
             systems = replace(batch.systems(equation, loads[:, 0]), loads=loads, shares=shares)
-            zeta, start = expansion.fit(systems, tol), len(samples.values)
+            zeta, start = expansion.fit(systems, batch.tol), len(samples.values)
             samples.append(zeta.reshape(expansion.size, len(samples)))
             return _Modes([SeparatedTerm(c, start + n) for n, c in enumerate(expansion.modes)])
 
@@ -193,18 +189,18 @@ class Decomposition:
             terms = affine_load(self._problem, blocks, partial(separate, part.y, samples))
         return schur, summed(terms, samples) if terms else 0.0
 
-    def _by_solves(self, batch: Batch, tol: float) -> Array:
+    def _by_solves(self, batch: Batch) -> Array:
         """``S^-1 F`` is the trace of a solve on the whole domain, which eliminates the interiors.
 
         A run of Algorithm 1 there spares the solves at samples that earlier ones already give.
         """
         self._whole = self._whole or WholeDomain(self._problem)
-        exact = self._gathered(self._whole.solve(batch, tol), field=True)
+        exact = self._gathered(self._whole.solve(batch), field=True)
         operators = self._problem.operators
         matrix = operators.terms.combine(abs(batch.factors[1:, 0]))
         sizes = self._gathered(operators.row_sizes(matrix)[:, None], field=True)[:, 0]
         traces = []
-        for each in np.split(exact, batch.count, axis=1):
+        for each, tol in zip(np.split(exact, batch.count, axis=1), batch.tol, strict=True):
             traces.append(self._trace.expand(self._trace.hold(each, tol, sizes)[:, None]))
         self._solved_points += 1
         return np.hstack(traces)
@@ -250,6 +246,18 @@ class Decomposition:
             where = " at some points" if self._affine_points else ""
             lines.append(f"the Schur complement was applied by solves{where}")
         return lines
+
+
+def _assembled(size: int, parts: list[tuple[Array, Array]]) -> list[Any]:
+    """The sum of ``R_j^T S_j R_j``: its real part at each frequency, then its imaginary part."""
+    places = np.concatenate([(size * rows[:, None] + rows).ravel() for rows, _ in parts])
+    values = np.concatenate([schur for _, schur in parts])
+    pattern, where = np.unique(places, return_inverse=True)
+    summed = [np.bincount(where, each) for each in (*values.real.T, *values.imag.T)]
+    if size <= DENSE_INTERFACE:
+        return [np.bincount(pattern, each, size**2).reshape(size, size) for each in summed]
+    starts = pattern.searchsorted(size * np.arange(size + 1))
+    return [sparse.csr_array((each, pattern % size, starts), (size, size)) for each in summed]
 
 
 def _span(counts: list[int]) -> str:
