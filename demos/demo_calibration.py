@@ -7,7 +7,7 @@ right. With u = 0 at t = 0:
     k du/dn = 2 y  on the left while t < 1/2.
 
 The readings come from the full-order model, with noise added. The optimizer sees only the reduced
-one, which it can afford to call as often as it likes.
+one, which it can afford to call as often as it likes, and which gives it exact derivatives.
 
 The demo writes out/calibration*.png. With --small it runs on a coarse mesh.
 """
@@ -79,9 +79,15 @@ def misfit(logarithms):
     return (readings(solve(logarithms)) - measured).ravel() / NOISE
 
 
+def slopes(logarithms):
+    solution = solve(logarithms)
+    by_value = np.vstack([solution.jacobian(name, times) for name in probes])
+    return by_value * np.exp(logarithms) / NOISE
+
+
 low, high = np.log(list(model.parameters.values())).T
 start = time.perf_counter()
-fit = optimize.least_squares(misfit, np.log([2.0, 2.0, 2.0]), bounds=(low, high))
+fit = optimize.least_squares(misfit, np.log([2.0, 2.0, 2.0]), slopes, bounds=(low, high))
 print(f"The fit took {1e3 * (time.perf_counter() - start):.0f} ms.")
 spreads = np.sqrt(np.diag(np.linalg.inv(fit.jac.T @ fit.jac)))
 found = dict(zip(model.parameters, np.exp(fit.x), strict=True))

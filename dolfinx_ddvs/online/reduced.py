@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -92,6 +93,7 @@ class Training:
     ``error`` is the largest relative error seen in the final check. ``sizes`` and ``notes`` are
     lines for ``print(model)``. ``shortfall`` is the reason why ``tol`` was missed, if it was.
     ``lasting`` says that the accuracy was checked past ``t_end`` too, up to the steady state.
+    If not, it still holds there for slowest rates above ``lasting_rate / t_end``.
     ``tol`` is None if only ``atol`` was given. ``output_errors`` are the largest absolute errors
     seen, over all signals in range and a unit step of each input with no range.
     """
@@ -109,6 +111,7 @@ class Training:
     lasting: bool = False
     atol: Mapping[str, float] = field(default_factory=dict)
     output_errors: Mapping[str, float] = field(default_factory=dict)
+    lasting_rate: float = math.inf
 
 
 @dataclass(frozen=True, eq=False)

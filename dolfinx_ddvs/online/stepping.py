@@ -59,7 +59,8 @@ def dynamics(reduced: Reduced, point: Array) -> Dynamics:
         )
     if hasattr(reduced.rom, "dynamics"):
         return reduced.rom.dynamics(point, reduced.inputs)
-    return LinearDynamics(reduced.linear("stepper"), point, reduced.inputs)
+    settled = min(SETTLED, reduced.training.lasting_rate) if reduced.training else SETTLED
+    return LinearDynamics(reduced.linear("stepper"), point, reduced.inputs, settled)
 
 
 class LinearDynamics:
@@ -69,7 +70,11 @@ class LinearDynamics:
     target ``forcing g / rate``. Signals that hold time move the target along their own response.
     """
 
-    def __init__(self, rom: LinearSystem, point: Array, names: tuple[str, ...]) -> None:
+    def __init__(
+        self, rom: LinearSystem, point: Array, names: tuple[str, ...], settled: float
+    ) -> None:
+        """It stays accurate past the window if its slowest rate is above ``settled / t_end``."""
+        self._settled = settled
         self._signals = signals = rom.excitation.signals
         assert signals.t_end is not None
         self._point, self._names, self._t_end = point, names, signals.t_end
@@ -93,7 +98,7 @@ class LinearDynamics:
 
     def lasts(self, checked: bool) -> bool:
         slowest = self._modal.rates.real.min(initial=np.inf) * self._t_end
-        return not self._varies and slowest > (DRIFTING if checked else SETTLED)
+        return not self._varies and slowest > (DRIFTING if checked else self._settled)
 
     def state(self, inputs: Mapping[str, Any], t: float) -> Array:
         modal = self._modal

@@ -14,11 +14,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
+from scipy import sparse
 from scipy.optimize import linprog
 
 import dolfinx_ddvs as ddvs
 from cases import examples
 from dolfinx_ddvs.online import hot_nodes
+from dolfinx_ddvs.online import outputs as outputs_module
 from dolfinx_ddvs.online.packaging import package
 from dolfinx_ddvs.online.reachable import reachable
 from tests.forms.test_curved_boundary import RADIUS, disc, probed
@@ -111,6 +113,18 @@ def test_all_nodes_stay_where_no_choice_is_safe(problem, model, monkeypatch):
     assert len(package(unranged, rom, basis, 1e-3).outputs["hot"].points) == 1501
     monkeypatch.setattr(hot_nodes, "MOST_POINTS", hot_nodes.FIRST_ROUND)
     assert len(package(system, rom, basis, 1e-3).outputs["hot"].points) == 1501
+
+
+def test_ranking_in_single_precision_finds_the_same_peak(model, monkeypatch):
+    solution, peak = model.solve({"k": 0.1, "p": 1, "q": 4}), model._reduced.outputs["hot"]
+    coordinates = solution._trajectories.coordinates(TIMES[1:])[0]
+    rows = sparse.csr_array(peak.functionals).toarray()
+    monkeypatch.setattr(outputs_module, "FEWEST_SCREENED", 1)
+    screened = replace(peak, functionals=rows)
+    found, nodes = screened.hottest(coordinates)
+    assert screened._screen is not None
+    assert found == pytest.approx((rows @ coordinates).max(axis=0), abs=1e-3 * peak.slack)
+    assert found == pytest.approx((rows @ coordinates)[nodes, range(40)], rel=1e-13)
 
 
 def test_a_source_that_travels_with_a_power_in_range():
