@@ -1,0 +1,74 @@
+"""tol, atol, the estimate and problem.solve on drawn problems, against their exact solutions.
+
+``DDVS_DRAWS=400`` runs the long version.
+"""
+
+import os
+
+import numpy as np
+import pytest
+
+import dolfinx_ddvs as ddvs
+from cases.drawn import draw
+
+SEEDS = range(int(os.environ.get("DDVS_DRAWS", 6)))
+
+
+def norm(states, weights, l2):
+    return np.sqrt(weights @ np.einsum("ti,ij,tj->t", states, l2, states))
+
+
+def size(states, weights, l2):
+    """What docs/errors.md says that errors are relative to."""
+    mean = weights @ states @ l2.sum(axis=1) / (weights.sum() * l2.sum())
+    whole, rest = norm(states, weights, l2), norm(states - mean, weights, l2)
+    return rest + (whole - rest) * np.clip((rest / whole - 0.1) / 0.3, 0, 1), whole
+
+
+def points(model, random):
+    """A corner, and points that are even in the logarithm of each range."""
+    ranges = model.parameters.items()
+    yield {name: float(random.choice(ends)) for name, ends in ranges}
+    for _ in range(2):
+        yield {
+            name: float(np.geomspace(low or high / 100, high, 50)[random.integers(50)])
+            for name, (low, high) in ranges
+        }
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_drawn_problem_meets_its_tolerances(seed):
+    drawn, random = draw(seed), np.random.default_rng([seed, 1])
+    case, problem = drawn.case, drawn.case.problem()
+    ranged, t_end = "ranged" in drawn.text, case.t_end
+    atol = None
+    if "w" not in case.symbols or ranged:
+        centre = {name: each.value.real for name, each in case.symbols.items() if name != "w"}
+        _, _, states, l2 = drawn.exact(centre, (2, 2))
+        atol = 1e-3 * abs((states - drawn.ambient) @ l2.sum(axis=1)).max() if seed % 2 else None
+    model = ddvs.reduce(problem, drawn.tol, atol=atol, form=drawn.form)
+    for values in points(model, random):
+        levels, inputs = random.choice([-1.0, 2.0], 2, replace=False), {}
+        if "w" in case.symbols:
+            edges = [0, drawn.switch, drawn.switch, t_end]
+            inputs["w"] = (edges, levels.repeat(2)) if t_end else levels[0]
+        times, weights, states, l2 = drawn.exact(values, levels)
+        solution, full = model.solve(values | inputs), problem.solve(values | inputs)
+        error, full_error = (
+            norm(np.array([each.at(t).x.array.real.copy() for t in times]) - states, weights, l2)
+            for each in (solution, full)
+        )
+        own, whole = size(states, weights, l2)
+        floor = model._reduced.estimator.norm.floor
+        own = largest = max(own, floor * whole)
+        if ranged:
+            _, _, highest, _ = drawn.exact(values, (2, 2))
+            largest = max(own, size(highest, weights, l2)[0])
+        assert floor * drawn.tol < 1e-6, drawn.text
+        assert error <= drawn.tol * largest, drawn.text
+        assert full_error <= 1e-2 * drawn.tol * own + 0.3 * floor * drawn.tol * whole, drawn.text
+        share = 1 if model.certified else 0.5
+        assert solution.error_estimate() >= share * (error - 2 * full_error) / own, drawn.text
+        if atol:
+            heat = [solution.output("heat", t) for t in times]
+            assert abs(heat - states @ l2.sum(axis=1)).max() <= atol, drawn.text
