@@ -53,7 +53,8 @@ class Drawn:
         return load
 
     def exact(self, values, levels):
-        """Times, weights, states ``(times, rows)`` and the L2 product, under the input ``levels``."""
+        """Times, weights, states ``(times, rows)`` and the L2 product, under the input
+        ``levels``."""
         a, m, l2 = self.matrices(values)
         free, t_end = ~self.fixed, self.case.t_end
         first, lift = self.load(0.0, levels[0]), self.wall * self.fixed

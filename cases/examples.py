@@ -124,3 +124,24 @@ def blocks(side=3, n=18, comm=MPI.COMM_WORLD, dim=2, **options):
     """Blocks with conductivities in [0.1, 10] and a constant source."""
     s, a = checkerboard(side, n, comm, dim)
     return s.case(a, s.load(1.0) * s.dx, bcs=[zero_on(s.V)], **options)
+
+
+def elastic_block(n=18, comm=MPI.COMM_WORLD):
+    """Nine blocks, eight with their own Young's modulus, under three tractions. Steady."""
+    s = square(
+        n,
+        comm,
+        marker=lambda x: np.floor(3 * x[0]) + 3 * np.floor(3 * x[1]),
+        element=("Lagrange", 1, (2,)),
+    )
+    strain, test = ufl.sym(grad(s.u)), ufl.sym(grad(s.v))
+    elasticity = inner(0.77 * strain + 0.58 * ufl.tr(strain) * ufl.Identity(2), test)
+    a = sum(s.parameter(f"E{j}", 1, 100) * elasticity * s.dx(j) for j in range(8))
+    a += elasticity * s.dx(8)
+    L = 0
+    for j in range(3):
+        third = ds_where(s.msh, lambda x, j=j: (x[0] > 1 - 1e-9) & (abs(3 * x[1] - j - 0.5) < 0.51))
+        L += s.parameter(f"f{j}", -1, 1) * ufl.conj(s.v[0]) * third
+    clamped = dofs_where(s.V, lambda x: x[0] < 1e-9)
+    bcs = [fem.dirichletbc(np.zeros(2, default_scalar_type), clamped, s.V)]
+    return s.case(a, L, t_end=None, bcs=bcs)

@@ -19,9 +19,8 @@ from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.constraints import multipliers
-from dolfinx_ddvs.fom.full_order import lowest_shift
 from dolfinx_ddvs.fom.multigrid import AnySolver
-from dolfinx_ddvs.fom.operators import Operators
+from dolfinx_ddvs.fom.operators import Operators, lowest_shift
 from dolfinx_ddvs.fom.solver import SingularError
 from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients
 from dolfinx_ddvs.system.affine import AffineMatrix, AffineSystem, AffineVectors

@@ -19,7 +19,7 @@ from scipy import linalg
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.multigrid import AnySolver
 from dolfinx_ddvs.fom.observation import Observation
-from dolfinx_ddvs.fom.operators import Operators
+from dolfinx_ddvs.fom.operators import Operators, lowest_shift
 from dolfinx_ddvs.fom.regularity import require_regular
 from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE, SingularError
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
@@ -30,8 +30,6 @@ from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.norms import FieldNorm, relative
 from dolfinx_ddvs.system.excitation import RightHandSide
 
-LOWEST_FREQUENCY = 2 * np.e
-"""Times ``1 / t_end``. Irrational, so that it meets no growth rate that a user would type."""
 SHIFT_RATIO, CLOSE_SHIFT_RATIO = 150.0, 15.0
 """Closer shifts cost more factorizations and save few solves, unless inputs have no range: their
 responses must converge at every frequency, and the solves come in blocks."""
@@ -45,10 +43,6 @@ GROUP = 6
 EPSILON = float(np.finfo(float).eps)
 CANCELLED = 8 * EPSILON
 """A load this much smaller than the terms that cancel in it is their rounding."""
-
-
-def lowest_shift(t_end: float | None) -> float:
-    return 0.0 if t_end is None else LOWEST_FREQUENCY / t_end
 
 
 @dataclass(frozen=True, eq=False)
@@ -311,7 +305,7 @@ class FullOrder:
             (abs(loads) - CANCELLED * terms)[operators.free].clip(0).sum(0)
         )
         solvers = [solver.solve for solver in self.solvers[: len(self.shifts)]]
-        return RationalKrylov(solvers, self._mass, loads[:, sizes > 0], operators.product)
+        return RationalKrylov(solvers, self._mass, loads[:, sizes > 0], operators.basis_product)
 
     def _progress(
         self,
@@ -324,8 +318,8 @@ class FullOrder:
         if not (np.isfinite(new.history).all() and np.isfinite(new.sizes).all()):
             return np.inf, [np.inf] * len(newest)
         step, smallest = new.history.copy(), new.sizes.min(axis=0, keepdims=True)
-        unknown = step[self._fixed.shape[1] :]
-        shares = [inputs.error((unknown[n] ** 2).sum(axis=0)[None], smallest) for n in newest]
+        squares = (new.norm.gram.diagonal()[:, None] * step**2)[self._fixed.shape[1] :]
+        shares = [inputs.error(squares[chain].sum(axis=0)[None], smallest) for chain in newest]
         if old is not None and np.isfinite(old.history).all():
             step[: len(old.history)] -= old.history
         return inputs.error(new.norm.squares(step), new.sizes), shares

@@ -20,8 +20,17 @@ from dolfinx_ddvs.system.basis import Basis
 from dolfinx_ddvs.system.excitation import Excitation
 from dolfinx_ddvs.system.members import Members
 
+LOWEST_SHIFT = 2 * np.e
+"""Times ``1 / t_end``. Irrational, so that it meets no growth rate that a user would type."""
+STIFF = 1e9
+"""Up to this ratio of fastest to slowest rate, a basis that is orthonormal in L2 keeps seven digits
+of the slowest."""
 SYMMETRY_TOLERANCE = 1e-12
 """Assembly rounds the two halves of a symmetric form differently, by about this much."""
+
+
+def lowest_shift(t_end: float | None) -> float:
+    return 0.0 if t_end is None else LOWEST_SHIFT / t_end
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +88,34 @@ class Operators:
 
     def _refresh_ghosts(self, fields: Array) -> Array:
         return self.layout.spread(fields[: self.layout.owned])
+
+    @cached_property
+    def basis_product(self) -> InnerProduct:
+        """What bases are made orthonormal in: L2, plus an energy if the problem is very stiff.
+
+        A field of norm 1 in a tiny cell has an energy whose rounding alone exceeds a smooth
+        field's. The energy is ``sum |A_ij| (u_i - u_j)^2`` within each component, which is
+        positive whatever the operator.
+        """
+        centre, shift = self.system.parameters.centre, lowest_shift(self.system.t_end)
+        stiffness, mass = self.stiffness(centre), self.mass(centre)
+        if not shift or self.fastest_rate(stiffness, mass) < STIFF * shift:
+            return self.product
+        rows, component, member = self.terms.rows, self.members.component, self.members.of_row
+        sums = (
+            np.bincount(member[rows], abs(each.data), self.members.count)
+            for each in (self.norm, mass)
+        )
+        light, heavy = map(self.layout.sum, sums)
+        weights = np.divide(light, shift * heavy, out=np.zeros(len(light)), where=heavy > 0)
+        linked = (component[rows] >= 0) & (component[rows] == component[self.terms.indices])
+        links = self.terms.matrix(abs(stiffness.data) * linked * weights[member[rows]])
+        links = (links + links.T) / 2
+        links = links - sparse.diags_array(links.diagonal())
+        energy = sparse.diags_array(links.sum(axis=1)) - links
+        return InnerProduct(
+            sparse.csr_array(self.norm + energy), self.layout.dot, self._refresh_ghosts
+        )
 
     @cached_property
     def mean_loads(self) -> Array:

@@ -46,9 +46,11 @@ FITTED = 0.77
 """Points that chose the modes are fitted better than fresh ones, and get this part of the share."""
 SHIFTS = 0.1
 """The part of the model's share that its few shifts may take."""
-LEVEL_ROUNDING, ROUNDING_MARGIN = 1e-9, 10.0
+LEVEL_ROUNDING, ROUNDING_MARGIN = 1e-10, 4.0
 """No error is asked below this share of a field's level, or below this times the measured effect
 of rounding its matrices: a constant solution has no variation to be relative to."""
+LEAST_FLOOR = 1e-6
+"""A variation is found as a difference of squares, which has two digits left at this share."""
 
 
 def cut_share(form: str) -> float:
@@ -94,4 +96,4 @@ class Goal:
     def floor(self, rounding: float = 0.0) -> float:
         """The least size that errors are relative to, as a share of the field's norm."""
         least = max(LEVEL_ROUNDING, ROUNDING_MARGIN * rounding)
-        return float(np.clip(least / self.nominal, 1e3 * LEVEL_ROUNDING, 1))
+        return float(np.clip(least / self.nominal, LEAST_FLOOR, 1))

@@ -31,6 +31,9 @@ FIRST_RESOLUTION = 1e-2
 """What ``atol`` asks of the field is found by trial, from this relative error downwards."""
 BETWEEN_TIMES = 3.0
 """Half of a solution's columns must give modes that hold the rest to this many ``tol``."""
+LOOSENED, RESOLVED = 3.0, 2e-7
+"""A floor this many times a variation is reported, if that is above this share of the level: a
+difference of squares cannot tell a smaller one from none."""
 HIGHEST_DENSITY = 16.0
 UNRESOLVED = 1e-2
 """With a larger error in time, snapshots are no solutions and training on them is pointless."""
@@ -62,6 +65,8 @@ class Context:
         """The largest relative error that a full-order solve was left with."""
         self.time_share = 0.0
         """The same as a share of the goal."""
+        self.loosened = 1.0
+        """How many times the floor of the norm has exceeded a solution's true variation."""
         self.growth = 0.0
         self.slowest_rates: list[float] = []
         self.floor = goal.floor()
@@ -131,6 +136,7 @@ class Context:
                 "for parabolic problems: add the physical damping, shorten t_end, or step in time."
             )
         self.growth = max(self.growth, solution.modal.growth)
+        self._note_rounding(solution, inputs)
         if solution.modal.rates.size:
             self.slowest_rates.append(float(abs(solution.modal.rates).min()))
         if self._watched.add(solution, inputs):
@@ -149,6 +155,20 @@ class Context:
             return None
         self._visit(point)
         return self._snapshot(point, solution, inputs)
+
+    def _note_rounding(self, solution: FullSolution, inputs: TrainingInputs) -> None:
+        """Whether the floor of the norm stands in for a variation that is real, not rounding."""
+        if self.goal.tol is None or len(solution.sizes) > 1 or not solution.sizes[0, 0]:
+            return
+        size = solution.sizes[0, 0]
+        varied = inputs.sizes(replace(solution.norm, floor=0.0), solution.modal, solution.history)[
+            0, 0
+        ]
+        if (
+            size > LOOSENED * varied
+            and varied > max(10 * self.goal.tol, RESOLVED / self.floor) * size
+        ):
+            self.loosened = max(self.loosened, float(size / varied))
 
     def _visit(self, point: Array) -> None:
         if self.is_new(point):
@@ -195,7 +215,9 @@ class Context:
     def _missed_between(self, solution: FullSolution, inputs: TrainingInputs) -> float:
         """What the modes of every other column leave of the solution."""
         scale = inputs.scale(solution.sizes)
-        unknown = solution.history[self.operators.excitation.fixed :] * scale
+        fixed = self.operators.excitation.fixed
+        lengths = np.sqrt(abs(solution.norm.gram.diagonal()[fixed:, None]))
+        unknown = lengths * solution.history[fixed:] * scale
         directions = truncated_pod(unknown[:, ::2], self._accuracy)[0]
         squares = ((unknown - directions @ (directions.T @ unknown)) ** 2).sum(axis=0)
         return float(inputs.norms(squares[None]).max())
@@ -215,6 +237,11 @@ class Context:
 
     def diagnosis(self) -> str:
         """The likely reason why a model that had all the modes it wanted misses the goal."""
+        if self.loosened > 1:
+            return (
+                "the solution varies so little beside its level that rounding limits it. Write "
+                "the problem for the rise above that level, or coarsen the smallest cells"
+            )
         if self.time_share > 0.1 and self.time_error > ROUNDING_LEVEL:
             return (
                 f"full-order solves converged in time only to {self.time_error:.1e}, as happens "

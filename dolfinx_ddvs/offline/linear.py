@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from dolfinx_ddvs.fom.conditioning import conditioned
 from dolfinx_ddvs.fom.full_order import FullOrder
 from dolfinx_ddvs.offline import default
@@ -44,20 +46,21 @@ def reduce(
         trained = default.train(context, form, max_modes)
         meter.stage("outputs")
         reduced = package(operators.system, trained.rom, trained.basis, goal.tol, goal.atol)
-    missed = own.share(trained.errors) > 1
+    errors = np.append(trained.errors[0] * context.loosened, trained.errors[1:])
+    missed = own.share(errors) > 1
     shortfall = trained.obstacle if missed or trained.interrupted else ""
     if missed and not shortfall:
         shortfall = suspect or context.diagnosis()
     training = Training(
         method=context.name(trained.form),
         tol=goal.tol,
-        error=float(trained.errors[0]),
+        error=float(errors[0]),
         seconds=0.0,
         unknowns=system.layout.global_size,
         full_solves=context.solves,
         sizes=trained.sizes + context.sizes(),
         history=trained.history,
         shortfall=shortfall,
-        output_errors=dict(zip(goal.outputs, trained.errors[1:].tolist(), strict=True)),
+        output_errors=dict(zip(goal.outputs, errors[1:].tolist(), strict=True)),
     )
     return replace(reduced, estimator=trained.estimator, training=training), trained.basis

@@ -38,7 +38,8 @@ class Excitation:
         """The indices of the `RightHandSide.columns` that are not always zero."""
         count = len(self.signals)
         started = [2 * count] if len(self.initial) or self._constant in self.lift_signals else []
-        found = [*self.load_signals, *self.lift_signals, *count + self.lift_signals, *started]
+        moving = self.lift_signals[self.lift_signals != self._constant]
+        found = [*self.load_signals, *self.lift_signals, *count + moving, *started]
         return np.unique(np.array(found, int))
 
     @cached_property
@@ -109,11 +110,6 @@ class RightHandSide:
     loads: Array
     carried: Array | None = None
     fixed: Array | None = None
-
-    @staticmethod
-    def lifted(loads: Array, stiffness: Array, mass: Array, fixed: Array) -> RightHandSide:
-        """Move the fixed fields to the right; each matrix is ``(samples, unknowns, fixed)``."""
-        return RightHandSide(loads - stiffness @ fixed[:, :, :-1], mass @ fixed, fixed)
 
     @property
     def columns(self) -> Array:

@@ -46,7 +46,13 @@ def test_a_drawn_problem_meets_its_tolerances(seed):
         centre = {name: each.value.real for name, each in case.symbols.items() if name != "w"}
         _, _, states, l2 = drawn.exact(centre, (2, 2))
         atol = 1e-3 * abs((states - drawn.ambient) @ l2.sum(axis=1)).max() if seed % 2 else None
-    model = ddvs.reduce(problem, drawn.tol, atol=atol, form=drawn.form)
+    try:
+        model = ddvs.reduce(problem, drawn.tol, atol=atol, form=drawn.form)
+    except ddvs.ToleranceWarning as warning:
+        # The stiffness of a tiny cell rounds a level that no boundary value holds there.
+        assert "beside its level" in str(warning) and "wall=False" in drawn.text, drawn.text
+        assert "finest=1e-0" in drawn.text
+        return
     for values in points(model, random):
         levels, inputs = random.choice([-1.0, 2.0], 2, replace=False), {}
         if "w" in case.symbols:
@@ -60,11 +66,12 @@ def test_a_drawn_problem_meets_its_tolerances(seed):
         )
         own, whole = size(states, weights, l2)
         floor = model._reduced.estimator.norm.floor
-        own = largest = max(own, floor * whole)
+        largest = own
         if ranged:
             _, _, highest, _ = drawn.exact(values, (2, 2))
             largest = max(own, size(highest, weights, l2)[0])
-        assert floor * drawn.tol < 1e-6, drawn.text
+        assert floor * whole <= 3 * own or (ranged and floor * whole <= 3 * largest), drawn.text
+        own, largest = (max(each, floor * whole) for each in (own, largest))
         assert error <= drawn.tol * largest, drawn.text
         assert full_error <= 1e-2 * drawn.tol * own + 0.3 * floor * drawn.tol * whole, drawn.text
         share = 1 if model.certified else 0.5

@@ -39,6 +39,8 @@ LEAST_WEIGHT = 0.1
 """Easy points keep this much weight, or the modes would fit the hard ones alone."""
 OUTPUT_POINTS = 32
 """The points whose responses order the modes for outputs. Each needs its adjoint responses."""
+DEFINITE = 1e-14
+"""Added to a Gram matrix with entries up to 1, whose least eigenvalues are rounding."""
 WHITENING_LIMIT = 1e6
 """Modes are made orthonormal in the mass matrix if its condition number is below this."""
 
@@ -112,8 +114,9 @@ class _Search:
         directions, modes = np.eye(self._rich.modes), 0
         if goal.tol is not None and tests.references:
             yardstick = replace(self.yardstick, goal=replace(goal, atol={}))
-            factors = [self._field_factor(test) for test in tests.references]
-            directions, modes = self._minimax(factors, None, tests, yardstick)
+            root = self._l2_root()
+            factors = [self._field_factor(test, root) for test in tests.references]
+            directions, modes = self._minimax(factors, root, tests, yardstick)
         if goal.atol and tests.references:
             own = self._for_outputs()
             # The field's modes, and then those of both orders in turn.
@@ -122,8 +125,16 @@ class _Search:
             directions = np.linalg.qr(both[:, : len(own)])[0] if modes else own
         return self._whitened(directions)
 
-    def _field_factor(self, test: Reference) -> Array:
-        return self._compressed(test.history[self._fixed :] * test.inputs.scale(test.sizes))
+    def _l2_root(self) -> Array | None:
+        """The Cholesky factor of the L2 product, or None if the modes are orthonormal in it."""
+        operators, gram = self._context.operators, self._rich.gram[self._fixed :, self._fixed :]
+        if operators.basis_product is operators.product:
+            return None
+        return linalg.cholesky((gram + gram.T) / 2 + DEFINITE * np.eye(len(gram)))
+
+    def _field_factor(self, test: Reference, root: Array | None) -> Array:
+        columns = test.history[self._fixed :] * test.inputs.scale(test.sizes)
+        return self._compressed(columns if root is None else root @ columns)
 
     def _compressed(self, columns: Array) -> Array:
         directions, sizes = truncated_pod(columns, FACTOR_CUT * self._context.resolution)
@@ -194,7 +205,7 @@ class _Search:
         stand in for the tests' errors by their ratio under the first, unweighted order.
         """
         unit = max(float(np.linalg.norm(each)) for each in factors) or 1.0
-        tolerance = FACTOR_CUT * self._context.resolution * (1.0 if root is None else unit)
+        tolerance = FACTOR_CUT * self._context.resolution * (unit if yardstick.goal.atol else 1.0)
 
         def weighted(weights: Array) -> Array:
             columns = np.hstack([w * each for w, each in zip(weights, factors, strict=True)])
@@ -226,7 +237,7 @@ class _Search:
             weights = np.maximum(weights / weights.max(), LEAST_WEIGHT)
             directions = weighted(weights)
         modes = modes_of(directions)
-        return modes, count if root is None else needed(modes)[0]
+        return modes, needed(modes)[0] if yardstick.goal.atol else count
 
     def _whitened(self, directions: Array) -> Array:
         if not self._whitens:

@@ -128,9 +128,11 @@ class Indicator:
             residual = self._loads[rows] @ loads + s * tested_mass[:, :, :fixed] @ initial
             residual -= tested @ np.concatenate([lifts, solved], axis=1)
             share = self._shifts[0] / s if s else 1.0  # a step's power in this band
-            newest = solved[:, int((1 - NEWEST) * rom.modes) :]
-            image = tested[:, :, tested.shape[2] - newest.shape[1] :] @ newest
-            known, imaged = (newest**2).sum(axis=1), (image**2).sum(axis=1) / TESTS
+            start = int((1 - NEWEST) * rom.modes)
+            newest = solved[:, start:]
+            image = tested[:, :, fixed + start :] @ newest
+            own = self._space.projection.gram[fixed + start :, fixed + start :]
+            known, imaged = (newest * (own @ newest)).sum(axis=1), (image**2).sum(axis=1) / TESTS
             calibration = np.divide(known, imaged, out=np.ones(known.shape), where=imaged > 0)
             error = calibration * (residual**2).sum(axis=1) / TESTS
             size = self._sizes_of(np.concatenate([lifts, solved], axis=1)) ** 2

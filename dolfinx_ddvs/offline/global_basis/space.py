@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.fom.operators import Operators
+from dolfinx_ddvs.fom.operators import STIFF, Operators
 from dolfinx_ddvs.linalg.gram_schmidt import Subspace, extend_projection
 from dolfinx_ddvs.linalg.pod import gram_root
 from dolfinx_ddvs.linalg.stability import Stability
@@ -16,9 +16,6 @@ from dolfinx_ddvs.offline.snapshots import Snapshot, leading_times
 from dolfinx_ddvs.online.compact import CompactSystem, DenseTerms
 from dolfinx_ddvs.online.norms import FieldNorm
 from dolfinx_ddvs.system.basis import Basis
-
-STANDARD_SPREAD = 1e9
-"""Up to this ratio of fastest to slowest rate, a plain eigensolver keeps seven digits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +56,7 @@ class Projection:
         unit_mass = (
             fastest is not None
             and spectrum.symmetric
-            and fastest < STANDARD_SPREAD * spectrum.shift
+            and fastest < STIFF * spectrum.shift
             and system.mass.coefficients.constant
             and np.allclose(self.at(system.parameters.centre)[1], np.eye(self.modes), 0, 1e-12)
         )
@@ -74,13 +71,13 @@ class Projection:
 
 
 class GlobalSpace:
-    """Modes that are orthonormal in L2. ``projection`` changes in one step, after all the work,
-    so that an interrupt leaves a whole model."""
+    """Modes, orthonormal in `Operators.basis_product`. ``projection`` changes in one step, after
+    all the work, so that an interrupt leaves a whole model."""
 
     def __init__(self, operators: Operators) -> None:
         self.operators = operators
         self.fixed = operators.fixed.toarray()
-        self._subspace = Subspace(operators.layout.size, operators.product)
+        self._subspace = Subspace(operators.layout.size, operators.basis_product)
         loads = np.zeros((0, len(operators.system.loads.coefficients)))
         self.projection = Projection(operators, np.zeros((operators.terms.count, 0, 0)), loads)
         self._project()
