@@ -126,7 +126,7 @@ def blocks(side=3, n=18, comm=MPI.COMM_WORLD, dim=2, **options):
     return s.case(a, s.load(1.0) * s.dx, bcs=[zero_on(s.V)], **options)
 
 
-def elastic_block(n=18, comm=MPI.COMM_WORLD):
+def elastic_block(n=42, comm=MPI.COMM_WORLD):
     """Nine blocks, eight with their own Young's modulus, under three tractions. Steady."""
     s = square(
         n,

@@ -12,6 +12,7 @@ from dolfinx_ddvs.fom.full_order import FullOrder
 from dolfinx_ddvs.offline import default
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.context import Context
+from dolfinx_ddvs.offline.lasting import lasting_rate
 from dolfinx_ddvs.offline.reach import check_reach
 from dolfinx_ddvs.online.hot_nodes import ATOL_SHARE
 from dolfinx_ddvs.online.packaging import package
@@ -46,6 +47,7 @@ def reduce(
         trained = default.train(context, form, max_modes)
         meter.stage("outputs")
         reduced = package(operators.system, trained.rom, trained.basis, goal.tol, goal.atol)
+        lasting = lasting_rate(context, trained)
     errors = np.append(trained.errors[0] * context.loosened, trained.errors[1:])
     missed = own.share(errors) > 1
     shortfall = trained.obstacle if missed or trained.interrupted else ""
@@ -62,5 +64,8 @@ def reduce(
         history=trained.history,
         shortfall=shortfall,
         output_errors=dict(zip(goal.outputs, errors[1:].tolist(), strict=True)),
+        lasting=lasting == 0,
+        lasting_rate=lasting,
+        output_errors=dict(zip(goal.outputs, trained.errors[1:].tolist(), strict=True)),
     )
     return replace(reduced, estimator=trained.estimator, training=training), trained.basis
