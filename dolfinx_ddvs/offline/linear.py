@@ -66,6 +66,5 @@ def reduce(
         output_errors=dict(zip(goal.outputs, errors[1:].tolist(), strict=True)),
         lasting=lasting == 0,
         lasting_rate=lasting,
-        output_errors=dict(zip(goal.outputs, trained.errors[1:].tolist(), strict=True)),
     )
     return replace(reduced, estimator=trained.estimator, training=training), trained.basis
