@@ -15,6 +15,9 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+import dolfinx_ddvs as ddvs
+from cases import examples
+from dolfinx_ddvs.fom import multigrid
 from dolfinx_ddvs.fom.multigrid import INCOMPLETE, MULTIGRID, IterativeSolver, Size, choose_solver
 from dolfinx_ddvs.fom.regularity import require_regular
 from dolfinx_ddvs.fom.solver import SingularError, Solver
@@ -119,6 +122,25 @@ def test_only_a_wide_mesh_with_a_symmetric_scalar_form_and_no_options_iterates(m
     assert kind(cube, symmetric=False) is kind(cube, scalar=False) is Solver
     assert kind(cube, options={"pc_type": "lu"}) is Solver
     assert kind(diffusion((200, 200))) is kind(diffusion((12, 12, 12))) is Solver
+
+
+@pytest.mark.parametrize("t_end", [1.0, None], ids=["transient", "steady"])
+def test_a_model_trained_by_iteration_meets_tol_against_factorizations(t_end, monkeypatch):
+    problem, used = replace(examples.disc(12), t_end=t_end).problem(), set()
+    solve = IterativeSolver.solve
+
+    def watched(solver, *arguments, **options):
+        fields = solve(solver, *arguments, **options)
+        used.add(solver.preconditioner is not None)
+        return fields
+
+    with monkeypatch.context() as patch:
+        for name in "SMALLEST", "FEW_SOLVES", "WIDEST_BY_CHOICE":
+            patch.setattr(multigrid, name, 0)
+        patch.setattr(IterativeSolver, "solve", watched)
+        model = ddvs.reduce(problem, 1e-4)
+    assert used == {True}
+    assert model.validate(problem, 3).max_error <= 1e-4
 
 
 @pytest.mark.mpiexec
