@@ -30,6 +30,7 @@ def check(requirement: str, folder: Path, fresh: bool) -> None:
     subprocess.run([python, demo, "--small"], check=True, cwd=folder)
     assert (folder / "out" / "heat.png").exists()
     assert list(folder.glob("lib/python*/site-packages/dolfinx_ddvs/py.typed"))
+    assert list(folder.glob("lib/python*/site-packages/dolfinx_ddvs/export/fmu/runtime/fmi2.c"))
     print(f"{requirement} installs and runs the demo.")
 
 

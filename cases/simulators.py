@@ -30,8 +30,15 @@ def pwl(times, samples):
     return f"PWL({' '.join(f'{t:.15g} {x:.15g}' for t, x in zip(times, samples, strict=True))})"
 
 
+def log(*arguments):
+    """FMPy keeps one logger for the process, and calls it even after its instance is gone. So
+    every instance is given one."""
+    print(arguments[-1].decode())
+
+
 def simulate(path, interface, values=None, traces=None, **options):
     """FMPy's result, for ``traces`` as times and a dict of inputs."""
+    options.setdefault("logger", log)
     if traces and traces[1]:
         times, inputs = traces
         options["input"] = np.rec.fromarrays([times, *inputs.values()], names=["time", *inputs])

@@ -24,5 +24,7 @@ dependencies:
   - pillow>=10
   - pyvista>=0.47
   - vtk>=9.4.2
+  # The "fmu" extra
+  - fmpy
   # The thermal block demo
   - python-gmsh

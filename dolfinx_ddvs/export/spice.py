@@ -7,6 +7,7 @@ are added at the pins.
 
 from __future__ import annotations
 
+import re
 import textwrap
 from typing import BinaryIO
 
@@ -31,8 +32,8 @@ FIRST_STEP = 0.01
 """The first breakpoint, as a share of the shortest time constant."""
 EARLIEST_STEP = 1e-9
 """But no earlier than this share of the window, to stay above a simulator's shortest step."""
-RESERVED = ("gnd", "time", "temper", "hertz", "params")
-"""Names that ngspice gives a meaning of its own, also as a node or a subcircuit."""
+RESERVED = ("gnd", "time", "temper", "hertz", "params", "value", "table", "poly")
+"""Words that a simulator gives a meaning of their own, also where a node should stand."""
 WIDTH = 100
 
 
@@ -53,7 +54,7 @@ class _Netlist:
 
     def lines(self, stem: str) -> list[str]:
         ports = self.ports
-        (name,) = distinct([stem], _subcircuit_name, RESERVED, str.lower)
+        (name,) = distinct([stem], _subcircuit_name, ["gnd"], str.lower)
         self.cards.append(f".subckt {name} {' '.join(self.pins)}")
         self.cards.append("* Inputs and fixed signals, as voltages")
         for k, (each, pin) in enumerate(zip(self.inputs, self.pins, strict=False)):
@@ -66,7 +67,10 @@ class _Netlist:
         self._outputs(system, sources)
         self.cards.append(f".ends {name}")
 
-        kinds = ["current in"] * len(self.inputs) + ["voltage out"] * len(ports.outputs)
+        ranges = ports.reduced.parameters.input_ranges
+        limits = {each.name: f", from {each.low:g} to {each.high:g}" for each in ranges}
+        kinds = [f"current in{limits.get(each, '')}" for each in self.inputs]
+        kinds += ["voltage out"] * len(ports.outputs)
         header = [f"* A reduced model from dolfinx_ddvs, with {len(system.A)} states."]
         if ports.reduced.t_end is not None:
             header.append("* Under uic it starts from its initial value, and else from rest.")
@@ -170,7 +174,8 @@ class _Netlist:
 
 
 def _subcircuit_name(stem: str) -> str:
-    return identifier(stem, "model")
+    """A subcircuit's name may be a part number, such as 2n2222-a.1, as a node's may not."""
+    return stem if re.fullmatch(r"\w[\w.-]*", stem, re.ASCII) else identifier(stem, "model")
 
 
 def _quoted(name: str) -> str:

@@ -6,6 +6,8 @@ import shutil
 import fmpy
 import pytest
 
+from cases.simulators import log
+
 needs_ngspice = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 
 
@@ -18,7 +20,7 @@ class Slave:
         folder = path.with_suffix("")
         if not folder.exists():  # instances then share one loaded library
             fmpy.extract(str(path), str(folder))
-        self.fmu = fmpy.instantiate_fmu(str(folder), description, "CoSimulation")
+        self.fmu = fmpy.instantiate_fmu(str(folder), description, "CoSimulation", logger=log)
         self.start(values)
 
     def start(self, values):

@@ -23,7 +23,21 @@ from tests.export.parts import SAVED, stack
 SUFFIXES = [".mat", ".cir", ".fmu"]
 PARAMETER = 'k "1" */ <%s> #r1# \\??/'
 INPUTS = ["gnd", "1", "功率\n.end"]
-OUTPUTS = ["T", "t", "a b", "a_b", "a\nb", "a\tb", "Δϑ <&'>", "time", "x1", "gnd", "0", "\x00😀"]
+OUTPUTS = [
+    "T",
+    "t",
+    "a b",
+    "a_b",
+    "a\nb",
+    "a\tb",
+    "Δϑ <&'>",
+    "time",
+    "x1",
+    "gnd",
+    "value",
+    "0",
+    "\x00😀",
+]
 
 
 @pytest.fixture(scope="module")
@@ -41,9 +55,9 @@ GAINED = (1 + 1 * 10 + 2 * 100 + 3 * 1000) * np.arange(1, len(OUTPUTS) + 1)
 
 
 def test_a_mat_file_keeps_names_as_they_are(odd, tmp_path):
-    odd.export(tmp_path / "odd.MAT", {PARAMETER: 1.5}, outputs=OUTPUTS[:-1])
+    odd.export(tmp_path / "odd.MAT", {PARAMETER: 1.5})
     file = io.loadmat(tmp_path / "odd.MAT", simplify_cells=True)
-    assert list(file["inputs"]) == [*INPUTS, "1_2"] and list(file["outputs"]) == OUTPUTS[:-1]
+    assert list(file["inputs"]) == [*INPUTS, "1_2"] and list(file["outputs"]) == OUTPUTS
 
 
 @needs_ngspice
@@ -74,6 +88,7 @@ def test_names_stay_text_in_an_fmu(odd, tmp_path):
         "time_2",
         "x1",
         "gnd_2",
+        "value",
         "0",
         "_😀",
     ]

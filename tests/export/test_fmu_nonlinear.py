@@ -28,7 +28,7 @@ def wall():
     face, t = ddvs.Input(msh, "face", 300, 600), ddvs.Time(msh)
     dx, _, _ = nonlinear.measures(msh, lambda x: x[0] < 0.03, lambda x: x[0] < 0)
     return NonlinearCase(
-        u / 10 * inner(grad(u), grad(v)) * dx,
+        16000 / u * inner(grad(u), grad(v)) * dx,
         u,
         named(face),
         t_end=100.0,
@@ -51,7 +51,8 @@ CASES = {
 def exported(tmp_path_factory):
     @functools.cache
     def export(name):
-        model = ddvs.reduce(CASES[name][0]().problem(), TOL)
+        atol = {"source": 0.05} if name == "film" else None
+        model = ddvs.reduce(CASES[name][0]().problem(), TOL, atol=atol)
         path = tmp_path_factory.mktemp("fmu") / f"{name}.fmu"
         model.export(path)
         assert validate_fmu(str(path)) == []

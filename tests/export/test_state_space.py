@@ -13,7 +13,7 @@ from dolfinx_ddvs.export.channels import Levels
 from dolfinx_ddvs.export.realisation import Realisation
 from dolfinx_ddvs.export.truncation import FEW_STATES, Allowance, truncate
 from dolfinx_ddvs.symbolic.expressions import TIME, Expr, number
-from tests.export.parts import FLUX, PARTS, SAVED, blocks, pipe, stack, with_output
+from tests.export.parts import FLUX, PARTS, SAVED, altered, blocks, pipe, stack, with_output
 
 
 def channels(part, space, times):
@@ -129,6 +129,20 @@ def test_a_steady_model_has_no_states():
     np.testing.assert_allclose(space.D[:, 0], [solution.output(name) for name in space.outputs])
 
 
+def test_a_cut_spends_only_what_training_left_of_an_atol():
+    part = blocks()
+    training, times = part.model._training, np.geomspace(1e-6, 1, 7)
+    exact = part.model.solve(part.values | {"wall": 0, "power": 0}).output("heat", times)
+    tight = replace(training, tol=0.1, atol={"heat": 1e-3}, output_errors={"heat": 0.999e-3})
+    errors = []
+    for each in tight, replace(tight, atol={}):
+        space = altered(part.model, training=each).state_space(part.values, outputs=["heat"])
+        steady = -np.linalg.solve(space.A, space.B[:, 2])
+        states = [steady + linalg.expm(space.A * t) @ (space.x0 - steady) for t in times]
+        errors.append(abs(states @ space.C[0] + space.D[0, 2] - exact).max())
+    assert errors[0] < 1e-6 < errors[1]
+
+
 def test_an_offset_joins_the_channels_that_are_there():
     part = pipe()
     wave = Expr("sin", (Expr("mul", (number(4), TIME)),))
@@ -149,7 +163,7 @@ def test_what_is_not_linear_and_constant_is_refused_by_name():
     with pytest.raises(ValueError, match=r"t\*flux, which is no constant multiple"):
         with_output(model, offset=Expr("mul", (TIME, FLUX))).state_space(values)
     with pytest.raises(ValueError, match="there are none"):
-        ddvs.Model(replace(model._reduced, outputs={}), None).state_space(values)
+        altered(model, outputs={}).state_space(values)
 
 
 def test_values_are_checked_as_in_a_solve():

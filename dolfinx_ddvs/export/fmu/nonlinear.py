@@ -30,8 +30,7 @@ def write_nonlinear(header: Header, unit: Unit, rom: SteppedSystem) -> Dynamics:
     header.array("double", "GRAMS", equation.norms.grams)
     header.array("int", "MODE_MEMBERS", equation.members)
     header.array("double", "RESPONSES", control.least)
-    gauges = getattr(control, "gauges", None)
-    header.matrix("GAUGES", np.zeros((0, rom.size)) if gauges is None else gauges.T)
+    header.matrix("GAUGES", np.zeros((0, rom.size)) if control.gauges is None else control.gauges.T)
     header.array("double", "ANCHORS", rom.anchors)
     header.array("double", "GUESSES", rom.guesses)
     ranges = rom.parameters.ranges + rom.parameters.input_ranges

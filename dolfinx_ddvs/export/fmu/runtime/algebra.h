@@ -43,7 +43,8 @@ static inline void add_row(const Matrix *m, int i, double factor, double *y) {
 }
 
 /* c = a b, where a is (height, inner) and b is (inner, width). */
-static inline void multiply(int height, int inner, int width, const double *a, const double *b, double *c) {
+static inline void multiply(int height, int inner, int width, const double *a, const double *b,
+                            double *c) {
     memset(c, 0, sizeof(double) * height * width);
     for (int i = 0; i < height; i++)
         for (int k = 0; k < inner; k++)
@@ -76,8 +77,8 @@ static Band new_band(Instance *self, int n, int reach) {
 
 /* Row i, to be indexed by column. */
 static double *band_row(const Band *band, int i) {
-    return band->values + (size_t)i * band->width - (band->width < band->n && i > band->reach
-                                                         ? i - band->reach : 0);
+    return band->values + (size_t)i * band->width -
+           (band->width < band->n && i > band->reach ? i - band->reach : 0);
 }
 
 static int band_end(const Band *band, int k) {

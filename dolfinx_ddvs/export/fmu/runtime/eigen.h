@@ -90,8 +90,9 @@ static int diagonalise(Instance *self, int n, const double *shifted, const doubl
     }
     while (definite && last > 0) {
         int first = last;
-        while (first > 0 && fabs(e[first - 1]) > DBL_EPSILON * (fabs(constants[first - 1]) +
-                                                 fabs(constants[first]) + DBL_EPSILON * largest))
+        while (first > 0 &&
+               fabs(e[first - 1]) > DBL_EPSILON * (fabs(constants[first - 1]) +
+                                                   fabs(constants[first]) + DBL_EPSILON * largest))
             first--;
         if (first == last) last--, steps = 0;
         else if (++steps > MOST_QR_STEPS) fail(self, "The reduced system has no modes here.");

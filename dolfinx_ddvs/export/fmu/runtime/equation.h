@@ -10,11 +10,11 @@
 #define ROUNDING 1e-11
 
 typedef struct {
-    double *table, *values, *row;       /* for one quadrature point */
-    double *stiffness, *mass;           /* (MODES, SIZE): the derivatives of G by X and by X' */
-    double *initial;                    /* (SIZE): u0 */
+    double *table, *values, *row; /* for one quadrature point */
+    double *stiffness, *mass;     /* (MODES, SIZE): the derivatives of G by X and by X' */
+    double *initial;              /* (SIZE): u0 */
     double *rates, *change, *next, *trial, *departure; /* (SIZE) */
-    double allowed[MEMBERS];            /* the error that each member of the space may have */
+    double allowed[MEMBERS]; /* the error that each member of the space may have */
     Band factors;
 } Equation;
 
@@ -41,14 +41,16 @@ static void constrain(const double *g, double *x) {
 static void at_point(Equation *q, const Rule *r, size_t p, const Formulas *f, const double *g,
                      const double *x, const double *rates) {
     for (size_t j = 0; j < (size_t)r->unknowns; j++)
-        q->table[j] = dot(SIZE, r->trials + (p * r->unknowns + j) * SIZE, r->of_rate[j] ? rates : x);
+        q->table[j] =
+            dot(SIZE, r->trials + (p * r->unknowns + j) * SIZE, r->of_rate[j] ? rates : x);
     memcpy(q->table + r->unknowns, g, sizeof(double) * SIGNALS);
     memcpy(q->table + r->unknowns + SIGNALS, r->fields + p * r->field_count,
            sizeof(double) * r->field_count);
     evaluate(f, q->table, q->values);
 }
 
-static void residual(Equation *q, const double *g, const double *x, const double *rates, double *out) {
+static void residual(Equation *q, const double *g, const double *x, const double *rates,
+                     double *out) {
     memset(out, 0, sizeof(double) * MODES);
     for (size_t k = 0; k < LOAD_COUNT; k++) add(MODES, g[LOAD_SIGNALS[k]], LOADS + k * MODES, out);
     for (size_t k = 0; k < TERMS; k++)
@@ -64,7 +66,8 @@ static void residual(Equation *q, const double *g, const double *x, const double
 }
 
 /* Sets q->mass, and q->stiffness too if `both`. */
-static void linearise(Equation *q, const double *g, const double *x, const double *rates, int both) {
+static void linearise(Equation *q, const double *g, const double *x, const double *rates,
+                      int both) {
     memset(q->stiffness, 0, sizeof(double) * MODES * SIZE);
     memset(q->mass, 0, sizeof(double) * MODES * SIZE);
     for (size_t k = 0; k < TERMS; k++)
@@ -105,7 +108,8 @@ static int factor_sum(Equation *q, double a, double b, Band *factors) {
 /* The L2 norm of a field on one member of a mixed space. */
 static double member_norm(size_t member, const double *x) {
     double square = 0;
-    for (size_t i = 0; i < SIZE; i++) square += x[i] * dot(SIZE, GRAMS + (member * SIZE + i) * SIZE, x);
+    for (size_t i = 0; i < SIZE; i++)
+        square += x[i] * dot(SIZE, GRAMS + (member * SIZE + i) * SIZE, x);
     return sqrt(fabs(square));
 }
 
@@ -150,7 +154,8 @@ static int newton(Equation *q, const double *g, double *x, const double *from, d
         size = correction(q, g, x, from, inverse, q->change);
         for (; share > SMALLEST_DAMPING; share /= 2) {
             memcpy(q->trial, x, sizeof(double) * SIZE), add(SIZE, -share, q->change, q->trial);
-            if (size <= 1 || correction(q, g, q->trial, from, inverse, q->next) <= (1 - share / 4) * size)
+            if (size <= 1 ||
+                correction(q, g, q->trial, from, inverse, q->next) <= (1 - share / 4) * size)
                 break;
         }
         if (!(share > SMALLEST_DAMPING)) return 0;

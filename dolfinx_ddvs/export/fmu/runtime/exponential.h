@@ -11,7 +11,8 @@ static double factorial(int k) { return k > 1 ? k * factorial(k - 1) : 1; }
 /* Fills `phi` (count + 1, n, n) with exp(Z) - I and phi_1 to phi_count, by halving h until the
    series converge and then doubling it. Leaving I out keeps slow modes exact beside fast ones.
    `work` is (2, n, n). */
-static void exponentials(int n, const double *rates, double h, int count, double *phi, double *work) {
+static void exponentials(int n, const double *rates, double h, int count, double *phi,
+                         double *work) {
     size_t area = (size_t)n * n;
     double norm = 0, *z = work, *product = work + area, *top = phi + count * area;
     int halvings = 0;
@@ -32,7 +33,8 @@ static void exponentials(int n, const double *rates, double h, int count, double
         for (int k = count; k >= 0; k--) {
             double *each = phi + k * area, share = 1.0 / (1 << k);
             multiply(n, n, n, phi, each, product);
-            for (int j = 1; j < k; j++) add((int)area, 1 / factorial(k - j), phi + j * area, product);
+            for (int j = 1; j < k; j++)
+                add((int)area, 1 / factorial(k - j), phi + j * area, product);
             for (size_t i = 0; i < area; i++) each[i] = share * (2 * each[i] + product[i]);
         }
 }

@@ -56,7 +56,8 @@ static void expect_type(Instance *self, fmi2Type type, const char *call) {
 }
 
 static void expect_states(Instance *self, size_t count) {
-    if (count != STATES) fail(self, "The model has %d states, not %lu.", STATES, (unsigned long)count);
+    if (count != STATES)
+        fail(self, "The model has %d states, not %lu.", STATES, (unsigned long)count);
 }
 
 static fmi2Status refuse(fmi2Component c, int refused, const char *reason) {
@@ -72,7 +73,8 @@ const char *fmi2GetTypesPlatform(void) { return fmi2TypesPlatform; }
 const char *fmi2GetVersion(void) { return fmi2Version; }
 
 /* Warnings and errors are always logged, and there is nothing else to log. */
-fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t n, const fmi2String names[]) {
+fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t n,
+                               const fmi2String names[]) {
     return c ? fmi2OK : fmi2Error;
 }
 
@@ -163,18 +165,22 @@ fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t n,
 }
 
 /* Either all values are taken, or none. */
-fmi2Status fmi2SetReal(fmi2Component c, const fmi2ValueReference vr[], size_t n, const fmi2Real value[]) {
+fmi2Status fmi2SetReal(fmi2Component c, const fmi2ValueReference vr[], size_t n,
+                       const fmi2Real value[]) {
     ENTER;
     State *s = &self->state;
     for (size_t i = 0; i < n; i++) {
         if (vr[i] >= FIRST_OUTPUT)
             fail(self, "The value reference %u is that of no parameter and no input.", vr[i]);
         int k = (int)vr[i];
-        const char *name = k < FIRST_INPUT ? PARAMETER_LIST[k].name : INPUT_LIST[k - FIRST_INPUT].name;
+        const char *name =
+            k < FIRST_INPUT ? PARAMETER_LIST[k].name : INPUT_LIST[k - FIRST_INPUT].name;
         if (!isfinite(value[i])) fail(self, "%.200s must be finite, but is %g.", name, value[i]);
         if (k < FIRST_INPUT && s->phase >= RUNNING && value[i] != s->parameters[k])
-            fail(self, "The parameter %.200s is fixed once initialization has ended. Reset the "
-                       "instance to change it.", name);
+            fail(self,
+                 "The parameter %.200s is fixed once initialization has ended. Reset the "
+                 "instance to change it.",
+                 name);
     }
     for (size_t i = 0; i < n; i++) {
         int k = (int)vr[i];
@@ -210,7 +216,8 @@ fmi2Status fmi2GetDirectionalDerivative(fmi2Component c, const fmi2ValueReferenc
 /* Saving and restoring */
 
 static void copy_state(Instance *self, const void *from, fmi2FMUstate *to) {
-    if (!*to && !(*to = malloc(sizeof(State)))) fail(self, "There is not enough memory for a state.");
+    if (!*to && !(*to = malloc(sizeof(State))))
+        fail(self, "There is not enough memory for a state.");
     memcpy(*to, from, sizeof(State));
 }
 
@@ -244,7 +251,8 @@ fmi2Status fmi2SerializedFMUstateSize(fmi2Component c, fmi2FMUstate state, size_
     return fmi2OK;
 }
 
-fmi2Status fmi2SerializeFMUstate(fmi2Component c, fmi2FMUstate state, fmi2Byte bytes[], size_t size) {
+fmi2Status fmi2SerializeFMUstate(fmi2Component c, fmi2FMUstate state, fmi2Byte bytes[],
+                                 size_t size) {
     ENTER;
     expect_own_state(self, state, sizeof(State));
     if (size < sizeof(State)) fail(self, "A state needs %lu bytes.", (unsigned long)sizeof(State));
@@ -382,8 +390,10 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real step, fmi2Boolean
         fail(self, "A step must be finite and not negative, but is %g from t = %g.", step, time);
     if (fabs(time - s->time) > CLOCK_SLACK * step + 1e-9 * fabs(time) && !self->warned_of_clock) {
         self->warned_of_clock = 1;
-        warn(self, "This step starts at t = %g, but the state is that of t = %g. To go back in "
-                   "time, restore a saved state.", time, s->time);
+        warn(self,
+             "This step starts at t = %g, but the state is that of t = %g. To go back in "
+             "time, restore a saved state.",
+             time, s->time);
     }
     s->time = time;
     prepare(self), advance(self, time + step), check_ranges(self);

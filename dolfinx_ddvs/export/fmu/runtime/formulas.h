@@ -1,8 +1,6 @@
 /* Formulas at a point, and over an interval, which shows what samples of them would miss. */
 
-static int table_rows(const Formulas *f) {
-    return f->variables + f->number_count + f->step_count;
-}
+static int table_rows(const Formulas *f) { return f->variables + f->number_count + f->step_count; }
 
 /* Conditions are the numbers 0 and 1. */
 static double apply(Operation op, double a, double b, double c) {
@@ -27,8 +25,10 @@ static double apply(Operation op, double a, double b, double c) {
     case OP_COSH: return cosh(a);
     case OP_TANH: return tanh(a);
     case OP_ERF: return erf(a);
-    case OP_MIN: case OP_AND: return a < b || isnan(a) ? a : b;
-    case OP_MAX: case OP_OR: return a > b || isnan(a) ? a : b;
+    case OP_MIN:
+    case OP_AND: return a < b || isnan(a) ? a : b;
+    case OP_MAX:
+    case OP_OR: return a > b || isnan(a) ? a : b;
     case OP_LT: return a < b;
     case OP_LE: return a <= b;
     case OP_EQ: return a == b;
@@ -114,10 +114,12 @@ static Enclosure enclose_step(Operation op, Enclosure a, Enclosure b, Enclosure 
                             : spans_scales(r))
             r.flags |= FEATURE;
         break;
-    case OP_SQRT: case OP_LN:
+    case OP_SQRT:
+    case OP_LN:
         if (spans_scales(a)) r.flags |= FEATURE;
         break;
-    case OP_SIN: case OP_COS: {
+    case OP_SIN:
+    case OP_COS: {
         double crest = op == OP_SIN ? HALF_TURN / 2 : 0;
         if (meets(a, crest, 2 * HALF_TURN)) r.high = 1;
         if (meets(a, crest + HALF_TURN, 2 * HALF_TURN)) r.low = -1;
@@ -138,10 +140,16 @@ static Enclosure enclose_step(Operation op, Enclosure a, Enclosure b, Enclosure 
     case OP_COSH:
         if (holds_zero(a)) r.low = 1;
         /* fall through */
-    case OP_EXP: case OP_SINH: case OP_TANH: case OP_ERF:
+    case OP_EXP:
+    case OP_SINH:
+    case OP_TANH:
+    case OP_ERF:
         if (wide) r.flags |= FEATURE;
         break;
-    case OP_MIN: case OP_MAX: case OP_LT: case OP_LE:
+    case OP_MIN:
+    case OP_MAX:
+    case OP_LT:
+    case OP_LE:
         if (undecided(op, a, b)) r.flags |= SWITCH;
         break;
     case OP_EQ: /* equality at one instant has no effect */
@@ -150,8 +158,8 @@ static Enclosure enclose_step(Operation op, Enclosure a, Enclosure b, Enclosure 
     default: break;
     }
     if (unbounded || r.low > r.high) r.low = -INFINITY, r.high = INFINITY;
-    if (r.low == r.high ||
-        r.high - r.low <= FLAT * fmin(fabs(r.low), fabs(r.high)) + (op == OP_EXP ? FLAT : NEGLIGIBLE))
+    if (r.low == r.high || r.high - r.low <= FLAT * fmin(fabs(r.low), fabs(r.high)) +
+                                                 (op == OP_EXP ? FLAT : NEGLIGIBLE))
         r.flags = 0;
     return r;
 }

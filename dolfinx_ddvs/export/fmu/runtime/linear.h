@@ -35,9 +35,9 @@ typedef struct {
 } Exponentials;
 
 typedef struct Engine {
-    int n, block;  /* the states in use, and the size of R's blocks: 1 or n */
-    double *rates; /* (n, block) */
-    double *forcing, *drift;       /* (SIGNALS, n) and (n) */
+    int n, block;                   /* the states in use, and the size of R's blocks: 1 or n */
+    double *rates;                  /* (n, block) */
+    double *forcing, *drift;        /* (SIGNALS, n) and (n) */
     double *shapes, *direct, *rest; /* (n, READINGS), (SIGNALS, READINGS) and (READINGS) */
     double *loads, *samples, *work;
     Exponentials kept[KEPT_STEPS];
@@ -68,7 +68,8 @@ static int to_modes(Instance *self, Engine *e, Projection *p, const double *shif
         double constant = fmax(constants[i], INSTANT / SHIFT);
         int instant = MASSLESS && constant > constants[i];
         for (size_t k = 0; instant && k < SIGNALS; k++)
-            add(READINGS, p->columns[k * n + i], e->shapes + i * READINGS, e->direct + k * READINGS);
+            add(READINGS, p->columns[k * n + i], e->shapes + i * READINGS,
+                e->direct + k * READINGS);
         for (size_t k = 0; k < COLUMNS; k++) p->columns[k * n + i] *= instant ? 0 : 1 / constant;
         e->rates[i] = instant ? 100 * SHIFT : 1 / constant - SHIFT; /* idle, or a mode */
     }
@@ -92,17 +93,20 @@ static void to_dense(Instance *self, Engine *e, Projection *p, const double *shi
 }
 
 /* The exponentials of each block for the step h, which rounding of the time t may have blurred. */
-static const Exponentials *exponentials_for(Instance *self, Engine *e, double h, double t, int count) {
+static const Exponentials *exponentials_for(Instance *self, Engine *e, double h, double t,
+                                            int count) {
     Exponentials *found = e->kept;
     size_t area = (size_t)e->block * e->block;
     for (; found < e->kept + KEPT_STEPS; found++)
-        if (found->count == count && fabs(found->h - h) <= fmin(4 * DBL_EPSILON * fabs(t), 1e-9 * h))
+        if (found->count == count &&
+            fabs(found->h - h) <= fmin(4 * DBL_EPSILON * fabs(t), 1e-9 * h))
             return found;
     found = e->kept + e->oldest;
     e->oldest = (e->oldest + 1) % KEPT_STEPS;
     if (!found->phi) found->phi = zeros(self, (size_t)(DEGREE + 2) * e->block, e->n);
     for (size_t i = 0; i < (size_t)e->n; i += e->block)
-        exponentials(e->block, e->rates + i, h, count, found->phi + i * (count + 1) * area, e->work);
+        exponentials(e->block, e->rates + i, h, count, found->phi + i * (count + 1) * area,
+                     e->work);
     found->h = h, found->count = count;
     return found;
 }
@@ -128,13 +132,15 @@ static void load_of(const Engine *e, const double *g, double share, double *load
 
 /* Only a projection of a problem that is not symmetric can grow faster than the problem does. */
 static void check_growth(Instance *self, Engine *e) {
-    /* Long enough to tell growth from a passing hump of exp(10), and short enough not to overflow. */
+    /* Long enough to tell growth from a passing hump of exp(10), and short enough not to overflow.
+     */
     double h = fmin(100 * WINDOW, 300 / fmax(GROWTH_LIMIT, DBL_MIN)), hump = 10;
     const double *phi = exponentials_for(self, e, h, 0, 1)->phi;
     for (size_t i = 0; i < (size_t)e->n * e->n; i++)
         if (!(log(1 + fabs(phi[i])) <= GROWTH_LIMIT * h + hump)) {
-            warn(self, "At these parameters the reduced system has a mode that grows faster than "
-                       "any seen in training, so the result may be wrong. Reduce with a smaller tol.");
+            warn(self,
+                 "At these parameters the reduced system has a mode that grows faster than "
+                 "any seen in training, so the result may be wrong. Reduce with a smaller tol.");
             return;
         }
 }
@@ -249,7 +255,8 @@ static void engine_readings(Instance *self, const double *g, const Output *o, do
 static int fit_signals(Instance *self, Engine *e, double t0, double h) {
     double nodes[DEGREE + 3];
     int good = 1;
-    for (int j = 0; j <= DEGREE; j++) nodes[j] = (1 - cos(HALF_TURN * (j + 0.5) / (DEGREE + 1))) / 2;
+    for (int j = 0; j <= DEGREE; j++)
+        nodes[j] = (1 - cos(HALF_TURN * (j + 0.5) / (DEGREE + 1))) / 2;
     nodes[DEGREE + 1] = 1e-3, nodes[DEGREE + 2] = 1 - 1e-3;
     for (size_t j = 0; j < DEGREE + 3; j++)
         signals_at(self, t0 + h * nodes[j], e->samples + j * SIGNAL_RESULTS);

@@ -24,10 +24,10 @@
 typedef struct Engine {
     Equation equation;
     Stages stages;
-    double *carry;         /* (FIXED, MODES) */
-    double *origin, *unit; /* (MODES): the state at u0, and the size of each state's 1 */
-    double *x, *old;       /* (SIZE) */
-    double *g, *solved_for; /* signals, and those at which a steady solution in x holds */
+    double *carry, *takeover; /* (FIXED, MODES): the fixed fields, projected by M and in L2 */
+    double *origin, *unit;    /* (MODES): the state at u0, and the size of each state's 1 */
+    double *x, *old;          /* (SIZE) */
+    double *g, *solved_for;   /* signals, and those at which a steady solution in x holds */
     int solved;
     Band mass; /* the factors of the mass matrix, as they last were */
 } Engine;
@@ -59,6 +59,14 @@ static int factor_mass(Engine *e, const double *g, const double *x) {
     return factor_sum(q, MASSLESS ? LAG * WINDOW : 0, 1, &e->mass);
 }
 
+/* The modes nearest to each fixed field in the product q->mass, whose block has these factors. */
+static void project_fixed(const Equation *q, const Band *factors, double *modes) {
+    for (size_t k = 0; k < FIXED; k++) {
+        for (size_t i = 0; i < MODES; i++) modes[k * MODES + i] = q->mass[i * SIZE + k];
+        solve_band(factors, modes + k * MODES);
+    }
+}
+
 static Engine *build_engine(Instance *self) {
     Engine *e = (Engine *)take(self, 1, sizeof(Engine));
     Equation *q = &e->equation;
@@ -66,7 +74,8 @@ static Engine *build_engine(Instance *self) {
     new_equation(self, q), e->mass = new_band(self, MODES, MODES);
     e->stages.slopes = zeros(self, STAGES, SIZE), e->stages.g = zeros(self, SIGNAL_RESULTS, 1);
     e->stages.from = zeros(self, SIZE, 1), e->stages.end = zeros(self, SIZE, 1);
-    e->carry = zeros(self, FIXED, MODES), e->origin = zeros(self, MODES, 1);
+    e->carry = zeros(self, FIXED, MODES), e->takeover = zeros(self, FIXED, MODES);
+    e->origin = zeros(self, MODES, 1);
     e->unit = zeros(self, MODES, 1), e->x = zeros(self, SIZE, 1), e->old = zeros(self, SIZE, 1);
     e->g = zeros(self, SIGNAL_RESULTS, 1), e->solved_for = zeros(self, SIGNALS, 1);
     if (STEADY) return e;
@@ -77,14 +86,17 @@ static Engine *build_engine(Instance *self) {
     for (int k = LIFTS; k < FIXED; k++) q->initial[k] = e->g[FIXED_SIGNALS[k]];
     if (!factor_mass(e, e->g, q->initial))
         fail(self, "The mass matrix is singular or not finite at the initial value.");
-    for (size_t k = 0; k < FIXED; k++) {
-        for (size_t i = 0; i < MODES; i++) e->carry[k * MODES + i] = q->mass[i * SIZE + k];
-        solve_band(&e->mass, e->carry + k * MODES);
-        add(MODES, q->initial[k], e->carry + k * MODES, e->origin);
-    }
+    project_fixed(q, &e->mass, e->carry);
+    memset(q->mass, 0, sizeof(double) * MODES * SIZE);
+    for (size_t m = 0; m < MEMBERS; m++)
+        add(MODES * SIZE, 1, GRAMS + (m * SIZE + FIXED) * SIZE, q->mass);
+    if (!factor_sum(q, 0, 1, &q->factors)) fail(self, "The modes of this model are dependent.");
+    project_fixed(q, &q->factors, e->takeover);
+    multiply(1, FIXED, MODES, q->initial, e->takeover, e->origin);
     for (size_t i = 0; i < MODES; i++) {
         size_t member = MODE_MEMBERS[i], place = FIXED + i;
-        e->unit[i] = STATE_UNIT * RESPONSES[member] / sqrt(GRAMS[(member * SIZE + place) * SIZE + place]);
+        e->unit[i] =
+            STATE_UNIT * RESPONSES[member] / sqrt(GRAMS[(member * SIZE + place) * SIZE + place]);
         e->x[place] = 1;
         for (int k = 0; k < GAUGES.height; k++)
             e->unit[i] = fmin(e->unit[i], STATE_UNIT / fabs(row_times(&GAUGES, k, e->x)));
@@ -94,9 +106,13 @@ static Engine *build_engine(Instance *self) {
     return e;
 }
 
-/* Takes the state from the coordinates `old` to the signals e->g in an instant, from the guess e->x. */
+/* Takes the state from the coordinates `old` to the signals e->g in an instant. Newton's
+   method starts from the nearest field, since a term such as 300 / T is not finite at 0 K. */
 static void jump(Instance *self, const double *old, double t) {
     Engine *e = self->engine;
+    memcpy(e->x, old, sizeof(double) * SIZE), constrain(e->g, e->x);
+    for (size_t k = 0; k < FIXED; k++)
+        add(MODES, old[k] - e->x[k], e->takeover + k * MODES, e->x + FIXED);
     if (!newton(&e->equation, e->g, e->x, old, 1 / (JUMP_STEP * WINDOW)))
         fail(self, "The solution cannot be followed past t = %g, where the data jump.", t);
     store(e, e->x, self->state.x);
@@ -111,8 +127,7 @@ static void start_engine(Instance *self) {
     Engine *e = self->engine;
     State *s = &self->state;
     if (STEADY) return;
-    memset(s->x, 0, sizeof s->x);
-    signals_at(self, s->time, e->g), coordinates(e, s->x, e->g, e->x);
+    signals_at(self, s->time, e->g);
     jump(self, e->equation.initial, s->time);
     remember_inputs(self, s->time);
     s->step_size = FIRST_STEP;
@@ -155,7 +170,8 @@ static void engine_derivatives(Instance *self, double t, double *derivatives) {
         double late = fmin(t + DIFFERENCE * WINDOW, s->stretch_end);
         signals_at(self, early, e->g), constrain(e->g, e->x);
         signals_at(self, late, e->g), constrain(e->g, rates);
-        for (int k = 0; k < LIFTS; k++) rates[k] = late > early ? (rates[k] - e->x[k]) / (late - early) : 0;
+        for (int k = 0; k < LIFTS; k++)
+            rates[k] = late > early ? (rates[k] - e->x[k]) / (late - early) : 0;
     }
     signals_at(self, t, e->g), coordinates(e, s->x, e->g, e->x);
     for (size_t k = 0; k < LIFTS; k++) add(MODES, -rates[k], e->carry + k * MODES, rates + FIXED);
@@ -175,12 +191,16 @@ static void solve_steady(Instance *self, const double *g) {
         double distance = 0;
         for (int k = 0; k < PARAMETERS + INPUTS; k++) {
             const Variable *v = k < PARAMETERS ? PARAMETER_LIST + k : INPUT_LIST + (k - PARAMETERS);
-            double value = k < PARAMETERS ? self->state.parameters[k] : self->state.inputs[k - PARAMETERS];
+            double value =
+                k < PARAMETERS ? self->state.parameters[k] : self->state.inputs[k - PARAMETERS];
             double anchor = ANCHORS[a * (PARAMETERS + INPUTS) + k];
-            distance += pow(LOGARITHMIC[k] ? log(fmax(value, v->low) / anchor) / log(v->high / v->low)
-                                           : (value - anchor) / (v->high - v->low), 2);
+            distance +=
+                pow(LOGARITHMIC[k] ? log(fmax(value, v->low) / anchor) / log(v->high / v->low)
+                                   : (value - anchor) / (v->high - v->low),
+                    2);
         }
-        if (distance < least) least = distance, memcpy(e->x, GUESSES + a * SIZE, sizeof(double) * SIZE);
+        if (distance < least)
+            least = distance, memcpy(e->x, GUESSES + a * SIZE, sizeof(double) * SIZE);
     }
     if (!(e->solved = newton(&e->equation, g, e->x, e->old, 0)))
         fail(self, "Newton's method finds no steady solution at these parameters and inputs. There "

@@ -28,7 +28,8 @@ static Matrix assemble(Instance *self, const Matrix *terms, const double *weight
 }
 
 /* Factors the unknowns' block of stiffness + shift mass. */
-static Band factor_shifted(Instance *self, const Matrix *stiffness, const Matrix *mass, double shift) {
+static Band factor_shifted(Instance *self, const Matrix *stiffness, const Matrix *mass,
+                           double shift) {
     Band band = new_band(self, MODES, REACH);
     for (int i = 0; i < MODES; i++)
         for (size_t k = row_start(mass, i); k < row_start(mass, i + 1); k++) {

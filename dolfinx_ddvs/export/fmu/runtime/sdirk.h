@@ -20,12 +20,13 @@ static const double ERROR_WEIGHTS[STAGES] = {-3. / 16, -27. / 32, 25. / 32, 0, 1
 #define SAFETY 0.85
 #define MOST_GROWTH 4.0
 #define MOST_SHRINKAGE 0.1
-/* A step below this share of the time so far, or this many attempts, mean a solution that blows up. */
+/* A step below this share of the time so far, or this many attempts, mean a solution that blows up.
+ */
 #define SHORTEST_STEP 1e-15
 #define MOST_ATTEMPTS 1000000
 
 typedef struct {
-    double *slopes;          /* (STAGES, SIZE) */
+    double *slopes; /* (STAGES, SIZE) */
     double *from, *end, *g;
 } Stages;
 
@@ -39,7 +40,8 @@ static double attempt(Instance *self, Equation *q, Stages *s, const double *x, d
     for (size_t k = 0; k < STAGES; k++) {
         double size = INFINITY, before;
         memcpy(s->from, x, sizeof(double) * SIZE);
-        for (size_t j = 0; j < k; j++) add(SIZE, h * STAGE_WEIGHTS[k][j], s->slopes + j * SIZE, s->from);
+        for (size_t j = 0; j < k; j++)
+            add(SIZE, h * STAGE_WEIGHTS[k][j], s->slopes + j * SIZE, s->from);
         for (int i = 0; k && i < SIZE; i++) /* the guess is on the line through the last stage */
             s->end[i] = x[i] + (s->end[i] - x[i]) * STAGE_TIMES[k] / STAGE_TIMES[k - 1];
         signals_at(self, t + h * STAGE_TIMES[k], s->g), constrain(s->g, s->end);
@@ -53,7 +55,8 @@ static double attempt(Instance *self, Equation *q, Stages *s, const double *x, d
     }
     /* The step's own matrix damps the estimate in the stiff modes, as it does their true error. */
     memset(q->trial, 0, sizeof(double) * SIZE);
-    for (size_t k = 0; k < STAGES; k++) add(SIZE, h * ERROR_WEIGHTS[k], s->slopes + k * SIZE, q->trial);
+    for (size_t k = 0; k < STAGES; k++)
+        add(SIZE, h * ERROR_WEIGHTS[k], s->slopes + k * SIZE, q->trial);
     for (size_t i = 0; i < MODES; i++)
         q->change[FIXED + i] = inverse * dot(SIZE, q->mass + i * SIZE, q->trial);
     solve_band(&q->factors, q->change + FIXED);
@@ -67,14 +70,17 @@ static void integrate(Instance *self, Equation *q, Stages *s, double *x, double 
         double gap = t1 - t, shortest = SHORTEST_STEP * fmax(fabs(t), 1e-6 * WINDOW), error, change;
         double h = fmin(*wanted, LONGEST_STEP);
         if (!(h > shortest) || attempts > MOST_ATTEMPTS)
-            fail(self, "The solution cannot be followed past t = %g. It blows up there, as in "
-                       "thermal runaway, or a term is no longer finite.", t);
+            fail(self,
+                 "The solution cannot be followed past t = %g. It blows up there, as in "
+                 "thermal runaway, or a term is no longer finite.",
+                 t);
         h = gap <= 1.1 * h ? gap : fmin(h, gap / 2);
         while (h > 1e3 * shortest && signals_vary(self) &&
                (signal_flags(self, t, t + h) & (FEATURE | WAVE)))
             h /= 2;
         error = attempt(self, q, s, x, t, h);
-        change = isnan(error) ? 0.3 : fmin(MOST_GROWTH, fmax(MOST_SHRINKAGE, SAFETY / pow(error, 0.25)));
+        change =
+            isnan(error) ? 0.3 : fmin(MOST_GROWTH, fmax(MOST_SHRINKAGE, SAFETY / pow(error, 0.25)));
         /* A step that was cut short says nothing against a longer one. */
         *wanted = change >= 1 ? fmax(*wanted, h * change) : h * change;
         if (error <= 1) memcpy(x, s->end, sizeof(double) * SIZE), t = h == gap ? t1 : t + h;

@@ -66,6 +66,8 @@ static void next_switch(Instance *self, double t0, double t1, double *before, do
     self->budget = SEARCH_BUDGET;
     if (signals_vary(self)) bisect_switch(self, t0, t1, before, after);
     if (self->budget < 0)
-        warn(self, "A condition compares sides that are nearly equal after t = %g, so a short "
-                   "pulse may be missed there. Simplify the condition.", t0);
+        warn(self,
+             "A condition compares sides that are nearly equal after t = %g, so a short "
+             "pulse may be missed there. Simplify the condition.",
+             t0);
 }

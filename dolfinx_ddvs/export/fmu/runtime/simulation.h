@@ -13,8 +13,9 @@ static int outside(const Variable *v, double value) {
 }
 
 static void warn_of_range(Instance *self, const Variable *v, double value) {
-    warn(self, "%.200s = %g is outside [%g, %g]. A reduced model is accurate only in the ranges "
-               "that it was trained on: widen the range and reduce again.",
+    warn(self,
+         "%.200s = %g is outside [%g, %g]. A reduced model is accurate only in the ranges "
+         "that it was trained on: widen the range and reduce again.",
          v->name, value, v->low, v->high);
 }
 
@@ -28,8 +29,10 @@ static void check_ranges(Instance *self) {
         (TIMED ? s->time : s->time - s->start_time) > WINDOW * (1 + RANGE_SLACK)) {
         self->left_window = 1;
         if (!engine_lasts(self))
-            warn(self, "t = %g is past the %g for which this model was trained, so its accuracy "
-                       "is not known. Reduce again with a later t_end.", s->time, WINDOW);
+            warn(self,
+                 "t = %g is past the %g for which this model was trained, so its accuracy "
+                 "is not known. Reduce again with a later t_end.",
+                 s->time, WINDOW);
     }
 }
 
@@ -87,7 +90,8 @@ static double output_value(Instance *self, const Output *o) {
     const double *weights = self->results + SIGNALS + o->weights;
     double value;
     engine_readings(self, self->results, o, self->readings);
-    value = o->peak ? peak_value(self, o) : dot(o->count, weights, self->readings) + weights[o->count];
+    value =
+        o->peak ? peak_value(self, o) : dot(o->count, weights, self->readings) + weights[o->count];
     if (!isfinite(value))
         fail(self, "An output is not finite at t = %g. Check the parameters and the inputs.",
              self->state.time);
@@ -129,7 +133,8 @@ static void advance(Instance *self, double t1) {
     }
     for (int i = 0; i < STATES; i++)
         if (!isfinite(s->x[i]))
-            fail(self, "The solution is not finite at t = %g. Check the parameters and the inputs.", t1);
+            fail(self, "The solution is not finite at t = %g. Check the parameters and the inputs.",
+                 t1);
     for (int k = 0; k < INPUTS; k++) s->inputs[k] = input_at(self, k, t1);
     s->time = t1;
 }

@@ -9,9 +9,35 @@ typedef struct {
 } Matrix;
 
 typedef enum {
-    OP_ADD, OP_MUL, OP_SQUARE, OP_DIV, OP_POW, OP_ABS, OP_SQRT, OP_EXP, OP_LN, OP_SIN, OP_COS,
-    OP_TAN, OP_ASIN, OP_ACOS, OP_ATAN, OP_ATAN2, OP_SINH, OP_COSH, OP_TANH, OP_ERF, OP_MIN, OP_MAX,
-    OP_LT, OP_LE, OP_EQ, OP_AND, OP_OR, OP_NOT, OP_WHERE
+    OP_ADD,
+    OP_MUL,
+    OP_SQUARE,
+    OP_DIV,
+    OP_POW,
+    OP_ABS,
+    OP_SQRT,
+    OP_EXP,
+    OP_LN,
+    OP_SIN,
+    OP_COS,
+    OP_TAN,
+    OP_ASIN,
+    OP_ACOS,
+    OP_ATAN,
+    OP_ATAN2,
+    OP_SINH,
+    OP_COSH,
+    OP_TANH,
+    OP_ERF,
+    OP_MIN,
+    OP_MAX,
+    OP_LT,
+    OP_LE,
+    OP_EQ,
+    OP_AND,
+    OP_OR,
+    OP_NOT,
+    OP_WHERE
 } Operation;
 
 /* a, b and c are the rows of the arguments. Those that an operation lacks repeat a. */
