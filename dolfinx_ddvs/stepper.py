@@ -105,6 +105,10 @@ class Stepper:
     def __deepcopy__(self, memo: dict[int, Any]) -> Stepper:
         return self.copy()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """As for a model, a pickle holds no fields, since a function space cannot travel."""
+        return vars(self) | {"_fields": None, "_readers": {}}
+
     def _read(self, inputs: Mapping[str, Any]) -> Levels:
         levels = list(self._levels)
         try:

@@ -84,7 +84,7 @@ def _new_functions(first: fem.Function, count: int) -> list[fem.Function]:
 
     def copied() -> fem.Function:
         function = object.__new__(fem.Function)
-        vars(function).update(members)
+        function.__dict__ = members.copy()
         Counted.__init__(function, None, ufl.Coefficient)
         function._hash, function._repr = None, f"{text}{function._count})"
         function._cpp_object = made = kind(handle)

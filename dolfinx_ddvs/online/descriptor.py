@@ -10,7 +10,7 @@ derivative of a signal is left, so that boundary values may jump::
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -71,7 +71,7 @@ class Descriptor:
         modes' rows of ``C``, ``D`` and ``x0``. Its drive is zero.
         """
         count = self.data.loads.shape[2]
-        return self.respond(Drive(count, (), lambda times: np.zeros((1, count, len(times)))))
+        return self.respond(Drive(count, (), partial(_silence, count)))
 
     def matrices(self) -> Matrices:
         """The first sample's system in real numbers, without its eigenvectors' conditioning."""
@@ -96,3 +96,7 @@ class Descriptor:
             direct = np.vstack([direct[:fixed], -modes @ carried[:, :-1]])
         loads = data.loads[0] + stiffness @ carried[:, :-1]
         return Matrices(mass, -stiffness, loads, shapes, direct, carried[:, -1], initial)
+
+
+def _silence(count: int, times: Array) -> Array:
+    return np.zeros((1, count, len(times)))

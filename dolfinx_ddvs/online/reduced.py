@@ -12,6 +12,7 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.descriptor import Descriptor
 from dolfinx_ddvs.online.outputs import Output, PeakOutput, Stack
 from dolfinx_ddvs.signals.inputs import read_values
+from dolfinx_ddvs.symbolic.expressions import WithoutCaches
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 from dolfinx_ddvs.system.excitation import Excitation
 
@@ -115,7 +116,7 @@ class Training:
 
 
 @dataclass(frozen=True, eq=False)
-class Reduced:
+class Reduced(WithoutCaches):
     """All of a model that does not grow with the mesh."""
 
     parameters: ParameterSpace

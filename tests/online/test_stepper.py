@@ -1,11 +1,15 @@
 """Steps against solves, closed forms and bad input."""
 
 import copy
+import pickle
 import warnings
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
 import ufl
+from dolfinx import mesh
 
 import dolfinx_ddvs as ddvs
 from cases import examples
@@ -34,10 +38,13 @@ def test_uneven_steps_reproduce_one_solve(rich, rich_model):
 def test_a_restart_and_its_copies_go_on_alone(rich_model):
     solution = rich_model.solve(VALUES | {"power": ([0, 0.4, 1], [0, 5, 5])})
     stepper = solution.stepper(0.4)
-    twins = stepper.copy(), copy.deepcopy(stepper)
+    stepper.output("hot")
+    twins = stepper.copy(), copy.deepcopy(stepper), pickle.loads(pickle.dumps(stepper))
     twins[0].step(0.3, {"power": 0})
     stepper.step(0.3)
     twins[1].step(0.3)
+    twins[2].step(0.3)
+    assert twins[2].output("work") == pytest.approx(stepper.output("work"), rel=1e-13)
     assert stepper.output("hot") == twins[1].output("hot") > twins[0].output("hot")
     assert stepper.output("hot") == pytest.approx(solution.output("hot", 0.7), abs=1e-9)
 
@@ -69,6 +76,25 @@ def test_a_solution_that_has_settled_goes_on_with_no_warning():
     stepper = model.stepper({"q": 2})
     stepper.step(1e6)
     assert stepper.output("heat") == pytest.approx(0.1)
+
+
+def test_training_checks_a_slow_part_up_to_its_steady_state():
+    """A rod in kelvin whose time constant is up to ten windows."""
+    s = examples.Setting(mesh.create_unit_interval(MPI.COMM_WORLD, 30))
+    h, power = s.parameter("h", 0.05, 0.5), ddvs.Input(s.msh, "power", 0, 5)
+    a = s.diffusion * s.dx + h * s.product * ufl.ds
+    L = s.load(power) * s.dx(1) + s.load(293 * h) * ufl.ds
+    problem = s.case(a, L, u0=293.0, outputs={"hot": ddvs.Peak()}).problem()
+    model, values = ddvs.reduce(problem, 1e-3, atol=0.01), {"h": 0.06, "power": 5}
+    stepper = model.stepper(values)
+    stepper.step(1e4)
+    steady = s.case(a, L, t_end=None, outputs={"hot": ddvs.Peak()}).problem().solve(values)
+    assert stepper.output("hot") == pytest.approx(steady.output("hot"), abs=0.01)
+
+    with pytest.warns(ddvs.ToleranceWarning):
+        poor = ddvs.reduce(problem, atol=1e-4, max_modes=1)
+    with pytest.warns(ddvs.ExtrapolationWarning, match="passed t_end"):
+        poor.stepper(values).step(2.0)
 
 
 @pytest.mark.parametrize(
