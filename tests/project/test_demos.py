@@ -61,6 +61,15 @@ def test_the_calibration_finds_the_truth_within_its_error_bars(run):
     assert (abs(misses) < 3 * demo["spreads"]).all() and (demo["spreads"] < 0.2).all()
 
 
+def test_the_thermostat_holds_its_band_on_a_better_board(run):
+    demo, _ = run("thermostat")
+    assert demo["peak"](demo["best"])[0] < demo["peak"](demo["even"])[0] - 10
+    late = demo["late"]
+    assert abs(demo["sensor"][late] - demo["LIMIT"]).max() < 1.5 * demo["BAND"]
+    assert demo["loss"][late].mean() == pytest.approx(demo["watts"][late].mean(), rel=0.01)
+    assert demo["gap"] < 0.05
+
+
 @pytest.mark.parametrize(("name", "value"), [("speed", 0.9), ("t", 0.3)])
 def test_a_slider_changes_the_picture(name, value, run):
     demo, _ = run("sliders")
