@@ -26,6 +26,7 @@ from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
 from dolfinx_ddvs.offline.ddvs.stages import Batch, Decomposition, WholeDomain
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
 from dolfinx_ddvs.offline.snapshots import Snapshot
+from dolfinx_ddvs.online.reduced import Curve
 from dolfinx_ddvs.progress import Meter
 
 logger = logging.getLogger(__name__)
@@ -102,6 +103,9 @@ class SeparatingContext(Context):
             where = "one training point" if points == 1 else f"{points} training points"
             lines.append(f"{where}, {count} frequencies up to {self._highest:.2g}")
         return tuple(lines)
+
+    def curves(self) -> tuple[Curve, ...]:
+        return self._stages.curves()
 
     def material(self, snapshot: Snapshot) -> Snapshot:
         """The paper's solution at the point of ``snapshot``, which only checks it."""

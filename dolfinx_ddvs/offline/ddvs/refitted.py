@@ -64,14 +64,14 @@ class Systems:
 
 
 class Expansion:
-    """The modes of one unknown ``(rows, width)``. ``terms`` counts the samples that gave some.
+    """The modes of one unknown ``(rows, width)``. ``errors`` has the relative size of each term.
 
     Modes are orthonormal, and residuals are measured, with each row scaled by the root of its size
     in the operator, so that units and materials do not weigh on the choice. Collective.
     """
 
     def __init__(self, layout: Layout, width: int = 1) -> None:
-        self.layout, self.width, self.terms = layout, width, 0
+        self.layout, self.width, self.errors = layout, width, list[float]()
         enough = max(FEWEST_PROBES, PROBED_ENTRIES // max(layout.global_size, 1))
         self._is_mixed = width > 2 * enough
         self._probes = enough if self._is_mixed else width
@@ -86,6 +86,11 @@ class Expansion:
     @property
     def size(self) -> int:
         return self._space.size
+
+    @property
+    def terms(self) -> int:
+        """The number of samples that gave modes."""
+        return len(self.errors)
 
     @property
     def modes(self) -> Array:
@@ -184,15 +189,18 @@ class Expansion:
         sizes = np.sqrt(self._dot(parts, parts).diagonal().reshape(2, k).sum(axis=0))
         errors, before = parts / np.tile(np.where(sizes > 0, sizes, 1), 2), self.size
         # A Gram matrix resolves half the digits, so what the first pass leaves gets a second.
+        largest = 0.0
         for _ in range(2):
             errors = self._space.remainder(errors)
             squares, vectors = np.linalg.eigh(self._dot(errors, errors))
+            largest = max(largest, float(squares[-1]))
             keep = squares > max((NEGLIGIBLE * tol) ** 2, 1e-12 * squares[-1])
             if keep.any():
                 self._space.extend(errors @ vectors[:, keep])
             if 1e-12 * squares[-1] < (NEGLIGIBLE * tol) ** 2 or keep.all():
                 break
-        self.terms += self.size > before
+        if self.size > before:
+            self.errors.append(largest**0.5)
         zeta = self._dot(self._space.vectors, parts)
         return zeta[:, :k] + 1j * zeta[:, k:]
 

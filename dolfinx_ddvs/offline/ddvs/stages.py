@@ -23,6 +23,7 @@ from dolfinx_ddvs.offline.ddvs.refitted import Expansion, Systems, mixed
 from dolfinx_ddvs.offline.ddvs.schur import affine_load, affine_schur
 from dolfinx_ddvs.offline.ddvs.separation import Equation
 from dolfinx_ddvs.offline.ddvs.subdomains import Subdomain, split
+from dolfinx_ddvs.online.reduced import Curve
 from dolfinx_ddvs.system.parallel import Layout
 
 EXPECTED_MODES = 30
@@ -88,6 +89,9 @@ class WholeDomain:
 
     def describe(self) -> list[str]:
         return [f"{self._expansion.terms} terms on the whole domain"]
+
+    def curves(self) -> tuple[Curve, ...]:
+        return (_curve("on the whole domain", self._expansion),)
 
 
 @dataclass(frozen=True, eq=False)
@@ -246,6 +250,17 @@ class Decomposition:
             where = " at some points" if self._affine_points else ""
             lines.append(f"the Schur complement was applied by solves{where}")
         return lines
+
+    def curves(self) -> tuple[Curve, ...]:
+        """The relative size of each term, on the interface and in each subdomain."""
+        runs = [(f"in {part.blocks.name}", part.interior) for part in self._parts]
+        return tuple(
+            _curve(*each) for each in [("on the interface", self._trace), *runs] if each[1].terms
+        )
+
+
+def _curve(where: str, run: Expansion) -> Curve:
+    return Curve(f"size of each term {where}", 1 + np.arange(run.terms), np.array(run.errors))
 
 
 def _assembled(size: int, parts: list[tuple[Array, Array]]) -> list[Any]:

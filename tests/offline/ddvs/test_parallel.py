@@ -11,7 +11,7 @@ import ufl
 
 import dolfinx_ddvs as ddvs
 from cases import examples
-from dolfinx_ddvs.offline.ddvs import scope
+from dolfinx_ddvs.offline.ddvs import refitted, scope
 
 TIMES = [0.0, 0.4, 0.7]
 
@@ -42,10 +42,22 @@ def main():
 
     with pytest.raises(ValueError, match="u0"):
         ddvs.reduce(problem(world, u0=1.0), method=method)
+    # With few probes, this small X is tested on mixes of its columns, as a large one is.
+    refitted.PROBED_ENTRIES = 0
+    assert "by solves" not in str(check_with_no_settings(spread, whole))
     if world.rank == 1:
         scope.available_memory = lambda: 1e3
     with pytest.raises(ValueError, match="dense X"):
         ddvs.reduce(spread, method=ddvs.FTDDVS(45, 30))
+    assert "by solves" in str(check_with_no_settings(spread, whole))
+
+
+def check_with_no_settings(spread, whole):
+    model, times = ddvs.reduce(spread, 1e-2, method=ddvs.FTDDVS()), np.linspace(0, 1, 21)
+    found, expected = (each.solve({}).output("heat", times) for each in (model, whole))
+    assert np.linalg.norm(found - expected) < 1e-2 * np.linalg.norm(expected)
+    assert len(set(MPI.COMM_WORLD.allgather((found.tobytes(), model._training.sizes)))) == 1
+    return model
 
 
 @pytest.mark.mpiexec
