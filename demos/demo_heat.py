@@ -7,8 +7,9 @@ On the unit square, for 0 < t <= 1, with u = 0 at t = 0 and on the boundary:
 The source f is chosen so that u = t / (pi (1 + t^2)) sin(pi x) sin(pi y) for all k1 and k2. This
 is the first example in the paper by Ba, Chen, Chen and Li (see CITATION.cff).
 
-The demo states the problem, reduces it, solves it for one point and for 10,000, and measures the
-error. It writes out/heat.png and out/heat.xdmf. With --small it runs on a coarse mesh.
+The demo states the problem and reduces it with the paper's DD-VS. It solves that model for one
+point and for 10,000, measures its error, and sets the default method beside it.
+It writes out/heat.png and out/heat.xdmf. With --small it runs on a coarse mesh.
 """
 
 import sys
@@ -25,6 +26,12 @@ import dolfinx_ddvs as ddvs
 
 N = 8 if "--small" in sys.argv else 50
 TOL = 1e-5
+
+
+def timed(job):
+    start = time.perf_counter()
+    return job(), time.perf_counter() - start
+
 
 # The mesh, its tags, the space and the boundary condition are ordinary DOLFINx.
 msh = mesh.create_unit_square(MPI.COMM_WORLD, N, N)
@@ -60,8 +67,9 @@ problem = ddvs.Problem(
 )
 print(problem)
 
-# Offline: the one step whose cost grows with the mesh.
-model = ddvs.reduce(problem, tol=TOL)
+# Offline: the one step whose cost grows with the mesh. FTDDVS() picks its own frequencies,
+# training points and term counts.
+model, offline = timed(lambda: ddvs.reduce(problem, tol=TOL, method=ddvs.FTDDVS()))
 print(model)
 
 # Online: a solution gives a Function at any time, a file for ParaView and a picture.
@@ -73,9 +81,7 @@ solution.plot(1.0, screenshot="out/heat.png")
 
 # Many points are solved together, and an output never touches the mesh.
 samples = model.sample(10_000)
-start = time.perf_counter()
-heat = model.sweep(samples).output("heat", times)
-seconds = time.perf_counter() - start
+heat, seconds = timed(lambda: model.sweep(samples).output("heat", times))
 print(f"{len(heat)} trajectories of {len(times)} times each took {seconds:.2f} s.")
 
 # Against the closed form, the mesh's error dominates. Against the full-order solution, only the
@@ -86,3 +92,14 @@ gap = msh.comm.allreduce(abs(uh.x.array - exact.x.array).max(), MPI.MAX) * 2 * n
 print(f"At t = 1 the nodal values are within {gap:.1e} of the closed form, relative to its peak.")
 report = model.validate(problem, n=3)
 print(report)
+
+# With no method, the modes come from solves at real shifts, which trains faster.
+default, default_offline = timed(lambda: ddvs.reduce(problem, tol=TOL))
+_, default_seconds = timed(lambda: default.sweep(samples).output("heat", times))
+default_report = default.validate(problem, n=3)
+print(f"\n{'':14}{'modes':>6}{'offline':>10}{'10,000 solves':>15}{'true error':>12}")
+for name, size, training, online, error in [
+    ("paper's DD-VS", model.size, offline, seconds, report.max_error),
+    ("default", default.size, default_offline, default_seconds, default_report.max_error),
+]:
+    print(f"{name:14}{size:6}{training:8.2f} s{online:13.2f} s{error:12.1e}")
