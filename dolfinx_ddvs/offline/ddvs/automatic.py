@@ -21,7 +21,8 @@ from dolfinx_ddvs.linalg.gram_schmidt import Subspace
 from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.checks import responses
 from dolfinx_ddvs.offline.context import Context
-from dolfinx_ddvs.offline.ddvs.frequency import FrequencyOperator, solve_small
+from dolfinx_ddvs.offline.ddvs.complex_solves import ComplexSolver
+from dolfinx_ddvs.offline.ddvs.frequency import FrequencyOperator
 from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
 from dolfinx_ddvs.offline.ddvs.stages import Batch, Decomposition, WholeDomain
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
@@ -33,6 +34,8 @@ logger = logging.getLogger(__name__)
 
 RESIDUAL, LEAST_RESIDUAL = 4e-2, 1e-13
 """The tolerance of Algorithm 1 at first, as a share of the resolution, and its floor, rounding."""
+SOLVES = 0.03
+"""The share of that tolerance for a solve that iterates, so that its error becomes no mode."""
 LOOSENING, LOOSEST = 0.5, 1e-2
 """The power of a bounded signal falls with frequency, so the tolerance may rise as this power of
 it, up to the second number. Inputs and ``atol`` ask for all frequencies alike."""
@@ -75,16 +78,9 @@ class SeparatingContext(Context):
         meter: Meter,
     ) -> None:
         super().__init__(full_order, goal, seed, meter)
-        options = self.operators.system.petsc_options
-        chosen = {key.lstrip("-"): value for key, value in options.items()}
-        # An iterative solver that suits the real, definite systems does not suit the complex ones.
-        direct = chosen.get("pc_type", "lu") in ("lu", "cholesky")
-        direct &= chosen.get("ksp_type", "preonly") == "preonly"
+        self._solver = ComplexSolver()
         self._problem = FrequencyOperator(
-            self.operators,
-            options if direct else {},
-            lambda: meter.step("complex solves"),
-            solve_small,
+            self.operators, lambda: meter.step("complex solves"), self._solver
         )
         self._method = type(method).__name__
         self._stages = (Decomposition if isinstance(method, FTDDVS) else WholeDomain)(self._problem)
@@ -205,6 +201,7 @@ class SeparatingContext(Context):
         return np.minimum(tol * (frequencies.imag * system.t_end) ** LOOSENING, LOOSEST)
 
     def _separated(self, batch: Batch, by_solves: bool) -> Array:
+        self._solver.accuracy = SOLVES * float(batch.tol.min())
         if isinstance(self._stages, Decomposition):
             try:
                 return self._stages.solve(batch, by_solves)

@@ -2,29 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.operators import Operators
-from dolfinx_ddvs.fom.solver import SingularError, Solver
 from dolfinx_ddvs.offline.ddvs.affine import Samples, SeparatedTerm, combine, negated_product
+from dolfinx_ddvs.offline.ddvs.complex_solves import solve_once
 from dolfinx_ddvs.offline.ddvs.separation import Equation
 from dolfinx_ddvs.online.ddvs.factors import FIRST_ROW, DataFactors
 from dolfinx_ddvs.online.ddvs.transforms import Signal
 from dolfinx_ddvs.symbolic.expressions import Coefficients
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.parallel import Layout
-
-PIVOT_THRESHOLD = 0.1
-"""A diagonal entry of this share of its column's largest is kept as the pivot."""
-SMALL = 3000
-"""Up to this many unknowns, setting up PETSc's solver takes longer than SuperLU's whole solve."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +60,11 @@ class FrequencyOperator:
     def __init__(
         self,
         operators: Operators,
-        options: Mapping[str, Any],
         on_solve: Callable[[], Any] = lambda: None,
-        solve: Callable[..., Array] | None = None,
+        solve: Callable[..., Array] = solve_once,
     ) -> None:
-        self.system, self.operators, self._solve = operators.system, operators, solve or solve_once
-        self.solves, self._on_solve, self._options = 0, on_solve, options
+        self.system, self.operators, self._solve = operators.system, operators, solve
+        self.solves, self._on_solve = 0, on_solve
         self.load: list[SeparatedTerm] = []
 
         shape = (operators.layout.size,) * 2
@@ -92,8 +85,8 @@ class FrequencyOperator:
         operator: Sequence[SeparatedTerm],
         load: Sequence[SeparatedTerm],
     ) -> Equation:
-        """An equation on a part of the mesh, solved with the given solver options."""
-        symmetric, options = self.operators.symmetric, self._options
+        """An equation on a part of the mesh, solved with the problem's own solver options."""
+        symmetric, options = self.operators.symmetric, self.system.petsc_options
 
         def solve(matrix: Any, loads: Array) -> Array:
             self.count_solve()
@@ -118,7 +111,7 @@ class FrequencyProblem(FrequencyOperator):
     def __init__(
         self, system: AffineSystem, extension: str, on_solve: Callable[[], Any] = lambda: None
     ) -> None:
-        super().__init__(Operators(system), system.petsc_options, on_solve)
+        super().__init__(Operators(system), on_solve)
         self.data = data = _data_factors(system, extension)
         vectors = np.hstack([system.loads.vectors.toarray(), system.lifts.vectors.toarray()])
         sources = [
@@ -143,31 +136,6 @@ class FrequencyProblem(FrequencyOperator):
                 matrix = combine(equation.operator, weights)
                 spectrum[free.rows, k] = equation.solve(matrix, loads[:, k])
         return spectrum
-
-
-def solve_once(layout: Layout, matrix: sparse.csr_array, loads: Array, **settings: Any) -> Array:
-    """Factor ``matrix`` on all its rows, solve, and free the factors."""
-    solver = Solver(layout, matrix, np.ones(layout.size, bool), **settings)
-    fields = solver.solve(loads)
-    solver.destroy()
-    return fields
-
-
-def solve_small(layout: Layout, matrix: Any, loads: Array, **settings: Any) -> Array:
-    """As `solve_once`, but a small system on one rank goes to SuperLU, in complex arithmetic."""
-    if layout.comm.size > 1 or layout.size > SMALL or settings.get("options"):
-        return solve_once(layout, matrix, loads, **settings)
-    try:
-        # Finite element matrices have a symmetric pattern, which this ordering makes use of.
-        factors = splu(
-            sparse.csc_array(matrix),
-            "MMD_AT_PLUS_A",
-            PIVOT_THRESHOLD,
-            options={"SymmetricMode": True},
-        )
-        return np.asarray(factors.solve(loads))
-    except RuntimeError as error:
-        raise SingularError("The matrix is singular: it has a zero pivot.") from error
 
 
 def _data_factors(system: AffineSystem, extension: str) -> DataFactors:

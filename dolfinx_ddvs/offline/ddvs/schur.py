@@ -14,7 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.offline.ddvs.affine import SeparatedTerm, negated_product
-from dolfinx_ddvs.offline.ddvs.frequency import FrequencyOperator, Unknowns, solve_once
+from dolfinx_ddvs.offline.ddvs.complex_solves import solve_once
+from dolfinx_ddvs.offline.ddvs.frequency import FrequencyOperator, Unknowns
 from dolfinx_ddvs.offline.ddvs.separation import Equation
 from dolfinx_ddvs.offline.ddvs.subdomains import Subdomain, selection
 from dolfinx_ddvs.system.parallel import Layout

@@ -18,7 +18,8 @@ from scipy import sparse
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.offline.ddvs import scope
 from dolfinx_ddvs.offline.ddvs.affine import Samples, SeparatedTerm
-from dolfinx_ddvs.offline.ddvs.frequency import FrequencyOperator, solve_small
+from dolfinx_ddvs.offline.ddvs.complex_solves import ComplexSolver
+from dolfinx_ddvs.offline.ddvs.frequency import FrequencyOperator
 from dolfinx_ddvs.offline.ddvs.refitted import Expansion, Systems, mixed
 from dolfinx_ddvs.offline.ddvs.schur import affine_load, affine_schur
 from dolfinx_ddvs.offline.ddvs.separation import Equation
@@ -161,7 +162,7 @@ class Decomposition:
         matrices = _assembled(layout.size, entries)
         # S has a term for each product of modes and blocks, so its sum at a sample is far smaller.
         weights = np.vstack([np.eye(batch.count), 1j * np.diag(batch.factors.imag.any(axis=0))])
-        systems = Systems(matrices, weights, load[:, None], None, partial(solve_small, layout))
+        systems = Systems(matrices, weights, load[:, None], None, partial(ComplexSolver(), layout))
         self._affine_points += 1
         return self._trace.expand(self._trace.fit(systems, batch.tol))
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 from mpi4py import MPI
 
@@ -11,14 +11,15 @@ import numpy as np
 import pytest
 import ufl
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 import dolfinx_ddvs as ddvs
 from cases import examples
 from cases.reference import TimeLoop, unseen
 from dolfinx_ddvs.offline.context import Context
-from dolfinx_ddvs.offline.ddvs import scope, stages
+from dolfinx_ddvs.offline.ddvs import complex_solves, scope, stages
 from dolfinx_ddvs.offline.ddvs.automatic import SeparatingContext
-from dolfinx_ddvs.offline.ddvs.frequency import solve_small
+from dolfinx_ddvs.offline.ddvs.complex_solves import ComplexSolver
 from dolfinx_ddvs.offline.ddvs.refitted import Expansion, Systems
 from dolfinx_ddvs.system.parallel import Layout
 from tests.offline.test_accuracy import solved
@@ -203,7 +204,7 @@ def test_a_refitted_run_solves_new_samples_with_few_more_terms(width):
     operator = [sparse.csr_array(laplacian), sparse.eye_array(size, format="csr")]
     loads, expansion = random.standard_normal((size, width, 1)), Expansion(layout, width)
     systems = Systems(
-        operator, np.ones((2, 1)), loads, np.ones((1, 30, 1)), lambda *x: solve_small(layout, *x)
+        operator, np.ones((2, 1)), loads, np.ones((1, 30, 1)), partial(ComplexSolver(), layout)
     )
     counts = []
     for omegas in np.geomspace(1e-2, 1e2, 30), 10 ** random.uniform(-2, 2, 30):
@@ -215,3 +216,21 @@ def test_a_refitted_run_solves_new_samples_with_few_more_terms(width):
             found = np.tensordot(zeta[:, n, 0], expansion.modes, 1)
             assert np.linalg.norm(found - exact) < 1e-6 * np.linalg.norm(exact)
     assert counts[0] < 20 and counts[1] <= counts[0] + 2
+
+
+@pytest.mark.parametrize(("shift", "iterates"), [(0.1j, True), (50j, True), (-2 + 0.01j, False)])
+def test_a_large_complex_system_is_solved_through_a_real_one_if_definite(
+    shift, iterates, monkeypatch
+):
+    size, direct, solve_once = 200, [], complex_solves.solve_once
+    monkeypatch.setattr(complex_solves, "SMALL", 0)
+    monkeypatch.setattr(complex_solves, "COMPLEX_BUILD", False)
+    monkeypatch.setattr(
+        complex_solves, "solve_once", lambda *a, **k: direct.append(1) or solve_once(*a, **k)
+    )
+    matrix = sparse.diags_array([-1, 2 + shift, -1], offsets=[-1, 0, 1], shape=(size, size)).tocsr()
+    loads = np.random.default_rng(0).standard_normal((size, 2)) * [1, 1e-9j]
+    found = ComplexSolver(1e-9)(Layout(MPI.COMM_SELF, size, np.zeros(0, int)), matrix, loads, True)
+    exact = spsolve(matrix, loads)
+    assert (np.linalg.norm(found - exact, axis=0) < 1e-8 * np.linalg.norm(exact, axis=0)).all()
+    assert bool(direct) != iterates

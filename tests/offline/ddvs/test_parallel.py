@@ -11,7 +11,7 @@ import ufl
 
 import dolfinx_ddvs as ddvs
 from cases import examples
-from dolfinx_ddvs.offline.ddvs import refitted, scope
+from dolfinx_ddvs.offline.ddvs import complex_solves, refitted, scope
 
 TIMES = [0.0, 0.4, 0.7]
 
@@ -49,6 +49,7 @@ def main():
         scope.available_memory = lambda: 1e3
     with pytest.raises(ValueError, match="dense X"):
         ddvs.reduce(spread, method=ddvs.FTDDVS(45, 30))
+    complex_solves.SMALL = 40  # the whole domain then iterates, as a large one does
     assert "by solves" in str(check_with_no_settings(spread, whole))
 
 
