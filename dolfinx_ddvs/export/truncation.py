@@ -11,7 +11,7 @@ at most ``s`` times the total variation of the error of its step response.
 from __future__ import annotations
 
 from bisect import bisect_left
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
@@ -97,14 +97,16 @@ def truncate(
     if count > min(len(left), len(T) - 1):
         return system
     constants, shapes = cut(count)
-    rates, reached, start = -np.linalg.inv(constants), left[:count] @ steady, left[:count] @ rest.x0
+    constants, modes = _sparse(constants)
+    rates, shapes, into = -inverse(constants), shapes @ modes, np.linalg.solve(modes, left[:count])
+    reached, start = into @ steady, into @ rest.x0
     # The dropped states' share of each steady response would be feedthrough, and so make an
     # algebraic loop with a controller. Leaving it out shifts the error by a constant that is
     # counted above. A signal that stays away from zero needs it, or its base would magnify that.
     direct = (rest.C @ steady - shapes @ reached) * (levels.bases != 0)
     if constant is not None:
         direct[:, constant] += rest.C @ rest.x0 - shapes @ start - direct @ levels.bases
-    kept = _sparse(Realisation(rates, -rates @ reached, shapes, rest.D + direct, start))
+    kept = Realisation(rates, -rates @ reached, shapes, rest.D + direct, start)
     return Realisation(
         linalg.block_diag(slow.A, kept.A),
         np.vstack([slow.B, kept.B]),
@@ -172,13 +174,11 @@ def _gramian_root(T: Array, columns: Array) -> Array:
     return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
-def _sparse(system: Realisation) -> Realisation:
-    """The system in its real modes, slowest first, or in Schur form if those nearly coincide."""
-    values, vectors = np.linalg.eig(system.A)
-    if np.linalg.cond(vectors) < DIAGONALISABLE:
-        order = np.argsort(abs(values), kind="stable")  # conjugates stay side by side
-        A, Q = linalg.cdf2rdf(values[order], vectors[:, order])
-    else:
-        A, Q = linalg.schur(system.A)
-    B, x0 = np.linalg.solve(Q, system.B), np.linalg.solve(Q, system.x0)
-    return replace(system, A=A, B=B, C=system.C @ Q, x0=x0)
+def _sparse(T: Array) -> tuple[Array, Array]:
+    """``T`` in its real modes, slowest first, or in Schur form if those nearly coincide; and the
+    basis. Rounding in the inverse, ``A``, would spoil the slow modes of a stiff system."""
+    values, vectors = np.linalg.eig(T)
+    if np.linalg.cond(vectors) >= DIAGONALISABLE:
+        return linalg.schur(T)
+    order = np.argsort(-abs(values), kind="stable")  # conjugates stay side by side
+    return linalg.cdf2rdf(values[order], vectors[:, order])

@@ -103,6 +103,19 @@ def test_a_cut_holds_under_switching_in_kelvin(slowest, coupled):
     assert abs(outputs(cut, [1.0], [[0, 0, 1]]) - C @ x0).max() < 1e-4
 
 
+def test_a_tight_cut_of_a_stiff_part_keeps_its_slow_modes_exact():
+    """The air is an input here, so that the states are large and 293 K magnifies their rounding."""
+    rates, shares = np.geomspace(1, 1e12, 60), np.geomspace(1, 1e-4, 60)
+    steady = np.column_stack([np.ones(60), np.cos(np.arange(60))])
+    C, x0 = np.array([shares, shares * np.sin(np.arange(60))]), np.full(60, 293.0)
+    system = Realisation(-np.diag(rates), rates[:, None] * steady, C, np.zeros((2, 2)), x0)
+    levels = Levels(np.array([293.0, 0.0]), np.ones(2), np.ones(2), np.ones(2, bool))
+    cut, w = truncate(system, levels, None, 1.0, Allowance(1e-5, np.full(2, np.inf))), [294, 1]
+    assert len(cut.A) < 60
+    found = cut.D @ w - cut.C @ np.linalg.solve(cut.A, cut.B @ w)
+    np.testing.assert_allclose(found, C @ steady @ w, rtol=0, atol=1e-5)
+
+
 @pytest.mark.parametrize("symmetric", [True, False])
 def test_unknowns_with_no_mass_become_feedthrough(symmetric):
     s, a = kinds.two_materials(4)
