@@ -112,6 +112,11 @@ class Context:
         """What modes are made from at the point of a converged solve: here, that solve."""
         return snapshot
 
+    def tighten(self, factor: float) -> None:
+        """Resolve the snapshots from now on ``factor`` times more finely."""
+        self.resolution /= factor
+        self._accuracy = max(self._accuracy / factor, budget.BEST_ACCURACY)
+
     def is_new(self, point: Array) -> bool:
         return not any((point == each).all() for each in self.visited)
 

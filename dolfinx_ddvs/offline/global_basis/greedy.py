@@ -102,7 +102,7 @@ class Greedy:
         context, modes = self.context, self.space.projection.modes
         errors = self._errors(snapshot)
         share = float(context.goal.share(errors))
-        if share > budget.ENRICHMENT:
+        if share > self.share * budget.ENRICHMENT / budget.RICH["compact"]:
             self._enrich(snapshot)
         # What tol asks of the modes is known. What an output or a member asks is found by trial.
         unsure = context.goal.atol or context.operators.members.count > 1
@@ -121,7 +121,7 @@ class Greedy:
     def tighten(self, factor: float) -> None:
         """Ask for errors ``factor`` times smaller when the loop is run again."""
         self.share /= factor
-        self.context.resolution /= factor
+        self.context.tighten(factor)
         self._passes = 0
 
     def _errors(self, snapshot: Snapshot) -> Array:

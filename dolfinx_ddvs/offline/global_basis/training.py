@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import replace
 from itertools import islice
 
@@ -23,10 +24,20 @@ from dolfinx_ddvs.online.estimate import HierarchicalEstimator
 from dolfinx_ddvs.online.reduced import Curve
 from dolfinx_ddvs.system.basis import Basis
 
+logger = logging.getLogger(__name__)
+
 MOST_COMPRESSIONS = 3
 VERIFIED = 2
 """The model's hardest points get full-order solves: the rich space is most in doubt there too. One
 is enough if it passes with room to spare."""
+SHARPNESS_POINTS = 3
+SHARP, LOOSE, HOPELESS = 1.2, 5.0, 300.0
+"""If the median bound is more than the second times the model's distance from the
+rich one, the rich space grows to bring it to the first. Past the third, as with coefficients over
+many decades, no affordable space would."""
+GROWTH, MOST_RESIDUALS = 1.8, 1800
+"""It may grow by this factor, if its modes times the terms are so few: the bound costs their
+cube."""
 
 
 class CompactTraining:
@@ -101,6 +112,8 @@ class CompactTraining:
             count = min(count + 1 + count // 10, most)
             rom, basis, seen = self._checked(compression.ordering[:, :count], None)
         estimator = self._estimator(compression.ordering, rom, certify)
+        if self._enriched_for_bound(estimator, rom):
+            estimator = self._estimator(compression.ordering, rom, certify)
         sizes, checked = zip(*greedy.checks, strict=True)
         shown = context.goal.shown(context.goal.share(np.array(checked)))
         return Trained(
@@ -129,6 +142,30 @@ class CompactTraining:
         )
         errors = [each.errors(context.operators, basis, rom) for each in context.taken]
         return rom, basis, np.max(errors, axis=0)
+
+    def _enriched_for_bound(self, estimator: HierarchicalEstimator, rom: CompactSystem) -> bool:
+        """Enrich the rich space if its residual makes the bound loose, and that can be mended."""
+        context, modes = self.context, self.greedy.space.projection.modes
+        residuals = modes * (context.operators.terms.count - 1)
+        if estimator.bound is None or context.goal.tol is None or self.obstacle or self.max_modes:
+            return False
+        if residuals > MOST_RESIDUALS or not len(context.operators.system.parameters):
+            return False
+        steps = dict.fromkeys(rom.excitation.signals.inputs, 1.0)
+        points = np.vstack(
+            [draw(SHARPNESS_POINTS) for draw in (context.sampler.even, context.sampler.fresh)]
+        )
+        proven, gaps = (
+            np.array([each.estimate(rom, point, steps) for point in points])
+            for each in (estimator, replace(estimator, bound=None))
+        )
+        looseness = context.operators.layout.max(np.median(proven / np.maximum(gaps, 1e-300)))
+        logger.info("The bound is %.1f times the distance from the rich model.", looseness)
+        if not LOOSE < looseness < HOPELESS:
+            return False
+        self.greedy.tighten(looseness / SHARP)
+        self.greedy.run(int(GROWTH * modes))
+        return True
 
     def _estimator(
         self, ordering: Array, rom: CompactSystem, certify: bool

@@ -63,6 +63,10 @@ class Sampler:
         """New points, as `spread_points` draws them."""
         return spread_points(self._space, self._random, count)
 
+    def even(self, count: int) -> Array:
+        """Points that are drawn as users' own samples are."""
+        return self._space.from_unit(self._random.random((count, len(self._space))))
+
     def near(self, points: Array, count: int) -> Array:
         """Neighbours of ``points``, moved part of the way to a fresh one in some directions."""
         starts = points[np.arange(count) % len(points)]
