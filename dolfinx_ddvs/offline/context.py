@@ -21,6 +21,7 @@ from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign, time_scal
 from dolfinx_ddvs.offline.sampling.watched_nodes import WatchedNodes
 from dolfinx_ddvs.offline.snapshots import Snapshot
 from dolfinx_ddvs.online.norms import FieldNorm
+from dolfinx_ddvs.online.reduced import Curve
 from dolfinx_ddvs.progress import Meter
 from dolfinx_ddvs.system.basis import Basis
 
@@ -106,6 +107,10 @@ class Context:
 
     def sizes(self) -> tuple[str, ...]:
         """Lines for ``print(model)`` on how the `material` was made."""
+        return ()
+
+    def curves(self) -> tuple[Curve, ...]:
+        """The same for the convergence plot."""
         return ()
 
     def material(self, snapshot: Snapshot) -> Snapshot:

@@ -61,7 +61,7 @@ def reduce(
         unknowns=system.layout.global_size,
         full_solves=context.solves,
         sizes=trained.sizes + context.sizes(),
-        history=trained.history,
+        history=trained.history + context.curves(),
         shortfall=shortfall,
         output_errors=dict(zip(goal.outputs, errors[1:].tolist(), strict=True)),
         lasting=lasting == 0,
