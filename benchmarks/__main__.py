@@ -18,6 +18,7 @@ from benchmarks.plot import error_against_time
 from benchmarks.problems import QUICK, Effort
 
 PARTS = {
+    "parts": "parts",
     "euler": "limits",
     "examples": "versus",
     "thermal": "versus",

@@ -209,13 +209,31 @@ def million(rows: list[dict]) -> str:
     return markdown(list(cells), [list(cells.values())])
 
 
+def parts(rows: list[dict]) -> str:
+    lines = {
+        "Goal": lambda r: r["goal"],
+        "Unknowns, inputs": lambda r: f"{r['unknowns']:,}, {r['inputs']}",
+        "Modes": lambda r: r["modes"],
+        "`reduce`": lambda r: duration(r["offline"]),
+        "The plain recipe": lambda r: duration(r["recipe"]),
+        "**`reduce` over the recipe**": lambda r: bold(r["offline"] / r["recipe"]),
+        "One solve, all outputs": lambda r: duration(r["online"]),
+        "Worst output error by `print(model)`": lambda r: (
+            f"{r['promised']:.2g} K" if r["atol"] else ""
+        ),
+        "Output error under switching": lambda r: f"{r['output error']:.2g} K",
+        "Field error under switching": lambda r: short(r["field error"]),
+    }
+    return by_problem(rows, lines)
+
+
 def tables(results: dict) -> dict[str, str]:
     """The tables that ``results`` suffice for, by the names of their places in the page."""
     found = {"machine": "\n\n".join(dict.fromkeys(f"{r['machine']}." for r in results.values()))}
     if rows := compared(results):
         for table in online, equal_error, offline, preparation, lapack, extras:
             found[table.__name__] = table(rows)
-    for table in euler, blocks, fields, million:
+    for table in parts, euler, blocks, fields, million:
         if table.__name__ in results:
             found[table.__name__] = table(results[table.__name__]["rows"])
     return found

@@ -205,3 +205,21 @@ def unseen(model, count, seed=2024):
         for point, value in zip(points, column, strict=True):
             point[name] = float(value)
     return points
+
+
+def switching(case, random, high, intervals=4):
+    """A trace for each input that is 0 or ``high`` on each of some equal intervals.
+
+    It also sets the case's breaks, so that a time loop resolves the jumps.
+    """
+    edges = np.linspace(0, case.t_end, intervals + 1)
+    case.breaks, case.intervals = edges[1:-1], 2 * intervals
+    levels = high * random.integers(2, size=(len(case.inputs), intervals))
+    levels[0, 0] = high
+    times = edges.repeat(2)[1:-1]
+    return {name: (times, row.repeat(2)) for name, row in zip(case.inputs, levels, strict=True)}
+
+
+def functional(form):
+    """The vector of a linear output."""
+    return fem.assemble_vector(fem.form(form, jit_options=JIT)).array.real.copy()

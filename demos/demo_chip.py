@@ -1,12 +1,13 @@
 """A chip on a finned heat sink, in SI units, driven by any power trace.
 
-With u the temperature above that of the air, and u = 0 at t = 0:
+With u the temperature in kelvin, which starts at that of the air:
 
     rho c du/dt - div(k grad u) = P(t) / (the die's volume)    in the die, and 0 elsewhere,
-    -k du/dn = h u                                             on the sink's surface.
+    -k du/dn = h (u - air)                                     on the sink's surface.
 
 The parameters are the conductivities of the paste and of the sink, and the air's h. The power P
-is an Input: it is given only at solve time, so one model serves every workload.
+is an Input: it is given only at solve time, so one model serves every workload. The model keeps
+the die's hottest point and a fin's tip within 0.05 K, for any power trace between 0 and 50 W.
 
 The demo writes out/chip*.png and out/chip.bp. With --small it runs on a coarse mesh.
 """
@@ -24,7 +25,8 @@ from ufl import grad, inner
 import dolfinx_ddvs as ddvs
 
 REFINE = 1 if "--small" in sys.argv else 2
-TOL = 1e-3
+ATOL = 0.05  # K
+AIR, LIMIT = 298.15, 358.15  # K
 T_END = 60.0  # s
 SINK, PASTE, DIE = 1, 2, 3
 HEAT_CAPACITY = {SINK: 2.4e6, PASTE: 2.0e6, DIE: 1.6e6}  # J / (m^3 K)
@@ -68,20 +70,20 @@ conductivity = {
     DIE: SILICON,
 }
 h = ddvs.Parameter(msh, "h", 20.0, 500.0, log=True)  # W / (m^2 K)
-power = ddvs.Input(msh, "power")  # W
+power = ddvs.Input(msh, "power", 0.0, 50.0)  # W
 
 m = sum(value * inner(u, v) * dx(tag) for tag, value in HEAT_CAPACITY.items())
 a = sum(value * inner(grad(u), grad(v)) * dx(tag) for tag, value in conductivity.items())
 a += h * inner(u, v) * ds(1)
-L = inner(power / DIE_VOLUME, v) * dx(DIE)
+L = inner(power / DIE_VOLUME, v) * dx(DIE) + inner(h * AIR, v) * ds(1)
 
 middle = 4.5 * PITCH
-probes = {
-    "die": ddvs.Probe((middle, middle, LEVELS[-1])),
+outputs = {
+    "die": ddvs.Peak(DIE),
     "fin tip": ddvs.Probe((middle, middle, 0.0)),
 }
-problem = ddvs.Problem(a, L, m=m, t_end=T_END, subdomains=cell_tags, outputs=probes)
-model = ddvs.reduce(problem, tol=TOL)
+problem = ddvs.Problem(a, L, m=m, t_end=T_END, u0=AIR, subdomains=cell_tags, outputs=outputs)
+model = ddvs.reduce(problem, atol=ATOL)
 print(model)
 
 # A logged trace is a pair (times, samples). A number or a function of time would do too.
@@ -94,25 +96,27 @@ solution.write("out/chip.bp", logged[::8])
 times = np.linspace(0, T_END, 1201)
 die = solution.output("die", times)
 hottest = times[die.argmax()]
-print(f"The die peaks {die.max():.1f} K above the air, at t = {hottest:.1f} s.")
+print(f"The die peaks at {die.max():.1f} K, at t = {hottest:.1f} s.")
 
 # A thousand cooler designs on the same workload.
 designs = model.sample(1000) | {"power": (logged, bursts)}
 peaks = model.sweep(designs).output("die", logged).max(axis=1)
-print(f"{np.mean(peaks < 60):.0%} of {len(peaks)} designs keep it below 60 K.")
+print(f"{np.mean(peaks < LIMIT):.0%} of {len(peaks)} designs keep it below {LIMIT:.0f} K.")
 
 figure, panels = plt.subplot_mosaic(
     "ab;ac", figsize=(11, 4.5), height_ratios=(3, 1), layout="tight"
 )
-field = solution.plot(hottest, screenshot="out/chip_field.png", label="rise (K)", cmap="turbo")
+field = solution.plot(
+    hottest, screenshot="out/chip_field.png", label="temperature (K)", cmap="turbo"
+)
 panels["a"].imshow(field)
 panels["a"].axis("off")
 full = problem.solve(values)
-for name in probes:
+for name in outputs:
     panels["b"].plot(times, solution.output(name, times), label=name)
     (dots,) = panels["b"].plot(times[::40], full.output(name, times[::40]), "k.")
 dots.set_label("full order")
-panels["b"].set(ylabel="rise (K)")
+panels["b"].set(ylabel="temperature (K)")
 panels["b"].legend()
 panels["c"].plot(logged, bursts, color="grey")
 panels["c"].set(xlabel="t (s)", ylabel="power (W)")
