@@ -138,10 +138,10 @@ def elastic_block(n=42, comm=MPI.COMM_WORLD):
     elasticity = inner(0.77 * strain + 0.58 * ufl.tr(strain) * ufl.Identity(2), test)
     a = sum(s.parameter(f"E{j}", 1, 100) * elasticity * s.dx(j) for j in range(8))
     a += elasticity * s.dx(8)
-    L = 0
-    for j in range(3):
-        third = ds_where(s.msh, lambda x, j=j: (x[0] > 1 - 1e-9) & (abs(3 * x[1] - j - 0.5) < 0.51))
-        L += s.parameter(f"f{j}", -1, 1) * ufl.conj(s.v[0]) * third
+    right = np.sort(facets_where(s.msh, lambda x: x[0] > 1 - 1e-9))
+    thirds = np.floor(3 * mesh.compute_midpoints(s.msh, 1, right)[:, 1]).astype(np.int32)
+    ds = ufl.Measure("ds", domain=s.msh, subdomain_data=mesh.meshtags(s.msh, 1, right, thirds))
+    L = sum(s.parameter(f"f{j}", -1, 1) * ufl.conj(s.v[0]) * ds(j) for j in range(3))
     clamped = dofs_where(s.V, lambda x: x[0] < 1e-9)
     bcs = [fem.dirichletbc(np.zeros(2, default_scalar_type), clamped, s.V)]
     return s.case(a, L, t_end=None, bcs=bcs)

@@ -177,7 +177,7 @@ class TrainingInputs:
         steps = channels.steps(modal, times) * roots
         whole = replace(norm, means=norm.means[:0], owners=norm.owners[:0]).sizes_of(steps, roots)
         shares = np.minimum(relative(norm.sizes_of(steps, roots), whole), 1)[:, :, None]
-        rising = (1 + abs(channels.frequencies.imag) * channels.times[-1]) ** LOOSENING
+        rising = (1 + abs(channels.frequencies.imag) * self.output_times[-1]) ** LOOSENING
         return np.where((shares > 0) & (shares < 1), shares * slowest * rising, np.inf)
 
     def error(self, squares: Array, sizes: Array) -> float:
@@ -231,7 +231,10 @@ class TrainingInputs:
                 variation = channels.swing @ abs(np.diff(steps, prepend=0.0)).cumsum(axis=2)
                 later = channels.times[:-1].searchsorted(self.output_times)
                 alone = abs(steps[:, channels.swing == 0]).max(axis=1, initial=0.0)
-                worst = np.hstack([worst + variation[:, later], alone])
+                # Past the window the run's own inputs go on too, and count as much again.
+                end = variation[:, channels.times[:-1].searchsorted(self.output_times[-1])]
+                beyond = worst[:, -1] + 2 * variation[:, -1] - end
+                worst = np.column_stack([worst + variation[:, later], alone, beyond])
         return np.nan_to_num(worst, nan=np.inf, posinf=np.inf).max(axis=1)
 
 

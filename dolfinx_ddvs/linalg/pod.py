@@ -38,10 +38,11 @@ def rank_for(values: Array, tolerance: float) -> int:
 
 
 def truncated_pod(columns: Array, tolerance: float) -> tuple[Array, Array]:
-    """The fewest directions, with their singular values, that leave less than ``tolerance``.
+    """Few directions, with their singular values, that leave less than ``tolerance``.
 
     A large matrix goes through its Gram matrix, which is several times quicker than an SVD. What
-    that cannot resolve is taken from the remainder in another pass.
+    that cannot resolve is taken from the remainder in another pass, which may cost a few
+    directions more than the fewest.
     """
     if min(columns.shape) <= SMALL:
         directions, values = pod(columns)

@@ -56,7 +56,9 @@ class Context:
         self.sampler = Sampler(system, seed)
         points = np.vstack([system.parameters.centre, self.sampler.corners(8)])
         scales = time_scales(operators, points)
-        self.design = InputDesign(system.signals, system.parameters.input_ranges, scales)
+        self.design = InputDesign(
+            system.signals, system.parameters.input_ranges, scales, lasting=bool(goal.atol)
+        )
         self.resolution = min(goal.tol or 1.0, FIRST_RESOLUTION if goal.atol else 1.0)
         self.visited: list[Array] = []
         """The points at which a converged solve checked a model."""
@@ -161,8 +163,8 @@ class Context:
         if inputs is None:
             return None
         solution = self.full_order.solve(point, inputs, self._full_accuracy(point))
-        if self.design.adapted(inputs, solution.modal) is not inputs:
-            return None
+        if (suited := self.design.adapted(inputs, solution.modal)) is not inputs:
+            solution, inputs = solution.sampled(suited), suited
         self._visit(point)
         return self._snapshot(point, solution, inputs)
 

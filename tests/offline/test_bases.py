@@ -25,20 +25,20 @@ def context():
     return context
 
 
-def test_the_indicator_follows_the_true_error(context):
-    greedy, points = Greedy(context), context.sampler.fresh(12)
+def test_the_indicator_follows_the_true_error_as_the_space_grows(context):
+    greedy, shown, errors = Greedy(context), [], []
     greedy.learn_known()
-    indicator, known = Indicator(context, greedy.space, 64), context.taken[0].point
-    shown = np.sqrt(indicator.residuals(greedy.rom, np.vstack([known, points]))[:, 0])
-    worst = indicator.pop_worst(greedy.rom)
-    basis = greedy.space.basis()
-    errors = [
-        context.take(p).errors(context.operators, basis, greedy.rom)[0] for p in [*points, worst]
-    ]
-    assert shown[0] < 1e-4
-    assert stats.spearmanr(shown[1:], errors[:-1]).statistic > 0.6
-    assert (abs(np.log10(shown[1:] / errors[:-1])) < 1.3).all()
-    assert errors[-1] > np.median(errors)
+    indicator = Indicator(context, greedy.space, 64)
+    assert indicator.residuals(greedy.rom, context.taken[0].point[None])[0, 0] < 1e-4**2
+    for _ in range(14):
+        worst = indicator.pop_worst(greedy.rom)
+        shown.append(np.sqrt(indicator.residuals(greedy.rom, worst[None])[0, 0]))
+        assert context.is_new(worst)
+        greedy.learn(context.take(worst))
+        errors.append(greedy.checks[-1][1][0])
+    assert errors[-1] < errors[0] / 100
+    assert stats.spearmanr(shown, errors).statistic > 0.6
+    assert (abs(np.log10(np.divide(shown, errors))) < 1.3).all()
 
 
 def test_local_modes_hold_their_snapshots_and_live_on_their_own_subdomains(context):

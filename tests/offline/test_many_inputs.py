@@ -7,6 +7,7 @@ import ufl
 import dolfinx_ddvs as ddvs
 from cases import examples, parts
 from cases.reference import TimeLoop, functional, switching, unseen
+from dolfinx_ddvs.progress import Meter
 
 ATOL, WATTS, AMBIENT = 0.05, 5.0, 293.15
 BLOCKS = [((6 * i, 6 * j, 1.5), (6, 6, 0.5), parts.SILICON) for i in range(3) for j in range(3)]
@@ -24,7 +25,7 @@ def die():
     dx = ufl.Measure("dx", domain=case.V.mesh, subdomain_data=case.tags)
     linear = case.outputs | {
         "flux": 1e6 * ufl.conj(v.dx(2)) * dx(4),
-        "loss": h * ufl.conj(v) * ufl.ds / 10,
+        "loss": 0.1 * h * ufl.conj(v) * ufl.ds,
     }
     case.outputs = linear | {"peak": ddvs.Peak(), "probe": ddvs.Probe([0, 0, 2e-3])}
     problem = case.problem()
@@ -132,8 +133,6 @@ def test_parameters_in_the_load_alone_do_not_decompose():
 
 
 def test_progress_shows_before_the_first_solve_has_ended(monkeypatch):
-    from dolfinx_ddvs.progress import Meter
-
     events = []
     monkeypatch.setattr(Meter, "step", lambda _, text: events.append(text))
     monkeypatch.setattr(Meter, "count", lambda _: events.append("solved"))

@@ -15,6 +15,7 @@ import dolfinx_ddvs as ddvs
 from cases import examples
 from cases.reference import TimeLoop, unseen
 from dolfinx_ddvs.fom.full_order import FullOrder
+from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 
 TIMES = np.linspace(0, 1, 11)
 
@@ -35,7 +36,7 @@ def rod(ambient, t_end=1.0, wall=False, power=1.0):
 
 @pytest.mark.parametrize(
     ("options", "form"),
-    [({}, None), ({"power": 0.02}, None), ({"wall": True}, "decomposed"), ({"t_end": None}, None)],
+    [({}, None), ({"power": 0.2}, None), ({"wall": True}, "decomposed"), ({"t_end": None}, None)],
 )
 def test_kelvin_is_as_accurate_as_a_rise(options, form):
     tol, rise, kelvin = 1e-3, rod(0.0, **options), rod(293.15, **options).problem()
@@ -131,11 +132,12 @@ def test_a_full_order_solution_that_is_wrong_shows_in_its_residual(monkeypatch):
 @pytest.fixture(scope="module")
 def channel():
     """Graetz's problem, with a diffusivity over three decades on a linear scale."""
-    s = examples.Setting(mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [2, 1]], [30, 16]))
+    msh = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [2, 1]], [30, 16])
+    s = examples.Setting(msh, lambda x: 1 + (x[0] > 1))
     length, d = s.parameter("length", 0.1, 10), s.parameter("d", 0.01, 10)
     u, v, x = s.u, s.v, s.x
-    stretch = ufl.conditional(x[0] < 1, 1, length)
-    a = d * (inner(u.dx(0), v.dx(0)) / stretch + stretch * inner(u.dx(1), v.dx(1))) * s.dx
+    a = d * s.diffusion * s.dx(1)
+    a += d * (inner(u.dx(0), v.dx(0)) / length + length * inner(u.dx(1), v.dx(1))) * s.dx(2)
     a += x[1] * (1 - x[1]) * inner(u.dx(0), v) * s.dx
     walls = fem.locate_dofs_geometrical(s.V, lambda x: x[0] * x[1] * (1 - x[1]) < 1e-9)
     value = ufl.conditional(
@@ -158,8 +160,6 @@ def test_the_thin_edge_of_a_range_meets_tol(channel):
 
 def test_estimates_and_validate_see_what_training_missed(channel, monkeypatch):
     """Training is kept from the thin edge, so that its rich model is wrong there too."""
-    from dolfinx_ddvs.symbolic.parameters import ParameterSpace
-
     problem, truths = channel
     narrow = replace(problem._parameters.ranges[1], low=1.0)
     space = ParameterSpace(

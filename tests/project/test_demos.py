@@ -1,6 +1,7 @@
 """Every demo runs at a small size, and ends with a picture and an error within its tolerance.
 
-A demo takes ``--small``, writes ``out/<its name>.png``, and leaves its tolerance in ``TOL`` and
+A demo takes ``--small``, writes ``out/<its name>.png``, and leaves its tolerance in ``TOL`` or
+``ATOL`` and
 what ``model.validate`` measured in ``report``.
 """
 
@@ -38,7 +39,10 @@ def run(tmp_path_factory):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_demo_ends_with_a_picture_and_a_measured_error(name, run):
     demo, out = run(name)
-    assert 0 < demo["report"].max_error <= demo["TOL"]
+    if "ATOL" in demo:
+        assert 0 < max(map(max, demo["report"].output_errors.values())) <= demo["ATOL"]
+    else:
+        assert 0 < demo["report"].max_error <= demo["TOL"]
     with Image.open(out / f"{name}.png") as picture:
         assert len(picture.convert("RGB").getcolors(2**24)) > 200
     assert f"demo_{name}.py" in (DEMOS.parent / "docs" / "pictures.md").read_text()
@@ -52,7 +56,7 @@ def test_the_heat_demo_is_near_its_closed_form(run):
 def test_the_chip_follows_its_trace_as_the_full_order_does(run):
     demo, _ = run("chip")
     full = demo["full"].output("die", demo["times"])
-    assert abs(demo["die"] - full).max() < 0.01 * full.max()
+    assert abs(demo["die"] - full).max() <= demo["ATOL"] < 0.01 * np.ptp(full)
 
 
 def test_the_calibration_finds_the_truth_within_its_error_bars(run):

@@ -45,6 +45,13 @@ MOST_FIELD_ENTRIES = 4e8
 
 def residual_bound(operators: Operators, fields: Array) -> ResidualBound | None:
     """The bound for a model on ``fields`` ``(rows, size)``, or None where it cannot be proven."""
+    try:
+        return _residual_bound(operators, fields)
+    except linalg.LinAlgError:
+        return _declined("rounding leaves the operator indefinite")
+
+
+def _residual_bound(operators: Operators, fields: Array) -> ResidualBound | None:
     system, terms = operators.system, operators.local_terms[:-1]
     stiffness = _anchor(system.stiffness.coefficients, system.parameters)
     mass = _anchor(system.mass.coefficients, system.parameters)
@@ -198,8 +205,14 @@ def _dual_norm(
             applied[term.rows] = term.matrix @ part
             first = loads.shape[1] + index * size + start
             solved[:, first : first + part.shape[1]] = solver.solve(applied)[: layout.owned]
+    # Rows in like units of energy keep the Gram matrix below definite in floating point.
+    first = len(operators.local_terms) - 1 - len(terms)
+    sizes = np.sqrt(operators.row_sizes(operators.terms.combine(weights, first)))[
+        : layout.owned, None
+    ]
+    solved *= sizes
     basis, factor = _orthogonal_factors(layout, solved)
-    basis = layout.spread(basis)
+    basis = layout.spread(basis / np.where(sizes > 0, sizes, 1))
     grams = [
         weight * layout.dot(basis[term.rows], term.matrix @ basis[term.rows])
         for weight, term in zip(weights, terms, strict=True)

@@ -34,6 +34,8 @@ EARLIEST = 1e-2
 """The first time watched, as a share of the fastest time constant."""
 DAMPING = 0.5
 """Times ``1 / t_end``: the sigma for which Parseval's identity loses least on a finite window."""
+SETTLING, LONGEST = 5.0, 50.0
+"""A response has settled after so many time constants. It is followed for up to so many windows."""
 RESONANCES = 16
 """The slowest oscillating modes each get a frequency, since their peaks may be narrow."""
 MIXED_SIGNS = 2
@@ -72,8 +74,12 @@ class InputDesign:
         ranges: tuple[Range, ...],
         scales: TimeScales,
         held: Mapping[str, float] | None = None,
+        lasting: bool = False,
     ) -> None:
-        """The inputs ``held`` stay at the given levels, as part of the run."""
+        """The inputs ``held`` stay at the given levels, as part of the run. With ``lasting``, step
+        responses that settle soon after the window are followed until they have."""
+        self._lasting = lasting and not any(each.names("time") for each in signals.expressions)
+        self._longer: tuple[TrainingInputs, TrainingInputs] | None = None
         self.signals, self.scales, self._held = signals, scales, dict(held or {})
         self._free = sorted(set(signals.inputs) - set(self._held))
         self.ranges = tuple(each for each in ranges if each.name in self._free)
@@ -81,7 +87,7 @@ class InputDesign:
 
     def denser(self, factor: float) -> InputDesign:
         scales = replace(self.scales, density=factor * self.scales.density)
-        return InputDesign(self.signals, self.ranges, scales, self._held)
+        return InputDesign(self.signals, self.ranges, scales, self._held, self._lasting)
 
     def at(self, point: Array) -> TrainingInputs:
         """The same object for all points, unless a signal holds a parameter."""
@@ -122,10 +128,18 @@ class InputDesign:
         return replace(inputs, channels=mixes, directions=np.hstack([run, mix]))
 
     def adapted(self, inputs: TrainingInputs, modal: ModalSolution) -> TrainingInputs:
-        """``inputs``, with frequencies that suit a solution that grows or oscillates."""
+        """``inputs``, with frequencies that suit a solution that grows or oscillates, and
+        with times that suit one that settles late."""
         t_end, channels, rates = self.signals.t_end, inputs.channels, modal.rates[0]
         if t_end is None or not channels:
             return inputs
+        if self._lasting and SETTLING / LONGEST < rates.real.min(initial=np.inf) * t_end < SETTLING:
+            if self._longer is None or self._longer[0] is not inputs:
+                late = np.geomspace(t_end, LONGEST * t_end, 2 * TIMES_PER_DECADE)
+                longer = replace(channels, times=np.union1d(channels.times, late))
+                self._longer = inputs, replace(inputs, channels=longer)
+            inputs = self._longer[1]
+            channels = inputs.channels or channels
         peaks = np.sort(rates.imag[rates.imag > np.maximum(rates.real, 1 / t_end)])[:RESONANCES]
         if modal.growth * t_end < DAMPING / 10 and not len(peaks):
             return inputs
