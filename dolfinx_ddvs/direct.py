@@ -74,7 +74,7 @@ def solve_at(
         warn(
             f"The full-order solution's residual shows an error of about {defect:.0e}. Rounding "
             "does that where cell sizes or coefficients span too many decades: coarsen the "
-            "smallest cells, or lower the contrast.",
+            "smallest cells, or lower the contrast. So does a loose solver in petsc_options.",
             ToleranceWarning,
         )
     return replace(solution, error=max(solution.error, defect)), run

@@ -86,10 +86,26 @@ class _Pilot:
         levels = np.copysign(np.sqrt(values**2 @ weights), values @ weights)
         fixed = excitation.fixed_weights(centre)[0]
         self._start = operators.fixed @ fixed[:, -1]
-        self._load = system.loads.vectors @ (excitation.load_weights(centre)[0] @ levels)
-        self._load = self._load + inertia @ self._start
-        self._field = self._extended(operators.fixed @ (fixed[:, :-1] @ levels))
-        self._field += solver.solve(self._load)
+        # The data together, and then each signal that holds an input.
+        driven = np.array([bool(each.names("input")) for each in system.signals.expressions])
+        mix = np.column_stack([levels * ~driven, np.diag(levels)[:, driven]])
+        loads = system.loads.vectors @ (excitation.load_weights(centre)[0] @ mix)
+        loads[:, 0] += inertia @ self._start
+        self._responses = self._extended(operators.fixed @ (fixed[:, :-1] @ mix))
+        self._responses += solver.solve(loads)
+        self._load, self._field = loads.sum(axis=1), self._responses.sum(axis=1)
+
+    def _nearest(self, level: Array) -> Array:
+        """The average under the constant inputs that hold it nearest to ``level``, as an input
+        for the ambient would."""
+        own, inputs, product = (
+            self._responses[:, :1],
+            self._responses[:, 1:],
+            self._operators.product,
+        )
+        sizes = np.sqrt(product(inputs, inputs).diagonal())
+        inputs = inputs / np.where(sizes > 0, sizes, 1)
+        return own + inputs @ np.linalg.pinv(product(inputs, inputs)) @ product(inputs, level - own)
 
     def _extended(self, lifts: Array) -> Array:
         return lifts - self._solver.solve(self._matrix @ lifts) if lifts.size else lifts
@@ -117,8 +133,8 @@ class _Pilot:
 
         fields = initial.vectors.toarray()
         levels = means(fields) * near(fields, means(fields))
-        if not system.signals.inputs:  # an input, such as the ambient, may hold it there
-            levels *= near(self._field[:, None], means(self._start[:, None]))
+        start = means(self._start[:, None])
+        levels *= near(self._nearest(constants @ start), start)
         terms = np.flatnonzero(levels.any(axis=0))
         if not len(terms):
             return system
