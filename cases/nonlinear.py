@@ -38,7 +38,7 @@ class NonlinearCase:
     m: ufl.Form | None = None
     t: fem.Constant | None = None
     fixed: list = field(default_factory=list)
-    u0: object = None
+    u0: float | None = None
     tags: object = None
     outputs: dict | None = None
     breaks: tuple = ()
@@ -56,21 +56,25 @@ class NonlinearCase:
 
 
 class NewtonLoop:
-    """Serial. It leaves the case's Function as it was."""
+    """Serial, and real on either build. It leaves the case's Function and symbols as they were."""
 
     def __init__(self, case):
         self.case, V = case, case.u.function_space
-        self.u, self.old = fem.Function(V), fem.Function(V)
-        self.rate = fem.Constant(V.mesh, default_scalar_type(0))
+        self.u, self.old = (fem.Function(V, dtype=np.float64) for _ in range(2))
+        self.rate, self.t = (fem.Constant(V.mesh, 0.0) for _ in range(2))
+        self.symbols = {name: fem.Constant(V.mesh, 0.0) for name in case.symbols}
+        self.own = {case.symbols[name]: each for name, each in self.symbols.items()}
+        self.own |= {} if case.t is None else {case.t: self.t}
         trial, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         product = inner(trial, v) * ufl.dx
         F = case.F
         if case.t_end is not None:
             m = product if case.m is None else case.m
             F += ufl.replace(m, {trial: self.rate * (case.u - self.old)})
-        F = ufl.replace(F, {case.u: self.u})
+        F = ufl.replace(F, self.own | {case.u: self.u})
         self.F, self.J, product = (
-            fem.form(each, jit_options=JIT) for each in (F, ufl.derivative(F, self.u), product)
+            fem.form(each, dtype=np.float64, jit_options=JIT)
+            for each in (F, ufl.derivative(F, self.u), product)
         )
         self.product = assembled(product)
         self.free = np.ones(len(self.u.x.array), bool)
@@ -82,26 +86,19 @@ class NewtonLoop:
 
     def newton(self, values, t=0.0):
         case, x = self.case, self.u.x.array
-        for name, symbol in case.symbols.items():
+        for name, symbol in self.symbols.items():
             symbol.value = values[name](t) if callable(values[name]) else values[name]
-        if case.t is not None:
-            case.t.value = t
+        self.t.value = t
+        known = {theirs: float(ours.value) for theirs, ours in self.own.items()}
         for expression, dofs in case.fixed:
-            known = {
-                each: each.value.real
-                for each in [*case.symbols.values(), case.t]
-                if each is not None
-            }
-            x[dofs] = ufl.replace(ufl.as_ufl(expression), {k: float(v) for k, v in known.items()})(
-                ()
-            )
+            x[dofs] = ufl.replace(ufl.as_ufl(expression), known)(())
         factor, before = None, np.inf
         for _ in range(100):
             factor = factor or splu(assembled(self.J)[self.free][:, self.free].tocsc())
-            change = factor.solve(fem.assemble_vector(self.F).array.real[self.free])
+            change = factor.solve(fem.assemble_vector(self.F).array[self.free])
             x[self.free] -= change
             if (size := abs(change).max()) <= 1e-11 * abs(x).max():
-                return x.real.copy()
+                return x.copy()
             factor, before = (factor if size < 0.05 * before < np.inf else None), size
         raise RuntimeError(f"The reference did not converge at t = {t}.")
 
@@ -109,16 +106,10 @@ class NewtonLoop:
         """Times, the weights of Simpson's rule on them, and the states there."""
         case, x = self.case, self.u.x.array
         if case.t_end is None:
-            x[:] = case.u.x.array if guess is None else guess
+            x[:] = case.u.x.array.real if guess is None else guess
             return [None], np.ones(1), self.newton(values)[None]
-        if isinstance(case.u0, ufl.core.expr.Expr):
-            for name, symbol in case.symbols.items():
-                symbol.value = 0 if callable(values[name]) else values[name]
-            points = self.u.function_space.element.interpolation_points
-            self.u.interpolate(fem.Expression(case.u0, points, jit_options=JIT))
-        else:
-            x[:] = case.u0.x.array if hasattr(case.u0, "x") else case.u0 or 0.0
-        state, times, weights, states = x.real.copy(), [], [], []
+        x[:] = case.u0 or 0.0
+        state, times, weights, states = x.copy(), [], [], []
         for first, last in itertools.pairwise([0.0, *case.breaks, case.t_end]):
             places = np.linspace(0, 1, intervals + 1)
             edges = first + (last - first) * places**3
@@ -159,7 +150,7 @@ class NewtonLoop:
 
 def assembled(form):
     matrix = fem.assemble_matrix(form)
-    return sparse.csr_array(matrix.to_scipy().real.copy())
+    return sparse.csr_array(matrix.to_scipy().copy())
 
 
 def real(value):

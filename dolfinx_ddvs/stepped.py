@@ -23,7 +23,7 @@ from dolfinx_ddvs.online.nonlinear.estimate import largest_responses, responses
 from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem, checked
 from dolfinx_ddvs.online.packaging import package
-from dolfinx_ddvs.online.reduced import Reduced, Training
+from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.progress import bar
 from dolfinx_ddvs.signals.timeline import Timeline
 from dolfinx_ddvs.solution import Solution
@@ -115,25 +115,9 @@ class Stepped:
         with bar(progress, "training", unit=" full solves") as meter:
             trainer = Trainer(self._mesh, tol, atol, max_modes, seed, meter)
             result = trainer.train()
-        equation, basis = result.system.equation, Basis.dense(result.fields)
-        points = f"{equation.points} of {result.mesh_points} quadrature points"
-        training = Training(
-            method="Galerkin modes" + (" with a fitted quadrature" if result.mesh_points else ""),
-            tol=tol,
-            error=result.error,
-            seconds=0.0,
-            unknowns=self._frame.layout.global_size,
-            full_solves=result.solves,
-            sizes=(f"{equation.modes} modes" + (f", {points}" if result.mesh_points else ""),),
-            history=result.history,
-            shortfall=result.shortfall,
-            atol=dict(atol),
-            output_errors=result.output_errors,
-        )
-        reduced = package(
-            self._frame, result.system, basis, tol, atol, partial(trainer.visits, result.system)
-        )
-        return replace(reduced, estimator=result.estimator, training=training), basis
+        basis, visits = Basis.dense(result.fields), partial(trainer.visits, result.system)
+        reduced = package(self._frame, result.system, basis, tol, atol, visits)
+        return replace(reduced, estimator=result.estimator, training=result.training), basis
 
     def compare(self, solution: Solution, fields: Fields) -> Comparison:
         """For a solution of a model of this problem, whose modes are ``fields``."""

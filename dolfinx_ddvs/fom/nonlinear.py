@@ -98,6 +98,11 @@ class MeshEquation:
     def constrain(self, factors: Array, states: Array) -> None:
         states[..., self._pinned] = factors[..., self.statement.lifts.index] @ self._lifts
 
+    def nearest(self, factors: Array, states: Array) -> Array:
+        moved = states.copy()
+        self.constrain(factors, moved)
+        return moved
+
     def residual(self, factors: Array, states: Array, rates: Array) -> Array:
         loads, fields = self.statement.loads, (states[0].T.copy(), rates[0].T.copy())
         total = -(loads.vectors @ factors[0][:, loads.index].T)

@@ -99,6 +99,13 @@ def test_a_load_that_does_not_separate_goes_to_the_points():
     assert ddvs.reduce(problem).solve({}).output("heat", 1) == pytest.approx(0.946083, abs=1e-4)
 
 
+def test_a_model_starts_from_its_initial_value_where_zero_is_singular():
+    """Insulated and uniform, u' = 300 / u gives u^2 = 300^2 + 600 t."""
+    problem = ddvs.NonlinearProblem(LAPLACE - 300 / u * v * dx, u, t_end=1, u0=300, outputs=END)
+    end = ddvs.reduce(problem).solve({}).output("end", 1)
+    assert end == pytest.approx((300**2 + 600) ** 0.5, abs=1e-4)
+
+
 def test_a_solution_that_is_zero_has_a_model():
     model = ddvs.reduce(ddvs.NonlinearProblem(F, u, t_end=1, outputs=END))
     assert model.solve({}).output("end", 1) == 0

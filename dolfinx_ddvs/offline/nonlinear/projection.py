@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +31,11 @@ class Batch:
         return Batch(
             [self.scenarios[row] for row in rows], self.history.take(rows), self.sizes[rows]
         )
+
+    def survivors(self) -> Iterator[Batch]:
+        """One batch of the samples that have not failed, if there are any."""
+        if len(rows := np.flatnonzero(~self.history.failed)):
+            yield self.take(rows)
 
     @staticmethod
     def join(batches: Sequence[Batch]) -> Batch:

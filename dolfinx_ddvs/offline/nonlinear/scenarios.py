@@ -31,6 +31,12 @@ class Scenario:
     point: Array
     inputs: Mapping[str, Any]
 
+    @property
+    def key(self) -> bytes:
+        """Equal for one point with its inputs held at the same levels."""
+        levels = [getattr(each, "exact", each) for each in self.inputs.values()]
+        return b"".join(np.asarray(each).tobytes() for each in (self.point, *levels))
+
 
 def timeline_of(factors: Factors, scenarios: Sequence[Scenario]) -> Timeline:
     inputs: dict[str, Any] = {}

@@ -54,6 +54,9 @@ class Equation(Protocol):
     def constrain(self, factors: Array, states: Array) -> None:
         """Put the boundary values into ``states``."""
 
+    def nearest(self, factors: Array, states: Array) -> Array:
+        """States that have the boundary values, and fields near those of ``states``."""
+
     def residual(self, factors: Array, states: Array, rates: Array) -> Array:
         """``G``, for the states' time derivatives ``rates``."""
 

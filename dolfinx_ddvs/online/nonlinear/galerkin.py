@@ -77,6 +77,19 @@ class GalerkinEquation:
         states[..., : len(self.lifts)] = factors[..., self.lifts]
         states[..., len(self.lifts) : self.fixed] = 0.0
 
+    def nearest(self, factors: Array, states: Array) -> Array:
+        """The modes take over what the fixed coordinates give up, such as the initial value."""
+        moved = states.copy()
+        self.constrain(factors, moved)
+        moved[..., self.fixed :] += (states - moved)[..., : self.fixed] @ self._takeover
+        return moved
+
+    @cached_property
+    def _takeover(self) -> Array:
+        """The projections ``(fixed, modes)`` of the fixed fields on the modes."""
+        gram = self.norms.gram[self.fixed :]
+        return np.linalg.solve(gram[:, self.fixed :], gram[:, : self.fixed]).T
+
     def residual(self, factors: Array, states: Array, rates: Array) -> Array:
         shape = states.shape[:2]
         count = shape[0] * shape[1]

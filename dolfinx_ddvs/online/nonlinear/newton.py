@@ -16,6 +16,7 @@ from dolfinx_ddvs.online.nonlinear.equation import ROUNDING, TINY, Equation
 MOST_ITERATIONS = 200
 """From a guess 1e6 times too large, a fourth power takes 50 iterations."""
 HALVINGS = 4
+PARTS = (1, 16, 256)
 CHORDS = 5
 """Corrections with the first matrix, after which a guess turns out not to have been good."""
 FIRST_SHIFT, LEAST_SHIFT, LARGEST_SHIFT = 1e-6, 1e-15, 1e12
@@ -32,14 +33,16 @@ def newton(
     guess: Array,
     tolerance: float,
     step: float | None = None,
+    way: float = 1.0,
 ) -> tuple[Array, Array]:
     """The states ``(samples, n)`` at ``factors`` ``(samples, factors)``, and which converged.
 
-    The equation is steady, or takes a backward Euler ``step`` from ``guess``.
+    The equation is steady, or takes a backward Euler ``step`` from ``guess``. The boundary values
+    go the share ``way`` from those of ``guess`` to those of ``factors``.
     """
     inverse = 0.0 if step is None else 1 / step
-    states = guess[:, None].copy()
-    equation.constrain(factors[:, None], states)
+    states = equation.nearest(factors[:, None], guess[:, None])
+    states += (1 - way) * (guess[:, None] - states)
     converged, shifts = np.zeros(len(guess), bool), np.zeros(len(guess))
     rows = np.arange(len(guess))
     norms = equation.norms
@@ -94,6 +97,27 @@ def newton(
         if not len(rows := rows[~converged[rows] & ~hopeless]):
             break
     return states[:, 0], converged
+
+
+def jump(
+    equation: Equation, factors: Array, before: Array, tolerance: float, instant: float
+) -> tuple[Array, Array]:
+    """The states just after the data jump to ``factors``, by a backward Euler step of an instant.
+
+    Where that fails, as across a peak of latent heat, the boundary values rise in parts.
+    """
+    states, done = before.copy(), np.zeros(len(before), bool)
+    for parts in PARTS:
+        rows = np.flatnonzero(~done)
+        states[rows] = before[rows]
+        for left in range(parts, 0, -1):
+            if len(rows):
+                states[rows], converged = newton(
+                    equation, factors[rows], states[rows], tolerance / parts, instant, 1 / left
+                )
+                rows = rows[converged]
+        done[rows] = True
+    return states, done
 
 
 def polish(

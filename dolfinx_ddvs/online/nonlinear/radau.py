@@ -22,7 +22,7 @@ import numpy as np
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.nonlinear.equation import ROUNDING, TINY, Control, Equation, Linearised
 from dolfinx_ddvs.online.nonlinear.history import NODES, History, cubic, cubic_slope
-from dolfinx_ddvs.online.nonlinear.newton import newton
+from dolfinx_ddvs.online.nonlinear.newton import jump
 from dolfinx_ddvs.signals.timeline import SIDE, Timeline
 
 _DERIVATIVE = cubic_slope(NODES[1:])[:, 1:]
@@ -182,7 +182,7 @@ class Radau:
         chosen = (changed != 0).any(axis=1) | equation.algebraic
         if chosen.any():
             rows, tolerance = rows[chosen], NEWTON_SHARE * self._control.tolerance
-            now.states[rows], converged = newton(
+            now.states[rows], converged = jump(
                 equation, after[chosen], now.states[rows], tolerance, INSTANT * self._window
             )
             self._failures[rows[~converged]], self._kept = now.t[rows[~converged]], None
@@ -193,7 +193,7 @@ class Radau:
         ends = np.minimum(now.t[rows] + instant, highs)
         factors = self._timeline(rows, np.minimum(ends, highs - side)[:, None])[:, 0]
         tolerance = NEWTON_SHARE * self._control.tolerance
-        states, converged = newton(self._equation, factors, now.states[rows], tolerance, instant)
+        states, converged = jump(self._equation, factors, now.states[rows], tolerance, instant)
         self._failures[rows[~converged]], self._kept = now.t[rows[~converged]], None
         rows, ends, states = rows[converged], ends[converged], states[converged]
         self._steps.append((rows, ends, np.full(len(rows), instant), states[:, None].repeat(4, 1)))
