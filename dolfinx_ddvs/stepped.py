@@ -127,6 +127,8 @@ class Stepped:
         point = np.array([[values[name] for name in self._frame.parameters.names]])
         timeline = Timeline(self._statement.factors, point, inputs)
         accuracy = float(np.clip(REFERENCE_SHARE * reduced.training.error, 1e-9, 1e-4))
+        if reduced.training.atol:  # a small hot part errs by far more than the norm shows
+            accuracy = min(accuracy, TRANSIENT_ACCURACY)
         start = time.perf_counter()
         history = self._history(timeline, accuracy)
         seconds = self._frame.layout.max(time.perf_counter() - start)
