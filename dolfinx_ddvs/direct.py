@@ -34,6 +34,8 @@ LARGEST_DEFECT, DEFECT_MARGIN = 1e-4, 100.0
 converge for. It warns above the default ``tol``, and above this times the accuracy asked for."""
 DENSITY = 4.0
 """One solve can afford times enough for fronts, and for the ripples of a Fourier sum."""
+LONG, SPARSE = 50_000, 0.6
+"""Past this many times, as a long trace brings, two or three on each of its panels are enough."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,9 @@ def solve_at(
     scales = replace(time_scales(operators, point[None]), density=DENSITY)
     with collective(operators.layout.comm):  # an input is the user's own code
         run = given_inputs(operators.system.signals, point, inputs, scales)
+    if len(run.times) > LONG:
+        times, roots = replace(scales, density=SPARSE).quadrature(run.drive)
+        run = replace(run, times=times, roots=roots)
     full_order = FullOrder(operators)
     try:
         solution = full_order.solve(point, run, accuracy)

@@ -128,7 +128,7 @@ def _output_names(problem: Problem) -> tuple[str, ...]:
         source = problem._stepped._frame
     else:
         source = problem._system(0.0) if problem._factors is None else problem._factors.statement
-    return (*source.outputs, *source.peaks)
+    return (*(name for name in source.outputs if name not in source.peaks), *source.peaks)
 
 
 def _read_goal(problem: Problem, tol: float | None, atol: Any) -> Goal:

@@ -141,10 +141,13 @@ class TrainingInputs:
         kept, old = self.channels.mix[signals].any(axis=0), self.channels
         return replace(self, channels=replace(old, mix=old.mix[:, kept], swing=old.swing[kept]))
 
+    def _driven(self, modal: ModalSolution) -> ModalSolution:
+        return modal if modal.drive is self.drive else replace(modal, drive=self.drive)
+
     def sample(self, modal: ModalSolution) -> Array:
         """The history ``(samples, size, columns)``. An overflow gives infinities."""
         with np.errstate(all="ignore"):
-            run = replace(modal, drive=self.drive).coordinates(self.times) * self.roots
+            run = self._driven(modal).coordinates(self.times) * self.roots
             if not self.channels:
                 return run
             return np.concatenate([run, self.channels.transfer(modal)], axis=2)
@@ -182,9 +185,11 @@ class TrainingInputs:
 
     def error(self, squares: Array, sizes: Array) -> float:
         """The worst relative error of the field, from the squares of a gap between histories."""
+        if not self.channels:  # a few numbers, for which NumPy's calls would be the cost
+            pairs = zip(squares.sum(axis=1).tolist(), sizes[:, 0].tolist(), strict=True)
+            ratios = [math.sqrt(abs(square)) / size for square, size in pairs if size]
+            return math.inf if any(map(math.isnan, ratios)) else max(ratios, default=0.0)
         errors = relative(self.norms(squares), np.where(sizes == 0, np.inf, sizes))
-        if not self.channels:
-            return float(errors.max())
         ranged = self.channels.swing > 0
         each = errors[:, 1:].reshape(len(errors), len(ranged), -1).max(axis=2)
         together = errors[:, 0] + self.channels.gain * each[:, ranged] @ self.channels.swing[ranged]
@@ -212,7 +217,7 @@ class TrainingInputs:
     def observe(self, modal: ModalSolution, rows: Array) -> Array:
         """One sample's functionals ``rows`` ``(n, size)`` in the run, then in the steps."""
         with np.errstate(all="ignore"):
-            run = rows @ replace(modal, drive=self.drive).coordinates(self.output_times)[0]
+            run = rows @ self._driven(modal).coordinates(self.output_times)[0]
             if not self.channels:
                 return run
             steps = self.channels.steps(modal, self.channels.times, rows)

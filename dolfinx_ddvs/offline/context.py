@@ -68,6 +68,7 @@ class Context:
         """The largest relative error that a full-order solve was left with."""
         self.time_share = 0.0
         """The same as a share of the goal."""
+        self._levelled = False
         self.loosened = 1.0
         """How many times the floor of the norm has exceeded a solution's true variation."""
         self.growth = 0.0
@@ -170,9 +171,10 @@ class Context:
 
     def _note_rounding(self, solution: FullSolution, inputs: TrainingInputs) -> None:
         """Whether the floor of the norm stands in for a variation that is real, not rounding."""
-        if self.goal.tol is None or len(solution.sizes) > 1 or not solution.sizes[0, 0]:
+        size, run = solution.sizes[0, 0], solution.history[:, : len(inputs.times)]
+        self._levelled |= bool(inputs.channels) or size**2 < solution.norm.squares(run).sum() / 4
+        if self.goal.tol is None or len(solution.sizes) > 1 or not (size and self._levelled):
             return
-        size = solution.sizes[0, 0]
         varied = inputs.sizes(replace(solution.norm, floor=0.0), solution.modal, solution.history)[
             0, 0
         ]
@@ -189,7 +191,8 @@ class Context:
 
     def _full_accuracy(self, point: Array) -> Accuracy:
         self.full_order.factor(point)
-        self.floor = max(self.floor, self.goal.floor(self.full_order.rounding()))
+        if self._levelled or not self.visited:
+            self.floor = max(self.floor, self.goal.floor(self.full_order.rounding()))
         if not self.goal.atol:
             return Accuracy(self._accuracy, self.floor)
         limits = budget.FULL_ORDER * self.goal.limits[1:]

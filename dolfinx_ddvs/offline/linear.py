@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -46,8 +47,11 @@ def reduce(
         context = kind(FullOrder(operators, meter.step, unranged), own, seed, meter)
         trained = default.train(context, form, max_modes)
         meter.stage("outputs")
-        reduced = package(operators.system, trained.rom, trained.basis, goal.tol, goal.atol)
-        lasting = lasting_rate(context, trained)
+        reduced, lasting = None, np.inf
+        with suppress(KeyboardInterrupt):  # the model is whole without these two
+            reduced = package(operators.system, trained.rom, trained.basis, goal.tol, goal.atol)
+            lasting = lasting_rate(context, trained)
+        reduced = reduced or package(operators.system, trained.rom, trained.basis)
     errors = np.append(trained.errors[0] * context.loosened, trained.errors[1:])
     missed = own.share(errors) > 1
     shortfall = trained.obstacle if missed or trained.interrupted else ""

@@ -12,6 +12,7 @@ So the size never exceeds the norm of the whole field, and an offset cannot flat
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,10 @@ class FieldNorm:
         """The L2 product of all members together."""
         return sum(self.grams[1:], self.grams[0])
 
+    @cached_property
+    def _membership(self) -> Array:
+        return (np.arange(len(self.grams))[:, None] == self.owners).astype(float)
+
     def on(self, embedding: Any) -> FieldNorm:
         """The same on coordinates that ``embedding`` ``(size, new)`` maps to these."""
         grams = tuple(embedding.T @ gram @ embedding for gram in self.grams)
@@ -61,12 +66,11 @@ class FieldNorm:
     def sizes(self, squares: Array, means: Array) -> Array:
         """Sizes ``(members, k)`` from squared norms, and products ``(components, k)`` with the
         constants of norm 1 over the domain and the window."""
-        level = np.zeros(squares.shape)
-        with np.errstate(over="ignore", invalid="ignore"):
-            np.add.at(level, self.owners, means**2)
-            whole, rest = np.sqrt(np.maximum([squares, squares - level], 0))
-            varied = np.divide(rest, whole, out=np.ones(whole.shape), where=whole > 0)
-            sizes = rest + (whole - rest) * np.clip((varied - LEVEL) / (VARIED - LEVEL), 0, 1)
+        with np.errstate(all="ignore"):
+            whole = np.sqrt(np.maximum(squares, 0))
+            rest = np.sqrt(np.maximum(squares - self._membership @ means**2, 0))
+            kept = np.fmin(np.fmax((rest / whole - LEVEL) / (VARIED - LEVEL), 0), 1)
+            sizes = rest + (whole - rest) * kept
             return np.maximum(sizes, self.floor * whole.max(axis=0))
 
     def sizes_of(self, history: Array, roots: Array) -> Array:

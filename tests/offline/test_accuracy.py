@@ -91,4 +91,4 @@ def test_the_full_order_solution_is_the_limit_of_backward_euler(name):
 @pytest.mark.parametrize("tol", [1e-2, 1e-4])
 def test_estimates_are_sharp(tol):
     ratios = [estimates / errors for _, errors, estimates in (measured(n, tol) for n in KINDS)]
-    assert np.median(np.concatenate(ratios)) <= 30
+    assert np.median(np.concatenate(ratios)) < 10

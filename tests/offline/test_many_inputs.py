@@ -1,8 +1,11 @@
 """Input ranges and atol, against the plain time loop under switching traces."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
+from dolfinx import mesh
 
 import dolfinx_ddvs as ddvs
 from cases import examples, parts
@@ -158,3 +161,24 @@ def test_atol_needs_ranges_and_outputs():
     for limits in ((1,), (2, 1), (1, 1), (0, np.inf)):
         with pytest.raises(ValueError, match="power"):
             plate(*limits)
+
+
+@pytest.mark.parametrize("t_end", [None, 1.0])
+def test_atol_covers_interpolated_factors_beside_a_peak(t_end):
+    s = examples.Setting(mesh.create_unit_interval(MPI.COMM_WORLD, 30))
+    power = s.symbols["power"] = ddvs.Input(s.msh, "power", 1, 3)
+    spot = ufl.exp(-(((s.x[0] - s.parameter("c", 0.2, 0.8)) / 0.2) ** 2))
+    outputs = {"hot": ddvs.Peak(), "seen": s.load(spot) * s.dx}
+    case = s.case(s.diffusion * s.dx + s.product * ufl.ds, s.load(power * spot) * s.dx, t_end=t_end)
+    model = ddvs.reduce(case.problem(outputs=outputs), atol=1e-4)
+    for values in unseen(model, 3):
+        truth = TimeLoop(case).solve(values | {"power": 3.0}, order=4, levels=14)
+        solution = model.solve(values | {"power": 3.0})
+        exact = {
+            "hot": truth.states.max(axis=1),
+            "seen": truth.states @ functional(outputs["seen"]),
+        }
+        for name, expected in exact.items():
+            assert [solution.output(name, t) for t in truth.times] == pytest.approx(
+                expected, abs=1e-4
+            )

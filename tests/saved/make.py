@@ -14,6 +14,7 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 import dolfinx_ddvs as ddvs
 from cases import examples
@@ -39,6 +40,26 @@ def interpolated():
     return s.case(a, s.load(1.0) * s.dx, bcs=[examples.zero_on(s.V)])
 
 
+def kelvin():
+    s = examples.square(CELLS)
+    h, power = s.parameter("h", 1, 10), ddvs.Input(s.msh, "power", 0, 5)
+    s.symbols["power"] = power
+    a = s.diffusion * s.dx + h * s.product * ufl.ds
+    L = s.load(power) * s.dx(2) + s.load(293.15 * h) * ufl.ds
+    outputs = {"heat": ddvs.Peak(2), "loss": h * (s.u - 293.15) * ufl.ds}
+    return s.case(a, L, u0=293.15, outputs=outputs)
+
+
+def nonlinear():
+    s = examples.square(CELLS)
+    u = fem.Function(s.V)
+    F = (1 + s.parameter("b", 0, 2) * u**2) * ufl.inner(ufl.grad(u), ufl.grad(s.v)) * s.dx
+    case = s.case(None, None, bcs=[examples.zero_on(s.V)])
+    options = {"t_end": 1.0, "bcs": case.bcs, "outputs": case.outputs}
+    case.problem = lambda: ddvs.NonlinearProblem(F - s.load(10.0) * s.dx, u, **options)
+    return case
+
+
 KINDS = {
     "certified": (lambda: examples.disc(CELLS), {"form": "compact"}),
     "advection": (advection, {"form": "compact"}),
@@ -47,6 +68,8 @@ KINDS = {
     "ftvs": (lambda: examples.heat(CELLS), {"method": ddvs.FTVS(20, 20, n_terms=4)}),
     "ftddvs": (lambda: examples.heat(CELLS), {"method": ddvs.FTDDVS(20, 20)}),
     "interpolated": (interpolated, {}),
+    "kelvin": (kelvin, {"atol": 1e-3}),
+    "nonlinear": (nonlinear, {}),
 }
 
 

@@ -102,7 +102,7 @@ def test_the_files_of_earlier_releases_open(kept, V):
 
 def test_a_file_of_each_kind_is_kept_for_this_version():
     current = {path.stem for path in KEPT if path.parent.name == f"version{archive.VERSION}"}
-    assert current == set(make.KINDS), "run tests/saved/make.py"
+    assert current == set(make.KINDS), "run python -m tests.saved.make"
 
 
 def test_every_class_that_a_model_can_hold_has_a_kind():
@@ -324,8 +324,8 @@ def stray_indices(manifest, members):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda m, _: m.update(version=2), {"seal": False}, "version 2.*Upgrade"),
-        (lambda m, _: m.update(version=2), {"compression": zipfile.ZIP_DEFLATED}, "Upgrade"),
+        (lambda m, _: m.update(version=3), {"seal": False}, "version 3.*Upgrade"),
+        (lambda m, _: m.update(version=3), {"compression": zipfile.ZIP_DEFLATED}, "Upgrade"),
         (lambda m, _: m.update(format="other"), {}, "its format is 'other'"),
         (lambda m, _: m["model"][0].update(kind="os.system"), {}, "kind 'os.system'.*newer"),
         (lambda m, _: m["model"].pop(), {}, "holds no Reduced"),

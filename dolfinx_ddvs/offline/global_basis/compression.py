@@ -83,7 +83,9 @@ class _Search:
             1 + len(context.operators.system.signals.inputs) / INPUTS_PER_EIGENPROBLEM
         )
         room = min(MOST_HISTORY_ENTRIES / (2 * modes * columns), MOST_WORK / work)
-        wanted = min(POINTS_PER_PARAMETER * (len(parameters) + 1), MOST_POINTS)
+        wanted = context.sampler.effort * min(
+            POINTS_PER_PARAMETER * (len(parameters) + 1), MOST_POINTS
+        )
         self.count = int(max(min(wanted, room), FEWEST_POINTS))
         seen = context.visited
         if len(seen) > room / 2:

@@ -166,8 +166,11 @@ class Greedy:
         if count == 0:
             self.checks.append((self.space.projection.modes, self._errors(context.taken[0])))
             return
-        self._indicator = Indicator(context, self.space, CANDIDATES)
+        self._indicator = Indicator(context, self.space, int(sampler.effort**2 * CANDIDATES))
+        self._passes = 0
         yield from sampler.corners(2)
+        if sampler.effort == 1:  # otherwise corners are among the worst points, and count as those
+            self._passes = 0
         for landmark in sampler.extremes(LANDMARKS):
             # What is new at a landmark is new for all values of the other parameters.
             starts = landmark.applied(np.vstack([sampler.corners(2), sampler.fresh(CANDIDATES)]))
@@ -176,7 +179,7 @@ class Greedy:
                 yield start
                 if self._passes == LANDMARK_PASSES:
                     break
-        self._passes = 0
+            self._passes = 0
 
     def _worst_point(self) -> Array | None:
         """In turn the worst point by residual and one unlike those seen; None after the passes."""

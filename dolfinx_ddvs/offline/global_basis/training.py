@@ -78,6 +78,8 @@ class CompactTraining:
     def _verified(self, cut: Truncation) -> bool:
         """Whether the rich space holds at the points where the model is worst."""
         context, greedy = self.context, self.greedy
+        if context.sampler.effort < 1 and context.goal.share(greedy.errors) < SEEN * greedy.share:
+            return True
         for point in islice(filter(context.is_new, cut.hardest), VERIFIED):
             passed, errors = greedy.visit(point), greedy.checks[-1][1]
             # A near miss is covered by the margin, and counts in the error that is reported.
@@ -150,6 +152,8 @@ class CompactTraining:
         if estimator.bound is None or context.goal.tol is None or self.obstacle or self.max_modes:
             return False
         if residuals > MOST_RESIDUALS or not len(context.operators.system.parameters):
+            return False
+        if context.sampler.effort < 1:  # a bound is loose through the range of the coefficients
             return False
         steps = dict.fromkeys(rom.excitation.signals.inputs, 1.0)
         points = np.vstack(

@@ -15,6 +15,9 @@ DECADES_TO_ZERO = 6
 """How far below its largest size a parameter whose range holds zero is sampled."""
 POOL = 8192
 """Points at which the coefficients alone are evaluated, to find landmarks."""
+GENTLE, GENTLE_EFFORT = 0.5, 0.4
+"""Over fewer decades than this, errors are low polynomials of the parameters, which few points
+show."""
 NOVEL_AMONG = 16
 REPEATS = 12
 """A landmark is combined with up to this many values of the other parameters."""
@@ -32,6 +35,9 @@ class Sampler:
         low, high = np.quantile(self._log_sizes(pool), [0.05, 0.95], axis=0)
         self.decades = float((high - low).max(initial=0.0))
         """How widely the operator's most variable coefficient ranges."""
+        gentle = self.decades < GENTLE and not self._landmarks and not system.signals.parametric
+        self.effort = GENTLE_EFFORT if gentle else 1.0
+        """The share of their usual points that searches need."""
 
     def _log_sizes(self, points: Array) -> Array:
         """The decades of the operator's coefficients at ``points``, down to rounding."""
