@@ -187,7 +187,7 @@ class SeparatingContext(Context):
         fields = self._separated(
             Batch(factors, loads, self._tolerances(frequencies, effort)), by_solves
         )
-        span = Subspace(operators.layout.size, operators.product)
+        span = Subspace(operators.layout.size, operators.basis_product)
         for each in np.split(fields, len(frequencies), axis=1):
             span.extend(np.hstack([each.real, each.imag]))
         space.add(span.vectors)

@@ -1,4 +1,4 @@
-"""What the paper's methods cannot treat. Every rank reaches the same refusal."""
+"""What the paper's methods cannot treat at given frequencies. All ranks refuse alike."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from dolfinx_ddvs.offline.ddvs.frequency import FrequencyProblem
 from dolfinx_ddvs.offline.ddvs.subdomains import Subdomain
 from dolfinx_ddvs.system.affine import AffineSystem
 
-DEFAULT = "Use the default method, reduce(problem, tol), which"
+DEFAULT = "Give no frequencies, or use the default method, reduce(problem, tol): either"
 SLOWEST_DECAY = 1e-6
 """A solution that loses less than this part of itself in the window does not decay."""
 INVERSE_ITERATIONS = 8
@@ -99,7 +99,7 @@ def require_memory(subdomains: Sequence[Subdomain], terms: int) -> None:
                 f"FTDDVS would need {needed / 1e9:.3g} GB of memory, and this machine has "
                 f"{available / 1e9:.3g} GB: each of the {terms} terms of the dense X of "
                 f"{part.name} is {part.interior.layout.global_size} by {len(part.boundary)}. "
-                f"{DEFAULT} never forms X, or use FTVS or a smaller n_schur."
+                f"{DEFAULT} does without X. FTVS does too, and a smaller n_schur needs less."
             )
 
 

@@ -239,11 +239,13 @@ class Decomposition:
         lines = [f"{self._trace.terms} terms on the interface"]
         if not self._interface.layout.global_size:
             return [f"{sum(part.interior.terms for part in parts)} terms, with no interface"]
-        if len(parts) <= MOST_LISTED:
-            lines += [f"{part.interior.terms} terms in {part.blocks.name}" for part in parts]
+        if len(self._parts) <= MOST_LISTED:
+            for part in self._parts:
+                empty = "" if part.filled else ", which has no interior"
+                lines.append(f"{part.interior.terms} terms in {part.blocks.name}{empty}")
         else:
-            counts = _span([part.interior.terms for part in parts])
-            lines.append(f"{counts} terms in each subdomain ({len(parts)} of those)")
+            counts = _span([part.interior.terms for part in self._parts])
+            lines.append(f"{counts} terms in each subdomain ({len(self._parts)} of those)")
         if schur := [part.x.terms for part in parts if part.x]:
             loads = _span([part.y.terms for part in parts])
             lines.append(f"{_span(schur)} terms for each Schur complement, {loads} for its load")
@@ -261,7 +263,7 @@ class Decomposition:
 
 
 def _curve(where: str, run: Expansion) -> Curve:
-    return Curve(f"size of each term {where}", 1 + np.arange(run.terms), np.array(run.errors))
+    return Curve(f"relative size of terms {where}", 1 + np.arange(run.terms), np.array(run.errors))
 
 
 def _assembled(size: int, parts: list[tuple[Array, Array]]) -> list[Any]:

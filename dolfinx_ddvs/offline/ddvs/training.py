@@ -1,4 +1,4 @@
-"""Training with `FTVS` or `FTDDVS`, and the record of how far the model can be trusted."""
+"""Training at given frequencies, and the record of how far the model can be trusted."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ from dolfinx_ddvs.system.basis import Basis
 STALL_TERMS = 8
 """A loop has stalled if this many terms in a row have not halved its residual."""
 NAMES_SHOWN = 3
-ADVICE = "the default method, reduce(problem, tol), needs no settings and starts exactly"
+ADVICE = (
+    "the default method, reduce(problem, tol), needs no settings and starts exactly, and so does "
+    "this one with no frequencies"
+)
 
 _SYMBOLS = {
     "n_terms": "N",
