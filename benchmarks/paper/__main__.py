@@ -27,7 +27,7 @@ def study(example: Example, effort: Effort) -> Result:
     models = histories.train(problem, method, effort)
     baseline = BackwardEuler(case, example.signals, example.steps // effort.coarsening)
     compared = histories.compare(problem, method, models, baseline, effort.time_samples)
-    timed = (histories.PUBLISHED, histories.DEFAULT)
+    timed = (histories.PUBLISHED, histories.AUTOMATIC, histories.DEFAULT)
     return Result(
         example,
         curves,

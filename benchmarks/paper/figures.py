@@ -16,6 +16,7 @@ STYLES = {
     h.PUBLISHED: {"color": "C0"},
     h.EXACT_SOLVES: {"color": "black", "linestyle": ":"},
     h.ZERO: {"color": "C3"},
+    h.AUTOMATIC: {"color": "C1"},
     h.DEFAULT: {"color": "C2", "linestyle": "--"},
 }
 

@@ -13,6 +13,7 @@ from benchmarks.timing import medians
 from dolfinx_ddvs.offline.ddvs.frequency import FrequencyProblem
 from dolfinx_ddvs.online.ddvs.lobatto import inverse_transform, lobatto_rule
 
+AUTOMATIC = "FTDDVS(), no settings"
 PUBLISHED, MANY, EXACT_SOLVES = "FTDDVS", "FTDDVS, many terms", "Fourier sum, exact solves"
 ZERO, DEFAULT, FULL = "FTDDVS, zero extension", "default", "problem.solve"
 TOL = 1e-5
@@ -71,6 +72,7 @@ def train(problem: ddvs.Problem, method: ddvs.FTDDVS, effort: Effort) -> dict[st
         MANY: (MANY_TERMS_TOL, replace(method, n_train=effort.many_samples, **counts)),
         PUBLISHED: (TOL, method),
         ZERO: (TOL, replace(method, extension="zero")),
+        AUTOMATIC: (TOL, ddvs.FTDDVS()),
         DEFAULT: (TOL, None),
     }
     models = {}
@@ -85,8 +87,7 @@ def train(problem: ddvs.Problem, method: ddvs.FTDDVS, effort: Effort) -> dict[st
 
 
 def fields_of(solution: ddvs.Solution, times: np.ndarray) -> np.ndarray:
-    out = solution.at(0.0)
-    return np.array([solution.at(t, out).x.array.real.copy() for t in times])
+    return np.array([each.x.array.real for each in solution.functions(times)])
 
 
 def compare(
@@ -134,7 +135,7 @@ def timing(model: ddvs.Model, offline: float, count: int) -> Timing:
     seconds = medians(
         {
             "sweep": lambda: model.sweep(samples, progress=False).output("heat", OUTPUT_TIMES),
-            "alone": lambda: fields_of(model.solve(one), OUTPUT_TIMES),
+            "alone": lambda: model.solve(one).functions(OUTPUT_TIMES),
         },
         REPEATS,
     )

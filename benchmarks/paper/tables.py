@@ -41,7 +41,7 @@ def term_table(results: list[Result]) -> str:
 
 
 def error_table(results: list[Result], measure) -> str:
-    labels = (h.PUBLISHED, h.MANY, h.EXACT_SOLVES, h.ZERO, h.DEFAULT, h.FULL)
+    labels = (h.PUBLISHED, h.MANY, h.EXACT_SOLVES, h.ZERO, h.AUTOMATIC, h.DEFAULT, h.FULL)
     rows = [
         [label, *(short(measure(result.histories, label)) for result in results)]
         for label in labels
@@ -52,7 +52,7 @@ def error_table(results: list[Result], measure) -> str:
 def reached_table(results: list[Result]) -> str:
     """What each training measured against the full order, with the model's count of modes."""
     rows = []
-    for label in (h.PUBLISHED, h.MANY, h.ZERO, h.DEFAULT):
+    for label in (h.PUBLISHED, h.MANY, h.ZERO, h.AUTOMATIC, h.DEFAULT):
         reduced = [result.models[label]._reduced for result in results]
         rows.append([label, *(f"{short(r.training.error)} ({r.rom.size})" for r in reduced)])
     return markdown(["Method", *(result.example.name for result in results)], rows)
@@ -92,7 +92,7 @@ def field_table(results: list[Result]) -> str:
         seconds = [(result.timings[label].with_fields, result) for result in results]
         cells = [f"{1e3 * own:.1f} ms, {r.histories.seconds / own:.0f} times" for own, r in seconds]
         rows.append([label, *cells])
-    return markdown(["One solve and 101 fields", *(r.example.name for r in results)], rows)
+    return markdown(["One solve and 101 Functions", *(r.example.name for r in results)], rows)
 
 
 def tables(results: list[Result]) -> dict[str, str]:
