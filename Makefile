@@ -10,12 +10,13 @@ setup:
 	@$(PYTHON) scripts/install.py plot fmu dev
 
 # A file's tests stay in one worker, where they share trained models. Ranks that share a core with
-# other work wait for it at every message, so those tests run last, by themselves.
+# other work wait for it at every message, so those tests run last, by themselves. The benchmarks'
+# scripts are left to .ci/run, or to ARGS="-m scripts".
 test: setup
 ifdef ARGS
 	@$(PYTHON) -m pytest $(ARGS)
 else
-	@$(PYTHON) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not mpiexec"
+	@$(PYTHON) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not mpiexec and not scripts"
 	@$(PYTHON) -m pytest -m mpiexec
 endif
 

@@ -23,7 +23,7 @@ CONTOUR = 24
 class Drawn:
     """``rise`` is the load of ``case`` with an ambient of zero, and ``wall`` the rise on ``fixed``.
 
-    The source is on until ``switch``, and the input, if there is one, changes then.
+    Rises are about ``size``. The source is on until ``switch``, and the input, if there is one, changes then.
     """
 
     case: Case
@@ -32,6 +32,7 @@ class Drawn:
     fixed: np.ndarray
     wall: float
     start: np.ndarray
+    size: float
     switch: float
     tol: float
     form: str | None
@@ -169,4 +170,4 @@ def draw(seed):
     tol, form = pick(1e-2, 1e-3, 1e-4), pick(None, None, None, "decomposed")
     text = f"{flat=} {finest=} {t_end=} {ambient=} {size=:.1g} {span=:.0f} {speed=:.1g} {source} "
     text += f"wall={fixed.any() and wall} {initial} {tol=} {form=}"
-    return Drawn(case, rise, ambient, fixed, wall, start, switch, tol, form, text)
+    return Drawn(case, rise, ambient, fixed, wall, start, size, switch, tol, form, text)

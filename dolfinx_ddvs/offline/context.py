@@ -32,9 +32,10 @@ FIRST_RESOLUTION = 1e-2
 """What ``atol`` asks of the field is found by trial, from this relative error downwards."""
 BETWEEN_TIMES = 3.0
 """Half of a solution's columns must give modes that hold the rest to this many ``tol``."""
-LOOSENED, RESOLVED = 3.0, 2e-7
-"""A floor this many times a variation is reported, if that is above this share of the level: a
-difference of squares cannot tell a smaller one from none."""
+LOOSENED, REAL = 3.0, 40.0
+"""A floor this many times a variation is reported, if that is so many times the rounding."""
+RESOLVED = 2e-7
+"""A difference of squares cannot tell a variation below this share of the level from none."""
 HIGHEST_DENSITY = 16.0
 UNRESOLVED = 1e-2
 """With a larger error in time, snapshots are no solutions and training on them is pointless."""
@@ -68,7 +69,7 @@ class Context:
         """The largest relative error that a full-order solve was left with."""
         self.time_share = 0.0
         """The same as a share of the goal."""
-        self._levelled = False
+        self._levelled, self._rounding = False, 0.0
         self.loosened = 1.0
         """How many times the floor of the norm has exceeded a solution's true variation."""
         self.growth = 0.0
@@ -171,17 +172,16 @@ class Context:
 
     def _note_rounding(self, solution: FullSolution, inputs: TrainingInputs) -> None:
         """Whether the floor of the norm stands in for a variation that is real, not rounding."""
-        size, run = solution.sizes[0, 0], solution.history[:, : len(inputs.times)]
-        self._levelled |= bool(inputs.channels) or size**2 < solution.norm.squares(run).sum() / 4
+        norm, run = solution.norm, solution.history[:, : len(inputs.times)]
+        size, whole = solution.sizes[0, 0], np.sqrt(abs(norm.squares(run).sum()))
+        self._levelled |= bool(inputs.channels) or size < whole / 2
         if self.goal.tol is None or len(solution.sizes) > 1 or not (size and self._levelled):
             return
-        varied = inputs.sizes(replace(solution.norm, floor=0.0), solution.modal, solution.history)[
-            0, 0
-        ]
-        if (
-            size > LOOSENED * varied
-            and varied > max(10 * self.goal.tol, RESOLVED / self.floor) * size
-        ):
+        varied = inputs.sizes(replace(norm, floor=0.0), solution.modal, solution.history)[0, 0]
+        if varied < RESOLVED * whole:  # the part that varies in time has no cancellation
+            unit = inputs.roots / np.linalg.norm(inputs.roots)
+            varied = np.sqrt(abs(norm.squares(run - np.outer(run @ unit, unit)).sum()))
+        if REAL * max(self._rounding, budget.BEST_ACCURACY) * whole < varied < size / LOOSENED:
             self.loosened = max(self.loosened, float(size / varied))
 
     def _visit(self, point: Array) -> None:
@@ -192,7 +192,8 @@ class Context:
     def _full_accuracy(self, point: Array) -> Accuracy:
         self.full_order.factor(point)
         if self._levelled or not self.visited:
-            self.floor = max(self.floor, self.goal.floor(self.full_order.rounding()))
+            self._rounding = max(self._rounding, self.full_order.rounding())
+            self.floor = self.goal.floor(self._rounding)
         if not self.goal.atol:
             return Accuracy(self._accuracy, self.floor)
         limits = budget.FULL_ORDER * self.goal.limits[1:]

@@ -49,9 +49,9 @@ def test_a_drawn_problem_meets_its_tolerances(seed):
     try:
         model = ddvs.reduce(problem, drawn.tol, atol=atol, form=drawn.form)
     except ddvs.ToleranceWarning as warning:
-        # The stiffness of a tiny cell rounds a level that no boundary value holds there.
-        assert "beside its level" in str(warning) and "wall=False" in drawn.text, drawn.text
-        assert "finest=1e-0" in drawn.text
+        # A rise of microkelvins, or a tiny cell that rounds a level which nothing holds there.
+        assert "beside its level" in str(warning) and drawn.ambient, drawn.text
+        assert drawn.size < 0.01 or ("finest=1e-0" in drawn.text and "wall=False" in drawn.text)
         return
     for values in points(model, random):
         levels, inputs = random.choice([-1.0, 2.0], 2, replace=False), {}

@@ -14,6 +14,8 @@ from benchmarks.markdown import DOCS
 from benchmarks.problems import OUTPUT, PAPER, TIMES
 from cases import examples
 
+pytestmark = pytest.mark.scripts
+
 
 def rows_of(folder, part):
     return json.loads((folder / f"{part}.json").read_text())["rows"]

@@ -3,8 +3,12 @@
 import re
 import shutil
 
+import pytest
+
 from benchmarks.markdown import DOCS, refresh
 from benchmarks.paper.__main__ import main
+
+pytestmark = pytest.mark.scripts
 
 
 def test_quick_run_writes_every_figure_and_table(tmp_path):

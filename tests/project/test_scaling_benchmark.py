@@ -2,7 +2,11 @@
 
 import json
 
+import pytest
+
 from benchmarks import scaling
+
+pytestmark = pytest.mark.scripts
 
 
 def test_a_run_leaves_its_figures_and_they_fill_the_tables(tmp_path):

@@ -99,9 +99,10 @@ class Indicator:
 
     def _sizes_of(self, coordinates: Array) -> Array:
         """The smallest member's size ``(points, columns)`` in ``(points, size, columns)``."""
-        flat = coordinates.swapaxes(0, 1).reshape(coordinates.shape[1], -1)
+        points, size, columns = coordinates.shape
+        flat = coordinates.swapaxes(0, 1).reshape(size, points * columns)
         sizes = self._norm.sizes(self._norm.squares(flat), self._norm.means @ flat)
-        return sizes.min(axis=0).reshape(len(coordinates), -1)
+        return sizes.min(axis=0).reshape(points, columns)
 
     def residuals(self, rom: CompactSystem, points: Array) -> Array:
         """The squared indicator ``(points, 1 + channels)`` of the run and of each channel."""
