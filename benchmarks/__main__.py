@@ -25,6 +25,8 @@ PARTS = {
     "blocks": "versus",
     "fields": "limits",
     "million": "limits",
+    "nonlinear_plate": "nonlinear",
+    "nonlinear_peer": "nonlinear",
 }
 """Each part's module, which is imported only if it runs: ``limits`` does without pyMOR."""
 PLOT = "error-against-time.png"

@@ -1,10 +1,5 @@
-"""Nonlinear models beside a plain DOLFINx loop, and beside pyMOR's POD and DEIM.
+"""Nonlinear models beside a plain Newton loop, and beside pyMOR's POD and DEIM."""
 
-``python -m benchmarks.nonlinear [--quick] [--cells N] [--only plate|peer]``. The plate has
-``(N + 1)^2`` unknowns: ``--cells 256`` gives 66,049, and takes several minutes.
-"""
-
-import argparse
 import logging
 import time
 
@@ -14,11 +9,9 @@ import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.fem import petsc
-from threadpoolctl import threadpool_limits
 
 import dolfinx_ddvs as ddvs
-from benchmarks.machine import describe
-from benchmarks.markdown import markdown, rounded, short
+from benchmarks.markdown import rounded, short
 from cases import nonlinear
 
 TOL = 1e-3
@@ -188,22 +181,9 @@ def peer(cells):
     ]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--cells", type=int, nargs="+")
-    parser.add_argument("--only", choices=("plate", "peer"))
-    options = parser.parse_args()
-    print(describe(), end="\n\n")
-    with threadpool_limits(1):
-        if options.only != "peer":
-            header = ["Unknowns", "Modes, points", "Error", "Plain loop", "Alone", "In a sweep"]
-            sizes = options.cells or ([12] if options.quick else [32, 64])
-            print(markdown([*header, "Training"], [plate(each) for each in sizes]), end="\n\n")
-        if options.only != "plate":
-            header = ["k = 1 + c u^2", "Modes", "Error", "A sample", "Times faster"]
-            print(markdown(header, peer(12 if options.quick else 64)))
+def nonlinear_plate(effort):
+    return [plate(cells) for cells in ([6] if effort.coarsening > 1 else [32, 256])]
 
 
-if __name__ == "__main__":
-    main()
+def nonlinear_peer(effort):
+    return peer(8 if effort.coarsening > 1 else 64)

@@ -227,13 +227,22 @@ def parts(rows: list[dict]) -> str:
     return by_problem(rows, lines)
 
 
+def nonlinear_plate(rows: list[list]) -> str:
+    header = ["Unknowns", "Modes, points", "Error", "Plain loop", "Alone", "In a sweep", "Training"]
+    return markdown(header, rows)
+
+
+def nonlinear_peer(rows: list[list]) -> str:
+    return markdown(["k = 1 + c u^2", "Modes", "Error", "A sample", "Times faster"], rows)
+
+
 def tables(results: dict) -> dict[str, str]:
     """The tables that ``results`` suffice for, by the names of their places in the page."""
     found = {"machine": "\n\n".join(dict.fromkeys(f"{r['machine']}." for r in results.values()))}
     if rows := compared(results):
         for table in online, equal_error, offline, preparation, lapack, extras:
             found[table.__name__] = table(rows)
-    for table in parts, euler, blocks, fields, million:
+    for table in parts, euler, blocks, fields, million, nonlinear_plate, nonlinear_peer:
         if table.__name__ in results:
             found[table.__name__] = table(results[table.__name__]["rows"])
     return found

@@ -23,7 +23,8 @@ CONTOUR = 24
 class Drawn:
     """``rise`` is the load of ``case`` with an ambient of zero, and ``wall`` the rise on ``fixed``.
 
-    Rises are about ``size``. The source is on until ``switch``, and the input, if there is one, changes then.
+    Rises are about ``size``. The source is on until ``switch``, and the input, if there is one,
+    changes then.
     """
 
     case: Case
