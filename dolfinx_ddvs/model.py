@@ -102,7 +102,10 @@ class Model:
         *,
         inputs: Mapping[str, Any] | None = None,
     ) -> Validation:
-        """Compare with ``n`` full-order solves. Inputs are unit steps unless they are given."""
+        """Compare with ``n`` full-order solves.
+
+        Unless it is given, an input is held at the larger end of its range, or else at 1.
+        """
         require_dolfinx()
         from dolfinx_ddvs.validation import validate
 

@@ -19,9 +19,9 @@ from dolfinx_ddvs.offline.nonlinear.snapshots import SnapshotSpace
 from dolfinx_ddvs.offline.nonlinear.training import Trainer
 from dolfinx_ddvs.online.estimate import KnownError
 from dolfinx_ddvs.online.nonlinear.equation import TINY
-from dolfinx_ddvs.online.nonlinear.estimate import largest_responses, responses
+from dolfinx_ddvs.online.nonlinear.estimate import responses
 from dolfinx_ddvs.online.nonlinear.history import History
-from dolfinx_ddvs.online.nonlinear.system import SteppedSystem, checked
+from dolfinx_ddvs.online.nonlinear.system import checked
 from dolfinx_ddvs.online.packaging import package
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.progress import bar
@@ -137,8 +137,6 @@ class Stepped:
         ours = fields.basis.expand(solution._trajectories.coordinates(times[0])[0]).T
         errors = np.sqrt(weights[0] @ norms.squares(history.states(times)[0] - ours))
         sizes = responses(history, norms)[0]
-        if isinstance(reduced.rom, SteppedSystem):
-            sizes = np.maximum(sizes, largest_responses(reduced.rom, solution._point)[0])
         outputs, grid = {}, None if reduced.t_end is None else moments(history)
         if names := [
             k for k in reduced.outputs if k in {**self._frame.outputs, **self._frame.peaks}

@@ -50,6 +50,8 @@ class Validation:
     offline_seconds: float
     output_errors: dict[str, Array] = field(default_factory=dict)
     atol: Mapping[str, float] = field(default_factory=dict)
+    ranged: bool = False
+    """Whether an input with a range was given a signal, whose response may be a small one."""
 
     @property
     def max_error(self) -> float:
@@ -72,6 +74,8 @@ class Validation:
 
     def __repr__(self) -> str:
         verdict = _verdict("tol", self.tol, self.max_error) or " (not controlled)"
+        if self.ranged and self.tol is not None and self.max_error > self.tol:
+            verdict = f" (tol = {self.tol:g} is relative to the largest response in range)"
         rows = [("true error", _spread(self.errors) + verdict)]
         if self.estimates is not None:
             kind = "a proven bound" if self.certified else "not a bound"
@@ -144,6 +148,7 @@ def validate(
         training.seconds,
         dict(zip(reduced.outputs, output_errors, strict=True)),
         training.atol,
+        any(name in highest for name in inputs or {}),
     )
 
 

@@ -10,18 +10,22 @@ from mpi4py import MPI  # noqa: F401 (before dolfinx)
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.assembly.assembler import Entries, VectorAssembler
 from dolfinx_ddvs.forms.assembly.kernels import Kernels, Values
 from dolfinx_ddvs.forms.assembly.terms import Integral, Key, Splitter, Term
 from dolfinx_ddvs.forms.separation.graph import Node
 from dolfinx_ddvs.forms.separation.products import Product, Role, Sum, select
+from dolfinx_ddvs.forms.separation.split import NONLINEAR, ONLY_LINEAR
 
 
 def output_terms(splitter: Splitter, form: Any, where: str) -> list[Term[Integral]]:
     """The terms of a form that is affine in the test function, and may hold time and inputs."""
-    return [
-        term for rank in (1, 0) for term in _OfRank(splitter, rank).form(form, where, rank, True)
-    ]
+    try:
+        forms = [_OfRank(splitter, rank).form(form, where, rank, True) for rank in (1, 0)]
+    except FormError as error:
+        raise FormError(str(error).replace(NONLINEAR, ONLY_LINEAR)) from None
+    return [term for terms in forms for term in terms]
 
 
 class _OfRank(Splitter):

@@ -26,8 +26,7 @@ def test_tol_holds_against_the_plain_loop(name, stated, trained):
     error = s.loop.error(solution, reference)
     assert error <= TOL
     assert not model.certified
-    # With an input, the estimate is relative to the largest response, and the error to its own.
-    assert solution.error_estimate() >= (0.25 if s.case.inputs else 0.7) * error
+    assert solution.error_estimate() >= 0.7 * error
     assert s.loop.error(s.problem.solve(values), reference) <= (2e-4 if s.case.t_end else 1e-9)
 
 

@@ -16,6 +16,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
+pytestmark = pytest.mark.scripts
+
 DEMOS = Path(__file__).parents[2] / "demos"
 NAMES = sorted(path.stem.removeprefix("demo_") for path in DEMOS.glob("demo_*.py"))
 

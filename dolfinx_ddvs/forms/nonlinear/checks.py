@@ -16,6 +16,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from dolfinx_ddvs.errors import FormError, warn
 from dolfinx_ddvs.forms import checks
 from dolfinx_ddvs.forms.separation.reader import lowered
+from dolfinx_ddvs.forms.separation.split import ONLY_LINEAR
 
 
 def read_residual(F: Any, u: Any, m: Any, t_end: float | None, u0: Any) -> dict[str, Any]:
@@ -68,12 +69,6 @@ def linear_outputs(outputs: Any, u: fem.Function) -> Any:
             parts = [e.reconstruct(ufl.replace(e.integrand(), test)) for e in output.integrals()]
             result[name] = ufl.Form(parts)
     return result
-
-
-ONLY_LINEAR = (
-    "An output must be linear in the field, or a Peak. For a nonlinear quantity, such as the "
-    "radiated power, assemble it from solution.at(t)."
-)
 
 
 def _functions(form: Any) -> list[fem.Function]:

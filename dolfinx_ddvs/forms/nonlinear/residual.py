@@ -78,9 +78,10 @@ class Residual:
                 + (NONLINEAR if number else "Each term must hold that function once.")
             )
         if parts.constant != ZERO:
+            remedy = " Move it to the load, as ufl.lhs(F) and ufl.rhs(F) do." if number else ""
             raise FormError(
                 f"{where} has the term {graph.text(parts.constant)}, which lacks the {name} "
-                "function. Each term must hold that function once."
+                f"function. Each term must hold that function once.{remedy}"
             )
         return parts.slopes
 

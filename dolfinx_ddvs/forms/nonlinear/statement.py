@@ -23,12 +23,10 @@ from dolfinx_ddvs.forms.assembly.interpolated_data import Interpolator, initial_
 from dolfinx_ddvs.forms.assembly.kernels import Kernels
 from dolfinx_ddvs.forms.assembly.partition import layout_of, partition_of, read_subdomains
 from dolfinx_ddvs.forms.assembly.terms import Splitter
-from dolfinx_ddvs.forms.nonlinear.checks import ONLY_LINEAR
 from dolfinx_ddvs.forms.nonlinear.integrals import PointIntegral, Unknown, point_integral
 from dolfinx_ddvs.forms.nonlinear.residual import Residual
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
-from dolfinx_ddvs.forms.separation.split import NONLINEAR
 from dolfinx_ddvs.forms.statement import Column, Expansion, Statement, check_finite, expand_outputs
 from dolfinx_ddvs.forms.summary import formula, summary
 from dolfinx_ddvs.signals.timeline import Factors
@@ -109,10 +107,7 @@ def read_stepped(
     norm = splitter.form(product, "The L2 product", 2, signals=False)
     lifts, fixed = lift_terms(splitter, bcs, space, layout)
     initial = initial_terms(splitter, u0, space)
-    try:
-        functionals, peaks = expand_outputs(outputs, splitter, kernels, layout, tags, cell_parts)
-    except FormError as error:
-        raise FormError(str(error).replace(NONLINEAR, ONLY_LINEAR)) from None
+    functionals, peaks = expand_outputs(outputs, splitter, kernels, layout, tags, cell_parts)
     parameters, inputs = checks.read_symbols(splitter.reader.symbols)
     _require_ranges(inputs, {each.name for each in parameters.input_ranges})
 

@@ -67,7 +67,8 @@ def largest_responses(system: SteppedSystem, points: Array) -> Array:
 class SteppedEstimator:
     """The distance to ``rom``, which has the model's modes and more, plus ``floor``.
 
-    That is the largest error of ``rom`` itself on the full solves that it had not been trained on.
+    That is the largest error of ``rom`` itself on the full solves that it had not been trained on,
+    as a share of the largest response. The estimate is relative to the solution's own.
     """
 
     rom: SteppedSystem
@@ -79,6 +80,9 @@ class SteppedEstimator:
     def estimate(self, rom: Any, point: Array, inputs: Mapping[str, Any]) -> float:
         timeline, norms = Timeline(self.rom.factors, point[None], inputs), self.rom.equation.norms
         richer = self.rom.run(timeline)
-        sizes = np.maximum(responses(richer, norms), largest_responses(self.rom, point[None]))
-        gap = (distances(rom.run(timeline), richer, norms) / (sizes + TINY)).max()
-        return float(MARGIN * gap + self.floor) if np.isfinite(gap) else np.inf
+        sizes = responses(richer, norms)
+        rest = self.floor * np.maximum(sizes, largest_responses(self.rom, point[None]))
+        error = (
+            (MARGIN * distances(rom.run(timeline), richer, norms) + rest) / (sizes + TINY)
+        ).max()
+        return float(error) if np.isfinite(error) else np.inf
