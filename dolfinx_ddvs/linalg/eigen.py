@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from dolfinx_ddvs.arrays import Array
 
@@ -32,6 +33,10 @@ class Eigensystem:
 
 def diagonalise_standard(stiffness: Array) -> Eigensystem:
     """For symmetric ``stiffness`` and the identity as mass."""
+    if len(stiffness) == 1 and stiffness.size:  # NumPy's checks would be a quarter of the time
+        rates, vectors, failed = lapack.dsyevd(stiffness[0], lower=1)
+        if not failed:
+            return Eigensystem(rates[None], vectors[None], vectors.T[None])
     rates, vectors = np.linalg.eigh(stiffness)
     return Eigensystem(rates, vectors, vectors.swapaxes(1, 2))
 

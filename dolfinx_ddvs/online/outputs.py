@@ -82,7 +82,16 @@ class Output:
 
     def __call__(self, points: Array) -> Array:
         """The functional ``(samples or 1, size)`` at ``points`` of the terms with no factor."""
-        weights = self.coefficients(points[:1] if self.coefficients.constant else points)
+        return self._constant if self.coefficients.constant else self._functional(points)
+
+    @cached_property
+    def _constant(self) -> Array:
+        row = self._functional(np.zeros((1, len(self.coefficients.names))))
+        row.flags.writeable = False
+        return row
+
+    def _functional(self, points: Array) -> Array:
+        weights = self.coefficients(points)
         if self.factors:
             weights = weights * [each == ONE for each in self.factors]
         return weights @ self.functionals

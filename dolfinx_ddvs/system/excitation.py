@@ -77,7 +77,16 @@ class Excitation:
 
     def load_weights(self, points: Array) -> Array:
         """Each load term's share in each signal: ``(samples, terms, signals)``."""
+        if len(points) == 1 and self.loads.constant:
+            return self._constant_loads
         return finite(self.loads(points))[:, :, None] * self._load_selector
+
+    @cached_property
+    def _constant_loads(self) -> Array:
+        anywhere = np.zeros((1, len(self.loads.names)))
+        weights = finite(self.loads(anywhere))[:, :, None] * self._load_selector
+        weights.flags.writeable = False
+        return weights
 
     def fixed_weights(self, points: Array) -> Array:
         """The same for the fixed coordinates: ``(samples, fixed, signals + 1)``.
