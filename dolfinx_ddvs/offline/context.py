@@ -20,7 +20,7 @@ from dolfinx_ddvs.offline.sampling.points import Sampler
 from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign, time_scales
 from dolfinx_ddvs.offline.sampling.watched_nodes import WatchedNodes
 from dolfinx_ddvs.offline.snapshots import Snapshot
-from dolfinx_ddvs.online.norms import FieldNorm
+from dolfinx_ddvs.online.norms import FieldNorm, squares_in
 from dolfinx_ddvs.online.reduced import Curve
 from dolfinx_ddvs.progress import Meter
 from dolfinx_ddvs.system.basis import Basis
@@ -181,6 +181,10 @@ class Context:
         if varied < RESOLVED * whole:  # the part that varies in time has no cancellation
             unit = inputs.roots / np.linalg.norm(inputs.roots)
             varied = np.sqrt(abs(norm.squares(run - np.outer(run @ unit, unit)).sum()))
+        # A uniform rise is no offset: what the lifts do not hold counts in full.
+        fixed = self.operators.excitation.fixed
+        rise = np.sqrt(abs(squares_in(norm.gram[fixed:, fixed:], run[fixed:]).sum()))
+        varied = max(varied, rise)
         if REAL * max(self._rounding, budget.BEST_ACCURACY) * whole < varied < size / LOOSENED:
             self.loosened = max(self.loosened, float(size / varied))
 

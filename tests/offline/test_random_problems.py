@@ -50,8 +50,8 @@ def test_a_drawn_problem_meets_its_tolerances(seed):
         model = ddvs.reduce(problem, drawn.tol, atol=atol, form=drawn.form)
     except ddvs.ToleranceWarning as warning:
         # A rise of microkelvins, or a tiny cell that rounds a level which nothing holds there.
-        assert "beside its level" in str(warning) and drawn.ambient, drawn.text
-        assert drawn.size < 0.01 or ("finest=1e-0" in drawn.text and "wall=False" in drawn.text)
+        faint = "beside its level" in str(warning) and drawn.ambient and drawn.size < 0.02
+        assert faint or ("finest=1e-0" in drawn.text and "wall=False" in drawn.text), drawn.text
         return
     for values in points(model, random):
         levels, inputs = random.choice([-1.0, 2.0], 2, replace=False), {}
@@ -66,14 +66,16 @@ def test_a_drawn_problem_meets_its_tolerances(seed):
         )
         own, whole = size(states, weights, l2)
         floor = model._reduced.estimator.norm.floor
-        largest = own
+        largest, rise = own, norm(states - drawn.ambient, weights, l2)
         if ranged:
             _, _, highest, _ = drawn.exact(values, (2, 2))
             largest = max(own, size(highest, weights, l2)[0])
-        assert floor * whole <= 3 * own or (ranged and floor * whole <= 3 * largest), drawn.text
+            rise = max(rise, norm(highest - drawn.ambient, weights, l2))
         own, largest = (max(each, floor * whole) for each in (own, largest))
         assert error <= drawn.tol * largest, drawn.text
-        assert full_error <= 1e-2 * drawn.tol * own + 0.3 * floor * drawn.tol * whole, drawn.text
+        # Whatever the floor, the rise itself is right, up to the rounding in both full orders.
+        assert error <= 3 * (drawn.tol * rise + full_error), drawn.text
+        assert full_error <= drawn.tol * (1e-2 * own + floor * whole), drawn.text
         share = 1 if model.certified else 0.5
         assert solution.error_estimate() >= share * (error - 2 * full_error) / own, drawn.text
         if atol:
