@@ -13,8 +13,8 @@ import numpy as np
 from benchmarks.markdown import markdown, rounded, short
 from benchmarks.timing import timed
 from cases import examples, parts
+from dolfinx_ddvs.fom.choice import choose_solver
 from dolfinx_ddvs.fom.full_order import lowest_shift
-from dolfinx_ddvs.fom.multigrid import choose_solver
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.fom.solver import Solver
 

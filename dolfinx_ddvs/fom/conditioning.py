@@ -18,8 +18,8 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.choice import AnySolver
 from dolfinx_ddvs.fom.constraints import multipliers
-from dolfinx_ddvs.fom.multigrid import AnySolver
 from dolfinx_ddvs.fom.operators import Operators, lowest_shift
 from dolfinx_ddvs.fom.solver import SingularError
 from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import linalg
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.fom.multigrid import AnySolver
+from dolfinx_ddvs.fom.choice import AnySolver
 from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.operators import Operators, lowest_shift
 from dolfinx_ddvs.fom.regularity import require_regular

@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE, Solver, SolverError
+from dolfinx_ddvs.fom.solver import Solver, SolverError
 from dolfinx_ddvs.system.parallel import Layout
 
 logger = logging.getLogger(__name__)
@@ -102,27 +102,15 @@ class Size:
         return preconditioner.seconds * self.entries
 
 
-def choose_solver(
-    layout: Layout,
-    matrix: sparse.csr_array,
-    free: Array,
-    *,
-    symmetric: bool,
-    scalar: bool = True,
-    options: Mapping[str, Any] | None = None,
-    accuracy: float = ITERATIVE_TOLERANCE,
-) -> AnySolver:
-    """The solver for a matrix and its successors. Collective.
-
-    It is iterative only with no ``options``, for a ``symmetric`` matrix on a wide mesh. The
-    unknowns must be of one kind (``scalar``), since the energy norm neglects a weak member.
-    """
-    if symmetric and scalar and not options and layout.global_size >= SMALLEST:
-        size = Size.of(layout, matrix, free)
-        solve = -np.log10(accuracy) * MULTIGRID.per_digit * size.iteration(MULTIGRID)
-        if size.factorization > FEW_SOLVES * solve:
-            return IterativeSolver(layout, matrix, free, size, accuracy)
-    return Solver(layout, matrix, free, symmetric=symmetric, options=options)
+def size_to_iterate(
+    layout: Layout, matrix: sparse.csr_array, free: Array, accuracy: float
+) -> Size | None:
+    """The matrix's size, if an iteration to ``accuracy`` is worth trying. Collective."""
+    if layout.global_size < SMALLEST:
+        return None
+    size = Size.of(layout, matrix, free)
+    solve = -np.log10(accuracy) * MULTIGRID.per_digit * size.iteration(MULTIGRID)
+    return size if size.factorization > FEW_SOLVES * solve else None
 
 
 class _Iteration(Solver):
@@ -243,6 +231,3 @@ class IterativeSolver:
         if self._solver is not None:
             self._solver.destroy()
             self._solver = None
-
-
-AnySolver = Solver | IterativeSolver

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.fom.multigrid import AnySolver, choose_solver
+from dolfinx_ddvs.fom.choice import AnySolver, choose_solver
 from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE
 from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.backward_error import row_scales
-from dolfinx_ddvs.fom.multigrid import AnySolver
+from dolfinx_ddvs.fom.choice import AnySolver
 from dolfinx_ddvs.fom.solver import SingularError
 from dolfinx_ddvs.system.parallel import Layout
 

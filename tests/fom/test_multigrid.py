@@ -18,7 +18,8 @@ from scipy.sparse.linalg import spsolve
 import dolfinx_ddvs as ddvs
 from cases import examples
 from dolfinx_ddvs.fom import multigrid
-from dolfinx_ddvs.fom.multigrid import INCOMPLETE, MULTIGRID, IterativeSolver, Size, choose_solver
+from dolfinx_ddvs.fom.choice import choose_solver
+from dolfinx_ddvs.fom.multigrid import INCOMPLETE, MULTIGRID, IterativeSolver, Size
 from dolfinx_ddvs.fom.regularity import require_regular
 from dolfinx_ddvs.fom.solver import SingularError, Solver
 from dolfinx_ddvs.system.parallel import Layout
@@ -121,7 +122,7 @@ def test_only_a_wide_mesh_with_a_symmetric_scalar_form_and_no_options_iterates(m
     assert kind(cube) is IterativeSolver
     assert kind(cube, symmetric=False) is kind(cube, scalar=False) is Solver
     assert kind(cube, options={"pc_type": "lu"}) is Solver
-    assert kind(diffusion((200, 200))) is kind(diffusion((12, 12, 12))) is Solver
+    assert kind(diffusion((200, 200))) is kind(diffusion((14, 14, 14))) is Solver
 
 
 @pytest.mark.parametrize("t_end", [1.0, None], ids=["transient", "steady"])
