@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import groupby
-from typing import Any
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 from scipy import special
@@ -69,6 +69,17 @@ _LONGEST_TEXT = 2000
 """Longer text is cut: written out, a tree with shared branches can be exponentially long."""
 
 
+class Branching(Protocol):
+    """An `Expr`, or a node with live UFL objects at its leaves, from which one is made."""
+
+    @property
+    def args(self) -> tuple[Self, ...]:
+        """The children."""
+
+
+Tree = TypeVar("Tree", bound=Branching)
+
+
 class WithoutCaches:
     """Makes a dataclass pickle and copy its fields alone, and not its cached properties."""
 
@@ -101,10 +112,7 @@ class Expr(WithoutCaches):
 
     def fold(self, visit: Callable[[Expr, list[Any]], Any]) -> Any:
         """Apply ``visit(node, its children's results)`` from the leaves up."""
-        results: dict[int, Any] = {}
-        for node in self.nodes():
-            results[id(node)] = visit(node, [results[id(arg)] for arg in node.args])
-        return results[id(self)]
+        return fold(self, visit)
 
     def evaluate(self, symbols: Mapping[str, Any], time: Any = None) -> Any:
         """The value, broadcast over the arrays given for parameters, inputs and time."""
@@ -141,18 +149,31 @@ def number(value: float) -> Expr:
     return Expr("number", value=float(value))
 
 
-def walk(roots: Iterable[Expr]) -> Iterator[Expr]:
-    """The nodes of several trees, children first, with no limit on depth."""
-    seen: set[int] = set()
+def walk(roots: Iterable[Tree], key: Callable[[Tree], Hashable] = id) -> Iterator[Tree]:
+    """The nodes of several trees, children first, with no limit on depth.
+
+    Nodes with the same ``key`` come once.
+    """
+    seen: set[Hashable] = set()
     stack = [(root, False) for root in roots][::-1]
     while stack:
         node, ready = stack.pop()
         if ready:
             yield node
-        elif id(node) not in seen:
-            seen.add(id(node))
+        elif key(node) not in seen:
+            seen.add(key(node))
             stack.append((node, True))
             stack.extend((arg, False) for arg in reversed(node.args))
+
+
+def fold(
+    root: Tree, visit: Callable[[Tree, list[Any]], Any], key: Callable[[Tree], Hashable] = id
+) -> Any:
+    """Apply ``visit(node, its children's results)`` from the leaves up."""
+    results: dict[Hashable, Any] = {}
+    for node in walk([root], key):
+        results[key(node)] = visit(node, [results[key(arg)] for arg in node.args])
+    return results[key(root)]
 
 
 def _text(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:

@@ -12,10 +12,12 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from hashlib import blake2b
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import numpy as np
 
+from dolfinx_ddvs.symbolic import expressions
 from dolfinx_ddvs.symbolic.expressions import OPERATIONS, Expr
 
 PARAMETER, TIME, INPUT, SPACE, ARGUMENT = 1, 2, 4, 8, 16
@@ -27,6 +29,8 @@ _LEAVES |= {"argument": ARGUMENT, "number": 0}
 
 DEEPEST = 50_000
 """Python's ``sum`` of n UFL terms is a tree of depth n, and reading it takes 3 frames a level."""
+
+_DIGEST = attrgetter("digest")
 
 T = TypeVar("T")
 
@@ -127,15 +131,7 @@ def total(op: str, nodes: list[Node]) -> Node:
 
 def walk(roots: Iterable[Node]) -> list[Node]:
     """Each distinct node once, children first."""
-    seen: dict[Node, None] = {}
-    stack = [(root, False) for root in roots][::-1]
-    while stack:
-        node, ready = stack.pop()
-        if ready:
-            seen[node] = None
-        elif node not in seen:
-            stack += [(node, True), *((arg, False) for arg in reversed(node.args))]
-    return list(seen)
+    return list(expressions.walk(roots, _DIGEST))
 
 
 def leaves(node: Node, bits: int) -> list[Node]:
@@ -152,11 +148,9 @@ def overlap(first: Node, second: Node) -> bool:
 
 def fold(node: Node, leaf: Callable[[Node], T], inner: Callable[..., T]) -> T:
     """Build ``leaf(node)`` at the leaves and ``inner(op, *results)`` above them."""
-    results: dict[Node, T] = {}
-    for each in walk([node]):
-        arguments = [results[arg] for arg in each.args]
-        results[each] = inner(each.op, *arguments) if arguments else leaf(each)
-    return results[node]
+    return expressions.fold(
+        node, lambda each, args: inner(each.op, *args) if args else leaf(each), _DIGEST
+    )
 
 
 def evaluate(node: Node, values: Mapping[Node, Any]) -> Any:
