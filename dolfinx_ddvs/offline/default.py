@@ -7,6 +7,7 @@ import logging
 import numpy as np
 
 from dolfinx_ddvs.fom.solver import SingularError
+from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.linalg.pod import rank_for
 from dolfinx_ddvs.offline.checks import responses
 from dolfinx_ddvs.offline.context import Context
@@ -99,7 +100,9 @@ def _run(
     many = parameters >= MANY_PARAMETERS and parts >= MANY_PARTS
     if form == "decomposed" or (form is None and many):
         decompose()
-        if form == "decomposed" or (met() and not _has_low_rank(decomposed)):
+        if form == "decomposed":
+            return
+        if met() and not _has_low_rank(decomposed, finished[0].rom.schedule):
             return
     optional = form is None and parts > 1 and parameters > FEW_PARAMETERS
     if optional and not grow(RICH_BEFORE_DECOMPOSING):
@@ -112,10 +115,11 @@ def _run(
         finished.append(compact.finish())
 
 
-def _has_low_rank(training: DecomposedTraining) -> bool:
+def _has_low_rank(training: DecomposedTraining, schedule: Schedule | None) -> bool:
     """Whether few global modes hold the decomposed model's solutions, which are cheap to draw."""
     assert training.rich is not None
     context, rom, norm = training.context, training.rich.rom, training.yardstick(training.rich).norm
+    rom = rom.with_schedule(schedule or rom.schedule)
     most = COMPACT_RANK * max(1, len(rom.excitation.signals.inputs))
     tol, columns = context.resolution, np.zeros((rom.size, 0))
     for drawn in range(8, RANK_SAMPLES + 1, 8):

@@ -65,9 +65,9 @@ class ParameterSpace:
     def from_unit(self, unit: Array) -> Array:
         """Map points ``(samples, parameters)`` of the unit cube into the ranges."""
         points = self.low * (1 - unit) + self.high * unit
-        for column, each in enumerate(self.ranges):
-            if each.log:
-                points[:, column] = each.low * (each.high / each.low) ** unit[:, column]
+        logs = np.flatnonzero([each.log for each in self.ranges])
+        low, high = self.low[logs], self.high[logs]
+        points[:, logs] = low * (high / low) ** unit[:, logs]
         return np.where(unit == 1, self.high, np.clip(points, self.low, self.high))
 
     def sample(self, n: int, seed: int) -> Array:

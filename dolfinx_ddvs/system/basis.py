@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
+
+FEW_LOADS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +69,10 @@ class Basis:
 
     def restrict(self, loads: sparse.sparray) -> Array:
         """This rank's summand ``(terms, size)`` of each load ``(rows, terms)`` on each mode."""
-        by_row = sparse.csr_array(loads)
+        # Taking rows of a sparse matrix costs more than a small block's product does.
+        by_row: Any = sparse.csr_array(loads)
+        if len(self.blocks) > 1 and by_row.shape[1] <= FEW_LOADS:
+            by_row = by_row.toarray()
         result = np.zeros((by_row.shape[1], self.size))
         for block in self.blocks:
             result[:, block.columns] += by_row[block.rows].T @ block.values

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +18,7 @@ from dolfinx_ddvs.offline.snapshots import Snapshot
 
 RIDGE = 1e-2
 """Modes of a cross point or edge weaker than this share of the strongest are not continued."""
+ROWS_AT_ONCE = 1024
 EXTENDED_AT_ONCE = 32
 """Interface modes of each subdomain that one solve extends into all interiors together."""
 
@@ -124,25 +128,34 @@ class _Builder:
         rank = rank_for(np.sqrt(abs(energies)), 0.1 * self.floor * unit)
         return mix @ vectors[:, :rank] / unit
 
-    def _traces(self, rows: Array) -> Array:
-        return np.hstack([snapshot.modes[rows] @ mix for snapshot, mix in self.snapshots])
+    def _traces(self, groups: list[int]) -> Iterator[Array]:
+        """The snapshots' columns on the rows of each group in turn, found for many at once."""
+        rows = [self.groups[g].rows for g in groups]
+        batches = np.cumsum([len(each) for each in rows]) // ROWS_AT_ONCE
+        for _, batch in groupby(zip(batches, rows, strict=True), itemgetter(0)):
+            own = [each for _, each in batch]
+            joined = np.concatenate(own)
+            traces = np.hstack([snapshot.modes[joined] @ mix for snapshot, mix in self.snapshots])
+            yield from np.split(traces, np.cumsum([len(each) for each in own])[:-1])
 
     def build(self) -> LocalModes:
         sizes = np.sqrt(self.operators.row_sizes(self.reference))
-        for g in self.by_size:
-            if len(self.partition.groups[g]) > 1:
-                self._interface_modes(g, sizes)
+        shared = [g for g in self.by_size if len(self.partition.groups[g]) > 1]
+        for g, traces in zip(shared, self._traces(shared), strict=True):
+            self._interface_modes(g, traces, sizes)
         fields = self._extended()
         self._order_by_energy(fields)
         members = [list(each) for each in self.interfaces]
-        for part, g in self.interiors.items():
-            fields[part] = np.hstack([fields[part], self._interior_modes(part, fields[part])])
+        inside = self._traces([*self.interiors.values()])
+        for (part, g), traces in zip(self.interiors.items(), inside, strict=True):
+            own = self._interior_modes(part, traces, fields[part])
+            fields[part] = np.hstack([fields[part], own])
             members[part].append(g)
         return LocalModes(self.groups, members, fields)
 
-    def _interface_modes(self, g: int, sizes: Array) -> None:
+    def _interface_modes(self, g: int, traces: Array, sizes: Array) -> None:
         group, parts = self.groups[g], set(self.partition.groups[g])
-        traces, scale = self._traces(group.rows), sizes[group.rows, None]
+        scale = sizes[group.rows, None]
         above = [h for h in self.interfaces[min(parts)] if parts < set(self.partition.groups[h])]
         whole = self._singular(group, scale * traces * group.weights)[1].max(initial=0.0)
         above = [h for h in above if self.groups[h].count]
@@ -216,11 +229,15 @@ class _Builder:
                 if g in changes:
                     field[:, columns] = field[:, columns] @ changes[g]
 
-    def _interior_modes(self, part: int, interface: Array) -> Array:
+    def _interior_modes(self, part: int, traces: Array, interface: Array) -> Array:
         group, rows = self.groups[self.interiors[part]], self.partition.parts[part].rows
         own = np.searchsorted(rows, group.rows)
         shares = np.vstack([group.shares, *(self.groups[g].shares for g in self.interfaces[part])])
-        left = (self._traces(group.rows) - interface[own] @ shares) * group.weights
+        left = (traces - interface[own] @ shares) * group.weights
+        counts = self.layout.gather(len(own))
+        if 0 < sum(counts) < left.shape[1]:  # as many columns as rows have the same POD
+            fewer = np.linalg.qr(np.vstack(self.layout.gather(left)).T, mode="r").T
+            left = fewer[sum(counts[: self.layout.comm.rank]) :][: len(own)]
         matrix = self.matrices[part][own][:, own]
         modes = np.zeros((len(own), 0))
         # A Gram matrix resolves half the digits, so what the first pass leaves gets a second.

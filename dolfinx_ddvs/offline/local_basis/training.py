@@ -8,13 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.checks import Candidate, Reference, WorstFirst, Yardstick, points_of
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.local_basis.local_modes import local_modes
 from dolfinx_ddvs.offline.local_basis.space import DecomposedSpace, project
 from dolfinx_ddvs.offline.residual import residual_sketch
-from dolfinx_ddvs.offline.schedule import converged_schedule, describe
+from dolfinx_ddvs.offline.schedule import converged_schedule, describe, online_cost
 from dolfinx_ddvs.offline.snapshots import Snapshot
 from dolfinx_ddvs.offline.trained import INTERRUPTED, Trained
 from dolfinx_ddvs.offline.truncation import Family, Truncation, truncate
@@ -24,6 +25,14 @@ from dolfinx_ddvs.online.reduced import Curve
 FORM = "decomposed"
 POINTS = 32
 """The rich model's solutions that choose the cut. Each is far dearer than a compact model's."""
+FEWER_POINTS, DEAR, ALIKE = 12, 0.02, 1.5
+"""So many do for a model whose solve takes the second number of seconds, if the largest error at
+many points is within the third factor of their upper quartile. Errors that are sums over hundreds
+of subdomains hardly differ."""
+ROUGH_STEPS = 5
+"""Solves at the lowest shift, for solutions that are only ranked."""
+KEPT_FACTORS = 100_000
+"""Up to so many unknowns, the factorizations stay in memory while modes are built."""
 FIRST_THRESHOLD = 0.05
 """The least importance of a mode, as a share of the resolution, before errors say otherwise."""
 TAIL = 10.0
@@ -47,6 +56,7 @@ class DecomposedTraining:
             for each in context.sampler.extremes(LANDMARKS)
         ]
         self._threshold = FIRST_THRESHOLD * context.resolution
+        self._points = POINTS
         self._checks: list[tuple[int, Array]] = []
 
     def _errors(self, space: DecomposedSpace, snapshots: list[Snapshot]) -> Array:
@@ -108,7 +118,8 @@ class DecomposedTraining:
         """The rich model from all snapshots, and its share of the goal on the ``hardest``."""
         context, before = self.context, np.inf
         operators, spectrum, target = context.operators, context.spectrum, budget.RICH[FORM]
-        context.full_order.release()
+        if operators.layout.global_size > KEPT_FACTORS:
+            context.full_order.release()
         while True:
             context.meter.step("building local modes")
             material = [*map(context.material, context.taken), *context.sketches]
@@ -132,8 +143,14 @@ class DecomposedTraining:
         """New points at which the least important modes matter most: more may be missing there."""
         context, yardstick = self.context, self.yardstick(rich)
         points = filter(context.is_new, context.sampler.candidates(6 * count))
+        dear = online_cost(rich.rom) > DEAR
+        if dear and context.design.scales.fastest is not None:
+            rough = Schedule(rich.rom.schedule.shifts[:1], ROUGH_STEPS)
+            rich = replace(rich, rom=rich.rom.with_schedule(rough))
         tests = WorstFirst(yardstick.references(rich.rom, context.design, points))
-        tests.worst(_candidate(rich, yardstick, TAIL * self._threshold))
+        worst = tests.worst(_candidate(rich, yardstick, TAIL * self._threshold))
+        alike = len(tests.shares) > FEWER_POINTS and worst < ALIKE * np.quantile(tests.shares, 0.75)
+        self._points = FEWER_POINTS if dear and alike else POINTS
         return points_of(tests.hardest(count))
 
     def finish(self) -> Trained:
@@ -150,10 +167,9 @@ class DecomposedTraining:
             context.meter.step("trying a cut")
             return _candidate(rich, yardstick, levels[index])
 
-        family = Family(FORM, model, 0, len(levels) - 1, references, POINTS)
-        cut = truncate(
-            context, family, WorstFirst(references([*context.sampler.candidates(POINTS)]))
-        )
+        family = Family(FORM, model, 0, len(levels) - 1, references, self._points)
+        tests = WorstFirst(references([*context.sampler.candidates(self._points)]))
+        cut = truncate(context, family, tests)
         trained = self._assemble(rich, levels[cut.index], cut)
         capped = cut.index == family.last and trained.rom.size < rich.rom.size
         if context.goal.share(trained.errors) > 1 and capped:

@@ -46,9 +46,10 @@ class Landmark:
 def landmarks(system: AffineSystem, pool: Array) -> list[Landmark]:
     """Those that show in the coefficients' values at the points ``pool``, and near range ends."""
     space, found = system.parameters, []
+    column_of = {name: column for column, name in enumerate(space.names)}
     data = (system.loads, system.lifts, system.initial, system.stiffness, system.mass)
     for expression in dict.fromkeys(e for each in data for e in each.coefficients.expressions):
-        columns = np.flatnonzero(np.isin(space.names, list(expression.names("parameter"))))
+        columns = np.array(sorted(column_of[name] for name in expression.names("parameter")), int)
         if len(columns):
             names = tuple(space.names[column] for column in columns)
             coefficient, points = Coefficients((expression,), names), pool[:, columns]
