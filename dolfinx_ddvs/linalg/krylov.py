@@ -10,15 +10,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from itertools import cycle
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.linalg.gram_schmidt import DEPENDENT, InnerProduct, Subspace
+from dolfinx_ddvs.linalg.shifted import shifted_solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +58,7 @@ def dense_krylov(stiffness: Array, mass: Array | None, loads: Array, schedule: S
     gets the same number of rows: an arbitrary vector stands in where a chain has ended.
     """
     samples, size, columns = loads.shape
-    solvers = [_dense_solver(stiffness, mass, s) for s in schedule.shifts]
+    solvers = [shifted_solver(stiffness, mass, s) for s in schedule.shifts]
     chains = [(solve, loads[:, :, k]) for solve in solvers for k in range(columns)]
     rows = np.empty((samples, min(schedule.steps * len(chains), size), size))
     for count in range(rows.shape[1]):
@@ -76,40 +74,6 @@ def dense_krylov(stiffness: Array, mass: Array | None, loads: Array, schedule: S
         load = vector[:, 0] if mass is None else (mass @ vector.swapaxes(1, 2))[:, :, 0]
         chains[count % len(chains)] = solve, load
     return rows
-
-
-def _dense_solver(stiffness: Array, mass: Array | None, s: float) -> Callable[[Array], Array]:
-    """Applies ``(A + s M)^-1`` to loads ``(samples, n)``. With no ``mass``, ``A`` is symmetric.
-
-    NumPy batches only the inverse, which costs 4 to 8 times as much as these factors. LAPACK reads
-    a C array as its transpose, which spares it a copy.
-    """
-    size, solvers = stiffness.shape[1], []
-    if mass is None:
-        # One work array stays in the cache, and so do packed factors, which are half as large.
-        shifted = np.empty((size, size))
-        diagonal = shifted.reshape(-1)[:: size + 1]
-        for each in stiffness:
-            shifted[...] = each
-            diagonal += s
-            root, failed = lapack.dpotrf(shifted.T, lower=1, clean=0, overwrite_a=1)
-            if failed:
-                return _dense_solver(stiffness, np.eye(size), s)
-            solvers.append(partial(lapack.dpptrs, size, lapack.dtrttp(root, "L")[0]))
-    else:
-        for each in stiffness + s * mass:
-            factors, pivots, failed = lapack.dgetrf(each.T, overwrite_a=1)
-            if failed:
-                raise np.linalg.LinAlgError("The reduced system is singular.")
-            solvers.append(partial(lapack.dgetrs, factors, pivots))
-
-    def solve(loads: Array) -> Array:
-        solved = np.array(loads, float, order="C")
-        for solver, row in zip(cycle(solvers), solved):
-            solver(row, 1, 1)  # `lower` or `trans`, then `overwrite_b`; keywords are slow
-        return solved
-
-    return solve
 
 
 def _lengths(rows: Array) -> Array:

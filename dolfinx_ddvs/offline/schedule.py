@@ -19,6 +19,7 @@ from dolfinx_ddvs.online.galerkin import GalerkinSystem
 
 FREQUENCY_RATIO = 100.0
 MOST_STEPS = 64
+LADDER_STEPS, WORTH = (6, 9, 14), 0.6
 LADDERS = ([4], [20], [2, 40], [4, 200], [2, 60, 2000])
 """Sets of shifts to try, as multiples of the slowest rate."""
 
@@ -75,6 +76,19 @@ def converged_schedule(context: Context, rich: Candidate, points: list[Array]) -
             break
         steps = more
     return Schedule(shifts, steps + 1)
+
+
+def worthwhile_ladders(context: Context, rom: CompactSystem) -> list[CompactSystem]:
+    """Versions of a large model, on shifts over the whole spectrum, that are much cheaper.
+
+    There are none with inputs, whose fast signals would need many more solves.
+    """
+    fastest = context.design.scales.fastest
+    if fastest is None or rom.constant_operator or rom.excitation.signals.inputs:
+        return []
+    shifts = shift_ladder(context.spectrum.shift, fastest, FREQUENCY_RATIO)
+    options = [rom.with_schedule(Schedule(shifts, steps)) for steps in LADDER_STEPS]
+    return [each for each in options if online_cost(each) < WORTH * online_cost(rom)]
 
 
 def cheapest_schedule(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from dolfinx_ddvs.online.modal import ModalSolution
 
 JUST_AFTER_ZERO = 1e-100
 """The share of the window at which a signal has its limit from the right at 0."""
+COLUMNS_IN_STEP = 256
 ROUNDING = 1e-12
 """Covers the rounding of a difference of two sums of squares."""
 
@@ -25,19 +27,34 @@ class DualNorm:
     ``(rank, loads)`` gives z in a basis that is orthonormal in the sum of the ``K_q``; all
     cancellation happens in that product, before anything is squared. The rows of ``roots``
     ``(rows, rank)`` that ``terms`` ``(rows,)`` assigns to q are part of a root of ``K_q`` on that
-    basis. What they leave out counts with the largest weight, so that it only loosens the bound.
+    basis. What they leave out counts with the largest weight among the terms ``rest``, or among
+    all, so that it only loosens the bound. Terms with a constant coefficient thus need no rows.
+    The roots of the terms outside ``rest`` lack at most the share ``slack`` of the whole.
     """
 
     factor: Array
     roots: Array
     terms: Array
+    rest: Array | None = None
+    slack: float = 0.0
+
+    @cached_property
+    def _steps(self) -> list[tuple[slice, Array]]:
+        """``factor`` is close to triangular: blocks of its columns, without the zeros below."""
+        starts = range(0, self.factor.shape[1], COLUMNS_IN_STEP)
+        blocks = [slice(start, start + COLUMNS_IN_STEP) for start in starts]
+        ends = [np.flatnonzero(self.factor[:, b].any(axis=1)).max(initial=-1) + 1 for b in blocks]
+        return [(b, self.factor[:end, b]) for b, end in zip(blocks, ends, strict=True)]
 
     def squares(self, ratios: Array, shares: Array) -> Array:
         """For each column of ``shares`` ``(loads, k)``."""
-        weights, z = 1 / ratios, self.factor @ shares
+        weights, z = 1 / ratios, np.zeros((len(self.factor), shares.shape[1]))
+        for columns, block in self._steps:
+            z[: len(block)] += block @ shares[columns]
         whole, parts = (z**2).sum(axis=0), (self.roots @ z) ** 2
-        rest = abs(whole - parts.sum(axis=0)) + ROUNDING * whole
-        return weights[self.terms] @ parts + weights.max() * rest
+        others = weights if self.rest is None else weights[self.rest]
+        rest = others.max(initial=0.0) * abs(whole - parts.sum(axis=0))
+        return weights[self.terms] @ parts + rest + weights.max() * (ROUNDING + self.slack) * whole
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,9 @@ from cases import examples
 from cases.reference import TimeLoop, functional, matrix, unseen
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.linalg.stability import Stability
-from dolfinx_ddvs.offline.global_basis.certificate import residual_bound
+from dolfinx_ddvs.offline import schedule
+from dolfinx_ddvs.offline.global_basis import certificate
+from dolfinx_ddvs.offline.global_basis.certificate import Certificate
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
 from dolfinx_ddvs.online.sampled import TimeScales
 
@@ -25,7 +27,7 @@ def poor_model(t_end, u0=None):
     space.add(np.column_stack([x[:, 0], x[:, 0] * x[:, 1]]))
     fields = np.hstack([space.fixed, space.modes])
     rom = space.projection.rom(Stability(True, 1.0), None)
-    return case, fields, rom, residual_bound(operators, fields)
+    return case, fields, rom, Certificate(operators).bound(fields)
 
 
 @pytest.mark.parametrize("k", [0.25, 1.0, 3.0])
@@ -51,6 +53,37 @@ def test_the_transient_bound_covers_the_residual_and_a_missed_jump(k, u0):
     error = truth.norm((fields @ modal.coordinates(truth.times)[0]).T - truth.states)
     found = bound.error(rom, np.array([k]), modal, [TimeScales(1e4).quadrature(modal.drive)])
     assert 0.01 * truth.norm(truth.states) < error <= found < 30 * error
+
+
+@pytest.mark.parametrize("modes", [3, 30], ids=["few modes", "more modes than a term has rows"])
+@pytest.mark.parametrize("room", [4e6, 400], ids=["all roots", "some roots"])
+def test_the_kept_dual_norm_is_that_of_solves_on_the_mesh(modes, room, monkeypatch):
+    monkeypatch.setattr(certificate, "MOST_GRAM_ENTRIES", room)
+    s = examples.square(6)
+    a = s.diffusion * s.dx(1) + s.parameter("k", 1e-4, 1e2, log=True) * s.diffusion * s.dx(2)
+    case = s.case(a, s.load(1.0) * s.dx, bcs=[examples.zero_on(s.V, lambda x: x[0] < 1e-9)])
+    operators, random = Operators(case.problem()._system(0.0)), np.random.default_rng(0)
+    fields = random.standard_normal((operators.layout.size, modes)) * operators.free[:, None]
+    kept = Certificate(operators).bound(fields)
+    shares = random.standard_normal((kept.energy.factor.shape[1], 4))
+    with Certificate(operators).on_mesh(fields) as solved:
+        for k in 1e-4, 0.1, 1e2:
+            stiffness = operators.system.stiffness.coefficients(np.array([[k]]))[0]
+            ratios = np.append(stiffness / kept.stiffness_anchor, 1.0)
+            found, exact = (each.energy.squares(ratios, shares) for each in (kept, solved))
+            assert (found >= exact * (1 - 1e-12)).all()
+            assert room < 1000 or found == pytest.approx(exact, rel=1e-5)
+
+
+def test_a_rich_model_on_a_few_shifts_still_bounds_the_error(monkeypatch):
+    monkeypatch.setattr(schedule, "WORTH", np.inf)
+    case = examples.disc(10)
+    model, loop = ddvs.reduce(case.problem(), 1e-3, form="compact"), TimeLoop(case)
+    assert model.certified and model._reduced.estimator.rom.schedule is not None
+    for values in unseen(model, 4):
+        solution = model.solve(values)
+        error = loop.solve(values).error(solution)
+        assert error <= min(solution.error_estimate(), 1e-3)
 
 
 def test_the_bound_of_an_elastic_block_with_eleven_parameters_is_sharp():

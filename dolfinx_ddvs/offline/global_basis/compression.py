@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.linalg.pod import truncated_pod
@@ -23,7 +23,9 @@ from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.checks import Candidate, Reference, WorstFirst, Yardstick, smallest
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
+from dolfinx_ddvs.offline.schedule import converged_schedule, online_cost, worthwhile_ladders
 from dolfinx_ddvs.offline.truncation import Family, Truncation, truncate
+from dolfinx_ddvs.online.compact import CompactSystem
 
 POINTS_PER_PARAMETER, MOST_POINTS, FEWEST_POINTS = 24, 192, 12
 MOST_HISTORY_ENTRIES = 5e7
@@ -34,6 +36,7 @@ INPUTS_PER_EIGENPROBLEM = 8
 """So many inputs cost as much at each point as its eigenproblem does."""
 FACTOR_CUT = 1e-2
 """Each point's responses are kept for the POD to this share of the resolution."""
+LADDER_POINTS = 6
 REWEIGHTINGS = 5
 LEAST_WEIGHT = 0.1
 """Easy points keep this much weight, or the modes would fit the hard ones alone."""
@@ -78,6 +81,7 @@ class _Search:
         self.yardstick = context.yardstick(space.norm(context.floor), space.basis())
         parameters = context.operators.system.parameters
         self._stiffness, self._mass = self._rich.at(parameters.centre)
+        self._solved = self._quick()
         columns = context.taken[-1].inputs.columns if context.goal.tol else 1
         work = modes**3 * (
             1 + len(context.operators.system.signals.inputs) / INPUTS_PER_EIGENPROBLEM
@@ -93,10 +97,20 @@ class _Search:
         self.tests = WorstFirst(self.references([*seen, *context.sampler.candidates(self.count)]))
         self._limit = budget.FITTED * budget.cut_share("compact")
 
+    def _quick(self) -> CompactSystem:
+        """The rich model, on a ladder of shifts if that is much cheaper than its eigenproblem."""
+        context, rom = self._context, self._rom
+        if not worthwhile_ladders(context, rom):
+            return rom
+        whole = Candidate(rom, sparse.eye_array(rom.size), self.yardstick)
+        points = [*context.sampler.candidates(LADDER_POINTS)]
+        quick = rom.with_schedule(converged_schedule(context, whole, points))
+        return min(rom, quick, key=online_cost)
+
     def references(self, points: list[Array]) -> list[Reference]:
         unique = {point.tobytes(): point for point in points}.values()
         self._context.meter.step("solving the rich model")
-        return self.yardstick.references(self._rom, self._context.design, unique)
+        return self.yardstick.references(self._solved, self._context.design, unique)
 
     def family(self, ordering: Array, yardstick: Yardstick) -> Callable[[int], Candidate]:
         """The model on the first n of the modes ``ordering``, as a function of n."""

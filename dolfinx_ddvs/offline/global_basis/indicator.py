@@ -17,6 +17,7 @@ from __future__ import annotations
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.linalg.shifted import shifted_solves
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
 from dolfinx_ddvs.offline.residual import TESTS, random_tests
@@ -24,8 +25,8 @@ from dolfinx_ddvs.online.compact import CompactSystem
 from dolfinx_ddvs.online.norms import relative
 
 REFRESHED_AT_ONCE = 24
-MOST_WORK = 1e10
-"""Candidates times shifts times the cube of the size: about a second of dense solves."""
+MOST_WORK = 4e9
+"""Candidates times shifts times the cube of the size: about 0.1 s of dense solves."""
 NEWEST = 1 / 3
 """The share of the modes on which the norm is calibrated."""
 NEIGHBOURS = 8
@@ -113,30 +114,33 @@ class Indicator:
         loads = excitation.load_weights(points) @ self._mix[:-1]
         known = excitation.fixed_weights(points)
         lifts, initial = known[:, :, :-1] @ self._mix[:-1], known[:, :, -1:] @ self._mix[-1:]
-        errors, sizes, singly = np.zeros((3, len(points), self._mix.shape[1]))
-        for index, s in enumerate(self._shifts):
-            rows = slice(index * TESTS, (index + 1) * TESTS)
-            split = weights[0].shape[1]
-            tested_mass = np.tensordot(weights[1], self._terms[split:, rows], 1)
-            tested = np.tensordot(weights[0], self._terms[:split, rows], 1) + s * tested_mass
-            matrix = stiffness + s * mass
-            right = rom.loads @ loads - matrix[:, :, :fixed] @ lifts
-            right += s * mass[:, :, :fixed] @ initial
-            try:
-                solved = np.linalg.solve(matrix[:, :, fixed:], right)
-            except np.linalg.LinAlgError:
-                return np.full(errors.shape, np.inf)
-            residual = self._loads[rows] @ loads + s * tested_mass[:, :, :fixed] @ initial
-            residual -= tested @ np.concatenate([lifts, solved], axis=1)
-            share = self._shifts[0] / s if s else 1.0  # a step's power in this band
-            start = int((1 - NEWEST) * rom.modes)
-            newest = solved[:, start:]
-            image = tested[:, :, fixed + start :] @ newest
-            own = self._space.projection.gram[fixed + start :, fixed + start :]
-            known, imaged = (newest * (own @ newest)).sum(axis=1), (image**2).sum(axis=1) / TESTS
-            calibration = np.divide(known, imaged, out=np.ones(known.shape), where=imaged > 0)
-            error = calibration * (residual**2).sum(axis=1) / TESTS
-            size = self._sizes_of(np.concatenate([lifts, solved], axis=1)) ** 2
-            errors, sizes = errors + share * error, sizes + share * size
-            singly = np.maximum(singly, relative(error, size))
-        return np.where(self._unranged, singly, relative(errors, sizes))
+        # Arrays from here on are (points, shifts, rows, columns).
+        s, split = self._shifts[:, None, None], weights[0].shape[1]
+        shape = len(points), len(self._shifts), TESTS, rom.size
+        tested_mass = np.tensordot(weights[1], self._terms[split:], 1).reshape(shape)
+        tested = np.tensordot(weights[0], self._terms[:split], 1).reshape(shape) + s * tested_mass
+        started = initial - lifts
+        right = (rom.loads @ loads - stiffness[:, :, :fixed] @ lifts)[:, None]
+        right = right + s * (mass[:, :, :fixed] @ started)[:, None]
+        own = np.s_[:, :, fixed:]
+        try:
+            solved = shifted_solves(
+                stiffness[own], mass[own], self._shifts, right, rom.spectrum.symmetric
+            )
+        except np.linalg.LinAlgError:
+            return np.full((len(points), self._mix.shape[1]), np.inf)
+        whole = np.concatenate([lifts[:, None].repeat(len(s), axis=1), solved], axis=2)
+        residual = (self._loads @ loads).reshape(*shape[:3], -1) - tested @ whole
+        residual += s * tested_mass[..., :fixed] @ initial[:, None]
+        start = fixed + int((1 - NEWEST) * rom.modes)
+        newest, gram = whole[:, :, start:], self._space.projection.gram[start:, start:]
+        known = (newest * (gram @ newest)).sum(axis=2)
+        imaged = ((tested[..., start:] @ newest) ** 2).sum(axis=2) / TESTS
+        calibration = np.divide(known, imaged, out=np.ones(known.shape), where=imaged > 0)
+        errors = calibration * (residual**2).sum(axis=2) / TESTS
+        sizes = self._sizes_of(whole.reshape(len(points) * len(s), *whole.shape[2:])) ** 2
+        sizes = sizes.reshape(errors.shape)
+        # A step's power in each band.
+        shares = self._shifts[0] / self._shifts if self._shifts[0] else np.ones(1)
+        together = relative(shares @ errors, shares @ sizes)
+        return np.where(self._unranged, relative(errors, sizes).max(axis=1), together)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import replace
 from itertools import islice
+from typing import cast
 
 import numpy as np
 from scipy import linalg
@@ -12,11 +13,11 @@ from scipy import linalg
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.offline.context import Context
-from dolfinx_ddvs.offline.global_basis.certificate import residual_bound
+from dolfinx_ddvs.offline.global_basis.certificate import Certificate
 from dolfinx_ddvs.offline.global_basis.compression import Compression, compress
 from dolfinx_ddvs.offline.global_basis.greedy import SEEN, Greedy
 from dolfinx_ddvs.offline.residual import residual_sketch
-from dolfinx_ddvs.offline.schedule import describe
+from dolfinx_ddvs.offline.schedule import describe, worthwhile_ladders
 from dolfinx_ddvs.offline.trained import INTERRUPTED, Trained
 from dolfinx_ddvs.offline.truncation import Truncation
 from dolfinx_ddvs.online.compact import CompactSystem
@@ -36,8 +37,10 @@ SHARP, LOOSE, HOPELESS = 1.2, 5.0, 300.0
 rich one, the rich space grows to bring it to the first. Past the third, as with coefficients over
 many decades, no affordable space would."""
 GROWTH, MOST_RESIDUALS = 1.8, 1800
-"""It may grow by this factor, if its modes times the terms are so few: the bound costs their
+"""It may grow by this factor, until its modes times the terms are so many: the bound costs their
 cube."""
+NEARLY = 1.1
+"""A rich model may solve at a few shifts if that loosens its bound by less than this."""
 
 
 class CompactTraining:
@@ -47,6 +50,7 @@ class CompactTraining:
         self.context, self.max_modes = context, max_modes
         self.greedy = Greedy(context)
         self.obstacle = ""
+        self._certificate = Certificate(context.operators)
         self._most = 0
 
     def grow(self, most_modes: int) -> bool:
@@ -113,9 +117,9 @@ class CompactTraining:
         ):
             count = min(count + 1 + count // 10, most)
             rom, basis, seen = self._checked(compression.ordering[:, :count], None)
+        if certify:
+            self._enrich_for_bound(compression.ordering, rom)
         estimator = self._estimator(compression.ordering, rom, certify)
-        if self._enriched_for_bound(estimator, rom):
-            estimator = self._estimator(compression.ordering, rom, certify)
         sizes, checked = zip(*greedy.checks, strict=True)
         shown = context.goal.shown(context.goal.share(np.array(checked)))
         return Trained(
@@ -145,51 +149,58 @@ class CompactTraining:
         errors = [each.errors(context.operators, basis, rom) for each in context.taken]
         return rom, basis, np.max(errors, axis=0)
 
-    def _enriched_for_bound(self, estimator: HierarchicalEstimator, rom: CompactSystem) -> bool:
+    def _enrich_for_bound(self, ordering: Array, rom: CompactSystem) -> None:
         """Enrich the rich space if its residual makes the bound loose, and that can be mended."""
         context, modes = self.context, self.greedy.space.projection.modes
-        residuals = modes * (context.operators.terms.count - 1)
-        if estimator.bound is None or context.goal.tol is None or self.obstacle or self.max_modes:
-            return False
-        if residuals > MOST_RESIDUALS or not len(context.operators.system.parameters):
-            return False
+        most = int(min(GROWTH * modes, MOST_RESIDUALS / (context.operators.terms.count - 1)))
+        if context.goal.tol is None or self.obstacle or self.max_modes:
+            return
+        if most <= modes or not len(context.operators.system.parameters):
+            return
         if context.sampler.effort < 1:  # a bound is loose through the range of the coefficients
-            return False
+            return
+        estimator, fields = self._hierarchy(ordering, rom)
         steps = dict.fromkeys(rom.excitation.signals.inputs, 1.0)
-        points = np.vstack(
-            [draw(SHARPNESS_POINTS) for draw in (context.sampler.even, context.sampler.fresh)]
-        )
-        proven, gaps = (
-            np.array([each.estimate(rom, point, steps) for point in points])
-            for each in (estimator, replace(estimator, bound=None))
-        )
+        with self._certificate.on_mesh(fields) as bound:
+            if bound is None:
+                return
+            draws = context.sampler.even, context.sampler.fresh
+            points = np.vstack([draw(SHARPNESS_POINTS) for draw in draws])
+            proven, gaps = (
+                np.array([each.estimate(rom, point, steps) for point in points])
+                for each in (replace(estimator, bound=bound), estimator)
+            )
         looseness = context.operators.layout.max(np.median(proven / np.maximum(gaps, 1e-300)))
         logger.info("The bound is %.1f times the distance from the rich model.", looseness)
-        if not LOOSE < looseness < HOPELESS:
-            return False
-        self.greedy.tighten(looseness / SHARP)
-        self.greedy.run(int(GROWTH * modes))
-        return True
+        if LOOSE < looseness < HOPELESS:
+            self.greedy.tighten(looseness / SHARP)
+            self.greedy.run(most)
 
-    def _estimator(
-        self, ordering: Array, rom: CompactSystem, certify: bool
-    ) -> HierarchicalEstimator:
-        """On the whole rich space, in which the modes that came after the ``ordering`` go last."""
+    def _hierarchy(
+        self, ordering: Array, rom: CompactSystem
+    ) -> tuple[HierarchicalEstimator, Array]:
+        """The distance from the rich model, and its fields. Modes that came after the ``ordering``
+        go last."""
         context, space = self.context, self.greedy.space
+        context.meter.stage("error estimate")
+        context.full_order.release()
         ordering = linalg.block_diag(ordering, np.eye(space.projection.modes - len(ordering)))
         projection, scales = space.projection.on(ordering), context.design.scales
         fields = np.hstack([space.fixed, space.modes @ ordering])
         norm = context.operators.field_norm(fields, context.floor, projection.gram.copy())
-        rich = projection.rom(context.spectrum, scales.fastest)
-        estimator = HierarchicalEstimator(
-            rich, np.arange(rom.size), None, scales, context.time_error, norm=norm
-        )
-        context.meter.stage("error estimate")
-        context.full_order.release()
-        bound = residual_bound(context.operators, fields) if certify else None
+        rich, kept = projection.rom(context.spectrum, scales.fastest), np.arange(rom.size)
+        estimator = HierarchicalEstimator(rich, kept, None, scales, context.time_error, norm=norm)
+        return estimator, fields
+
+    def _estimator(
+        self, ordering: Array, rom: CompactSystem, certify: bool
+    ) -> HierarchicalEstimator:
+        """With a proven bound on the rich model's error if there is one, or else with a sketch."""
+        context, (estimator, fields) = self.context, self._hierarchy(ordering, rom)
+        bound = self._certificate.bound(fields) if certify else None
         certified = replace(estimator, bound=bound)
         if bound is not None and bound.rate > 0:
-            return certified
+            return self._quickened(certified, rom)
         sketch = residual_sketch(context.full_order, Basis.dense(fields))
         estimator = replace(estimator, sketch=sketch)
         if bound is None:
@@ -199,3 +210,18 @@ class CompactTraining:
         steps = dict.fromkeys(rom.excitation.signals.inputs, 1.0)
         proven, estimated = (each.estimate(rom, centre, steps) for each in (certified, estimator))
         return certified if proven < 1 + estimated else estimator
+
+    def _quickened(
+        self, estimator: HierarchicalEstimator, rom: CompactSystem
+    ) -> HierarchicalEstimator:
+        """The bound holds for any trajectory of the rich modes, so a cheaper one will do."""
+        context = self.context
+        options = worthwhile_ladders(context, cast(CompactSystem, estimator.rom))
+        points = context.sampler.candidates(2 * SHARPNESS_POINTS) if options else np.zeros((0, 0))
+        limits = [NEARLY * estimator.estimate(rom, point, {}) for point in points]
+        for quick in (replace(estimator, rom=each) for each in options):
+            pairs = zip(points, limits, strict=True)
+            loose = any(quick.estimate(rom, point, {}) > limit for point, limit in pairs)
+            if not context.operators.layout.max(loose):
+                return quick
+        return estimator
