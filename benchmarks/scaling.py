@@ -57,6 +57,7 @@ RUNS = {
     "8x8": Run(8, 256, 10, peers=True),
     "16x16": Run(16, 256, 10),
     "32x32": Run(32, 256, 2, direct=True),
+    "32x32-large": Run(32, 1024, 1),
     "4x4": Run(4, 256, 5),
     "4x4-large": Run(4, 804, 2),
     "4x4-2-ranks": Run(4, 256, 5, ranks=2),
@@ -167,6 +168,7 @@ def tables(folder: Path) -> dict[str, str]:
     ]
     for label, small, large, keys in (
         ("16 × 16 over 8 × 8", "8x8", "16x16", ("solves", "online")),
+        ("32 × 32, large mesh over small", "32x32", "32x32-large", ("offline", "online")),
         ("4 × 4, large mesh over small", "4x4", "4x4-large", ("offline", "memory", "online")),
         ("4 × 4, two ranks over one", "4x4", "4x4-2-ranks", ("offline", "memory")),
         ("2 × 2 × 2, large mesh over small", "2x2x2", "2x2x2-large", ("offline", "memory")),
