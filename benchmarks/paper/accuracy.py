@@ -4,13 +4,14 @@ import argparse
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 import dolfinx_ddvs as ddvs
 from benchmarks.markdown import markdown, short
 from benchmarks.paper.settings import EXAMPLES
 from benchmarks.problems import thermal_block
-from benchmarks.timing import timed
+from benchmarks.timing import REPEATS, timed
 from cases import examples
 from cases.kinds import KINDS
 from cases.reference import Case, TimeLoop, unseen
@@ -21,19 +22,24 @@ QUICK_KINDS = 2
 HEADER = ["Problem", "`tol`", "Largest error", "Modes", "Training over the default's"]
 
 
-def measure(build: Callable[[], Case], tol: float) -> tuple[float, int, float]:
+def measure(build: Callable[[], Case], tol: float, repeats: int) -> tuple[float, int, float]:
     """The largest error in L2(0, T; L2), the model's size, and the ratio of training times."""
     case = build()
     problem, loop = case.problem(), TimeLoop(case)
-    seconds, model = timed(lambda: ddvs.reduce(problem, tol, method=ddvs.FTDDVS(), progress=False))
-    default_seconds, _ = timed(lambda: ddvs.reduce(problem, tol, progress=False))
+    jobs = [
+        partial(ddvs.reduce, problem, tol, method=method, progress=False)
+        for method in (ddvs.FTDDVS(), None)
+    ]
+    runs = [[timed(job) for job in jobs] for _ in range(repeats)]
+    seconds, default_seconds = np.median([[each for each, _ in run] for run in runs], axis=0)
+    model = runs[0][0][1]
     points = [each | case.inputs for each in unseen(model, POINTS if model.parameters else 1)]
     error = max(loop.solve(values).error(model.solve(values)) for values in points)
     return error, model.size, seconds / default_seconds
 
 
-def row(name: str, tol: float, builds: list[Callable[[], Case]]) -> list[str]:
-    errors, sizes, ratios = zip(*(measure(build, tol) for build in builds), strict=True)
+def row(name: str, tol: float, builds: list[Callable[[], Case]], repeats: int = 1) -> list[str]:
+    errors, sizes, ratios = zip(*(measure(build, tol, repeats) for build in builds), strict=True)
 
     def span(values: tuple, style: str) -> str:
         return " to ".join(dict.fromkeys(format(end(values), style) for end in (min, max)))
@@ -59,7 +65,7 @@ def main(arguments: list[str] | None = None) -> None:
         kinds = list(KINDS.values())[: QUICK_KINDS if options.quick else None]
         groups = [(f"{len(kinds)} kinds of problem", 1e-4, kinds)]
     else:
-        groups = [(each.name, 1e-5, [partial(each.case, each.cells)]) for each in EXAMPLES]
+        groups = [(each.name, 1e-5, [partial(each.case, each.cells)], REPEATS) for each in EXAMPLES]
         groups += [
             ("Four discs, 1e-6 to 1e2", 1e-3, [partial(thermal_block, 30)]),
             ("5 x 5 blocks, 0.1 to 10", 1e-3, [partial(examples.blocks, 5, 30)]),

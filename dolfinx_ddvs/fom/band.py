@@ -6,6 +6,7 @@ On a few thousand unknowns in 2D, MUMPS spends most of its time outside the arit
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +14,7 @@ from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.fom.solver import Solver
+from dolfinx_ddvs.fom.solver import SingularError, Solver
 from dolfinx_ddvs.system.parallel import Layout
 
 MOST_ROWS, WIDEST = 10_000, 96
@@ -24,13 +25,15 @@ MOST_ROWS, WIDEST = 10_000, 96
 class Band:
     """The free ``rows`` of a symmetric pattern, in an order that keeps entries near the diagonal.
 
-    Entry ``sources[k]`` of the matrix goes to ``targets[k]`` of the lower band, column by column.
+    Entry ``sources[k]`` of the matrix lies in the column ``columns[k]``, ``below[k]`` rows under
+    the diagonal.
     """
 
     rows: Array
     width: int
     sources: Array
-    targets: Array
+    columns: Array
+    below: Array
 
     @staticmethod
     def of(layout: Layout, matrix: sparse.csr_array, free: Array) -> Band | None:
@@ -43,17 +46,39 @@ class Band:
         rows, place = rows[free[rows]], np.full(layout.size, -1)
         place[rows] = np.arange(len(rows))
         i, j = place.repeat(np.diff(matrix.indptr)), place[matrix.indices]
-        sources = np.flatnonzero((i >= j) & (j >= 0))
-        i, j = i[sources], j[sources]
-        width = int((i - j).max(initial=0))
-        return Band(rows, width, sources, j * width + i) if width <= WIDEST else None
+        sources = np.flatnonzero((i >= 0) & (j >= 0))
+        columns, below = j[sources], (i - j)[sources]
+        width = int(abs(below).max(initial=0))
+        return Band(rows, width, sources, columns, below) if width <= WIDEST else None
+
+    @cached_property
+    def _lower(self) -> tuple[Array, Array]:
+        kept = self.below >= 0
+        return self.sources[kept], (self.columns * (self.width + 1) + self.below)[kept]
+
+    def solve_once(self, matrix: sparse.csr_array, loads: Array) -> Array:
+        """For ``loads`` ``(rows, k)`` and any real or complex matrix, by LU with pivoting."""
+        band = np.zeros((len(self.rows), 3 * self.width + 1), np.result_type(matrix.data, loads))
+        # Pivots are chosen by size, so that the rows must be in like units.
+        entries, rows = matrix.data[self.sources], self.columns + self.below
+        sums = np.bincount(rows, abs(entries), len(self.rows))
+        sums[sums == 0] = 1
+        band[self.columns, 2 * self.width + self.below] = entries / sums[rows]
+        given = loads[self.rows] / sums[:, None]
+        fields, solve = np.zeros(loads.shape, band.dtype), lapack.get_lapack_funcs("gbsv", [band])
+        *_, solved, failed = solve(self.width, self.width, band.T, given, 1, 1)
+        if failed:
+            raise SingularError("The matrix is singular: it has a zero pivot.")
+        fields[self.rows] = solved
+        return fields
 
     def factor(self, matrix: sparse.csr_array) -> Array | None:
         """The Cholesky factor, or None if the matrix is not real and positive definite."""
         if np.iscomplexobj(matrix.data):
             return None
         band = np.zeros((len(self.rows), self.width + 1))
-        band.reshape(-1)[self.targets] = matrix.data[self.sources]
+        sources, targets = self._lower
+        band.reshape(-1)[targets] = matrix.data[sources]
         root, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
         return None if failed or not np.isfinite(root[0]).all() else root
 

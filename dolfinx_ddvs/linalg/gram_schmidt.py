@@ -71,7 +71,8 @@ class Subspace:
             applied = product.apply(fields)
             gram = product.dot(fields, applied)
             change = _orthonormalising(gram, (shares * shares).sum(axis=0), least)
-            fields, applied = np.dot(fields, change), np.dot(applied, change)
+            fields = np.dot(fields, change)
+            applied = fields if product.matrix is None else np.dot(applied, change)
             if not change.size:
                 return fields
         end = self.size + fields.shape[1]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from dolfinx_ddvs.fom.band import BandSolver
+from dolfinx_ddvs.fom.band import Band, BandSolver
 from dolfinx_ddvs.fom.choice import choose_solver
 from dolfinx_ddvs.fom.regularity import require_regular
 from dolfinx_ddvs.fom.solver import SingularError
@@ -34,6 +34,19 @@ def test_neither_the_numbering_nor_the_units_matter():
     scaled = sparse.csr_array(matrix * units * units[:, None])[order][:, order]
     found = solver_for(scaled, FREE[order]).solve((units * LOADS[:, 0])[order])
     assert found * units[order] == pytest.approx(exact(matrix)[order, 0], rel=1e-8)
+
+
+@pytest.mark.parametrize("shift", [-0.37, 1j])
+def test_one_solve_with_pivoting_takes_rows_in_any_units(shift):
+    units = 10.0 ** np.random.default_rng(0).uniform(-12, 12, (len(FREE), 1))
+    matrix = diffusion(SHAPE, 100.0, shift)
+    scaled, band = sparse.csr_array(matrix * units), Band.of(serial(matrix), matrix, FREE)
+    scaled.sort_indices()
+    expected = exact(matrix.astype(complex), LOADS[:, 0] + 0j)
+    found = band.solve_once(scaled, units * LOADS)[:, 0]
+    assert abs(found - expected).max() < 1e-9 * abs(expected).max()
+    with pytest.raises(SingularError):
+        band.solve_once(0 * matrix, LOADS)
 
 
 def test_an_insulated_body_is_found_singular():

@@ -50,6 +50,7 @@ AFFINE_TRIES = 3
 RETRIES = 3
 """When so many more points have needed a second try than not, later ones start from its effort.
 One hard corner should not make every later point dear."""
+SPANNED_AT_ONCE = 10
 SKETCH_FREQUENCIES = 3
 """The lowest ones hold the slow part of a response, which is all that a sketch is for."""
 SINGULAR = "no decomposition, since a subdomain's own problem is singular"
@@ -188,8 +189,12 @@ class SeparatingContext(Context):
             Batch(factors, loads, self._tolerances(frequencies, effort)), by_solves
         )
         span = Subspace(operators.layout.size, operators.basis_product)
-        for each in np.split(fields, len(frequencies), axis=1):
-            span.extend(np.hstack([each.real, each.imag]))
+        for start in range(0, fields.shape[1], SPANNED_AT_ONCE):
+            each = fields[:, start : start + SPANNED_AT_ONCE]
+            parts = np.hstack([each.real, each.imag])
+            # A Gram matrix resolves half the digits, so what the first pass leaves gets a second.
+            if span.extend(parts).shape[1] < parts.shape[1]:
+                span.extend(parts)
         space.add(span.vectors)
         return space
 

@@ -15,11 +15,14 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.band import Band
 from dolfinx_ddvs.fom.solver import COMPLEX_BUILD, SingularError, Solver
 from dolfinx_ddvs.system.parallel import Layout
 
 SMALL = 3000
 """Up to this many unknowns, setting up PETSc's solver takes longer than SuperLU's whole solve."""
+NARROW = 50
+"""Up to this half-width, a band factorization takes half of SuperLU's time."""
 PIVOT_THRESHOLD = 0.1
 """A diagonal entry of this share of its column's largest is kept as the pivot."""
 FEW_COLUMNS, MANY_COLUMNS = 8, 64
@@ -53,6 +56,10 @@ class ComplexSolver:
         options: Any = None,
     ) -> Array:
         if layout.comm.size == 1 and layout.size <= SMALL:
+            matrix = sparse.csr_array(matrix)
+            band = Band.of(layout, matrix, np.ones(layout.size, bool))
+            if band and band.width <= NARROW:
+                return band.solve_once(matrix, loads)
             return _by_superlu(matrix, loads)
         chosen = {key.lstrip("-"): value for key, value in (options or {}).items()}
         direct = chosen.get("pc_type", "lu") in ("lu", "cholesky")

@@ -12,8 +12,10 @@ modes do not depend on the samples that chose them, so a run can go on with new 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,8 @@ FEWEST_PROBES, PROBED_ENTRIES = 3, 2000
 with so many entries in all that its modes stay far from dependent there."""
 NEGLIGIBLE = 0.1
 """A part of an error below this share of the tolerance becomes no mode."""
+CALL_ENTRIES = 6000
+"""Residuals with so many numbers cost less than the calls that form them."""
 CHUNK = 1 << 21
 """Residuals are formed for as many samples at once as hold this many numbers."""
 
@@ -77,9 +81,10 @@ class Expansion:
         self._probes = enough if self._is_mixed else width
         self._mixes = np.random.default_rng(0).standard_normal((self._probes, width))
         self._tested = layout.size * self._probes
-        # A mode is stored flat: its mixes, and then its columns if those are more.
-        length = self._tested + (layout.size * width if self._is_mixed else 0)
-        self._space = Subspace(length, InnerProduct(None, self._dot, self._refreshed))
+        product = InnerProduct(None, self._dot, partial(self._refreshed, self._probes))
+        self._space = Subspace(self._tested, product)
+        self._columns = np.zeros((0, layout.size * width))
+        """Where the space holds only the modes' mixes, the modes themselves as flat rows."""
         self._scales: Array | None = None
         self._known: dict[int, _Term] = {}
 
@@ -95,8 +100,8 @@ class Expansion:
     @property
     def modes(self) -> Array:
         """Shape ``(size, rows, width)``."""
-        vectors = self._space.vectors[self._tested if self._is_mixed else 0 :]
-        return vectors.T.reshape(self.size, self.layout.size, self.width)
+        flat = self._columns[: self.size] if self._is_mixed else self._space.vectors.T
+        return flat.reshape(self.size, self.layout.size, self.width)
 
     def expand(self, zeta: Array) -> Array:
         """The fields ``(rows, samples * k)`` of an unknown with one column."""
@@ -127,10 +132,14 @@ class Expansion:
         first = [project(chunk) for chunk in chunks]
         found = [each for zeta, _ in first for each in zeta]
         residuals = np.concatenate([each for _, each in first])
-        # Residuals mostly shrink as modes are added, so only the leader needs a new look.
+        at_once = int(np.clip(CALL_ENTRIES // max(numbers, 1), 1, systems.count))
+        # Residuals mostly shrink as modes are added, so only the leaders need a new look.
         while residuals[worst := int((residuals / tol).argmax())] > tol[worst]:
             if len(found[worst]) < self.size:
-                [found[worst]], [residuals[worst]] = project(np.array([worst]))
+                order = np.argsort(-residuals / tol, kind="stable")[:at_once].tolist()
+                stale = [n for n in order if residuals[n] > tol[n] and len(found[n]) < self.size]
+                for sample, *result in zip(stale, *project(np.array(stale)), strict=True):
+                    found[sample], residuals[sample] = result
             else:
                 found[worst], residuals[worst] = self._add_term(systems, worst, tol[worst]), 0.0
         zeta = np.zeros((self.size, systems.count, k), complex)
@@ -148,12 +157,12 @@ class Expansion:
         self, systems: Systems, terms: list[_Term], loads: Array, samples: Array, inverse: Array
     ) -> tuple[Array, Array]:
         """``ζ`` ``(samples, size, k)`` and the largest relative residual of each sample."""
-        modes, weights = self._space.vectors[: self._tested], systems.weights[:, samples]
+        modes, weights = self._space.vectors, systems.weights[:, samples]
         used, zeta = np.flatnonzero(weights.any(axis=1)), np.zeros((len(samples), 0, 1))
         residuals = loads.astype(complex)
         if self.size:
             projected = np.array([terms[q].projected(modes) for q in used])
-            matrices = np.moveaxis(mixed(np.moveaxis(projected, 0, 2), weights[used]), 2, 0)
+            matrices = mixed(projected.transpose(1, 2, 0), weights[used]).transpose(2, 0, 1)
             zeta = _solved(matrices, self.layout.sum(mixed(modes.T, residuals)).swapaxes(0, 1))
             fields = mixed(modes, zeta.swapaxes(0, 1))
             for q in used:
@@ -164,7 +173,7 @@ class Expansion:
         )
         left, whole = self.layout.sum(squares)
         ratios = np.divide(left, whole, out=np.where(left == 0, 0.0, np.inf), where=whole > 0)
-        return zeta, np.sqrt(np.nan_to_num(ratios, nan=np.inf)).max(axis=1)
+        return zeta, np.sqrt(np.where(np.isnan(ratios), np.inf, ratios)).max(axis=1)
 
     def _squares(self, loads: Array, inverse: Array) -> Array:
         owned = self.layout.collect(loads.reshape(self.layout.size, self._probes, *loads.shape[1:]))
@@ -179,10 +188,22 @@ class Expansion:
         if not systems.weights.imag.any():  # a steady problem
             matrix, loads = matrix.real, loads.real
         solved = systems.solve(matrix, loads.reshape(rows, self.width * k))
-        fields = solved.reshape(entries, k)
-        if self._is_mixed:
-            fields = np.vstack([self._probed(fields.reshape(rows, self.width, k)), fields])
-        return self._hold(fields, tol)
+        before, zeta = self.size, self._hold(self._probed(solved.reshape(rows, self.width, k)), tol)
+        if self._is_mixed and self.size > before:
+            self._add_columns(solved.reshape(entries, k), zeta, before)
+        return zeta
+
+    def _add_columns(self, fields: Array, zeta: Array, known: int) -> None:
+        """The new modes, as the combinations of ``fields`` and older modes that their mixes are."""
+        sizes = np.linalg.norm(zeta, axis=0)
+        scale = 1 / np.tile(np.where(sizes > 0, sizes, 1), 2)
+        shares = np.hstack([zeta.real, zeta.imag]) * scale
+        errors = np.vstack([fields.real.T, fields.imag.T]) * scale[:, None]
+        errors -= shares[:known].T @ self._columns[:known]
+        new = np.linalg.pinv(shares[known:].T) @ errors
+        if self.size > len(self._columns):
+            self._columns = np.pad(self._columns[:known], [(0, self.size - known // 2), (0, 0)])
+        self._columns[known : self.size] = self._refreshed(self.width, new.T).T
 
     def _hold(self, fields: Array, tol: float) -> Array:
         parts, k = np.hstack([fields.real, fields.imag]), fields.shape[1]
@@ -220,16 +241,12 @@ class Expansion:
         owned = len(self._scales)
         return self.layout.dot(left[:owned], self._scales * right[:owned])
 
-    def _refreshed(self, vectors: Array) -> Array:
-        layout, k = self.layout, vectors.shape[1]
+    def _refreshed(self, width: int, vectors: Array) -> Array:
+        layout = self.layout
         if layout.comm.size == 1:
             return vectors
-        widths = [self._probes, self.width][: 1 + self._is_mixed]
-        pieces = []
-        for piece, width in zip(np.split(vectors, [self._tested]), widths, strict=False):
-            owned = piece.reshape(layout.size, width * k)[: layout.owned]
-            pieces.append(layout.spread(owned).reshape(piece.shape))
-        return np.vstack(pieces)
+        owned = vectors.reshape(layout.size, width * vectors.shape[1])[: layout.owned]
+        return layout.spread(owned).reshape(vectors.shape)
 
 
 class _Term:
@@ -259,12 +276,15 @@ def mixed(arrays: Array, weights: Array) -> Array:
     """Real ``arrays`` ``(..., terms)`` summed with complex ``weights`` ``(terms, ...)``."""
     # Viewing the weights as pairs of reals spares a complex copy of the arrays.
     pairs = np.ascontiguousarray(weights, complex).view(float)
-    return np.tensordot(arrays, pairs, 1).view(complex)
+    left, right = arrays.shape[:-1], pairs.shape[1:]
+    flat = arrays.reshape(math.prod(left), len(pairs)) @ pairs.reshape(len(pairs), math.prod(right))
+    return flat.reshape(left + right).view(complex)
 
 
 def _solved(matrices: Array, loads: Array) -> Array:
     """Zero where the projection of an indefinite operator is singular: the residual then stays."""
     try:
-        return np.nan_to_num(np.linalg.solve(matrices, loads), posinf=0.0, neginf=0.0)
+        solved = np.linalg.solve(matrices, loads)
+        return np.where(np.isfinite(solved), solved, 0)
     except np.linalg.LinAlgError:
         return np.zeros_like(loads)
