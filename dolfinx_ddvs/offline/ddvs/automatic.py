@@ -17,14 +17,13 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.full_order import CANCELLED, FullOrder, FullSolution
 from dolfinx_ddvs.fom.solver import SingularError
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
-from dolfinx_ddvs.linalg.gram_schmidt import Subspace
 from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.checks import responses
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.ddvs.complex_solves import ComplexSolver
 from dolfinx_ddvs.offline.ddvs.frequency import FrequencyOperator
 from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
-from dolfinx_ddvs.offline.ddvs.stages import Batch, Decomposition, WholeDomain
+from dolfinx_ddvs.offline.ddvs.stages import LOOSEST, Batch, Decomposition, WholeDomain
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
 from dolfinx_ddvs.offline.snapshots import Snapshot
 from dolfinx_ddvs.online.reduced import Curve
@@ -36,10 +35,10 @@ RESIDUAL, LEAST_RESIDUAL = 4e-2, 1e-13
 """The tolerance of Algorithm 1 at first, as a share of the resolution, and its floor, rounding."""
 SOLVES = 0.03
 """The share of that tolerance for a solve that iterates, so that its error becomes no mode."""
-LOOSENING, LOOSEST = 0.5, 1e-2
+LOOSENING = 0.5
 """The power of a bounded signal falls with frequency, so the tolerance may rise as this power of
-it, up to the second number. Inputs and ``atol`` ask for all frequencies alike."""
-PER_DECADE = 2.5
+it, up to `LOOSEST`. Inputs and ``atol`` ask for all frequencies alike."""
+PER_DECADE = 2.0
 """Frequencies at first. Each gives two modes, and a decade of rates takes four at 1e-6."""
 FAITHFUL = 2 * budget.ENRICHMENT
 """The share of the goal that a trajectory may differ by from the converged solve at its point."""
@@ -188,14 +187,9 @@ class SeparatingContext(Context):
         fields = self._separated(
             Batch(factors, loads, self._tolerances(frequencies, effort)), by_solves
         )
-        span = Subspace(operators.layout.size, operators.basis_product)
-        for start in range(0, fields.shape[1], SPANNED_AT_ONCE):
-            each = fields[:, start : start + SPANNED_AT_ONCE]
-            parts = np.hstack([each.real, each.imag])
-            # A Gram matrix resolves half the digits, so what the first pass leaves gets a second.
-            if span.extend(parts).shape[1] < parts.shape[1]:
-                span.extend(parts)
-        space.add(span.vectors)
+        starts = range(0, fields.shape[1], SPANNED_AT_ONCE)
+        blocks = (fields[:, start : start + SPANNED_AT_ONCE] for start in starts)
+        space.span(np.hstack([each.real, each.imag]) for each in blocks)
         return space
 
     def _tolerances(self, frequencies: Array, effort: Effort) -> Array:

@@ -46,6 +46,8 @@ class ComplexSolver:
 
     def __init__(self, accuracy: float = 1e-12) -> None:
         self.accuracy = accuracy
+        self._bands: dict[tuple[bytes, bytes], Band | None] = {}
+        """That of the last pattern."""
 
     def __call__(
         self,
@@ -57,7 +59,10 @@ class ComplexSolver:
     ) -> Array:
         if layout.comm.size == 1 and layout.size <= SMALL:
             matrix = sparse.csr_array(matrix)
-            band = Band.of(layout, matrix, np.ones(layout.size, bool))
+            key = matrix.indptr.tobytes(), matrix.indices.tobytes()
+            if key not in self._bands:
+                self._bands = {key: Band.of(layout, matrix, np.ones(layout.size, bool))}
+            band = self._bands[key]
             if band and band.width <= NARROW:
                 return band.solve_once(matrix, loads)
             return _by_superlu(matrix, loads)

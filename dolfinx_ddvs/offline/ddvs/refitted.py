@@ -15,7 +15,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,20 +70,21 @@ class Expansion:
     """The modes of one unknown ``(rows, width)``. ``errors`` has the relative size of each term.
 
     Modes are orthonormal, and residuals are measured, with each row scaled by the root of its size
-    in the operator, so that units and materials do not weigh on the choice. Collective.
+    in the operator, so that units and materials do not weigh on the choice. Of an unknown with many
+    columns, only the rows ``wanted`` need be kept. Collective.
     """
 
-    def __init__(self, layout: Layout, width: int = 1) -> None:
+    def __init__(self, layout: Layout, width: int = 1, wanted: Array | None = None) -> None:
         self.layout, self.width, self.errors = layout, width, list[float]()
         enough = max(FEWEST_PROBES, PROBED_ENTRIES // max(layout.global_size, 1))
         self._is_mixed = width > 2 * enough
         self._probes = enough if self._is_mixed else width
         self._mixes = np.random.default_rng(0).standard_normal((self._probes, width))
         self._tested = layout.size * self._probes
-        product = InnerProduct(None, self._dot, partial(self._refreshed, self._probes))
-        self._space = Subspace(self._tested, product)
-        self._columns = np.zeros((0, layout.size * width))
-        """Where the space holds only the modes' mixes, the modes themselves as flat rows."""
+        self._space = Subspace(self._tested, InnerProduct(None, self._dot, self._refreshed))
+        self._wanted = np.arange(layout.size) if wanted is None else wanted
+        self._columns = np.zeros((0, len(self._wanted) * width))
+        """Where the space holds only the modes' mixes, their wanted rows, flattened."""
         self._scales: Array | None = None
         self._known: dict[int, _Term] = {}
 
@@ -100,8 +100,11 @@ class Expansion:
     @property
     def modes(self) -> Array:
         """Shape ``(size, rows, width)``."""
-        flat = self._columns[: self.size] if self._is_mixed else self._space.vectors.T
-        return flat.reshape(self.size, self.layout.size, self.width)
+        if not self._is_mixed:
+            return self._space.vectors.T.reshape(self.size, self.layout.size, self.width)
+        modes = np.zeros((self.size, self.layout.size, self.width))
+        modes[:, self._wanted] = self._columns.reshape(self.size, len(self._wanted), self.width)
+        return modes
 
     def expand(self, zeta: Array) -> Array:
         """The fields ``(rows, samples * k)`` of an unknown with one column."""
@@ -190,7 +193,7 @@ class Expansion:
         solved = systems.solve(matrix, loads.reshape(rows, self.width * k))
         before, zeta = self.size, self._hold(self._probed(solved.reshape(rows, self.width, k)), tol)
         if self._is_mixed and self.size > before:
-            self._add_columns(solved.reshape(entries, k), zeta, before)
+            self._add_columns(solved[self._wanted].reshape(self._columns.shape[1], k), zeta, before)
         return zeta
 
     def _add_columns(self, fields: Array, zeta: Array, known: int) -> None:
@@ -199,11 +202,8 @@ class Expansion:
         scale = 1 / np.tile(np.where(sizes > 0, sizes, 1), 2)
         shares = np.hstack([zeta.real, zeta.imag]) * scale
         errors = np.vstack([fields.real.T, fields.imag.T]) * scale[:, None]
-        errors -= shares[:known].T @ self._columns[:known]
-        new = np.linalg.pinv(shares[known:].T) @ errors
-        if self.size > len(self._columns):
-            self._columns = np.pad(self._columns[:known], [(0, self.size - known // 2), (0, 0)])
-        self._columns[known : self.size] = self._refreshed(self.width, new.T).T
+        errors -= shares[:known].T @ self._columns
+        self._columns = np.vstack([self._columns, np.linalg.pinv(shares[known:].T) @ errors])
 
     def _hold(self, fields: Array, tol: float) -> Array:
         parts, k = np.hstack([fields.real, fields.imag]), fields.shape[1]
@@ -241,11 +241,11 @@ class Expansion:
         owned = len(self._scales)
         return self.layout.dot(left[:owned], self._scales * right[:owned])
 
-    def _refreshed(self, width: int, vectors: Array) -> Array:
+    def _refreshed(self, vectors: Array) -> Array:
         layout = self.layout
         if layout.comm.size == 1:
             return vectors
-        owned = vectors.reshape(layout.size, width * vectors.shape[1])[: layout.owned]
+        owned = vectors.reshape(layout.size, self._probes * vectors.shape[1])[: layout.owned]
         return layout.spread(owned).reshape(vectors.shape)
 
 

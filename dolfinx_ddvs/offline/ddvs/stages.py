@@ -33,6 +33,9 @@ MOST_BYTES = 3e8
 """Beyond this size of all ``X`` and ``S``, their solves take longer than those that they spare."""
 MEMORY_SHARE = 0.2
 """They stay in memory beside the snapshots and the rich model."""
+SLACK, LOOSEST = 10.0, 1e-2
+"""``X`` and ``Y`` may have residuals this much larger, up to the largest of any run. They only
+shape the interface's modes, whose coefficients are refitted and checked."""
 DENSE_INTERFACE = 150
 """Up to this many unknowns, the interface system is quicker as a dense one."""
 MOST_LISTED = 6
@@ -175,7 +178,8 @@ class Decomposition:
             )
             loads = np.stack([term.array for term in equation.load], axis=2)
             systems = replace(batch.systems(equation, loads[:, 0]), loads=loads, shares=shares)
-            zeta, start = expansion.fit(systems, batch.tol), len(samples.values)
+            tol = np.minimum(SLACK * batch.tol, LOOSEST)
+            zeta, start = expansion.fit(systems, tol), len(samples.values)
             samples.append(zeta.reshape(expansion.size, len(samples)))
             return _Modes([SeparatedTerm(c, start + n) for n, c in enumerate(expansion.modes)])
 
@@ -183,7 +187,9 @@ class Decomposition:
             return mixed(np.array([t.array.ravel() for t in terms]).T, samples.coefficients(terms))
 
         blocks, samples = part.blocks, batch.samples()
-        part.x = part.x or Expansion(blocks.interior.layout, len(blocks.boundary))
+        if part.x is None:  # only ``A_ΓI X`` is used, which reads the rows beside the interface
+            beside = np.unique(np.concatenate([[], *(term.array.indices for term in blocks.gi)]))
+            part.x = Expansion(blocks.interior.layout, len(blocks.boundary), beside.astype(int))
         schur = summed(
             affine_schur(self._problem, blocks, partial(separate, part.x, samples)), samples
         )

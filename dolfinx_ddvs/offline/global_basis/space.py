@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -99,6 +100,14 @@ class GlobalSpace:
     def add(self, fields: Array) -> None:
         if self._subspace.extend(fields).shape[1]:
             self._project()
+
+    def span(self, blocks: Iterable[Array]) -> None:
+        """Add all of each block of fields, however nearly they depend on each other."""
+        for fields in blocks:
+            # A Gram matrix resolves half the digits, so what the first pass leaves gets a second.
+            if self._subspace.extend(fields).shape[1] < fields.shape[1]:
+                self._subspace.extend(fields)
+        self._project()
 
     def enrich(self, snapshot: Snapshot, shift: float, tolerance: float) -> None:
         """Add the fewest modes that hold a snapshot to ``tolerance``."""
