@@ -37,7 +37,7 @@ class BackwardError:
         self._layout, self._matrix = layout, matrix
         self._rows = np.flatnonzero(free[: layout.owned])
         self._sizes = _sizes(matrix)
-        scales = row_scales(layout, matrix, free)[:, self._rows]
+        scales = row_scales(layout, matrix, free).take(self._rows, axis=1)
         self._scales = np.where(scales > 0, scales, np.inf)
 
     def __call__(self, loads: Array, fields: Array) -> float | None:

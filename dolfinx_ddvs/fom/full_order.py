@@ -18,6 +18,8 @@ from scipy import linalg
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.choice import AnySolver
+from dolfinx_ddvs.fom.first_guess import FirstGuess
+from dolfinx_ddvs.fom.multigrid import IterativeSolver
 from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.operators import Operators, lowest_shift
 from dolfinx_ddvs.fom.regularity import require_regular
@@ -102,6 +104,11 @@ class FullOrder:
         self._factored: bytes | None = None
         self._fixed = operators.fixed.toarray()
 
+    @property
+    def iterates(self) -> bool:
+        """Whether the solvers in hand could use a `FirstGuess`."""
+        return any(isinstance(solver, IterativeSolver) for solver in self.solvers)
+
     def release(self) -> None:
         """Free the factorizations."""
         while self.solvers:
@@ -151,7 +158,13 @@ class FullOrder:
         )
         return f"The system is singular{where}. {remedy}"
 
-    def solve(self, point: Array, inputs: TrainingInputs, accuracy: Accuracy) -> FullSolution:
+    def solve(
+        self,
+        point: Array,
+        inputs: TrainingInputs,
+        accuracy: Accuracy,
+        guess: FirstGuess | None = None,
+    ) -> FullSolution:
         """Converge the response to ``inputs``."""
         self.factor(point)
         groups = self._groups() if inputs.directions is None else [np.ones(0)]
@@ -159,9 +172,9 @@ class FullOrder:
             accuracy = replace(accuracy, limits=accuracy.limits / len(groups))
         data = self._data(point)
         if len(groups) == 1:
-            return self._converge(point, data, inputs, accuracy)
+            return self._converge(point, data, inputs, accuracy, guess)
         parts = [
-            self._converge(point, _only(data, group), inputs.only(group[:-1]), accuracy)
+            self._converge(point, _only(data, group), inputs.only(group[:-1]), accuracy, guess)
             for group in groups
         ]
         return self._joined(parts, inputs, accuracy.floor)
@@ -226,9 +239,14 @@ class FullOrder:
         return [groups == group for group in np.unique(groups)]
 
     def _converge(
-        self, point: Array, data: RightHandSide, inputs: TrainingInputs, accuracy: Accuracy
+        self,
+        point: Array,
+        data: RightHandSide,
+        inputs: TrainingInputs,
+        accuracy: Accuracy,
+        guess: FirstGuess | None,
     ) -> FullSolution:
-        space, target = self._space(data, inputs.directions), accuracy.field
+        space, target = self._space(data, inputs.directions, guess), accuracy.field
         if self.shift == 0:
             space.step(0)
             return self._project(space, data, inputs, accuracy.floor)
@@ -287,7 +305,9 @@ class FullOrder:
         weights = excitation.fixed_weights(point[None])
         return excitation.lifted(loads, stiffness[None], mass[None], weights)
 
-    def _space(self, data: RightHandSide, directions: Array | None = None) -> RationalKrylov:
+    def _space(
+        self, data: RightHandSide, directions: Array | None = None, guess: FirstGuess | None = None
+    ) -> RationalKrylov:
         """An empty space whose chains start from the loads that act."""
         operators, loads = self.operators, data.columns[0]
         terms = np.zeros(loads.shape)
@@ -304,7 +324,10 @@ class FullOrder:
         sizes = operators.layout.sum(
             (abs(loads) - CANCELLED * terms)[operators.free].clip(0).sum(0)
         )
-        solvers = [solver.solve for solver in self.solvers[: len(self.shifts)]]
+        solvers = [
+            guess.solves(solver, shift, operators.layout) if guess else solver.solve
+            for shift, solver in zip(self.shifts, self.solvers, strict=False)
+        ]
         return RationalKrylov(solvers, self._mass, loads[:, sizes > 0], operators.basis_product)
 
     def _progress(

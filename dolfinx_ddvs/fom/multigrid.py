@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.fom.solver import Solver, SolverError
+from dolfinx_ddvs.fom.solver import BACKWARD_ERROR, Solver, SolverError
 from dolfinx_ddvs.system.parallel import Layout
 
 logger = logging.getLogger(__name__)
@@ -118,6 +118,11 @@ class _Iteration(Solver):
 
     iterations = 0
 
+    def aim(self, accuracy: float) -> None:
+        """Change the relative accuracy of the solves to come."""
+        self._ksp.setTolerances(rtol=accuracy)
+        self._tolerance = max(BACKWARD_ERROR, 10 * accuracy)
+
     def _run(self, solve: Any, loads: Any, fields: Any) -> None:
         super()._run(solve, loads, fields)
         self.iterations += self._ksp.getIterationNumber()
@@ -157,12 +162,15 @@ class IterativeSolver:
         diagonal = self._layout.collect(matrix.diagonal())[self._free[: self._layout.owned]]
         if self._layout.max(np.iscomplexobj(diagonal) or not np.all(diagonal > 0)):
             self._untried = []
-        self._matrix, self._current = matrix, False
+        self.matrix, self._current = matrix, False
         self._expected, self._columns = self._columns, 0
         self._attempt(lambda solver: None)
 
-    def solve(self, loads: Array, *, check: bool = True) -> Array:
-        """Fields ``(rows, k)`` from loads ``(rows, k)``. They vanish off the mask."""
+    def solve(self, loads: Array, *, check: bool = True, accuracy: float = 0.0) -> Array:
+        """Fields ``(rows, k)`` from loads ``(rows, k)``. They vanish off the mask.
+
+        ``accuracy`` may be looser than the solver's own.
+        """
         count = 1 if loads.ndim == 1 else loads.shape[1]
         self._columns += count
 
@@ -171,6 +179,7 @@ class IterativeSolver:
                 return solver.solve(loads, check=check)
             assert self.preconditioner is not None
             solver.iterations = 0
+            solver.aim(max(accuracy, self._accuracy))
             fields = solver.solve(loads, check=check)
             if solver.iterations:
                 seconds = solver.iterations * self._size.iteration(self.preconditioner)
@@ -184,7 +193,7 @@ class IterativeSolver:
             with suppress(SolverError):
                 return job(self._prepared(self._untried[0]))
             # Multigrid keeps the coarse spaces of its first matrix, which may be all that is wrong.
-            if self._untried[0] is not MULTIGRID or self._built_for is self._matrix:
+            if self._untried[0] is not MULTIGRID or self._built_for is self.matrix:
                 logger.debug("CG with %s does not suit this matrix.", self._untried.pop(0).name)
             self.destroy()
             self._column_seconds = 0.0
@@ -200,14 +209,14 @@ class IterativeSolver:
     def _prepared(self, preconditioner: Preconditioner | None) -> Solver:
         if self._solver is None or preconditioner is not self.preconditioner:
             self.destroy()
-            self.preconditioner, self._built_for = preconditioner, self._matrix
+            self.preconditioner, self._built_for = preconditioner, self.matrix
             kind = Solver if preconditioner is None else _Iteration
             options = None if preconditioner is None else self._options(preconditioner)
             self._solver = kind(
-                self._layout, self._matrix, self._free, symmetric=True, options=options
+                self._layout, self.matrix, self._free, symmetric=True, options=options
             )
         elif not self._current:
-            self._solver.update(self._matrix)
+            self._solver.update(self.matrix)
         self._current = True
         return self._solver
 

@@ -28,7 +28,7 @@ FULL_ORDER = 1 / 100
 """A full-order solve ends when more solves change it by this share."""
 ITERATION, ITERATION_FOR_OUTPUTS = 1e-3, 1e-8
 """An iterative solver's accuracy, as a share of the resolution. Its results only span a space,
-whose convergence is checked. Under ``atol`` the resolution is only a first guess."""
+whose convergence is checked. The second holds under ``atol``, until the resolution is known."""
 REFERENCE = 1e-3
 """The same for the solves of ``validate``, whose errors are quoted to two digits."""
 BEST_ACCURACY = 1e-11

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.first_guess import FirstGuess
 from dolfinx_ddvs.fom.full_order import ROUNDING_LEVEL, Accuracy, FullOrder, FullSolution
 from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
@@ -138,9 +139,9 @@ class Context:
     def _limited_outputs(self) -> Observation:
         return self.outputs.only(np.isfinite(self.goal.limits[1:]))
 
-    def take(self, point: Array) -> Snapshot:
+    def take(self, point: Array, guess: FirstGuess | None = None) -> Snapshot:
         """Solve the full order at ``point``, and keep the snapshot."""
-        solution, inputs = self._resolved_solution(point)
+        solution, inputs = self._resolved_solution(point, guess)
         self.time_error = max(self.time_error, solution.error)
         self.time_share = self.time_error / self._unit
         if self.time_error > max(UNRESOLVED, self._unit):
@@ -159,12 +160,14 @@ class Context:
         self.taken.append(self._snapshot(point, solution, inputs))
         return self.taken[-1]
 
-    def take_mixed(self, point: Array, rank: Callable[[], Array]) -> Snapshot | None:
+    def take_mixed(
+        self, point: Array, rank: Callable[[], Array], guess: FirstGuess | None = None
+    ) -> Snapshot | None:
         """A snapshot, which is not kept, of `InputDesign.mixed`, if there are many inputs."""
         inputs = self.design.mixed(point, len(self.visited), rank)
         if inputs is None:
             return None
-        solution = self.full_order.solve(point, inputs, self._full_accuracy(point))
+        solution = self.full_order.solve(point, inputs, self._full_accuracy(point), guess)
         if (suited := self.design.adapted(inputs, solution.modal)) is not inputs:
             solution, inputs = solution.sampled(suited), suited
         self._visit(point)
@@ -211,13 +214,15 @@ class Context:
             self.meter.count()
             self.sketches.append(self._snapshot(point, solution, inputs))
 
-    def _resolved_solution(self, point: Array) -> tuple[FullSolution, TrainingInputs]:
+    def _resolved_solution(
+        self, point: Array, guess: FirstGuess | None
+    ) -> tuple[FullSolution, TrainingInputs]:
         """A solution on times and frequencies that have points to spare.
 
         Modes fitted to too few can be right at those and wrong in between.
         """
         inputs = self.design.at(point)
-        solution = self.full_order.solve(point, inputs, self._full_accuracy(point))
+        solution = self.full_order.solve(point, inputs, self._full_accuracy(point), guess)
         while True:
             suited = self.design.adapted(self.design.at(point), solution.modal)
             if suited is not inputs:

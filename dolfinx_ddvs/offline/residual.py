@@ -8,12 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.choice import solve_roughly
 from dolfinx_ddvs.fom.full_order import FullOrder
 from dolfinx_ddvs.online.residual import ResidualSketch
 from dolfinx_ddvs.system.basis import Basis
 
 TESTS = 12
 """Random test fields for each shift. They give a norm to about 20 %."""
+TEST_ACCURACY = 1e-4
+"""An iterative solver need not find those fields better than this."""
 
 
 def random_tests(full_order: FullOrder, lowest_only: bool = False) -> Array:
@@ -24,7 +27,8 @@ def random_tests(full_order: FullOrder, lowest_only: bool = False) -> Array:
     noise = np.random.default_rng(layout.comm.rank).standard_normal((layout.size, TESTS))
     noise *= np.sqrt(operators.row_sizes(operators.norm))[:, None]
     noise[layout.owned :] = 0
-    return np.hstack([each.solve(noise) for each in full_order.solvers[: len(full_order.shifts)]])
+    solvers = full_order.solvers[: len(full_order.shifts)]
+    return np.hstack([solve_roughly(each, noise, TEST_ACCURACY) for each in solvers])
 
 
 def residual_sketch(full_order: FullOrder, basis: Basis) -> ResidualSketch:
@@ -41,7 +45,7 @@ def residual_sketch(full_order: FullOrder, basis: Basis) -> ResidualSketch:
     if len(basis.blocks) == 1:
         terms = layout.sum(basis.restrict(tested))
     else:  # a term of one subdomain touches only that subdomain's modes
-        terms = sum(layout.gather(sparse.csr_array(tested.T @ basis.take(np.arange(basis.rows)))))
+        terms = sum(layout.gather(basis.restrict_locally(tested)))
     loads = layout.dot(system.loads.vectors, tests).T
     coefficients = system.stiffness.coefficients, system.mass.coefficients
     return ResidualSketch(*coefficients, loads, terms, full_order.shift)

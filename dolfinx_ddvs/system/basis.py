@@ -77,3 +77,14 @@ class Basis:
         for block in self.blocks:
             result[:, block.columns] += by_row[block.rows].T @ block.values
         return result
+
+    def restrict_locally(self, loads: sparse.csr_array) -> sparse.csr_array:
+        """`restrict`, for many loads that each touch few blocks."""
+        parts = [(np.empty(0), np.empty(0, int), np.empty(0, int))]
+        for block in self.blocks:
+            own = loads[block.rows]
+            terms = np.flatnonzero(np.bincount(own.indices, minlength=1))
+            i, j = np.meshgrid(terms, block.columns, indexing="ij")
+            parts.append(((own[:, terms].T @ block.values).ravel(), i.ravel(), j.ravel()))
+        values, i, j = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((values, (i, j)), (loads.shape[1], self.size))

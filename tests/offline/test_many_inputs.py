@@ -10,6 +10,8 @@ from dolfinx import mesh
 import dolfinx_ddvs as ddvs
 from cases import examples, parts
 from cases.reference import TimeLoop, functional, switching, unseen
+from dolfinx_ddvs.fom import multigrid
+from dolfinx_ddvs.fom.first_guess import FirstGuess
 from dolfinx_ddvs.progress import Meter
 
 ATOL, WATTS, AMBIENT = 0.05, 5.0, 293.15
@@ -45,8 +47,7 @@ def truths(die):
     return found
 
 
-def test_atol_holds_for_means_fluxes_probes_and_peaks(die, truths):
-    case, linear, _, model = die
+def check_outputs(case, linear, model, truths):
     corner = abs(case.V.tabulate_dof_coordinates() - [0, 0, 2e-3]).sum(axis=1).argmin()
     for values, truth in truths:
         case.symbols["h1"].value = values["h1"]
@@ -58,7 +59,23 @@ def test_atol_holds_for_means_fluxes_probes_and_peaks(die, truths):
             error = abs(solution.output(name, truth.times) - expected).max()
             assert error <= ATOL
             assert name == "peak" or error <= model._training.output_errors[name] + 1e-4
+
+
+def test_atol_holds_for_means_fluxes_probes_and_peaks(die, truths):
+    case, linear, _, model = die
+    check_outputs(case, linear, model, truths)
     assert "compact form" in str(model)
+
+
+def test_atol_holds_when_the_solves_iterate_from_the_reduced_solution(die, truths, monkeypatch):
+    case, linear, problem, direct = die
+    for name in "SMALLEST", "FEW_SOLVES", "WIDEST_BY_CHOICE":
+        monkeypatch.setattr(multigrid, name, 0)
+    chains, solves = [], FirstGuess.solves
+    monkeypatch.setattr(FirstGuess, "solves", lambda *given: chains.append(1) or solves(*given))
+    model = ddvs.reduce(problem, atol=ATOL)
+    assert chains and model.size <= 1.2 * direct.size
+    check_outputs(case, linear, model, truths)
 
 
 def test_the_reports_give_each_output_in_its_own_units(die):

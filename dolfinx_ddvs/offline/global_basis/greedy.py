@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.first_guess import FirstGuess
 from dolfinx_ddvs.fom.solver import SingularError
 from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.context import Context
@@ -91,11 +92,20 @@ class Greedy:
             assert self._indicator is not None
             return self._indicator.residuals(self.rom, point[None])[0, 1:]
 
-        if (mixed := self.context.take_mixed(point, rank)) is not None:
+        guess = self._first_guess(point)
+        if (mixed := self.context.take_mixed(point, rank, guess)) is not None:
             errors = self._errors(mixed)
             if self.context.goal.share(errors) <= self.share:
                 return self._record(self.space.projection.modes, errors, True)
-        return self.learn(self.context.take(point))
+        return self.learn(self.context.take(point, guess))
+
+    def _first_guess(self, point: Array) -> FirstGuess | None:
+        """For an iterative solver. By now the resolution that ``atol`` needs has been tried."""
+        context = self.context
+        if not context.full_order.iterates or context.operators.system.t_end is None:
+            return None
+        accuracy = budget.ITERATION * context.resolution
+        return FirstGuess(self.space.modes, *self.space.projection.at(point), accuracy)
 
     def learn(self, snapshot: Snapshot) -> bool:
         """As `visit`, for a snapshot that has been taken."""
