@@ -25,5 +25,9 @@ def refresh(page: Path, found: dict[str, str]) -> None:
     """Replace what stands between ``<!-- name -->`` and ``<!-- end -->`` with that table."""
     marked = re.compile(r"<!-- (\w+) -->\n.*?<!-- end -->", re.DOTALL)
     text = page.read_text(encoding="utf-8")
-    text = marked.sub(lambda m: f"<!-- {m[1]} -->\n\n{found[m[1]]}\n\n<!-- end -->", text)
-    page.write_text(text, encoding="utf-8")
+
+    def filled(place: re.Match) -> str:
+        name = place[1]
+        return f"<!-- {name} -->\n\n{found[name]}\n\n<!-- end -->" if name in found else place[0]
+
+    page.write_text(marked.sub(filled, text), encoding="utf-8")

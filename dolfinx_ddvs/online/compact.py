@@ -20,6 +20,8 @@ from dolfinx_ddvs.system.excitation import Excitation, RightHandSide, finite
 
 BATCH_ENTRIES = 2**17
 """Matrix entries in a batch: 1 MB, so that its few work arrays stay in the cache."""
+SCHEDULED_BATCHES = 4
+"""A batch on a schedule is this many times larger: each of its steps costs a dozen NumPy calls."""
 LARGEST_BATCH = 512
 """Beyond this many samples NumPy's overhead for each call is already negligible."""
 
@@ -75,7 +77,8 @@ class CompactSystem:
     @property
     def batch(self) -> int:
         width = self.size * max(self.size, 16 * len(self.excitation.signals))
-        return int(np.clip(BATCH_ENTRIES // max(width, 1), 16, LARGEST_BATCH))
+        entries = BATCH_ENTRIES * (1 if self.schedule is None else SCHEDULED_BATCHES)
+        return int(np.clip(entries // max(width, 1), 16, LARGEST_BATCH))
 
     def leading(self, modes: int) -> CompactSystem:
         """The model on the first ``modes`` modes."""

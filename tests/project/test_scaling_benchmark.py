@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from benchmarks import scaling
+from benchmarks import refinement, scaling
 
 pytestmark = pytest.mark.scripts
 
@@ -17,3 +17,9 @@ def test_a_run_leaves_its_figures_and_they_fill_the_tables(tmp_path):
     assert "| 1 × 1 | 81 | 1 | compact |" in tables["runs"]
     assert "backward Euler" in tables["ratios"]
     assert "one direct solve" in tables["ratios"]
+
+
+def test_the_refinement_table_has_a_row_for_each_mesh():
+    row = refinement.row(50.0)
+    assert 0 < row["error"] <= refinement.PACKAGE_ATOL
+    assert len(refinement.table([row, row]).splitlines()) == 4
