@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cases import examples
+from cases import examples, nonaffine
 from dolfinx_ddvs.fom.full_order import FullOrder
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.offline.budget import Goal
@@ -53,3 +53,18 @@ def test_local_modes_hold_their_snapshots_and_live_on_their_own_subdomains(conte
         own = np.concatenate([partition.parts[part].rows for part in partition.groups[group]])
         assert field.any() and not np.delete(field, own).any()
     assert all((np.diff(each.importance) <= 1e-12).all() for each in modes.groups)
+
+
+def test_the_indicator_sees_where_a_travelling_source_goes_further():
+    operators = Operators(nonaffine.laser().problem()._system(1e-3))
+    context = Context(FullOrder(operators), Goal(1e-3, {}, ("heat",)), 0, Meter(bar(False, "")))
+    greedy, names = Greedy(context), operators.system.parameters.names
+
+    def point(v, k):
+        return np.array([{"power": 1.0, "v": v, "k": k}[name] for name in names])
+
+    for v, k in (0.4, 0.6), (0.2, 0.2), (0.6, 2.0):
+        greedy.learn(context.take(point(v, k)))
+    points = np.array([point(0.2, 0.2), point(0.6, 0.2)])
+    slow, fast = np.sqrt(Indicator(context, greedy.space, 8).residuals(greedy.rom, points)[:, 0])
+    assert fast > 2 * slow

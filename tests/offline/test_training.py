@@ -128,10 +128,10 @@ def test_max_modes_gives_the_best_model_with_a_warning(disc, form):
 def test_ctrl_c_gives_the_best_model_so_far(form, after, monkeypatch):
     problem, take = examples.blocks(2, 16).problem(), Context.take
 
-    def interrupted(self, point):
+    def interrupted(self, *given):
         if len(self.taken) == after:
             raise KeyboardInterrupt
-        return take(self, point)
+        return take(self, *given)
 
     monkeypatch.setattr(Context, "take", interrupted)
     if after == 0:

@@ -31,6 +31,9 @@ NEWEST = 1 / 3
 """The share of the modes on which the norm is calibrated."""
 NEIGHBOURS = 8
 """Points near each worst one join the candidates, so that the search climbs to a maximum."""
+MOMENTS = 8
+"""Signals that hold parameters, as those of a travelling source do, differ from point to point. So
+the run also counts each point's own signals, frozen at so many times."""
 
 
 class Indicator:
@@ -111,9 +114,14 @@ class Indicator:
         excitation, fixed = rom.excitation, rom.excitation.fixed
         weights = rom.stiffness.coefficients(points), rom.mass.coefficients(points)
         stiffness, mass = rom.stiffness.combine(weights[0]), rom.mass.combine(weights[1])
-        loads = excitation.load_weights(points) @ self._mix[:-1]
+        mix, own_columns = self._mix[None], self._mix.shape[1]
+        if excitation.signals.parametric:
+            moments = self._context.design.frozen(points, MOMENTS)
+            moments = np.pad(moments, [(0, 0), (0, 1), (0, 0)], constant_values=1)
+            mix = np.dstack([mix.repeat(len(points), axis=0), moments])
+        loads = excitation.load_weights(points) @ mix[:, :-1]
         known = excitation.fixed_weights(points)
-        lifts, initial = known[:, :, :-1] @ self._mix[:-1], known[:, :, -1:] @ self._mix[-1:]
+        lifts, initial = known[:, :, :-1] @ mix[:, :-1], known[:, :, -1:] @ mix[:, -1:]
         # Arrays from here on are (points, shifts, rows, columns).
         s, split = self._shifts[:, None, None], weights[0].shape[1]
         shape = len(points), len(self._shifts), TESTS, rom.size
@@ -128,7 +136,7 @@ class Indicator:
                 stiffness[own], mass[own], self._shifts, right, rom.spectrum.symmetric
             )
         except np.linalg.LinAlgError:
-            return np.full((len(points), self._mix.shape[1]), np.inf)
+            return np.full((len(points), own_columns), np.inf)
         whole = np.concatenate([lifts[:, None].repeat(len(s), axis=1), solved], axis=2)
         residual = (self._loads @ loads).reshape(*shape[:3], -1) - tested @ whole
         residual += s * tested_mass[..., :fixed] @ initial[:, None]
@@ -140,6 +148,9 @@ class Indicator:
         errors = calibration * (residual**2).sum(axis=2) / TESTS
         sizes = self._sizes_of(whole.reshape(len(points) * len(s), *whole.shape[2:])) ** 2
         sizes = sizes.reshape(errors.shape)
+        for each in errors, sizes:
+            each[:, :, 0] += each[:, :, own_columns:].sum(axis=2)
+        errors, sizes = errors[:, :, :own_columns], sizes[:, :, :own_columns]
         # A step's power in each band.
         shares = self._shifts[0] / self._shifts if self._shifts[0] else np.ones(1)
         together = relative(shares @ errors, shares @ sizes)

@@ -13,6 +13,7 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.fom.training_inputs import Channels, TrainingInputs
 from dolfinx_ddvs.online.modal import ModalSolution
+from dolfinx_ddvs.online.outputs import Formulas
 from dolfinx_ddvs.online.sampled import TimeScales
 from dolfinx_ddvs.signals.sources import Signals
 from dolfinx_ddvs.symbolic.expressions import ONE
@@ -103,6 +104,14 @@ class InputDesign:
                 drives[0], times, roots, channels, tuple(drives[1:]), watched
             )
         return self._latest
+
+    def frozen(self, points: Array, count: int) -> Array:
+        """The run's signals ``(points, signals, count)`` at evenly spread times."""
+        times = (self.signals.t_end or 0.0) * (np.arange(count) + 0.5) / count
+        formulas = Formulas(self.signals.expressions, self.signals.names)
+        with np.errstate(all="ignore"):
+            values = np.nan_to_num(formulas(points, self._levels[0], times), posinf=0, neginf=0)
+        return np.broadcast_to(values, (*values.shape[:2], count))
 
     def mixed(self, point: Array, seed: int, rank: Callable[[], Array]) -> TrainingInputs | None:
         """With a few channels that stand for many, or None if there are few.
