@@ -12,6 +12,7 @@ from dolfinx.fem import petsc
 
 import dolfinx_ddvs as ddvs
 from benchmarks.markdown import rounded, short
+from benchmarks.timing import medians
 from cases import nonlinear
 
 TOL = 1e-3
@@ -156,9 +157,6 @@ def peer(cells):
     def worst(solve):
         return max(loop.error(solve(c), each) for c, each in zip(values, exact, strict=True))
 
-    def each_of(solve):
-        return seconds(lambda: [solve(c) for c in values], 7) / len(values)
-
     error, samples = worst(lambda c: model.solve({"c": c})), model.sample(2048)
     for rom, reductor in pymor_models(case):
 
@@ -170,7 +168,11 @@ def peer(cells):
                 break
         except InversionError:
             theirs = np.inf
-    slow, alone = each_of(rom.solve), each_of(lambda c: model.solve({"c": c}))
+    jobs = {
+        "slow": lambda: [rom.solve(c) for c in values],
+        "alone": lambda: [model.solve({"c": c}) for c in values],
+    }
+    slow, alone = (each / len(values) for each in medians(jobs, 21).values())
     swept = seconds(lambda: model.sweep(samples).output("mean"), 3) / 2048
     return [
         ["pyMOR, POD and DEIM", str(rom.order), short(theirs), f"{rounded(1e3 * slow)} ms", "1"],

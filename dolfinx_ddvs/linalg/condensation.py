@@ -89,6 +89,7 @@ class Factors:
         self._plan, self._entries = plan, entries
         self._checked = False
         self._pivoted: Any = None
+        self._spaces: dict[tuple[int, bool], tuple[Array, list[tuple[Array, ...]]]] = {}
         for step in (_cholesky_step, _general_step) if symmetric else (_general_step,):
             with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
                 self._blocks = list(_eliminate(plan.batches, entries, step))
@@ -127,27 +128,35 @@ class Factors:
         except RuntimeError as error:
             raise np.linalg.LinAlgError("The reduced system is singular.") from error
 
+    def _workspace(self, width: int, transposed: bool) -> tuple[Array, list[tuple[Array, ...]]]:
+        """A work vector and, for each batch, its views and matrices. Later solves reuse them."""
+        if (width, transposed) not in self._spaces:
+            work, steps = np.empty((self._plan.length + 1, width)), []
+            for batch, (down, up) in zip(self._plan.batches, self._blocks, strict=True):
+                if transposed:
+                    down, up = up.swapaxes(1, 2), down.swapaxes(1, 2)
+                own = work[batch.span].reshape(len(down), batch.pivots, width)
+                where = batch.border
+                if width != 1:
+                    where = (where[:, None] * width + np.arange(width)).reshape(-1)
+                steps.append((own, down, up, where, batch.slots))
+            self._spaces[width, transposed] = work, steps
+        return self._spaces[width, transposed]
+
     def _substitute(self, loads: Array, transposed: bool) -> Array:
-        plan, width = self._plan, loads.shape[1]
-        work = np.zeros((plan.length + 1, width))
-        work[plan.places] = loads
+        places, (work, steps) = self._plan.places, self._workspace(loads.shape[1], transposed)
+        work.fill(0)
+        work[places] = loads
         work[-1] = 0
-        flat, blocks = work.reshape(-1), self._blocks
-        if transposed:
-            blocks = [(up.swapaxes(1, 2), down.swapaxes(1, 2)) for down, up in blocks]
-        steps = [
-            (batch, work[batch.span].reshape(len(down), batch.pivots, width), down, up)
-            for batch, (down, up) in zip(plan.batches, blocks, strict=True)
-        ]
-        for batch, own, down, _ in steps:
-            passed, where = down @ own, batch.border
-            own[...] = passed[:, : batch.pivots]
-            if width != 1:
-                where = (where[:, None] * width + np.arange(width)).reshape(-1)
-            np.add.at(flat, where, passed[:, batch.pivots :].reshape(-1))
-        for batch, own, _, up in reversed(steps):
-            np.matmul(up, work.take(batch.slots, axis=0), out=own)
-        return work.take(plan.places, axis=0)
+        flat = work.reshape(-1)
+        for own, down, _, where, _ in steps:
+            passed, pivots = down @ own, own.shape[1]
+            own[...] = passed[:, :pivots]
+            if len(where):
+                np.add.at(flat, where, passed[:, pivots:].reshape(-1))
+        for own, _, up, _, slots in reversed(steps):
+            np.matmul(up, work.take(slots, axis=0), out=own)
+        return work.take(places, axis=0)
 
 
 def _eliminate(

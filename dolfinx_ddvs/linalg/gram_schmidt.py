@@ -70,7 +70,7 @@ class Subspace:
             fields = product.refresh(fields - known @ shares)
             applied = product.apply(fields)
             gram = product.dot(fields, applied)
-            change = _orthonormalising(gram, (shares * shares).sum(axis=0), least)
+            change = _orthonormalising(gram, shares, least)
             fields = np.dot(fields, change)
             applied = fields if product.matrix is None else np.dot(applied, change)
             if not change.size:
@@ -85,15 +85,17 @@ class Subspace:
         return fields
 
 
-def _orthonormalising(gram: Array, removed: Array, least: float) -> Array:
+def _orthonormalising(gram: Array, shares: Array, least: float) -> Array:
     """Combinations that make remainders orthonormal, without those below ``least`` of their size.
 
-    ``removed`` holds the squared norms of what was taken out of each.
+    ``shares`` holds the coordinates of what was taken out of each.
     """
+    if len(gram) == 1:  # one number, for which NumPy's calls would be the cost
+        square = gram.item()
+        if square > least**2 * (square + float(np.vdot(shares, shares))):
+            return gram**-0.5
     squares = gram.diagonal()
-    new = squares > least**2 * (squares + removed)
-    if len(new) == 1 and new[0]:
-        return gram**-0.5
+    new = squares > least**2 * (squares + (shares * shares).sum(axis=0))
     scale = np.eye(len(new))[:, new] / np.sqrt(squares[new])
     values, vectors = np.linalg.eigh(scale.T @ gram @ scale)
     keep = values > max(GRAM_FLOOR * values.max(initial=0.0), least**2)

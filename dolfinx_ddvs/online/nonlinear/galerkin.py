@@ -74,7 +74,7 @@ class GalerkinEquation:
         return states
 
     def constrain(self, factors: Array, states: Array) -> None:
-        states[..., : len(self.lifts)] = factors[..., self.lifts]
+        states[..., : len(self.lifts)] = factors.take(self.lifts, axis=-1)
         states[..., len(self.lifts) : self.fixed] = 0.0
 
     def nearest(self, factors: Array, states: Array) -> Array:
@@ -93,11 +93,13 @@ class GalerkinEquation:
     def residual(self, factors: Array, states: Array, rates: Array) -> Array:
         shape = states.shape[:2]
         count = shape[0] * shape[1]
-        factors, states, rates = (x.reshape(count, x.shape[2]) for x in (factors, states, rates))
-        residuals = factors[:, self.load_terms] @ self.loads
+        factors, states, rates = [x.reshape(count, x.shape[2]) for x in (factors, states, rates)]
+        residuals = factors.take(self.load_terms, axis=1).dot(self.loads)
         for terms, matrices, _, of_rate in self._linear:
-            products = factors[:, terms, None] * (rates if of_rate else states)[:, None]
-            residuals += products.reshape(count, len(matrices)) @ matrices
+            products = (
+                factors.take(terms, axis=1)[:, :, None] * (rates if of_rate else states)[:, None]
+            )
+            residuals += products.reshape(count, len(matrices)).dot(matrices)
         for rule in self.rules:
             rule.add_residual(rule.variables(factors, states, rates), residuals)
         return residuals.reshape(*shape, self.modes)
@@ -106,7 +108,7 @@ class GalerkinEquation:
         """The transposed derivatives ``(2, m, modes, modes)`` by the modes and by their rates."""
         slopes = np.zeros((2, len(states), self.modes, self.modes))
         for terms, _, squares, of_rate in self._linear:
-            slopes[of_rate] = (factors[:, terms] @ squares).reshape(slopes.shape[1:])
+            slopes[of_rate] = factors.take(terms, axis=1).dot(squares).reshape(slopes.shape[1:])
         for rule in self.rules:
             rule.add_slopes(rule.variables(factors, states, rates), slopes)
         return slopes

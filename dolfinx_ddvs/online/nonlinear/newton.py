@@ -137,7 +137,9 @@ def polish(
         squares = norms.squares(np.concatenate([states, change, before], axis=1))
         levels = norms.levels(states[:, 0])
         allowed = tolerance * norms.departures(squares[:, 0], levels, levels)
-        limit = np.minimum(allowed**2, FAST**2 * squares[:, 2]) + ROUNDING**2 * squares[:, 0]
+        # What is left is the change times the contraction, here overrated by 1 / FAST.
+        fast = FAST**2 * squares[:, 2]
+        limit = np.minimum(allowed * np.sqrt(fast), fast) + ROUNDING**2 * squares[:, 0]
         done |= ((squares[:, 1] <= limit) & np.isfinite(limit)).all(axis=1)
         if done.all():
             return states[:, 0], done
