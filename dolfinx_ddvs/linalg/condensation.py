@@ -131,7 +131,8 @@ class Factors:
     def _workspace(self, width: int, transposed: bool) -> tuple[Array, list[tuple[Array, ...]]]:
         """A work vector and, for each batch, its views and matrices. Later solves reuse them."""
         if (width, transposed) not in self._spaces:
-            work, steps = np.empty((self._plan.length + 1, width)), []
+            work = np.empty((self._plan.length + 1, width))
+            steps: list[tuple[Array, ...]] = []
             for batch, (down, up) in zip(self._plan.batches, self._blocks, strict=True):
                 if transposed:
                     down, up = up.swapaxes(1, 2), down.swapaxes(1, 2)
