@@ -12,6 +12,8 @@ setup:
 # A file's tests stay in one worker, where they share trained models. Ranks that share a core with
 # other work wait for it at every message, so those tests run last, by themselves. The demos and
 # the benchmarks are left to .ci/run, or to ARGS="-m scripts".
+# Many tests start a process, which would compile SciPy anew in an image that forbids .pyc files.
+test: export PYTHONDONTWRITEBYTECODE =
 test: setup
 ifdef ARGS
 	@$(PYTHON) -m pytest $(ARGS)
