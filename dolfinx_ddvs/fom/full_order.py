@@ -10,7 +10,7 @@ that the cost grows linearly with their number.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +23,7 @@ from dolfinx_ddvs.fom.multigrid import IterativeSolver
 from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.operators import Operators, lowest_shift
 from dolfinx_ddvs.fom.regularity import require_regular
+from dolfinx_ddvs.fom.relaxation import Relaxed
 from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE, SingularError
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.linalg.eigen import diagonalise
@@ -36,7 +37,9 @@ SHIFT_RATIO, CLOSE_SHIFT_RATIO = 150.0, 15.0
 """Closer shifts cost more factorizations and save few solves, unless inputs have no range: their
 responses must converge at every frequency, and the solves come in blocks."""
 MOST_SHIFTS = 9
-FIRST_STEPS, SKETCH_STEPS = 2, 3
+FIRST_STEPS = 2
+SKETCH_SHARES = (0.3, 0.03, 0.01)
+"""The steps of a sketch, by how much their solves' errors count. Nothing is checked against it."""
 ROUNDING_LEVEL = 1e-5
 """Changes below this that no longer shrink are rounding, not slow convergence."""
 MOST_VECTORS, MOST_VECTORS_PER_LOAD = 300, 40
@@ -183,8 +186,10 @@ class FullOrder:
         """The slow part of the response, from one factorization. Its error is not known."""
         self.factor(point, lowest_only=True)
         data = self._data(point)
-        space = self._space(data)
-        for _ in range(SKETCH_STEPS if self.shift else 1):
+        chain = Relaxed(self.solvers[0], self.solver_accuracy)
+        space = self._space(data, [chain])
+        for share in SKETCH_SHARES if self.shift else (1.0,):
+            chain.share = share
             space.step(0)
         return self._project(space, data, inputs, floor)
 
@@ -246,14 +251,22 @@ class FullOrder:
         accuracy: Accuracy,
         guess: FirstGuess | None,
     ) -> FullSolution:
-        space, target = self._space(data, inputs.directions, guess), accuracy.field
+        layout, pairs = self.operators.layout, zip(self.shifts, self.solvers, strict=False)
+        chains = [
+            guess.solves(each, shift, layout) if guess else Relaxed(each, self.solver_accuracy)
+            for shift, each in pairs
+        ]
+        space, target = self._space(data, chains, inputs.directions), accuracy.field
         if self.shift == 0:
             space.step(0)
             return self._project(space, data, inputs, accuracy.floor)
         everywhere = list(range(len(self.shifts)))
         limit = MOST_VECTORS + MOST_VECTORS_PER_LOAD * space.width
         newest, active = [slice(0)] * len(everywhere), everywhere
-        plan = self._plans.get(len(everywhere), everywhere * FIRST_STEPS)
+        relaxed = [each for each in chains if isinstance(each, Relaxed)]
+        # An earlier point's plan saves projections and wastes some solves, which must be cheap.
+        plans = {} if self.iterates else self._plans
+        plan = plans.get(len(everywhere), everywhere * FIRST_STEPS)
         solution: FullSolution | None = None
         observed: Array | float = 0.0
         changes: list[float] = []
@@ -279,14 +292,15 @@ class FullOrder:
             if converged or spent or (stalled and error < ROUNDING_LEVEL):
                 break
             done += plan
+            for chain, vectors, share in zip(relaxed, newest, shares, strict=False):
+                if chain.adapts:
+                    chain.share = share * self._roughness(solution, vectors)
             active = [f for f in everywhere if grew and shares[f] > target / 3] or everywhere
             plan = active * max(
                 1 + (space.width < 3), space.size // (5 * len(active) * max(space.width, 1))
             )
         # The next point will need nearly as much. One step fewer lets the plan shrink again.
-        self._plans[len(everywhere)] = (
-            done[: max(len(done) - 1, FIRST_STEPS * len(everywhere))] or plan
-        )
+        plans[len(everywhere)] = done[: max(len(done) - 1, FIRST_STEPS * len(everywhere))] or plan
         if not np.isfinite(change):
             raise ValueError(
                 f"The solution at {self.operators.system.parameters.describe(point)} grows past "
@@ -306,7 +320,10 @@ class FullOrder:
         return excitation.lifted(loads, stiffness[None], mass[None], weights)
 
     def _space(
-        self, data: RightHandSide, directions: Array | None = None, guess: FirstGuess | None = None
+        self,
+        data: RightHandSide,
+        solvers: Sequence[Callable[[Array], Array]],
+        directions: Array | None = None,
     ) -> RationalKrylov:
         """An empty space whose chains start from the loads that act."""
         operators, loads = self.operators, data.columns[0]
@@ -324,10 +341,6 @@ class FullOrder:
         sizes = operators.layout.sum(
             (abs(loads) - CANCELLED * terms)[operators.free].clip(0).sum(0)
         )
-        solvers = [
-            guess.solves(solver, shift, operators.layout) if guess else solver.solve
-            for shift, solver in zip(self.shifts, self.solvers, strict=False)
-        ]
         return RationalKrylov(solvers, self._mass, loads[:, sizes > 0], operators.basis_product)
 
     def _progress(
@@ -346,6 +359,15 @@ class FullOrder:
         if old is not None and np.isfinite(old.history).all():
             step[: len(old.history)] -= old.history
         return inputs.error(new.norm.squares(step), new.sizes), shares
+
+    def _roughness(self, solution: FullSolution, vectors: slice) -> float:
+        """At most so many times larger is those vectors' share in energy than in L2."""
+        own = slice(self._fixed.shape[1], None)
+        energies = (solution.stiffness + self.shift * solution.mass).diagonal()[own]
+        ratios = relative(abs(energies), solution.norm.gram.diagonal()[own])
+        return float(
+            np.sqrt(relative(ratios[vectors], ratios.min(initial=np.inf)).max(initial=1.0))
+        )
 
     def _matrices(self, fields: Array, earlier: FullSolution | None) -> list[Array]:
         """``A``, ``M`` and the L2 product on ``fields``, which start with those of ``earlier``."""

@@ -51,19 +51,25 @@ INCOMPLETE = Preconditioner(
     "incomplete Cholesky", {"pc_type": "bjacobi", "sub_pc_type": "icc"}, 2.5e-9, 7.0
 )
 """It needs next to no set-up, and wins where the mass term dominates."""
-MULTIGRID = Preconditioner(
-    "algebraic multigrid",
+_SWEEP = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+_GAMG = {"pc_type": "gamg"} | {f"mg_levels_{key}": value for key, value in _SWEEP.items()}
+LIGHT = Preconditioner(
+    "light multigrid",
     {
-        "pc_type": "gamg",
-        # Aggregates that follow the strong couplings cope with thin cells and with contrasts.
-        "pc_gamg_threshold": 0.01,
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "sor",
+        **_GAMG,
+        **{f"mg_levels_up_{key}": value for key, value in _SWEEP.items()},
+        "pc_gamg_threshold": 0.0,
+        "pc_mg_distinct_smoothup": True,
+        "mg_levels_pc_sor_local_forward": True,
+        "mg_levels_up_pc_sor_local_backward": True,
     },
-    8e-9,
-    1.6,
+    5e-9,
+    3.5,
 )
+"""Aggregates of all neighbours, and half a sweep each way. Its coarse matrices are small, so a new
+matrix takes as little as a quarter of the next one's time."""
+MULTIGRID = Preconditioner("algebraic multigrid", _GAMG | {"pc_gamg_threshold": 0.01}, 8e-9, 1.6)
+"""Aggregates that follow the strong couplings cope with thin cells and with contrasts."""
 
 
 @dataclass(frozen=True)
@@ -144,7 +150,7 @@ class IterativeSolver:
         self, layout: Layout, matrix: sparse.csr_array, free: Array, size: Size, accuracy: float
     ) -> None:
         self._layout, self._free, self._size, self._accuracy = layout, free, size, accuracy
-        self._untried = [INCOMPLETE, MULTIGRID]
+        self._untried = [INCOMPLETE, LIGHT, MULTIGRID]
         self._solver: Solver | None = None
         self.preconditioner: Preconditioner | None = None
         """The one in use, or None while the matrix is factored."""

@@ -16,13 +16,19 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import dolfinx_ddvs as ddvs
-from cases import examples
-from dolfinx_ddvs.fom import multigrid
+from cases import examples, parts
+from dolfinx_ddvs.fom import multigrid, relaxation
 from dolfinx_ddvs.fom.choice import choose_solver
 from dolfinx_ddvs.fom.first_guess import LEAST_GAIN, FirstGuess
-from dolfinx_ddvs.fom.multigrid import INCOMPLETE, MULTIGRID, IterativeSolver, Size
+from dolfinx_ddvs.fom.full_order import Accuracy, FullOrder
+from dolfinx_ddvs.fom.multigrid import INCOMPLETE, LIGHT, MULTIGRID, IterativeSolver, Size
+from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.fom.regularity import require_regular
 from dolfinx_ddvs.fom.solver import SingularError, Solver
+from dolfinx_ddvs.offline.budget import Goal
+from dolfinx_ddvs.offline.context import Context
+from dolfinx_ddvs.offline.snapshots import true_error
+from dolfinx_ddvs.progress import Meter, bar
 from dolfinx_ddvs.system.parallel import Layout
 
 
@@ -68,7 +74,7 @@ def error(solver, matrix, loads=LOADS):
 
 
 @pytest.mark.parametrize("accuracy", [1e-6, 1e-12])
-@pytest.mark.parametrize(("shift", "preconditioner"), [(0.0, MULTIGRID), (30.0, INCOMPLETE)])
+@pytest.mark.parametrize(("shift", "preconditioner"), [(0.0, LIGHT), (30.0, INCOMPLETE)])
 def test_solutions_are_as_accurate_as_asked(accuracy, shift, preconditioner):
     solver = iterative(diffusion(SHAPE, 1e3, shift), accuracy)
     for contrast in 1e3, 1e-6, 1e4:
@@ -97,6 +103,44 @@ def test_a_solve_from_a_first_guess_meets_the_accuracy_and_beats_the_guess(noise
     assert error(solver, matrix) < 1e-8  # the solver's own accuracy is back
 
 
+def test_thin_cells_get_the_multigrid_that_follows_strong_couplings():
+    along = diffusion(SHAPE[:1])
+    matrix = sparse.csr_array(
+        1e-4 * diffusion(SHAPE) + sparse.kron(along, sparse.eye_array(np.prod(SHAPE[1:])))
+    )
+    layers = sparse.kron(sparse.eye_array(np.prod(SHAPE[:2])), diffusion(SHAPE[2:]))
+    matrix = sparse.csr_array(matrix + 1e4 * layers)
+    solver = iterative(matrix, 1e-8)
+    assert error(solver, matrix) < 1e-6
+    assert solver.preconditioner is MULTIGRID
+
+
+@pytest.mark.parametrize("ambient", [0.0, 293.0])
+def test_rough_late_solves_save_iterations_and_keep_the_accuracy(ambient, monkeypatch):
+    system = parts.package(6.0, watts=5.0, ambient=ambient).problem()._system(0.0)
+    operators, point = Operators(system), system.parameters.sample(1, 0)[0]
+    goal, counts = Goal(1e-3, outputs=tuple(system.outputs)), []
+    inputs = Context(FullOrder(operators), goal, 0, Meter(bar(False, ""))).design.at(point)
+    truth = FullOrder(operators).solve(point, inputs, Accuracy(1e-8))
+    for name in "SMALLEST", "FEW_SOLVES", "WIDEST_BY_CHOICE":
+        monkeypatch.setattr(multigrid, name, 0)
+    run = multigrid._Iteration._run
+
+    def counted(solver, *arguments):
+        run(solver, *arguments)
+        counts[-1] += solver._ksp.getIterationNumber()
+
+    monkeypatch.setattr(multigrid._Iteration, "_run", counted)
+    for roughest in relaxation.ROUGHEST, 1e-6:
+        monkeypatch.setattr(relaxation, "ROUGHEST", roughest)
+        counts.append(0)
+        full_order = FullOrder(operators)
+        full_order.solver_accuracy = 1e-6
+        found = full_order.solve(point, inputs, Accuracy(1e-5))
+        assert true_error(operators, truth, inputs, found.fields.dot, found.history) < 1e-5
+    assert counts[0] < counts[1]
+
+
 def test_a_weakly_held_inclusion_does_not_end_the_iteration_early():
     solver = iterative(diffusion(SHAPE, 1.0, 3.0), 1e-7)
     solver.update(matrix := diffusion(SHAPE, 1e8, 1e-3))
@@ -119,10 +163,10 @@ def test_a_singular_matrix_is_found():
 
 def test_many_solves_get_a_factorization_and_few_do_not():
     solver = iterative(matrix := diffusion(SHAPE), width=200.0)
-    assert solver.preconditioner is MULTIGRID
+    assert solver.preconditioner is LIGHT
     assert error(solver, matrix, np.tile(LOADS, 30)) < 1e-9
     assert solver.preconditioner is None
-    for expected in None, MULTIGRID:  # a matrix is expected to get as many solves as the last
+    for expected in None, LIGHT:  # a matrix is expected to get as many solves as the last
         solver.update(matrix)
         assert error(solver, matrix) < 1e-9
         assert solver.preconditioner is expected
@@ -185,7 +229,7 @@ def on_each_rank(comm):
     one_negative = matrix - 1e3 * sparse.diags_array((np.arange(len(FREE)) == 2000).astype(float))
     for each, preconditioner in (
         (matrix, INCOMPLETE),
-        (diffusion(SHAPE, 100.0), MULTIGRID),
+        (diffusion(SHAPE, 100.0), LIGHT),
         (one_negative, None),
     ):
         solver.update(summand(each))
