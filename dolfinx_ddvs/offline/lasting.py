@@ -10,13 +10,17 @@ Under switching inputs, an output's error is at most the window's plus what a st
 
 from __future__ import annotations
 
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import cast
 
 import numpy as np
+from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.choice import AnySolver
 from dolfinx_ddvs.fom.observation import Observation
+from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.fom.solver import SingularError, SolverError
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.trained import Trained
@@ -33,6 +37,8 @@ CHECKED = (0.5, 0.2, 0.0)
 two factorizations."""
 LATER = 1 - np.exp(-1)
 
+Solve = Callable[[sparse.csr_array, Array], Array]
+
 
 def lasting_rate(context: Context, trained: Trained) -> float:
     """The goal holds for all times where the slowest rate is above this, in units of 1 / t_end.
@@ -45,28 +51,49 @@ def lasting_rate(context: Context, trained: Trained) -> float:
         return least
     points = np.vstack([context.sampler.corners(CANDIDATES), context.sampler.fresh(CANDIDATES)])
     points = np.unique(points, axis=0) if points.size else points[:1]
-    with suppress(SingularError, SolverError, np.linalg.LinAlgError):
+    failures = suppress(SingularError, SolverError, np.linalg.LinAlgError)
+    with failures, _solving(context.operators) as solve:
         rates = [_diagonal(trained, point).rates.real.min(initial=np.inf) for point in points]
         slowest = system.t_end * np.array(system.layout.gather(rates)[0])
         order = [index for index in slowest.argsort() if DRIFTING < slowest[index] <= SETTLED]
         for index in dict.fromkeys(order[int(share * len(order))] for share in CHECKED if order):
-            errors = _errors(context, trained, points[index])
+            errors = _errors(context, trained, points[index], solve)
             if system.layout.max(float(context.goal.share(errors))) > 1:
                 break
             least = 0.0 if index == order[0] else float(slowest[index])
     return least
 
 
+@contextmanager
+def _solving(operators: Operators) -> Iterator[Solve]:
+    """Solves with one matrix after another, which share their ordering or their coarse spaces."""
+    solver: AnySolver | None = None
+
+    def solve(matrix: sparse.csr_array, loads: Array) -> Array:
+        nonlocal solver
+        if solver is None:
+            solver = operators.solver(matrix)
+        else:
+            solver.update(matrix)
+        return solver.solve(loads)
+
+    try:
+        yield solve
+    finally:
+        if solver is not None:
+            solver.destroy()
+
+
 def _diagonal(trained: Trained, point: Array) -> ModalSolution:
     return cast(LinearSystem, trained.rom).descriptor(point[None]).diagonal
 
 
-def _errors(context: Context, trained: Trained, point: Array) -> Array:
+def _errors(context: Context, trained: Trained, point: Array, solve: Solve) -> Array:
     """The field's relative error and each output's largest, over the inputs' ranges."""
     operators, system = context.operators, context.operators.system
     assert system.t_end is not None
-    exact, gaps = _transforms(context, trained, point, 0.0)
-    early, early_gaps = _transforms(context, trained, point, 1 / system.t_end)
+    exact, gaps = _transforms(context, trained, point, 0.0, solve)
+    early, early_gaps = _transforms(context, trained, point, 1 / system.t_end, solve)
     ranges = {each.name: each for each in system.parameters.input_ranges}
     names = system.signals.inputs
     middles = np.array([(ranges[n].low + ranges[n].high) / 2 if n in ranges else 0 for n in names])
@@ -102,7 +129,9 @@ def _errors(context: Context, trained: Trained, point: Array) -> Array:
     return np.append(field, trained.errors[1:] + np.append(linear, peaks))
 
 
-def _transforms(context: Context, trained: Trained, point: Array, s: float) -> tuple[Array, Array]:
+def _transforms(
+    context: Context, trained: Trained, point: Array, s: float, solve: Solve
+) -> tuple[Array, Array]:
     """``s`` times the full order's Laplace transform at ``s``, and the model's error in it.
 
     Both are ``(rows, signals + 1)``: for a unit step of each signal, and for the initial value.
@@ -121,9 +150,5 @@ def _transforms(context: Context, trained: Trained, point: Array, s: float) -> t
     loads = operators.system.loads.vectors @ excitation.load_weights(point[None])[0]
     loads = np.column_stack([loads, s * (mass @ lifted[:, -1])])
     lifted[:, -1] = 0
-    solver = operators.solver(matrix)
-    try:
-        exact = lifted + solver.solve(loads - matrix @ lifted)
-    finally:
-        solver.destroy()
+    exact = lifted + solve(matrix, loads - matrix @ lifted)
     return exact, exact - trained.basis.expand(coordinates)

@@ -11,7 +11,7 @@ from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.greedy import Greedy
 from dolfinx_ddvs.offline.global_basis.indicator import Indicator
-from dolfinx_ddvs.offline.local_basis.local_modes import local_modes
+from dolfinx_ddvs.offline.local_basis.local_modes import Interiors, local_modes
 from dolfinx_ddvs.offline.local_basis.space import project
 from dolfinx_ddvs.progress import Meter, bar
 
@@ -43,7 +43,7 @@ def test_the_indicator_follows_the_true_error_as_the_space_grows(context):
 
 def test_local_modes_hold_their_snapshots_and_live_on_their_own_subdomains(context):
     operators, partition = context.operators, context.operators.system.partition
-    modes = local_modes(operators, context.taken, context.spectrum.shift, 1e-7)
+    modes = local_modes(Interiors(operators, context.spectrum.shift), context.taken, 1e-7)
     space = project(operators, modes, 1e-7, context.spectrum)
     fields = space.basis.expand(np.eye(space.basis.size))
     for snapshot in context.taken:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.choice import AnySolver
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.linalg.gram_schmidt import GRAM_FLOOR
 from dolfinx_ddvs.linalg.pod import pod, rank_for
@@ -52,31 +53,53 @@ class LocalModes:
     fields: list[Array]
 
 
-def local_modes(
-    operators: Operators, snapshots: list[Snapshot], shift: float, floor: float
-) -> LocalModes:
+class Interiors:
+    """Solves in all interiors at once, with the operator at the centre and ``shift``.
+
+    Its factors serve every build of modes until `release`.
+    """
+
+    def __init__(self, operators: Operators, shift: float) -> None:
+        self.operators, self.shift = operators, shift
+        centre = operators.system.parameters.centre
+        self.matrix = operators.shifted(operators.stiffness(centre), operators.mass(centre), shift)
+        self._solver: AnySolver | None = None
+
+    def solve(self, loads: Array) -> Array:
+        if self._solver is None:
+            partition = self.operators.system.partition
+            alone = [g for g, parts in enumerate(partition.groups) if len(parts) == 1]
+            self._solver = self.operators.solver(self.matrix, np.isin(partition.group_of, alone))
+        return self._solver.solve(loads)
+
+    def release(self) -> None:
+        if self._solver is not None:
+            self._solver.destroy()
+            self._solver = None
+
+
+def local_modes(interiors: Interiors, snapshots: list[Snapshot], floor: float) -> LocalModes:
     """All modes down to the relative size ``floor``, each group's in order of importance.
 
     A cross point's or an edge's mode is continued along its faces as the snapshots suggest, and
     every interface mode into the interiors by a solve with the operator at the centre. What that
     leaves of the snapshots gives the next level's modes.
     """
-    return _Builder(operators, snapshots, shift, floor).build()
+    return _Builder(interiors, snapshots, floor).build()
 
 
 class _Builder:
-    def __init__(
-        self, operators: Operators, snapshots: list[Snapshot], shift: float, floor: float
-    ) -> None:
+    def __init__(self, interiors: Interiors, snapshots: list[Snapshot], floor: float) -> None:
+        operators, self.reference, self.solve = (
+            interiors.operators,
+            interiors.matrix,
+            interiors.solve,
+        )
         self.operators, self.layout, self.floor = operators, operators.layout, floor
         system = operators.system
         self.partition = partition = system.partition
-        centre = system.parameters.centre
-        self.reference = operators.shifted(
-            operators.stiffness(centre), operators.mass(centre), shift
-        )
-        points = np.array([centre, *(snapshot.point for snapshot in snapshots)])
-        self.matrices, strengths = self._by_part(points, shift)
+        points = np.array([system.parameters.centre, *(snapshot.point for snapshot in snapshots)])
+        self.matrices, strengths = self._by_part(points, interiors.shift)
 
         columns = [self._columns(snapshot) for snapshot in snapshots]
         self.widths = np.cumsum([0, *(block.shape[1] for block in columns)])
@@ -196,17 +219,14 @@ class _Builder:
                     if index in self.partition.groups[h]:
                         field[np.searchsorted(part.rows, self.groups[h].rows), columns] = values
             fields.append(field)
-        inside = np.isin(self.partition.group_of, list(self.interiors.values()))
-        solver = self.operators.solver(self.reference, inside)
         for start in range(0, max(field.shape[1] for field in fields), EXTENDED_AT_ONCE):
             blocks = [field[:, start : start + EXTENDED_AT_ONCE] for field in fields]
             loads = np.zeros((self.layout.size, max(block.shape[1] for block in blocks)))
             for part, matrix, block in zip(parts, self.matrices, blocks, strict=True):
                 loads[part.rows, : block.shape[1]] -= matrix @ block
-            solved = solver.solve(loads)
+            solved = self.solve(loads)
             for part, block in zip(parts, blocks, strict=True):
                 block += solved[part.rows, : block.shape[1]]
-        solver.destroy()
         return fields
 
     def _order_by_energy(self, fields: list[Array]) -> None:

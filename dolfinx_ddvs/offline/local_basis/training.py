@@ -12,7 +12,7 @@ from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.checks import Candidate, Reference, WorstFirst, Yardstick, points_of
 from dolfinx_ddvs.offline.context import Context
-from dolfinx_ddvs.offline.local_basis.local_modes import local_modes
+from dolfinx_ddvs.offline.local_basis.local_modes import Interiors, local_modes
 from dolfinx_ddvs.offline.local_basis.space import DecomposedSpace, project
 from dolfinx_ddvs.offline.residual import residual_sketch
 from dolfinx_ddvs.offline.schedule import converged_schedule, describe, online_cost
@@ -41,6 +41,8 @@ FIRST_SNAPSHOTS, FEWEST_FRESH, MOST_SNAPSHOTS = 6, 6, 200
 SKETCHES_PER_PARAMETER, MOST_FIRST_SKETCHES = 6, 48
 """A cross point of four subdomains has 16 mixes of extremes; 48 sketches show most of them."""
 LANDMARKS = 8
+ROOM = 1 / 4
+"""A check that takes no more of its share than this leaves margin enough as it is."""
 
 
 class DecomposedTraining:
@@ -57,6 +59,7 @@ class DecomposedTraining:
         ]
         self._threshold = FIRST_THRESHOLD * context.resolution
         self._points = POINTS
+        self._interiors: Interiors | None = None
         self._checks: list[tuple[int, Array]] = []
 
     def _errors(self, space: DecomposedSpace, snapshots: list[Snapshot]) -> Array:
@@ -88,6 +91,17 @@ class DecomposedTraining:
             context.sketch(sampler.random_corner() if corner else sampler.fresh(1)[0])
 
     def grow(self) -> None:
+        try:
+            self._grow()
+        finally:
+            self._release()
+
+    def _release(self) -> None:
+        if self._interiors is not None:
+            self._interiors.release()
+            self._interiors = None
+
+    def _grow(self) -> None:
         context, target = self.context, budget.RICH[FORM]
         if len(context.taken) < FIRST_SNAPSHOTS:
             self._take(FIRST_SNAPSHOTS + 2 * len(self._landmarks) - len(context.taken))
@@ -107,6 +121,8 @@ class DecomposedTraining:
             if seen > 1 or len(context.taken) >= MOST_SNAPSHOTS:
                 self.obstacle = f"local modes from {context.solves} full solves fell short"
                 return
+            if shares.max() <= ROOM * target:
+                return
             # In the second case rounding, not a lack of snapshots, sets the error.
             if shares.max() <= target or (seen > target / 3 and shares.max() < 3 * seen):
                 break
@@ -120,10 +136,13 @@ class DecomposedTraining:
         operators, spectrum, target = context.operators, context.spectrum, budget.RICH[FORM]
         if operators.layout.global_size > KEPT_FACTORS:
             context.full_order.release()
+        if self._interiors is None or self._interiors.shift != spectrum.shift:
+            self._release()
+            self._interiors = Interiors(operators, spectrum.shift)
         while True:
             context.meter.step("building local modes")
             material = [*map(context.material, context.taken), *context.sketches]
-            modes = local_modes(operators, material, spectrum.shift, self._threshold)
+            modes = local_modes(self._interiors, material, self._threshold)
             rich = project(operators, modes, self._threshold, spectrum)
             del modes
             whole = _candidate(rich, self.yardstick(rich), 0.0)
