@@ -3,7 +3,7 @@
 This is a multifrontal factorization. A *front* is the dense matrix ``[[P, U], [L, S]]`` on a block
 of pivots and its border. It passes ``S - L P^-1 U`` on to the front that is the first to eliminate
 a part of that border. The fronts of one round are independent, so NumPy takes them as a batch, and
-all indices are found once for a pattern.
+all indices are found once for a pattern. With Numba, `Supernodes` takes large definite matrices.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.linalg import compiled
 from dolfinx_ddvs.linalg.gram_schmidt import DEPENDENT
 from dolfinx_ddvs.linalg.ordering import Round, rounds
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
+from dolfinx_ddvs.linalg.supernodes import Supernodes
 
 FIXED, INTERFACE = -2, -1
 """The owners of the coordinates that are no subdomain's interior modes."""
@@ -28,6 +31,8 @@ MOST_PADDING = 30_000
 """Entries of padding that cost as much time as the calls for one more batch."""
 SMALLEST_SPLIT = 20
 """Up to this size LAPACK inverts as fast as matrix products do. At 130 it takes 4 times as long."""
+COMPILED_FROM = 50_000
+"""Entries of the fronts. A smaller model would need thousands of solves to repay loading Numba."""
 BACKWARD_ERROR = 1e-13
 """The largest residual of a row, over its size times the solution's. Pivoting gives about 1e-15."""
 
@@ -60,22 +65,30 @@ class Condensation:
     def __init__(self, terms: SparseTerms, owners: Array) -> None:
         self.terms, self.active = terms, owners != FIXED
         pattern = terms.matrix(np.ones(len(terms.indices), bool))
-        groups = [group for each in rounds(pattern, self.active) for group in _padded(each)]
-        self.batches, self.places, self.length = _plan(terms, groups)
-
-    @property
-    def front_entries(self) -> int:
+        self._rounds = rounds(pattern, self.active)
+        self._groups = [group for each in self._rounds for group in _padded(each)]
+        shapes = [(*own.shape, own.shape[1] + border.shape[1]) for own, border in self._groups]
+        self.front_entries = sum(count * width**2 for count, _, width in shapes)
         """The entries of all fronts, which a factorization writes."""
-        return sum(each.slots.size * each.slots.shape[1] for each in self.batches)
-
-    @property
-    def factor_entries(self) -> int:
+        self.factor_entries = sum(count * pivots * width for count, pivots, width in shapes)
         """The entries of one triangular factor, which a solve reads twice."""
-        return sum(each.slots.size * each.pivots for each in self.batches)
 
-    def factor(self, entries: Array, symmetric: bool) -> list[Factors]:
-        """A solver for each row of ``entries`` ``(frequencies, entries)``."""
-        return [Factors(self, row, symmetric) for row in entries]
+    @cached_property
+    def batched(self) -> tuple[list[_Batch], Array, int]:
+        """The batches, each unknown's place in the work vector, and the length of that."""
+        return _plan(self.terms, self._groups)
+
+    @cached_property
+    def _supernodes(self) -> Supernodes:
+        return Supernodes(self.terms, self._rounds)
+
+    def factor(self, entries: Array, symmetric: bool) -> list[Callable[..., Array]]:
+        """A solver for each row of ``entries`` ``(frequencies, entries)``, as `Factors` is one."""
+        kernels = compiled.kernels() if symmetric and self.front_entries >= COMPILED_FROM else None
+        return [
+            (kernels and self._supernodes.factor(kernels, row)) or Factors(self, row, symmetric)
+            for row in entries
+        ]
 
 
 class Factors:
@@ -87,12 +100,13 @@ class Factors:
 
     def __init__(self, plan: Condensation, entries: Array, symmetric: bool) -> None:
         self._plan, self._entries = plan, entries
+        self._batches, self._places, self._length = plan.batched
         self._checked = False
         self._pivoted: Any = None
         self._spaces: dict[tuple[int, bool], tuple[Array, list[tuple[Array, ...]]]] = {}
         for step in (_cholesky_step, _general_step) if symmetric else (_general_step,):
             with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-                self._blocks = list(_eliminate(plan.batches, entries, step))
+                self._blocks = list(_eliminate(self._batches, entries, step))
                 return
         self._pivot()
 
@@ -131,9 +145,9 @@ class Factors:
     def _workspace(self, width: int, transposed: bool) -> tuple[Array, list[tuple[Array, ...]]]:
         """A work vector and, for each batch, its views and matrices. Later solves reuse them."""
         if (width, transposed) not in self._spaces:
-            work = np.empty((self._plan.length + 1, width))
+            work = np.empty((self._length + 1, width))
             steps: list[tuple[Array, ...]] = []
-            for batch, (down, up) in zip(self._plan.batches, self._blocks, strict=True):
+            for batch, (down, up) in zip(self._batches, self._blocks, strict=True):
                 if transposed:
                     down, up = up.swapaxes(1, 2), down.swapaxes(1, 2)
                 own = work[batch.span].reshape(len(down), batch.pivots, width)
@@ -145,7 +159,7 @@ class Factors:
         return self._spaces[width, transposed]
 
     def _substitute(self, loads: Array, transposed: bool) -> Array:
-        places, (work, steps) = self._plan.places, self._workspace(loads.shape[1], transposed)
+        places, (work, steps) = self._places, self._workspace(loads.shape[1], transposed)
         work.fill(0)
         work[places] = loads
         work[-1] = 0
@@ -245,10 +259,7 @@ def _table(marks: sparse.csr_array) -> Array:
 
 
 def _plan(terms: SparseTerms, groups: list[tuple[Array, Array]]) -> tuple[list[_Batch], Array, int]:
-    """The batches, each unknown's place in the work vector, and the length of that.
-
-    Padded borders and fixed coordinates share one more place after the end, which holds zero.
-    """
+    """Padded borders and fixed coordinates share a place after the end, which holds zero."""
     size, never = terms.size, len(groups)
     # The last item of each of these arrays answers for the padding, -1.
     batch_of, front_of = np.full(size + 1, never), np.zeros(size + 1, int)

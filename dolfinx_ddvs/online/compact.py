@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.linalg import compiled
 from dolfinx_ddvs.linalg.eigen import Eigensystem, diagonalise_standard
+from dolfinx_ddvs.linalg.gram_schmidt import DEPENDENT
 from dolfinx_ddvs.linalg.krylov import Schedule, dense_krylov
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.online.descriptor import Descriptor
@@ -24,6 +26,8 @@ SCHEDULED_BATCHES = 4
 """A batch on a schedule is this many times larger: each of its steps costs a dozen NumPy calls."""
 LARGEST_BATCH = 512
 """Beyond this many samples NumPy's overhead for each call is already negligible."""
+COMPILED_FROM = 8
+"""Samples in a batch. Single solves gain too little to wait for Numba to load."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +110,8 @@ class CompactSystem:
         With the functionals ``observed`` ``(k, size)``, a Krylov space also holds their adjoint
         solutions, which makes their derivatives as accurate as their values.
         """
+        if len(points) >= COMPILED_FROM and observed is None and (found := self._compiled(points)):
+            return found
         stiffness, mass, system = self._operator(points)
         data = self.right_hand_side(points, stiffness, mass)
         fixed = self.excitation.fixed
@@ -125,6 +131,31 @@ class CompactSystem:
         mass = np.eye(rows.shape[1])[None] if self.unit_mass else rows @ mass @ basis
         system = self._eigensystem(stiffness, mass)
         return Descriptor(stiffness, mass, data.with_columns(rows @ columns), system, basis)
+
+    def _compiled(self, points: Array) -> Descriptor | None:
+        """`descriptor` by a compiled loop, if that suits a batch with many operators."""
+        if self.schedule is None or not self.unit_mass or self._constant_mass is None:
+            return None
+        weights, fixed = finite(self.stiffness.coefficients(points)), self.excitation.fixed
+        if (weights == weights[0]).all() or (kernels := compiled.kernels()) is None:
+            return None
+        lifts = self.stiffness.leading(self.modes, fixed).combine(weights)
+        data = self.right_hand_side(points, lifts, self._constant_mass)
+        columns, shifts = data.columns, self.schedule.shifts
+        loads = columns[:, :, self.excitation.acting].swapaxes(1, 2)
+        count = min(self.schedule.steps * len(shifts) * loads.shape[1], self.modes)
+        rows, stiffness = (np.empty((len(points), count, n)) for n in (self.modes, count))
+        given = map(compiled.plain, (self._triangles, weights, loads, shifts))
+        if not count or not kernels.project_on_krylov(*given, DEPENDENT, rows, stiffness):
+            return None
+        data, system = data.with_columns(rows @ columns), diagonalise_standard(stiffness)
+        return Descriptor(stiffness, np.eye(count)[None], data, system, rows.swapaxes(1, 2))
+
+    @cached_property
+    def _triangles(self) -> Array:
+        """The upper triangle of each stiffness term on the modes, row by row."""
+        rows, columns = np.triu_indices(self.modes)
+        return compiled.plain(self.stiffness.matrices[:, rows, self.excitation.fixed + columns])
 
     def right_hand_side(self, points: Array, stiffness: Array, mass: Array) -> RightHandSide:
         loads, fixed = self.loads @ self.excitation.load_weights(points), self.excitation.fixed

@@ -6,9 +6,14 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from dolfinx_ddvs.linalg import condensation
+from dolfinx_ddvs.linalg import compiled, condensation
 from dolfinx_ddvs.linalg.condensation import FIXED, INTERFACE, Condensation
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
+
+
+@pytest.fixture(autouse=True)
+def without_numba(monkeypatch):
+    monkeypatch.setenv(compiled.SWITCH, "0")
 
 
 def grid(side, dim=2, skew=0.0, fewest=0):
