@@ -73,7 +73,11 @@ class TimeLoop:
     def __init__(self, case):
         self.case = case
         u, v = ufl.TrialFunction(case.V), ufl.TestFunction(case.V)
-        self.a, self.L = (fem.form(real(form), jit_options=JIT) for form in (case.a, case.L))
+        self.a = fem.form(real(case.a), jit_options=JIT)
+        # A load that varies in time is assembled thousands of times.
+        varies = any(each is case.t for each in case.L.constants())
+        faster = {"cffi_extra_compile_args": ["-O2", "-g0"]} if varies else {}
+        self.L = fem.form(real(case.L), jit_options=JIT | faster)
         l2 = fem.form(ufl.inner(u, v) * ufl.dx, jit_options=JIT)
         self.m = l2 if case.m is None else fem.form(case.m, jit_options=JIT)
         self.l2 = matrix(l2)
