@@ -25,8 +25,8 @@ def _routine(library: str, name: str, arguments: int) -> types.ExternalFunction:
 
 _potrf = _routine("lapack", "dpotrf", 5)
 _trsm, _trmm = _routine("blas", "dtrsm", 11), _routine("blas", "dtrmm", 11)
-_syrk = _routine("blas", "dsyrk", 10)
-_LETTERS, _SCALARS = np.frombuffer(b"LRTN", np.uint8).copy(), np.array([1.0, 0.0])
+_syrk, _gemm = _routine("blas", "dsyrk", 10), _routine("blas", "dgemm", 13)
+_LETTERS, _SCALARS = np.frombuffer(b"LRTN", np.uint8).copy(), np.array([1.0, 0.0, -1.0])
 _ONE, _TWO, _THREE, _FOUR = np.arange(1, 5, dtype=np.uint64)
 
 
@@ -170,6 +170,36 @@ def solve_supernodes(plan: tuple[Array, ...], panels: Array, work: Array) -> Non
                 _backward(panel, x)
             for j in range(len(own) if visit < count else pivots):
                 work[column, own[j]] = x[j]
+
+
+@_compile
+def solve_supernodes_at_once(plan: tuple[Array, ...], panels: Array, work: Array) -> None:
+    """The same for the columns of ``work`` ``(unknowns, k)``, by matrix products."""
+    _, _, firsts, starts, offsets, _, rows = plan
+    count, block, sizes = len(firsts) - 1, np.empty_like(work), np.empty(4, np.int64)
+    word, lower, one = np.uintp(8), _LETTERS.ctypes.data, _SCALARS.ctypes.data
+    right, turned, plain = lower + np.uintp(1), lower + np.uintp(2), lower + np.uintp(3)
+    minus, k, outer = one + word + word, sizes.ctypes.data, block.ctypes.data
+    pivots, border, stride = k + word, k + word + word, k + np.uintp(24)
+    for visit in range(2 * count):
+        node = visit if visit < count else 2 * count - 1 - visit
+        own = firsts[node + 1] - firsts[node]
+        rest = rows[starts[node] + own : starts[node + 1]]
+        sizes[0], sizes[1], sizes[2], sizes[3] = work.shape[1], own, len(rest), own + len(rest)
+        root, inner = panels[offsets[node] :].ctypes.data, work[firsts[node] :].ctypes.data
+        below = root + np.uintp(8 * own)
+        for j in range(len(rest)):
+            for column in range(work.shape[1]):
+                block[j, column] = work[rest[j], column]
+        if visit < count:
+            _trsm(right, lower, turned, plain, k, pivots, one, root, stride, inner, k)
+            _gemm(plain, turned, k, border, pivots, minus, inner, k, below, stride, one, outer, k)
+            for j in range(len(rest)):
+                for column in range(work.shape[1]):
+                    work[rest[j], column] = block[j, column]
+        else:
+            _gemm(plain, plain, k, pivots, border, minus, outer, k, below, stride, one, inner, k)
+            _trsm(right, lower, plain, plain, k, pivots, one, root, stride, inner, k)
 
 
 @_compile

@@ -14,6 +14,9 @@ from dolfinx_ddvs.linalg.compiled import plain
 from dolfinx_ddvs.linalg.ordering import Round
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
 
+AT_ONCE_FROM = 8
+"""So many loads repay the calls of BLAS."""
+
 
 class Supernodes:
     """The index arrays that factor any definite matrix on the pattern of ``terms``.
@@ -49,7 +52,11 @@ class Supernodes:
     def _solve(
         self, kernels: ModuleType, panels: Array, loads: Array, transposed: bool = False
     ) -> Array:
-        work, solved = plain(loads.take(self._order, axis=0).T), np.zeros(loads.shape)
-        kernels.solve_supernodes(self._plan, panels, work)
-        solved[self._order] = work.T
+        work, solved = plain(loads.take(self._order, axis=0)), np.zeros(loads.shape)
+        if loads.shape[1] >= AT_ONCE_FROM:
+            kernels.solve_supernodes_at_once(self._plan, panels, work)
+        else:
+            work = plain(work.T).T
+            kernels.solve_supernodes(self._plan, panels, work.T)
+        solved[self._order] = work
         return solved

@@ -30,7 +30,7 @@ def test_supernodes_solve_as_a_dense_matrix_does(side, dim):
     matrix = terms.combine(np.geomspace(1e-2, 1e2, terms.count))
     [solve] = Condensation(terms, owners).factor(matrix.data[None], True)
     assert not isinstance(solve, Factors)
-    for width in 0, 1, 3:
+    for width in 0, 1, 3, 13:
         loads = np.random.default_rng(0).standard_normal((terms.size, width))
         loads.flags.writeable, given = False, loads.copy()
         solved = solve(loads, transposed=width == 3)
