@@ -27,7 +27,7 @@ class Relaxed:
 
     @property
     def adapts(self) -> bool:
-        """Only training's iterations do. The solves that check a model keep all their digits."""
+        """Only training's iterations do. `problem.solve` and ``validate`` keep all their digits."""
         iterates = isinstance(self.solver, IterativeSolver) and self.solver.preconditioner
         return bool(iterates) and self.accuracy > ITERATIVE_TOLERANCE
 
