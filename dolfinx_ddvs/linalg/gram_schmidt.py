@@ -63,14 +63,15 @@ class Subspace:
     def extend(self, fields: Array) -> Array:
         """Add what is new in ``fields`` ``(rows, k)``, and return the vectors added."""
         # The second pass removes the rounding of the first; what it halves was only rounding.
+        # So was a combination that the first pass took for a unit vector, and that is far shorter.
         product, known = self.product, self.vectors
         applied = product.apply(fields)
-        for least in (DEPENDENT, 0.5):
+        for least, expected in (DEPENDENT, 0.0), (0.5, 1.0):
             shares = product.dot(known, applied)
             fields = product.refresh(fields - known @ shares)
             applied = product.apply(fields)
             gram = product.dot(fields, applied)
-            change = _orthonormalising(gram, shares, least)
+            change = _orthonormalising(gram, shares, least, expected)
             fields = np.dot(fields, change)
             applied = fields if product.matrix is None else np.dot(applied, change)
             if not change.size:
@@ -85,17 +86,18 @@ class Subspace:
         return fields
 
 
-def _orthonormalising(gram: Array, shares: Array, least: float) -> Array:
+def _orthonormalising(gram: Array, shares: Array, least: float, expected: float) -> Array:
     """Combinations that make remainders orthonormal, without those below ``least`` of their size.
 
-    ``shares`` holds the coordinates of what was taken out of each.
+    ``shares`` holds the coordinates of what was taken out of each. A squared size counts as at
+    least ``expected``.
     """
     if len(gram) == 1:  # one number, for which NumPy's calls would be the cost
         square = gram.item()
-        if square > least**2 * (square + float(np.vdot(shares, shares))):
+        if square > least**2 * max(square + float(np.vdot(shares, shares)), expected):
             return gram**-0.5
     squares = gram.diagonal()
-    new = squares > least**2 * (squares + (shares * shares).sum(axis=0))
+    new = squares > least**2 * np.maximum(squares + (shares * shares).sum(axis=0), expected)
     scale = np.eye(len(new))[:, new] / np.sqrt(squares[new])
     values, vectors = np.linalg.eigh(scale.T @ gram @ scale)
     keep = values > max(GRAM_FLOOR * values.max(initial=0.0), least**2)

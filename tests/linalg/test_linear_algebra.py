@@ -12,6 +12,7 @@ from dolfinx_ddvs import ToleranceWarning
 from dolfinx_ddvs.fom.solver import SingularError, Solver
 from dolfinx_ddvs.linalg.condensation import FIXED, INTERFACE, Condensation
 from dolfinx_ddvs.linalg.eigen import diagonalise
+from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct, Subspace
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.system.parallel import Layout
@@ -53,6 +54,18 @@ def test_condensation_solves_any_block_structure(interiors, interface, symmetric
     [solve] = Condensation(terms, owners).factor(terms.combine(np.ones(1)).data[None], symmetric)
     loads = random.standard_normal((len(owners), 2))
     assert solve(loads)[1:] == pytest.approx(np.linalg.solve(dense[1:, 1:], loads[1:]))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_basis_stays_orthonormal_when_given_more_than_its_space_holds(seed):
+    random = np.random.default_rng(seed)
+    turn = np.linalg.qr(random.standard_normal((40, 40)))[0]
+    product = InnerProduct(sparse.csr_array(turn * np.geomspace(1, 1e5, 40) @ turn.T))
+    space = Subspace(40, product)
+    space.extend(turn[:, 10:])
+    space.extend(random.standard_normal((40, 25)))
+    assert space.size == 40
+    assert abs(product(space.vectors, space.vectors) - np.eye(40)).max() < 1e-8
 
 
 def test_a_jordan_block_is_diagonalised_to_seven_digits():
