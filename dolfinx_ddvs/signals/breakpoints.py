@@ -35,10 +35,19 @@ _SCALE_FREE = {"div": 1, "pow": 0, "sqrt": 0, "ln": 0, "atan2": 1}
 
 
 class Resolver:
-    """Turns expressions of time and of the parameters ``names`` into piecewise polynomials."""
+    """Turns expressions of time and of the parameters ``names`` into piecewise polynomials.
 
-    def __init__(self, expressions: tuple[Expr, ...], names: tuple[str, ...], t_end: float) -> None:
-        self.expressions, self.t_end = expressions, t_end
+    A ``quiet`` one never warns: where it may miss a pulse, it raises a ``ValueError``.
+    """
+
+    def __init__(
+        self,
+        expressions: tuple[Expr, ...],
+        names: tuple[str, ...],
+        t_end: float,
+        quiet: bool = False,
+    ) -> None:
+        self.expressions, self.t_end, self.quiet = expressions, t_end, quiet
         self.program = program = Program(expressions, names, timed=True)
         # Each node's degree in time: 0, 1, or 2 for anything else.
         self.degree = degree = np.zeros(program.size, int)
@@ -76,13 +85,18 @@ class Resolver:
             depth = max(1, TABLE // (blocks[-1].coefficients[0, :, :, 0].size * TERMS))
         return Piecewise.stack(blocks)
 
-    def _resolve(self, points: Array) -> Piecewise:
+    def switches(self, points: Array) -> tuple[Array, Array]:
+        """The sample and the time of each possible jump or kink inside the window."""
         found = [(np.empty(0, int), np.empty(0))]
         if self.straight.size:
             found.append(self._solve_switches(points))
         if self.crooked.size:
             found.append(self._search_switches(points))
         samples, breaks = map(np.concatenate, zip(*found, strict=True))
+        inside = (breaks > 0) & (breaks < self.t_end)
+        return samples[inside], breaks[inside]
+
+    def _resolve(self, points: Array) -> Piecewise:
         peaks = np.zeros((self.program.size, len(points)))
         block = max(1, TABLE // (self.program.size * (TERMS + 2)))
 
@@ -93,8 +107,8 @@ class Resolver:
             ]
             return np.hstack([part[0] for part in parts]), np.hstack([part[1] for part in parts])
 
-        panels = Panels.between(len(points), self.t_end, samples, breaks)
-        return fit(sampler, panels, self.expressions)
+        panels = Panels.between(len(points), self.t_end, *self.switches(points))
+        return fit(sampler, panels, self.expressions, self.quiet)
 
     def _gaps(self, switches: Array, first: Array, second: Array) -> Array:
         """Each switch's first argument in one table, less its second in another."""
@@ -159,12 +173,14 @@ class Resolver:
                 for each in self.expressions
                 if any(node.op in _SWITCHES for node in each.nodes())
             ]
-            warn(
+            message = (
                 f"The conditions in {', '.join(switching)} switch too often, or compare sides that "
                 f"are nearly equal, near t = {np.median(left.starts):g}. A pulse shorter than "
-                f"{width:.1e} may be missed. Simplify them, or shorten the window.",
-                ToleranceWarning,
+                f"{width:.1e} may be missed. Simplify them, or shorten the window."
             )
+            if self.quiet:
+                raise ValueError(message)
+            warn(message, ToleranceWarning)
 
     def _undecided(self, points: Array, panels: Panels) -> Array:
         at = points[panels.samples]

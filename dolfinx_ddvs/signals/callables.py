@@ -1,18 +1,21 @@
-"""Resolving a function of time that can only be called."""
+"""Resolving a Python function of time, from its values at the times that its reading points to."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.signals.panels import INSET, TERMS, TO_CHEBYSHEV, TOLERANCE, Panels, fit
+from dolfinx_ddvs.errors import warn
+from dolfinx_ddvs.signals.panels import INSET, NOISE, TERMS, TO_CHEBYSHEV, TOLERANCE, Panels, fit
 from dolfinx_ddvs.signals.piecewise import Piecewise, ragged
+from dolfinx_ddvs.signals.tracing.reading import OFF_CENTRE, Reading
 
 WITNESSES = 20_000
-"""Evenly spread times that every polynomial must match. A pulse between two can be missed."""
+"""Evenly spread times that every polynomial must match, whatever the reading found."""
 EARLY = np.geomspace(1e-12, 1e-2, 200)
 """More such times, as shares of the window: short pulses are most often at its start."""
 SLIVER = 1e-11
@@ -20,14 +23,15 @@ SLIVER = 1e-11
 
 
 def fit_callable(
-    function: Callable[[Array], Array], t_end: float, label: str
+    function: Callable[[Array], Array], reading: Reading, t_end: float, label: str
 ) -> tuple[Piecewise, Array]:
     """The polynomials of ``function``, and its values at their edges."""
-    # The offset keeps the times off the round numbers at which pulses start and end.
-    shares = np.concatenate([EARLY, (np.arange(WITNESSES) + 0.381966) / WITNESSES])
-    witnesses = np.sort(shares) * t_end
+    shares = np.concatenate([EARLY, (np.arange(WITNESSES) + OFF_CENTRE) / WITNESSES])
+    witnesses = np.sort(np.append(shares * t_end, reading.features), kind="stable")
     known = function(witnesses)
-    pieces = _fit(function, witnesses, known, np.empty(0), t_end, label, quiet=True)
+    breaks = np.unique(reading.breaks)
+    breaks = breaks[(np.diff(breaks, prepend=0) > 2 * INSET * breaks) & _apart(breaks, [t_end])]
+    pieces = _fit(function, witnesses, known, breaks, t_end, label, quiet=True)
     jumps = _jumps(function, pieces)
     if len(jumps) or pieces.error > TOLERANCE:
         # Start again from the jumps, without the many panels that led to them.
@@ -35,8 +39,25 @@ def fit_callable(
         middles = middles[pieces.widths[0] > SLIVER * t_end]
         witnesses, first = np.unique(np.append(witnesses, middles), return_index=True)
         known = np.append(known, function(middles))[first]
-        pieces = _fit(function, witnesses, known, jumps, t_end, label, quiet=False)
+        breaks = np.append(jumps, breaks[_apart(breaks, np.sort(jumps))])
+        pieces = _fit(function, witnesses, known, breaks, t_end, label, quiet=False)
+    obstacle, traced = reading.obstacle, known[witnesses.searchsorted(reading.times)]
+    if not (obstacle or np.allclose(traced, reading.values, 0, NOISE * abs(known).max())):
+        obstacle = "it gives other values while it is followed"
+    if obstacle:
+        warn(
+            f"The callable {label} can only be sampled, since {obstacle}. A pulse shorter than "
+            f"{t_end / WITNESSES:.2g} may be missed. Write it with arithmetic, if, math and NumPy, "
+            "or give it as a pair (times, samples).",
+            UserWarning,
+        )
     return pieces, function(pieces.edges[0])
+
+
+def _apart(times: Array, others: Any) -> Array:
+    """Which ``times`` are not, up to rounding, among the sorted ``others``."""
+    below, above = (np.searchsorted(others, times * (1 + side * INSET)) for side in (-2, 2))
+    return below == above
 
 
 def _fit(

@@ -17,6 +17,7 @@ from dolfinx_ddvs.signals.callables import fit_callable
 from dolfinx_ddvs.signals.panels import NOISE
 from dolfinx_ddvs.signals.piecewise import Piecewise
 from dolfinx_ddvs.signals.traces import KINDS
+from dolfinx_ddvs.signals.tracing.reading import read
 from dolfinx_ddvs.symbolic.expressions import Expr, WithoutCaches
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 from dolfinx_ddvs.symbolic.tables import dimensions, index_of, real_array
@@ -146,7 +147,8 @@ def read_input(name: str, given: Any, t_end: float | None) -> float | Array | Wa
     if is_pair:
         pair = given if isinstance(given, tuple | list) else np.asarray(given)
         return Waveform(*traces.read_trace(name, pair, t_end))
-    pieces, exact = fit_callable(_vectorised(name, given, t_end), t_end, f"of input {name!r}")
+    function = _vectorised(name, given, t_end)
+    pieces, exact = fit_callable(function, read(given, t_end), t_end, f"of input {name!r}")
     return Waveform(pieces, exact[None])
 
 
