@@ -167,8 +167,11 @@ def draw(seed):
         u0 = fem.Function(s.V)
         u0.x.array[:] = ambient + start
         options |= {"u0": u0, "m": number(capacity) * s.product * ufl.dx}
-    case = s.case(a, rise + s.load(h * number(ambient)) * ufl.ds, **options)
+    air = number(ambient)
+    if ambient and seed % 5 > 2:
+        air = s.symbols["air"] = ddvs.Input(msh, "air")
+    case = s.case(a, rise + s.load(h * air) * ufl.ds, **options)
     tol, form = pick(1e-2, 1e-3, 1e-4), pick(None, None, None, "decomposed")
     text = f"{flat=} {finest=} {t_end=} {ambient=} {size=:.1g} {span=:.0f} {speed=:.1g} {source} "
-    text += f"wall={fixed.any() and wall} {initial} {tol=} {form=}"
+    text += f"wall={fixed.any() and wall} {initial} {tol=} {form=} {list(s.symbols)}"
     return Drawn(case, rise, ambient, fixed, wall, start, size, switch, tol, form, text)

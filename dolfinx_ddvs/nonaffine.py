@@ -18,6 +18,7 @@ from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.fom.conditioning import conditioned
 from dolfinx_ddvs.fom.full_order import Accuracy, FullOrder, FullSolution
 from dolfinx_ddvs.fom.observation import Observation
+from dolfinx_ddvs.fom.offsets import Offsets, find_offsets
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.forms.interpolation.empirical import FINEST, LOOSEST, SLACK, STEP, Fit
@@ -195,6 +196,7 @@ class _Comparison:
         self._goal, self._meter = goal, meter
         self._known: dict[bytes, _Exact] = {}
         self._failed: list[Array] = []
+        self._offsets: Offsets | None = None
         self.solves = 0
 
     def worst(
@@ -202,6 +204,8 @@ class _Comparison:
     ) -> Array:
         """The largest errors, or the first above the share ``limit``. Past failures go first."""
         operators = conditioned(system, self._members, system.parameters.centre)
+        # All comparisons share one run. The inputs' sums give constants, which no factor changes.
+        self._offsets = self._offsets or Offsets(levels=find_offsets(operators).levels)
         largest = np.zeros(len(self._goal.limits))
         for point in {each.tobytes(): each for each in [*self._failed, *points]}.values():
             exact = self._exact(point, accuracy, _levels(system))
@@ -239,9 +243,8 @@ class _Comparison:
     def _inputs(
         self, operators: Operators, point: Array, held: Mapping[str, float]
     ) -> TrainingInputs:
-        system = operators.system
-        design = InputDesign(system.signals, system.parameters.input_ranges, self._scales, held)
-        return design.at(point)
+        signals, ranges = operators.system.signals, operators.system.parameters.input_ranges
+        return InputDesign(signals, ranges, self._scales, held, offsets=self._offsets).at(point)
 
     def _solve(self, operators: Operators, point: Array, inputs: TrainingInputs) -> FullSolution:
         solver, goal = FullOrder(operators), self._goal

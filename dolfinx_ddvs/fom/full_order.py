@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -21,6 +22,7 @@ from dolfinx_ddvs.fom.choice import AnySolver
 from dolfinx_ddvs.fom.first_guess import FirstGuess
 from dolfinx_ddvs.fom.multigrid import IterativeSolver
 from dolfinx_ddvs.fom.observation import Observation
+from dolfinx_ddvs.fom.offsets import Offsets, find_offsets
 from dolfinx_ddvs.fom.operators import Operators, lowest_shift
 from dolfinx_ddvs.fom.regularity import require_regular
 from dolfinx_ddvs.fom.relaxation import Relaxed
@@ -106,6 +108,10 @@ class FullOrder:
         self._plans: dict[int, list[int]] = {}
         self._factored: bytes | None = None
         self._fixed = operators.fixed.toarray()
+
+    @cached_property
+    def offsets(self) -> Offsets:
+        return find_offsets(self.operators)
 
     @property
     def iterates(self) -> bool:
@@ -234,12 +240,14 @@ class FullOrder:
     def _groups(self) -> list[Array]:
         """Masks of the signals, and last of the initial value, that are solved for together.
 
-        The problem's own data stay together, since they may cancel; so do an input's signals.
+        The problem's own data stay together, since they may cancel, and with them the inputs that
+        carry an offset. So do an input's signals.
         """
         signals = self.operators.system.signals
         names = [min(each.names("input"), default="") for each in signals.expressions] + [""]
         count = -(-len(signals.inputs) // GROUP) if self.shift else 1
-        group_of = {name: k * count // len(signals.inputs) for k, name in enumerate(signals.inputs)}
+        apart = [name for name in signals.inputs if count < 2 or name not in self.offsets.levels]
+        group_of = {name: k * count // len(apart) for k, name in enumerate(apart)}
         groups = np.array([group_of.get(name, 0) for name in names])
         return [groups == group for group in np.unique(groups)]
 

@@ -1,8 +1,9 @@
 """How a solution is sampled and measured, for all inputs at once.
 
 The *run* is the response to the problem's own data, with each input at the middle of its range or
-else at zero. It is sampled at the times of a quadrature. What the inputs can add to it is known in
-closed form from the modes ``y' + rate y = forcing g``, for each *channel* through which one acts::
+else at zero or at its offset. It is sampled at the times of a quadrature. What the inputs can add
+to it is known in closed form from the modes ``y' + rate y = forcing g``, for each *channel* through
+which one acts::
 
     H(s) = shapes forcing / (s + rate) + direct                   the transfer function
     S(t) = shapes forcing (1 - exp(-rate t)) / rate + direct      the step response
@@ -173,13 +174,15 @@ class TrainingInputs:
         return np.where(self._swings > 0, largest, sizes)
 
     def _step_limits(self, norm: FieldNorm, modal: ModalSolution, slowest: Array) -> Array:
-        """Sizes that keep a step's error within the tolerance, if its response is uniform."""
+        """Sizes that keep a step's error within the tolerance, if its response is uniform or is
+        added to an offset."""
         channels = self.channels
         assert channels is not None
         times, roots = channels.quadrature
-        steps = channels.steps(modal, times) * roots
+        run = self._driven(modal).coordinates(times)[0]
+        steps = np.concatenate([channels.steps(modal, times), run[:, None]], axis=1) * roots
         whole = replace(norm, means=norm.means[:0], owners=norm.owners[:0]).sizes_of(steps, roots)
-        shares = np.minimum(relative(norm.sizes_of(steps, roots), whole), 1)[:, :, None]
+        shares = np.minimum(relative(norm.sizes_of(steps, roots, True), whole), 1)[:, :-1, None]
         rising = (1 + abs(channels.frequencies.imag) * self.output_times[-1]) ** LOOSENING
         return np.where((shares > 0) & (shares < 1), shares * slowest * rising, np.inf)
 

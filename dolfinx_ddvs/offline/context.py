@@ -59,7 +59,11 @@ class Context:
         points = np.vstack([system.parameters.centre, self.sampler.corners(8)])
         scales = time_scales(operators, points)
         self.design = InputDesign(
-            system.signals, system.parameters.input_ranges, scales, lasting=bool(goal.atol)
+            system.signals,
+            system.parameters.input_ranges,
+            scales,
+            lasting=bool(goal.atol),
+            offsets=full_order.offsets,
         )
         self.resolution = min(goal.tol or 1.0, FIRST_RESOLUTION if goal.atol else 1.0)
         self.visited: list[Array] = []
@@ -70,7 +74,8 @@ class Context:
         """The largest relative error that a full-order solve was left with."""
         self.time_share = 0.0
         """The same as a share of the goal."""
-        self._levelled, self._rounding = False, 0.0
+        self._levelled, self.rounding = False, 0.0
+        """The most that rounding the matrices was seen to change a field, as a share of it."""
         self.loosened = 1.0
         """How many times the floor of the norm has exceeded a solution's true variation."""
         self.growth = 0.0
@@ -188,7 +193,7 @@ class Context:
         fixed = self.operators.excitation.fixed
         rise = np.sqrt(abs(squares_in(norm.gram[fixed:, fixed:], run[fixed:]).sum()))
         varied = max(varied, rise)
-        if REAL * max(self._rounding, budget.BEST_ACCURACY) * whole < varied < size / LOOSENED:
+        if REAL * max(self.rounding, budget.BEST_ACCURACY) * whole < varied < size / LOOSENED:
             self.loosened = max(self.loosened, float(size / varied))
 
     def _visit(self, point: Array) -> None:
@@ -199,8 +204,8 @@ class Context:
     def _full_accuracy(self, point: Array) -> Accuracy:
         self.full_order.factor(point)
         if self._levelled or not self.visited:
-            self._rounding = max(self._rounding, self.full_order.rounding())
-            self.floor = self.goal.floor(self._rounding)
+            self.rounding = max(self.rounding, self.full_order.rounding())
+            self.floor = self.goal.floor(self.rounding)
         if not self.goal.atol:
             return Accuracy(self._accuracy, self.floor)
         limits = budget.FULL_ORDER * self.goal.limits[1:]

@@ -46,6 +46,7 @@ class HierarchicalEstimator:
     The first and last factors belong to one field, so that their ratio says what a residual of
     that size does at these very parameters. ``floor`` is added to it: the full-order solves' own
     error or, in a model with no sketch, the largest error that training saw in the rich model.
+    ``rounding`` is the share of a field that its matrices leave open, which no residual can show.
     """
 
     rom: Responds
@@ -56,6 +57,7 @@ class HierarchicalEstimator:
     bound: ResidualBound | None = None
     norm: FieldNorm | None = None
     sketch: ResidualSketch | None = None
+    rounding: float = 0.0
 
     def certifies(self) -> bool:
         return self.bound is not None
@@ -89,7 +91,8 @@ class HierarchicalEstimator:
                 rest = rest + (gaps + LEVEL_ROUNDING * whole) * ratio
         if not np.any(gaps + rest):
             return 0.0
-        errors = relative(QUADRATURE_MARGIN * (gaps + rest) + LEVEL_ROUNDING * whole, sizes)
+        unknowable = (LEVEL_ROUNDING + self.rounding) * whole
+        errors = relative(QUADRATURE_MARGIN * (gaps + rest) + unknowable, sizes)
         signals = 0.0 if self.scales.fastest is None else richer.drive.error
         return float(errors.max() + signals + ROUNDING)
 

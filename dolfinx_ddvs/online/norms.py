@@ -63,23 +63,28 @@ class FieldNorm:
         """The squared norms ``(members, columns)`` of the columns of ``coordinates``."""
         return np.array([squares_in(gram, coordinates) for gram in self.grams])
 
-    def sizes(self, squares: Array, means: Array) -> Array:
+    def sizes(self, squares: Array, means: Array, added: bool = False) -> Array:
         """Sizes ``(members, k)`` from squared norms, and products ``(components, k)`` with the
-        constants of norm 1 over the domain and the window."""
+        constants of norm 1 over the domain and the window.
+
+        Fields that will be ``added`` all lose their means if one of them is an offset.
+        """
         with np.errstate(all="ignore"):
             whole = np.sqrt(np.maximum(squares, 0))
             rest = np.sqrt(np.maximum(squares - self._membership @ means**2, 0))
             kept = np.fmin(np.fmax((rest / whole - LEVEL) / (VARIED - LEVEL), 0), 1)
+            if added:
+                kept = np.where(whole > 0, kept, 1).min(axis=1, keepdims=True)
             sizes = rest + (whole - rest) * kept
             return np.maximum(sizes, self.floor * whole.max(axis=0))
 
-    def sizes_of(self, history: Array, roots: Array) -> Array:
+    def sizes_of(self, history: Array, roots: Array, added: bool = False) -> Array:
         """Sizes ``(members, k)`` of k trajectories ``(size, k, times)``, weighted by ``roots``."""
         count = history.shape[1]
         squares = self.squares(history.reshape(len(history), count * len(roots)))
         with np.errstate(over="ignore", invalid="ignore"):
             means = self.means @ (history @ (roots / np.linalg.norm(roots)))
-        return self.sizes(squares.reshape(len(squares), count, -1).sum(axis=2), means)
+        return self.sizes(squares.reshape(len(squares), count, -1).sum(axis=2), means, added)
 
 
 def squares_in(gram: Any, coordinates: Array) -> Array:

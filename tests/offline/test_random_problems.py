@@ -4,14 +4,20 @@
 """
 
 import os
+import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import dolfinx_ddvs as ddvs
 from cases.drawn import draw
+from dolfinx_ddvs.fom import multigrid
 
-SEEDS = range(int(os.environ.get("DDVS_DRAWS", 6)))
+FOUND = [111, 146, 216]
+"""Draws that showed faults: a bound below the matrices' rounding, more modes than unknowns, and an
+input's response on top of an offset."""
+SEEDS = sorted({*range(int(os.environ.get("DDVS_DRAWS", 4))), *FOUND})
 
 
 def norm(states, weights, l2):
@@ -36,30 +42,46 @@ def points(model, random):
         }
 
 
+def iterate_as_on_a_large_mesh(monkeypatch):
+    """Incomplete Cholesky is exact on an interval, where Jacobi stops at the accuracy asked for."""
+    for name in "SMALLEST", "FEW_SOLVES", "WIDEST_BY_CHOICE":
+        monkeypatch.setattr(multigrid, name, 0)
+    weak = replace(multigrid.INCOMPLETE, options={"pc_type": "jacobi"})
+    monkeypatch.setattr(multigrid, "INCOMPLETE", weak)
+
+
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_drawn_problem_meets_its_tolerances(seed):
+def test_a_drawn_problem_meets_its_tolerances(seed, monkeypatch):
+    if seed % 4 > 1:
+        iterate_as_on_a_large_mesh(monkeypatch)
     drawn, random = draw(seed), np.random.default_rng([seed, 1])
     case, problem = drawn.case, drawn.case.problem()
     ranged, t_end = "ranged" in drawn.text, case.t_end
     atol = None
-    if "w" not in case.symbols or ranged:
+    if ("w" not in case.symbols or ranged) and "air" not in case.symbols:
         centre = {name: each.value.real for name, each in case.symbols.items() if name != "w"}
         _, _, states, l2 = drawn.exact(centre, (2, 2))
         atol = 1e-3 * abs((states - drawn.ambient) @ l2.sum(axis=1)).max() if seed % 2 else None
+    # A tiny cell rounds a level which nothing holds there.
+    loose = "finest=1e-0" in drawn.text and "wall=False" in drawn.text
     try:
         model = ddvs.reduce(problem, drawn.tol, atol=atol, form=drawn.form)
     except ddvs.ToleranceWarning as warning:
-        # A rise of microkelvins, or a tiny cell that rounds a level which nothing holds there.
         faint = "beside its level" in str(warning) and drawn.ambient and drawn.size < 0.02
-        assert faint or ("finest=1e-0" in drawn.text and "wall=False" in drawn.text), drawn.text
+        assert faint or loose, drawn.text
         return
     for values in points(model, random):
         levels, inputs = random.choice([-1.0, 2.0], 2, replace=False), {}
+        if "air" in case.symbols:
+            inputs["air"] = drawn.ambient
         if "w" in case.symbols:
             edges = [0, drawn.switch, drawn.switch, t_end]
             inputs["w"] = (edges, levels.repeat(2)) if t_end else levels[0]
         times, weights, states, l2 = drawn.exact(values, levels)
-        solution, full = model.solve(values | inputs), problem.solve(values | inputs)
+        with warnings.catch_warnings():
+            if loose:  # its accuracy is still asserted
+                warnings.filterwarnings("ignore", "The full-order solution's residual")
+            solution, full = model.solve(values | inputs), problem.solve(values | inputs)
         error, full_error = (
             norm(np.array([each.at(t).x.array.real.copy() for t in times]) - states, weights, l2)
             for each in (solution, full)

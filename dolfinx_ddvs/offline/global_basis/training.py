@@ -189,7 +189,9 @@ class CompactTraining:
         fields = np.hstack([space.fixed, space.modes @ ordering])
         norm = context.operators.field_norm(fields, context.floor, projection.gram.copy())
         rich, kept = projection.rom(context.spectrum, scales.fastest), np.arange(rom.size)
-        estimator = HierarchicalEstimator(rich, kept, None, scales, context.time_error, norm=norm)
+        estimator = HierarchicalEstimator(
+            rich, kept, None, scales, context.time_error, norm=norm, rounding=context.rounding
+        )
         return estimator, fields
 
     def _estimator(

@@ -217,6 +217,7 @@ class DecomposedTraining:
             context.time_error,
             norm=norm,
             sketch=residual_sketch(context.full_order, rich.basis),
+            rounding=context.rounding,
         )
         return Trained(
             form=FORM,

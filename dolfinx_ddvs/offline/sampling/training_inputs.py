@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.offsets import Offsets
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.fom.training_inputs import Channels, TrainingInputs
 from dolfinx_ddvs.online.modal import ModalSolution
@@ -76,10 +77,12 @@ class InputDesign:
         scales: TimeScales,
         held: Mapping[str, float] | None = None,
         lasting: bool = False,
+        offsets: Offsets | None = None,
     ) -> None:
         """The inputs ``held`` stay at the given levels, as part of the run. With ``lasting``, step
         responses that settle soon after the window are followed until they have."""
         self._lasting = lasting and not any(each.names("time") for each in signals.expressions)
+        self._offsets = offsets or Offsets()
         self._longer: tuple[TrainingInputs, TrainingInputs] | None = None
         self.signals, self.scales, self._held = signals, scales, dict(held or {})
         self._free = sorted(set(signals.inputs) - set(self._held))
@@ -88,7 +91,9 @@ class InputDesign:
 
     def denser(self, factor: float) -> InputDesign:
         scales = replace(self.scales, density=factor * self.scales.density)
-        return InputDesign(self.signals, self.ranges, scales, self._held, self._lasting)
+        return InputDesign(
+            self.signals, self.ranges, scales, self._held, self._lasting, self._offsets
+        )
 
     def at(self, point: Array) -> TrainingInputs:
         """The same object for all points, unless a signal holds a parameter."""
@@ -177,6 +182,7 @@ class InputDesign:
         ends = np.unique(np.vstack([np.zeros(count), np.ones(count), mixed, 1 - mixed[0]]), axis=0)
         return [
             dict.fromkeys(self._free, 0.0)
+            | self._offsets.levels
             | self._held
             | {r.name: r.low + x * (r.high - r.low) for r, x in zip(self.ranges, row, strict=True)}
             for row in [np.full(count, 0.5), *(ends if count else [])]
@@ -226,6 +232,11 @@ class InputDesign:
                 chosen = times.searchsorted(np.linspace(0, times[-1], FROZEN_TIMES))
                 chosen = np.append(chosen, abs(factors[own]).argmax(axis=1))
                 found += [(column, 0.0) for column in np.unique(factors[:, chosen].T, axis=0)]
+        for weights in self._offsets.sums:
+            if len(weights) > 1 and weights.keys() <= set(self._free) - set(swings):
+                found.append(
+                    (np.array([weights.get(g.name, 0.0) for g in signals.expressions]), 0.0)
+                )
         return found
 
 
