@@ -9,6 +9,8 @@ from scipy import optimize
 
 import dolfinx_ddvs as ddvs
 from cases.nonlinear import CASES, SIGMA
+from dolfinx_ddvs.online.nonlinear import polish
+from dolfinx_ddvs.signals.timeline import Timeline
 from tests.nonlinear.conftest import TOL
 
 
@@ -67,6 +69,21 @@ def test_a_sweep_gives_what_single_solves_give(trained):
         assert solution.output("hottest", times) == pytest.approx(row, abs=1e-7)
     assert (peaks[:, 0] == pytest.approx(300)) and (np.diff(peaks) > 0).all()
     assert peaks[0, -1] == pytest.approx(sweep[0].at(600).x.array.real.max())
+
+
+@pytest.mark.parametrize("name", ["nafems_t2", "quadratic_conductivity"])
+def test_one_matrix_solves_a_steady_sample_alone_as_in_a_sweep(name, trained, monkeypatch):
+    model = trained(name)
+    rom, samples = model._reduced.rom, model.sample(16)
+    timeline = Timeline(rom.factors, np.transpose([*samples.values()]), {})
+    converged = rom.run(timeline, together=True).initial
+    monkeypatch.setattr(polish, "newton", None)
+    swept = rom.run(timeline).initial
+    alone = np.vstack([rom.solve(point[None], {}).initial for point in timeline.points])
+    norms, ones = rom.equation.norms, np.ones((16, 1))
+    allowed = rom.control.tolerance * norms.response(converged[:, None], ones)
+    assert (np.sqrt(norms.squares(swept - converged)) <= allowed).all()
+    assert (np.sqrt(norms.squares(swept - alone)) <= 1e-3 * allowed).all()
 
 
 def test_each_sample_of_a_sweep_may_have_its_own_trace(trained):

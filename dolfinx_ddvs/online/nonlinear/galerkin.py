@@ -139,18 +139,18 @@ class _Inverses:
     """A `Linearised` of small matrices, which are transposed, since states are rows."""
 
     def __init__(self, inverses: Array, mass: Array, fixed: int) -> None:
-        self._inverses = np.zeros((len(mass), mass.shape[1], fixed + mass.shape[1]))
-        self._inverses[:, :, fixed:] = inverses
+        self.inverses = np.zeros((len(mass), mass.shape[1], fixed + mass.shape[1]))
+        self.inverses[:, :, fixed:] = inverses
         self._mass, self._fixed = mass, fixed
 
     def solve(self, residuals: Array) -> Array:
-        return residuals @ self._inverses
+        return residuals @ self.inverses
 
     def mass(self, states: Array) -> Array:
         return states[:, :, self._fixed :] @ self._mass
 
     def relax(self, states: Array) -> Array:
-        return states[:, :, self._fixed :] @ self._mass @ self._inverses
+        return states[:, :, self._fixed :] @ self._mass @ self.inverses
 
 
 def _inverted(matrices: Array) -> Array:

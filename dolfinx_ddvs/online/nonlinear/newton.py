@@ -17,8 +17,6 @@ MOST_ITERATIONS = 200
 """From a guess 1e6 times too large, a fourth power takes 50 iterations."""
 HALVINGS = 4
 PARTS = (1, 16, 256)
-CHORDS = 5
-"""Corrections with the first matrix, after which a guess turns out not to have been good."""
 FIRST_SHIFT, LEAST_SHIFT, LARGEST_SHIFT = 1e-6, 1e-15, 1e12
 """Inverse steps in pseudo-time, where 1 is the time that diffusion takes over one cell."""
 FAST = 0.25
@@ -118,32 +116,3 @@ def jump(
                 rows = rows[converged]
         done[rows] = True
     return states, done
-
-
-def polish(
-    equation: Equation, factors: Array, guess: Array, tolerance: float
-) -> tuple[Array, Array]:
-    """As `newton` for a steady equation, but from a good guess, which needs only one matrix."""
-    data, states, norms = factors[:, None], guess[:, None].copy(), equation.norms
-    equation.constrain(data, states)
-    rates, done = np.zeros(states.shape), np.zeros(len(guess), bool)
-    linear = equation.linearise(data, states, rates, np.zeros(len(guess)))
-    before = linear.solve(equation.residual(data, states, rates))
-    states -= before
-    for _ in range(CHORDS):
-        change = linear.solve(equation.residual(data, states, rates))
-        change[done] = 0.0
-        states -= change
-        squares = norms.squares(np.concatenate([states, change, before], axis=1))
-        levels = norms.levels(states[:, 0])
-        allowed = tolerance * norms.departures(squares[:, 0], levels, levels)
-        # What is left is the change times the contraction, here overrated by 1 / FAST.
-        fast = FAST**2 * squares[:, 2]
-        limit = np.minimum(allowed * np.sqrt(fast), fast) + ROUNDING**2 * squares[:, 0]
-        done |= ((squares[:, 1] <= limit) & np.isfinite(limit)).all(axis=1)
-        if done.all():
-            return states[:, 0], done
-        before = change
-    rest = np.flatnonzero(~done)
-    states[rest, 0], done[rest] = newton(equation, factors[rest], guess[rest], tolerance)
-    return states[:, 0], done

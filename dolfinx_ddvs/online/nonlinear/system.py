@@ -14,7 +14,8 @@ from dolfinx_ddvs.errors import ToleranceWarning, warn
 from dolfinx_ddvs.online.nonlinear.equation import Control
 from dolfinx_ddvs.online.nonlinear.galerkin import GalerkinEquation
 from dolfinx_ddvs.online.nonlinear.history import History
-from dolfinx_ddvs.online.nonlinear.newton import newton, polish
+from dolfinx_ddvs.online.nonlinear.newton import newton
+from dolfinx_ddvs.online.nonlinear.polish import Polisher
 from dolfinx_ddvs.online.nonlinear.radau import Progress, Radau, integrate
 from dolfinx_ddvs.signals.timeline import Factors, Timeline
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
@@ -115,11 +116,15 @@ class SteppedSystem:
             return integrate(self.equation, timeline, self.control, together)
         anchors, halves = self._anchors
         nearest = (self._unit(timeline.levels) @ anchors - halves).argmax(axis=1)
-        guess, tolerance = self.guesses[nearest], STEADY_SHARE * self.control.tolerance
+        guess = self.guesses.take(nearest, axis=0)
         with np.errstate(all="ignore"):
             if together:
                 return History.steady(*newton(self.equation, timeline.constant, guess, 0.0))
-            return History.steady(*polish(self.equation, timeline.constant, guess, tolerance))
+            return History.steady(*self._polish(timeline.constant, guess))
+
+    @cached_property
+    def _polish(self) -> Polisher:
+        return Polisher(self.equation, self.guesses, STEADY_SHARE * self.control.tolerance)
 
     @cached_property
     def _box(self) -> tuple[Array, Array, Array, Array]:
