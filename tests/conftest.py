@@ -1,3 +1,6 @@
+import functools
+import gc
+import importlib.metadata
 import os
 import sys
 from pathlib import Path
@@ -10,6 +13,11 @@ os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.envir
 os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
 # No window opens, also on a desktop.
 os.environ.update(PYVISTA_OFF_SCREEN="true", MPLBACKEND="Agg")
+# Three ranks on two cores would otherwise spin through their turns while they wait.
+os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+# For each of some 500 forms, setuptools reads every package's entry points seven times.
+importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
+gc.set_threshold(50_000)
 
 from hypothesis import settings
 
