@@ -15,11 +15,13 @@ os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
 os.environ.update(PYVISTA_OFF_SCREEN="true", MPLBACKEND="Agg")
 # Three ranks on two cores would otherwise spin through their turns while they wait.
 os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
-# For each of some 500 forms, setuptools reads every package's entry points seven times.
-importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
-gc.set_threshold(50_000)
 
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+# For each of some 500 forms, setuptools reads every package's entry points seven times.
+importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
+# With this many modules loaded, each collection is slow.
+gc.set_threshold(50_000)

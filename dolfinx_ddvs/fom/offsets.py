@@ -7,127 +7,173 @@ solved for together, and training holds these inputs at the offset if they have 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.conditioning import NEAR_LEVEL
 from dolfinx_ddvs.fom.operators import Operators
-from dolfinx_ddvs.symbolic.expressions import ONE
+from dolfinx_ddvs.online.outputs import Formulas
 
 ROUNDING = 1e-13
 """A row's sum below this share of its absolute sum is zero."""
-ROWS = 40
-"""Of each input's rows, so many on each rank decide its share."""
-IDLE = 1e-3
-"""An input that supplies less than this share of the offset on every row has no part in it."""
+ROWS, TIMES = 12, 9
+"""Of the rows on which the same data act, so many on each rank decide. A signal counts with its
+median over so many times."""
+IDLE = 1e-6
+"""An input that supplies less than this share of the offset has no part in it."""
+ANY = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)
 class Offsets:
-    """Each of the ``sums`` gives the inputs' values that sustain a field of 1 in one component.
+    """``levels`` holds the inputs' values that keep the field at the offset of the own data.
 
-    ``levels`` holds their values at the offset of the problem's own data.
+    A steady problem may have no such offset. Each of its ``sums`` gives the values of inputs with
+    no range that make the field 1 by themselves.
     """
 
-    sums: tuple[dict[str, float], ...] = ()
     levels: dict[str, float] = field(default_factory=dict)
+    sums: tuple[dict[str, float], ...] = ()
 
 
 def find_offsets(operators: Operators) -> Offsets:
-    """From the matrices at the centre of the ranges, with no solve. Collective."""
-    if not operators.system.signals.inputs:
+    """From the matrices at a few points, with no solve. Collective."""
+    system = operators.system
+    if not system.signals.inputs:
         return Offsets()
-    data, sums = _Data(operators), []
+    # Films that act on one surface differ only in how they change with the parameters.
+    points = [system.parameters.centre]
+    if len(system.parameters):
+        points += list(system.parameters.sample(2, 0))
+    balances = [_Balance(operators, point) for point in points]
+    ranges = {each.name: (each.low, each.high) for each in system.parameters.input_ranges}
     levels: dict[str, float] = {}
+    sums = []
     for constant in operators.members.constants.T:
-        weights, level = data.offset(constant)
-        if weights:
-            sums.append(weights)
-            levels |= {name: level * weight for name, weight in weights.items()}
-    return Offsets(tuple(sums), levels)
+        if system.t_end is not None and not balances[0].initial_level(constant):
+            continue
+        if not (names := balances[0].candidates(constant)):
+            continue
+        table = np.vstack([each.rows(constant, names) for each in balances])
+        inputs, (own, needed, level) = table[:, :-3], table[:, -3:].T
+        bounds = [_bounds(*ranges[name]) if name in ranges else ANY for name in names]
+        if system.t_end is not None:
+            values = _closest(inputs, level * needed - own, bounds)
+            levels |= _carriers(names, inputs, values, level * needed)
+            continue
+        values = _closest(np.column_stack([inputs, -needed]), -own, [*bounds, ANY])
+        levels |= _carriers(names, inputs, values[:-1], values[-1] * needed) if values[-1] else {}
+        values = _closest(inputs, needed, [(0, 0) if n in ranges else ANY for n in names])
+        if abs(inputs @ values - needed).sum() < NEAR_LEVEL * abs(needed).sum():
+            sums.append(_carriers(names, inputs, values, needed))
+    return Offsets(levels, tuple(sums))
 
 
-class _Data:
-    """Vectors hold a load on each free row, and a boundary value on each of the others."""
+def _bounds(low: float, high: float) -> tuple[float, float]:
+    """A range that is far from zero is a temperature's. Any other input may be switched off."""
+    return (low, high) if high - low < min(abs(low), abs(high)) else (min(low, 0), max(high, 0))
 
-    def __init__(self, operators: Operators) -> None:
-        system, self._layout = operators.system, operators.layout
-        self._operators, self._free = operators, operators.free[: self._layout.owned]
-        centre = system.parameters.centre
-        self._loads = operators.excitation.load_weights(centre[None])[0]
-        self._fixed = operators.excitation.fixed_weights(centre[None])[0]
-        self._stiffness = operators.stiffness(centre)
-        self._middles = {r.name: (r.low + r.high) / 2 for r in system.parameters.input_ranges}
 
-    def offset(self, constant: Array) -> tuple[dict[str, float], float]:
-        """The inputs that sustain the field ``constant``, and how much of it they must supply."""
-        operators, layout = self._operators, self._layout
-        steady = operators.system.t_end is None
-        level = 0.0 if steady else self._initial_level(constant)
-        if not (steady or level):
-            return {}, 0.0
-        needed = np.where(self._free, layout.collect(self._stiffness @ constant), 1.0)
-        rounding = ROUNDING * operators.row_sizes(self._stiffness)[: layout.owned]
-        held = (constant[: layout.owned] > 0) & (~self._free | (abs(needed) > rounding))
-        weights = self._weights(needed, held)
-        if not weights:
-            return {}, 0.0
+def _carriers(names: list[str], inputs: Array, values: Array, whole: Array) -> dict[str, float]:
+    active = abs(inputs * values).sum(axis=0) > IDLE * abs(whole).sum()
+    return {names[column]: float(values[column]) for column in np.flatnonzero(active)}
 
-        def usual(vector: Array, rows: Array) -> float:
-            shares = np.concatenate(layout.gather(vector[rows] / needed[rows]))
-            return float(np.median(shares)) if len(shares) else 0.0
 
-        supplied = usual(self._vector({}, 1.0), held & (self._vector(weights) != 0))
-        if steady:
-            known = self._vector(self._middles, 1.0)
-            unranged = {name: x for name, x in weights.items() if name not in self._middles}
-            level = usual(known, held & (self._vector(unranged) == 0) & (known != 0)) or supplied
-        # Sources that tile a cooled surface look like its ambient, but own data are that already.
-        if abs(level - supplied) < NEAR_LEVEL * abs(level):
-            return weights if steady else {}, 0.0
-        return weights, level - supplied
+def _closest(columns: Array, target: Array, bounds: list[Any]) -> Array:
+    """Weights within ``bounds`` that leave the least absolute deviation from ``target``.
 
-    def _vector(self, inputs: Mapping[str, float], own: float = 0.0) -> Array:
-        """For constant ``inputs``, and ``own`` times the constant data."""
-        operators = self._operators
-        expressions = operators.system.signals.expressions
-        signals = np.array([own if g == ONE else inputs.get(g.name, 0.0) for g in expressions])
-        load = self._layout.collect(operators.system.loads.vectors @ (self._loads @ signals))
-        values = operators.fixed @ (self._fixed[:, :-1] @ signals)
-        return np.where(self._free, load, values[: self._layout.owned])
+    Least squares would be spoilt by the rows on which a source acts too.
+    """
+    sizes = abs(columns).sum(axis=0)
+    sizes[sizes == 0] = 1
+    limits = np.array(bounds, float) * sizes[:, None]
+    unit = max(abs(target).sum(), abs(limits[np.isfinite(limits)]).max(initial=0.0)) or 1.0
+    count, slack = len(target), sparse.eye_array(len(target))
+    result = optimize.linprog(
+        np.append(np.zeros(len(sizes)), np.ones(2 * count)),
+        A_eq=sparse.hstack([sparse.csr_array(count * columns / sizes), slack, -slack]),
+        b_eq=count * target / unit,
+        bounds=np.vstack([limits / unit, np.tile([0, np.inf], (2 * count, 1))]),
+    )
+    return result.x[: len(sizes)] * unit / sizes if result.success else np.zeros(len(sizes))
 
-    def _weights(self, needed: Array, held: Array) -> dict[str, float]:
-        """The inputs' values that give most of the ``held`` rows what is ``needed`` there.
 
-        They have the least absolute deviations, by the dual of that linear program. Least squares
-        would be spoilt by the rows that an input shares with other data.
-        """
-        layout, shares = self._layout, {}
-        for name in self._operators.system.signals.inputs:
-            column = self._vector({name: 1.0})
-            acts = column != 0
-            inside, outside = layout.sum(np.array([(acts & held).sum(), (acts & ~held).sum()]))
-            if inside > outside:  # or else it is a source
-                shares[name] = column[held] / needed[held]
-        if not shares:
-            return {}
-        supports = map(np.flatnonzero, shares.values())
-        rows = np.concatenate([each[:: 1 + len(each) // ROWS] for each in supports])
-        table = np.hstack(layout.gather(np.array([each[rows] for each in shares.values()])))
-        scales = abs(table).max(axis=1)
-        result = optimize.linprog(
-            -np.ones(table.shape[1]), A_eq=table / scales[:, None], b_eq=0 * scales, bounds=(-1, 1)
-        )
-        found = zip(shares, -result.eqlin.marginals, scales, strict=True) if result.success else ()
-        return {name: float(weight / scale) for name, weight, scale in found if abs(weight) > IDLE}
+class _Balance:
+    """What a constant field needs on each row at one point, and what the data supply there.
 
-    def _initial_level(self, constant: Array) -> float:
+    A boundary value counts as the load of a film that conducts as its row does.
+    """
+
+    def __init__(self, operators: Operators, point: Array) -> None:
+        self._operators, self._layout, self._point = operators, operators.layout, point
+        self._free, signals = operators.free[: self._layout.owned], operators.system.signals
+        self._loads = operators.excitation.load_weights(point[None])[0]
+        self._fixed = operators.excitation.fixed_weights(point[None])[0]
+        self._stiffness = operators.stiffness(point)
+        self._sizes = operators.row_sizes(self._stiffness)[: self._layout.owned]
+        self._formulas = Formulas(signals.expressions, signals.names)
+
+    def initial_level(self, constant: Array) -> float:
         """The mean of the initial value in one component, or 0 if it is far from uniform."""
         operators = self._operators
         fields = np.column_stack([constant, constant * (operators.fixed @ self._fixed[:, -1])])
         (volume, total), (_, square) = self._layout.dot(fields, operators.norm @ fields)
         return float(total / volume) if square * volume < (1 + NEAR_LEVEL**2) * total**2 else 0.0
+
+    def candidates(self, constant: Array) -> list[str]:
+        """The inputs that act mostly where the constant needs something. The others are sources."""
+        held, names = self._needed(constant) != 0, []
+        for name in self._operators.system.signals.inputs:
+            acts = self._supplied(name) != 0
+            counts = self._layout.sum(np.array([(acts & held).sum(), (acts & ~held).sum()]))
+            names += [name] if counts[0] > counts[1] else []
+        return names
+
+    def rows(self, constant: Array, names: list[str]) -> Array:
+        """A sample of rows of all ranks, weighted to stand for the rest.
+
+        The columns are the inputs ``names``, the own data, the need, and the initial level.
+        """
+        needed = self._needed(constant)
+        held = np.flatnonzero(needed)
+        table = np.column_stack([*(self._supplied(n)[held] for n in [*names, None]), needed[held]])
+        pattern = np.packbits(np.column_stack([table != 0, self._free[held]]), axis=1)
+        kinds, samples = np.unique(pattern, axis=0, return_inverse=True)[1].ravel(), [table[:0]]
+        for kind in np.unique(kinds):
+            alike = table[kinds == kind]
+            stride = 1 + len(alike) // ROWS
+            samples.append(stride * alike[::stride])
+        table = np.vstack(self._layout.gather(np.vstack(samples)))
+        table /= abs(table[:, -1]).sum() or 1.0
+        return np.pad(table, [(0, 0), (0, 1)], constant_values=self.initial_level(constant))
+
+    def _needed(self, constant: Array) -> Array:
+        sums = self._layout.collect(self._stiffness @ constant)
+        sums = np.where(self._free, sums * (abs(sums) > ROUNDING * self._sizes), self._sizes)
+        return sums * constant[: self._layout.owned]
+
+    def _supplied(self, name: str | None) -> Array:
+        """By one unit of an input, or by the own data."""
+        operators = self._operators
+        signals = self._own if name is None else self._signals({name: 1.0}) - self._own
+        load = self._layout.collect(operators.system.loads.vectors @ (self._loads @ signals))
+        values = (operators.fixed @ (self._fixed[:, :-1] @ signals))[: self._layout.owned]
+        return np.where(self._free, load, self._sizes * values)
+
+    @cached_property
+    def _own(self) -> Array:
+        return self._signals({})
+
+    def _signals(self, inputs: dict[str, float]) -> Array:
+        signals = self._operators.system.signals
+        times = (signals.t_end or 0.0) * (np.arange(TIMES) + 0.5) / TIMES
+        with np.errstate(all="ignore"):
+            values = self._formulas(
+                self._point[None], dict.fromkeys(signals.inputs, 0.0) | inputs, times
+            )
+        return np.nan_to_num(np.median(values[0], axis=1), posinf=0, neginf=0)

@@ -47,8 +47,8 @@ def fit_callable(
     if obstacle:
         warn(
             f"The callable {label} can only be sampled, since {obstacle}. A pulse shorter than "
-            f"{t_end / WITNESSES:.2g} may be missed. Write it with arithmetic, if, math and NumPy, "
-            "or give it as a pair (times, samples).",
+            f"{t_end / WITNESSES:.2g} may be missed. Give it as a pair (times, samples), or keep "
+            "to arithmetic, if, and the elementary functions of math and NumPy.",
             UserWarning,
         )
     return pieces, function(pieces.edges[0])

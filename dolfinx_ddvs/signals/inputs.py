@@ -183,7 +183,10 @@ def _vectorised(name: str, function: Callable[..., Any], t_end: float) -> Callab
         return values.reshape(-1)
 
     def at_once(times: Array) -> Array:
-        values = function(times.copy())
+        try:
+            values = function(times.copy())
+        except Exception:  # one time at once names the cause, if there still is one
+            return one_by_one(times)
         if np.shape(values) != times.shape:
             return one_by_one(times)
         return _real(name, values, times)

@@ -69,17 +69,30 @@ def test_an_input_in_kelvin_leaves_the_rise_within_tol(t_end, options, form):
         assert truth.norm(states - truth.states) <= TOL * truth.norm(truth.states)
 
 
-@pytest.mark.parametrize(
-    ("t_end", "options", "weights", "level"),
-    [
-        (1.0, {"air": ()}, {"room": 1}, KELVIN),
-        (None, {"walls": [0, 0]}, {"wall0": 1, "wall1": 1}, KELVIN),
-        (None, {"walls": [0], "air": ()}, {"wall0": 1, "room": 1}, 0.0),
-        (1.0, {"heaters": 7}, {}, 0.0),
-    ],
-)
-def test_the_inputs_that_carry_an_offset_are_found(t_end, options, weights, level):
-    case, _ = plate(KELVIN, t_end, **options)
-    offsets = find_offsets(Operators(case.problem()._system(0.0), members_of(case.V)))
-    assert list(offsets.sums) == [pytest.approx(weights, rel=1e-6)] * bool(weights)
-    assert offsets.levels == pytest.approx(dict.fromkeys(weights, level), abs=0.1)
+def offsets_of(case):
+    return find_offsets(Operators(case.problem()._system(0.0), members_of(case.V)))
+
+
+def test_inputs_that_make_a_steady_offset_by_themselves_are_found():
+    [weights] = offsets_of(plate(KELVIN, None, (), [0, 0])[0]).sums
+    assert weights == pytest.approx({"wall0": 1, "wall1": 1, "room": 1}, rel=1e-2)
+
+
+@pytest.mark.parametrize("t_end", [1.0, None])
+@pytest.mark.parametrize("ends", [(), (0, 0.5)])
+@pytest.mark.parametrize("sky", ["fixed", (), (293, 293.3)])
+@pytest.mark.parametrize("zero", [0.0, 273.15])
+def test_each_temperature_is_held_at_the_offset_and_no_heater_is(t_end, ends, sky, zero):
+    """Convection and radiation on all sides, a heater on one, and a wall of the problem's own."""
+    s = examples.square(6)
+    h, flux = s.parameter("h", 10, 1000, log=True), ddvs.Input(s.msh, "flux", *ends)
+    far = KELVIN if sky == "fixed" else ddvs.Input(s.msh, "sky", *sky)
+    air = ddvs.Input(s.msh, "air") + fem.Constant(s.msh, default_scalar_type(zero))
+    L = s.load(h * air + 6 * far + flux * s.x[1] ** 8) * ufl.ds
+    wall = fem.dirichletbc(
+        default_scalar_type(KELVIN), examples.dofs_where(s.V, lambda x: x[0] < 0.1), s.V
+    )
+    a = s.diffusion * s.dx + (h + 6) * s.product * ufl.ds
+    case = s.case(a, L, t_end=t_end, u0=KELVIN if t_end else None, bcs=[wall])
+    expected = {"air": KELVIN - zero} | ({} if sky == "fixed" else {"sky": KELVIN})
+    assert offsets_of(case).levels == pytest.approx(expected, rel=1e-6)

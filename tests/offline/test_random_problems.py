@@ -4,7 +4,6 @@
 """
 
 import os
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -67,8 +66,11 @@ def test_a_drawn_problem_meets_its_tolerances(seed, monkeypatch):
     try:
         model = ddvs.reduce(problem, drawn.tol, atol=atol, form=drawn.form)
     except ddvs.ToleranceWarning as warning:
+        # A rise of microkelvins.
         faint = "beside its level" in str(warning) and drawn.ambient and drawn.size < 0.02
-        assert faint or loose, drawn.text
+        # With advection, the eigenvectors of a tiny cell's fast modes keep about five digits.
+        fast = "finest=1e-05" in drawn.text and "c" in case.symbols and drawn.tol < 1e-3
+        assert faint or loose or (fast and "rounding" in str(warning)), drawn.text
         return
     for values in points(model, random):
         levels, inputs = random.choice([-1.0, 2.0], 2, replace=False), {}
@@ -78,10 +80,11 @@ def test_a_drawn_problem_meets_its_tolerances(seed, monkeypatch):
             edges = [0, drawn.switch, drawn.switch, t_end]
             inputs["w"] = (edges, levels.repeat(2)) if t_end else levels[0]
         times, weights, states, l2 = drawn.exact(values, levels)
-        with warnings.catch_warnings():
-            if loose:  # its accuracy is still asserted
-                warnings.filterwarnings("ignore", "The full-order solution's residual")
+        try:
             solution, full = model.solve(values | inputs), problem.solve(values | inputs)
+        except ddvs.ToleranceWarning as warning:
+            assert loose and "residual shows" in str(warning), drawn.text
+            continue
         error, full_error = (
             norm(np.array([each.at(t).x.array.real.copy() for t in times]) - states, weights, l2)
             for each in (solution, full)

@@ -3,7 +3,7 @@
 import bisect
 import math
 import warnings
-from functools import partial
+from functools import lru_cache, partial
 from math import exp
 
 import numpy as np
@@ -51,6 +51,19 @@ def masked(t):
     return power
 
 
+SHORT_TABLE = interpolate.interp1d(TIMES[1:4], SPIKE[1:4])
+
+
+def or_zero(function):
+    def power(t):
+        try:
+            return float(function(t))
+        except (ValueError, TypeError):
+            return 0.0
+
+    return power
+
+
 def with_closure(function):
     return lambda t: function(-(((t - 0.37) / W) ** 2))
 
@@ -70,6 +83,14 @@ PULSES = {
     "erf": (lambda t: special.erf((t - 0.3) * 1e9) - math.erf((t - 0.3 - W) * 1e9), 2 * W),
     "object": (LASER, ROOT_PI * W),
     "attribute": (lambda t: LASER.measured(t), W),
+    "except": (or_zero(SHORT_TABLE), W),
+    "domain": (or_zero(lambda t: math.sqrt(1 - ((t - 0.3) / W) ** 2) ** 2), 4 / 3 * W),
+    "nan": (lambda t: np.nan_to_num(np.sqrt(1 - ((t - 0.3) / W) ** 2)) ** 2, 4 / 3 * W),
+    "list": (
+        partial(lambda lasers, t: sum(each(t) for each in lasers), [LASER] * 2),
+        2 * ROOT_PI * W,
+    ),
+    "cache": (lru_cache(with_closure(exp)), ROOT_PI * W),
     "sum": (lambda t: np.exp(-(((t - STARTS[:3]) / W) ** 2)).sum(), 3 * ROOT_PI * W),
     "modulo": (lambda t: t % 5e-4 < W, 2000 * W),
     "train": (lambda t: np.exp(-(((t % 0.05 - 0.02) / W) ** 2)), 20 * ROOT_PI * W),
@@ -92,7 +113,9 @@ PULSES = {
 @pytest.mark.parametrize("kind", PULSES)
 def test_a_pulse_between_the_samples_is_found(kind):
     function, integral = PULSES[kind]
-    assert integrals(drive("u", u=function), 1.0).item() == pytest.approx(integral, rel=2e-8, abs=0)
+    with np.errstate(invalid="ignore"):
+        found = drive("u", u=function)
+    assert integrals(found, 1.0).item() == pytest.approx(integral, rel=2e-8, abs=0)
 
 
 @settings(max_examples=30)
@@ -114,6 +137,7 @@ def test_any_pulse_on_a_wave_in_any_units(place, decades, units, smooth):
     ("function", "integral", "cause"),
     [
         (lambda t: special.digamma(t + 2), math.log(2), "ufunc 'psi'"),
+        (or_zero(lambda t: special.digamma(t + 2)), math.log(2), "ufunc 'psi'"),
         (lambda t: np.float64(t) + (0.3 < t < 0.3 + W) / W, 1.5, "compiled code"),
         (lambda t: t if type(t) is float else 0 * t, 0.5, "other values"),
         (lambda t: math.floor(t * 200), 99.5, "too often"),

@@ -233,7 +233,7 @@ class InputDesign:
                 chosen = np.append(chosen, abs(factors[own]).argmax(axis=1))
                 found += [(column, 0.0) for column in np.unique(factors[:, chosen].T, axis=0)]
         for weights in self._offsets.sums:
-            if len(weights) > 1 and weights.keys() <= set(self._free) - set(swings):
+            if len(weights) > 1 and weights.keys() <= set(self._free):
                 found.append(
                     (np.array([weights.get(g.name, 0.0) for g in signals.expressions]), 0.0)
                 )

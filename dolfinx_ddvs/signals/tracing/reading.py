@@ -6,10 +6,13 @@ Formulas that differ only in their numbers, as the pulses of a train do, are sea
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import pairwise
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -17,7 +20,7 @@ import numpy as np
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.signals.breakpoints import Resolver
 from dolfinx_ddvs.signals.panels import INSET
-from dolfinx_ddvs.signals.tracing.stand_ins import StandIns
+from dolfinx_ddvs.signals.tracing.stand_ins import LIBRARIES, StandIns
 from dolfinx_ddvs.signals.tracing.traced import Run, Traced
 from dolfinx_ddvs.symbolic.expressions import TIME, Expr, walk
 
@@ -25,6 +28,10 @@ MOST_STRETCHES = 50_000
 """Following this many takes seconds. A longer table is better given as a trace."""
 OFF_CENTRE = 0.381966
 """A share that keeps times off the round numbers at which pulses start and end."""
+
+_HARMLESS = (LookupError, StopIteration, GeneratorExit)
+"""These come from indices and loops, which are plain in a traced call too."""
+_NOT_THE_USERS = tuple(f"{name}." for name in (*LIBRARIES, "dolfinx_ddvs"))
 
 Shape = tuple[tuple[tuple[str, tuple[int, ...]], ...], tuple[int, ...]]
 """Formulas without their numbers: each node's operation and arguments, and then the roots."""
@@ -60,7 +67,7 @@ def read(function: Callable[..., Any], t_end: float) -> Reading:
         with np.errstate(all="ignore"):
             reader.cover(_Stretch(0.0, t_end))
     except ValueError:
-        return Reading(obstacle="it switches or oscillates too often to be followed")
+        return Reading(obstacle="it is singular, or switches or oscillates too often")
     return reader.reading
 
 
@@ -124,7 +131,12 @@ class _Reader:
             now = Traced(run, time, (0.0, 1.0))
             try:
                 function = self._stand_ins(self._function) if copied else self._function
-                given = function(np.array([now], object) if boxed else now)
+                with _caught_errors() as caught:
+                    given = function(np.array([now], object) if boxed else now)
+                # The function may have hidden an error that only a traced number causes.
+                for hidden in caught:
+                    if not (isinstance(hidden, _HARMLESS) or hidden in run.foreseen):
+                        raise hidden
                 result = now.lift(np.asarray(given, object).item())
             except Exception as error:
                 run.obstacle = f"following it raised {type(error).__name__}: {_clause(error)}"
@@ -146,6 +158,30 @@ class _Reader:
                 settled = stretch.settled | set(map(id, conditions))
                 for start, end in pairwise(edges):
                     yield _Stretch(start, end, settled)
+
+
+@contextmanager
+def _caught_errors() -> Iterator[list[BaseException]]:
+    """Every error that passes through the user's own frames."""
+    errors: list[BaseException] = []
+
+    def in_frame(frame: FrameType, event: str, argument: Any) -> Any:
+        if event == "exception":
+            errors.append(argument[1])
+        return in_frame
+
+    def on_call(frame: FrameType, event: str, argument: Any) -> Any:
+        if str(frame.f_globals.get("__name__")).startswith(_NOT_THE_USERS):
+            return None
+        frame.f_trace_lines = False
+        return in_frame
+
+    previous = sys.gettrace()
+    sys.settrace(on_call)
+    try:
+        yield errors
+    finally:
+        sys.settrace(previous)
 
 
 def _clause(error: Exception) -> str:

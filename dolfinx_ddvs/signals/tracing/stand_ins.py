@@ -7,6 +7,7 @@ under their names. Nothing of the user's, and no module, is changed.
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -23,7 +24,7 @@ DEGREE = 5
 """SciPy's splines are read up to this degree, the highest that FITPACK has."""
 _NODES = chebyshev.chebpts1(DEGREE + 1)
 _TO_POWERS = np.linalg.inv(polynomial.polyvander(_NODES, DEGREE))
-_LIBRARIES = ("builtins", "numpy", "scipy", "pandas")
+LIBRARIES = ("builtins", "numpy", "scipy", "pandas")
 
 
 class StandIns:
@@ -43,11 +44,16 @@ class StandIns:
             return _Float
         if thing is np.interp:
             return _interp
-        if isinstance(thing, np.ufunc) or getattr(thing, "__self__", None) is math:
+        is_compiled = isinstance(thing, np.ufunc) or getattr(thing, "__self__", None) is math
+        if is_compiled or thing is np.nan_to_num:
             rule = FUNCTIONS.get(thing.__name__)
             return thing if rule is None else _elementwise(thing, rule)
         if isinstance(thing, partial):
-            return partial(self(thing.func), *thing.args, **thing.keywords)
+            return partial(self(thing.func), *self(thing.args), **self(thing.keywords))
+        if type(thing) in (list, tuple, dict):
+            return self._container(thing)
+        if hasattr(type(thing), "cache_info"):  # a traced number is no key
+            return self(thing.__wrapped__)
         if isinstance(thing, MethodType):
             return MethodType(self(thing.__func__), self(thing.__self__))
         if isinstance(thing, FunctionType):
@@ -58,6 +64,13 @@ class StandIns:
         if isinstance(thing, ModuleType) or (is_own and not hasattr(thing, "__len__")):
             return _Attributes(thing, self)
         return thing
+
+    def _container(self, thing: Any) -> Any:
+        items = list(thing.values() if isinstance(thing, dict) else thing)
+        others = [each if isinstance(each, float | int | str) else self(each) for each in items]
+        if all(map(operator.is_, items, others)):
+            return thing
+        return type(thing)(zip(thing, others, strict=True) if isinstance(thing, dict) else others)
 
     def _copy(self, function: FunctionType) -> FunctionType:
         known = {"float": float} | function.__globals__
@@ -102,7 +115,7 @@ class _Float(metaclass=_AnyFloat):
 
 
 def _of_a_library(thing: Any) -> bool:
-    return str(thing.__module__).partition(".")[0] in _LIBRARIES
+    return str(thing.__module__).partition(".")[0] in LIBRARIES
 
 
 def _names(code: CodeType) -> set[str]:
@@ -113,7 +126,12 @@ def _names(code: CodeType) -> set[str]:
 def _elementwise(original: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
     def one(*args: Any) -> Any:
         traced = next((each for each in args if isinstance(each, Traced)), None)
-        return original(*args) if traced is None else rule(traced.lift(args[0]), *args[1:])
+        if traced is None:
+            return original(*args)
+        result = rule(traced.lift(args[0]), *args[1:])
+        if isinstance(result, Traced) and not math.isfinite(result.value):
+            traced.check(original, *args)
+        return result
 
     def stand_in(*args: Any) -> Any:
         if all(np.asarray(each).dtype != object for each in args):
@@ -171,6 +189,8 @@ def _spline(spline: Any, knots: Array, x: Traced) -> Traced:
     if getattr(spline, "extrapolate", None) == "periodic":
         x = (x - knots[0]) % (knots[-1] - knots[0]) + knots[0]
     place = _between(x, knots)
+    if place in (0, len(knots)):
+        x.check(spline, x)
     early = knots[place - 1] if place else 2 * x.value - knots[1]
     late = knots[place] if place < len(knots) else 2 * x.value - knots[-2]
     middle, half = (early + late) / 2, (late - early) / 2

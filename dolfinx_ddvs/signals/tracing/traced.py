@@ -21,6 +21,8 @@ from dolfinx_ddvs.symbolic.expressions import OPERATIONS, TIME, Expr
 Line = tuple[float, float]
 """The offset and the slope of a linear function of time."""
 
+_DOMAINS = {"sqrt": (0.0,), "ln": (0.0,), "asin": (-1.0, 1.0), "acos": (-1.0, 1.0)}
+"""Where a function ends. Beyond that it raises, or gives a NaN, on which code may branch."""
 _REAL = (float, int, np.floating, np.integer, np.bool_)
 
 
@@ -31,6 +33,7 @@ class Run:
 
     ``nodes`` is shared among runs, and makes equal formulas the same object. ``curved`` is for
     any formula but a polynomial. ``obstacle`` tells why the call could not be followed.
+    ``foreseen`` holds the errors that a plain call would have met too.
     """
 
     time: float
@@ -40,6 +43,7 @@ class Run:
     conditions: list[Expr] = field(default_factory=list)
     curved: bool = False
     obstacle: str = ""
+    foreseen: list[Exception] = field(default_factory=list)
 
     def node(self, op: str, *args: Expr, value: float = 0.0) -> Expr:
         key = (op, value, *map(id, args))
@@ -67,7 +71,7 @@ class Traced:
 
     @property
     def constant(self) -> bool:
-        return self.line is not None and not self.line[1]
+        return self.line is not None and not abs(self.line[1]) > 0
 
     @property
     def formula(self) -> Expr:
@@ -80,6 +84,14 @@ class Traced:
             )
         return self._formula
 
+    def check(self, function: Callable[..., Any], *args: Any) -> None:
+        """Raise what ``function`` does for the plain values of ``args``."""
+        try:
+            function(*(each.value if isinstance(each, Traced) else each for each in args))
+        except ValueError as error:
+            self.run.foreseen.append(error)
+            raise
+
     def lift(self, other: Any) -> Traced:
         if isinstance(other, Traced):
             return other
@@ -89,7 +101,10 @@ class Traced:
         """One of `OPERATIONS`, with this number as its first argument."""
         args = [self, *map(self.lift, others)]
         value = OPERATIONS[op](*(each.value for each in args))
-        if all(each.constant for each in args):
+        is_root = op == "pow" and not args[1].value.is_integer()
+        for end in _DOMAINS.get("sqrt" if is_root else op, ()):
+            self.watch(end)
+        if all(each.constant for each in args) or math.isnan(value):
             return self.lift(value)
         self.run.curved |= op not in ("add", "mul")
         return Traced(self.run, value, None, self.run.node(op, *(each.formula for each in args)))
@@ -229,6 +244,9 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "j1": lambda x: x.lift(1).apply("bessel_j", x),
     "jv": lambda order, x: order.apply("bessel_j", x),
     "pow": operator.pow,
+    "isnan": lambda x: math.isnan(x.value),
+    "isfinite": lambda x: math.isfinite(x.value),
+    "nan_to_num": lambda x: 0.0 if math.isnan(x.value) else x,
     "fabs": abs,
     "hypot": lambda x, y: (x * x + y * y).apply("sqrt"),
     "fmod": lambda x, y: x - y * int(x / y),
