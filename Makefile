@@ -10,8 +10,8 @@ setup:
 	@$(PYTHON) scripts/install.py plot fmu dev
 
 # A file's tests stay in one worker, where they share trained models. Ranks that share a core with
-# other work wait for it at every message, so those tests run last, by themselves. The demos and
-# the benchmarks are left to .ci/run, or to ARGS="-m scripts".
+# other work wait for it at every message, so those tests run last, by themselves. The demos, the
+# manual's code, the examples and the benchmarks are left to .ci/run, or to ARGS="-m scripts".
 # Many tests start a process, which would compile SciPy anew in an image that forbids .pyc files.
 test: export PYTHONDONTWRITEBYTECODE =
 test: setup

@@ -13,8 +13,6 @@ os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.envir
 os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
 # No window opens, also on a desktop.
 os.environ.update(PYVISTA_OFF_SCREEN="true", MPLBACKEND="Agg")
-# Three ranks on two cores would otherwise spin through their turns while they wait.
-os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 
 from hypothesis import settings
 

@@ -12,6 +12,7 @@ from cases import examples
 from cases.reference import TimeLoop, unseen
 
 
+@pytest.mark.scripts
 @pytest.mark.parametrize("name", ["heat", "reaction", "no_diffusion", "disc"])
 def test_tol_holds_over_the_whole_window_on_twenty_unseen_points(name):
     case = getattr(examples, name)(10)

@@ -6,6 +6,7 @@ Formulas that differ only in their numbers, as the pulses of a train do, are sea
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -138,6 +139,8 @@ class _Reader:
                     if not (isinstance(hidden, _HARMLESS) or hidden in run.foreseen):
                         raise hidden
                 result = now.lift(np.asarray(given, object).item())
+                if not math.isfinite(result.value):
+                    run.obstacle = "it is not finite while it is followed"
             except Exception as error:
                 run.obstacle = f"following it raised {type(error).__name__}: {_clause(error)}"
             if not run.obstacle:
