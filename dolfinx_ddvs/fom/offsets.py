@@ -69,8 +69,7 @@ def find_offsets(operators: Operators) -> Offsets:
         values = _closest(np.column_stack([inputs, -needed]), -own, [*bounds, ANY])
         levels |= _carriers(names, inputs, values[:-1], values[-1] * needed) if values[-1] else {}
         values = _closest(inputs, needed, [(0, 0) if n in ranges else ANY for n in names])
-        if abs(inputs @ values - needed).sum() < NEAR_LEVEL * abs(needed).sum():
-            sums.append(_carriers(names, inputs, values, needed))
+        sums.append(_carriers(names, inputs, values, needed))
     return Offsets(levels, tuple(sums))
 
 
@@ -106,7 +105,7 @@ def _closest(columns: Array, target: Array, bounds: list[Any]) -> Array:
 class _Balance:
     """What a constant field needs on each row at one point, and what the data supply there.
 
-    A boundary value counts as the load of a film that conducts as its row does.
+    That is a load on a free row, and a boundary value on any other.
     """
 
     def __init__(self, operators: Operators, point: Array) -> None:
@@ -142,19 +141,22 @@ class _Balance:
         needed = self._needed(constant)
         held = np.flatnonzero(needed)
         table = np.column_stack([*(self._supplied(n)[held] for n in [*names, None]), needed[held]])
-        pattern = np.packbits(np.column_stack([table != 0, self._free[held]]), axis=1)
+        # Loads and values have unlike units, so each kind of row gets the same total weight.
+        free = self._free[held]
+        totals = self._layout.sum(np.bincount(free, abs(table[:, -1]), 2).astype(float))
+        table /= totals[free.astype(int), None]
+        pattern = np.packbits(np.column_stack([table != 0, free]), axis=1)
         kinds, samples = np.unique(pattern, axis=0, return_inverse=True)[1].ravel(), [table[:0]]
         for kind in np.unique(kinds):
             alike = table[kinds == kind]
             stride = 1 + len(alike) // ROWS
             samples.append(stride * alike[::stride])
         table = np.vstack(self._layout.gather(np.vstack(samples)))
-        table /= abs(table[:, -1]).sum() or 1.0
         return np.pad(table, [(0, 0), (0, 1)], constant_values=self.initial_level(constant))
 
     def _needed(self, constant: Array) -> Array:
         sums = self._layout.collect(self._stiffness @ constant)
-        sums = np.where(self._free, sums * (abs(sums) > ROUNDING * self._sizes), self._sizes)
+        sums = np.where(self._free, sums * (abs(sums) > ROUNDING * self._sizes), 1.0)
         return sums * constant[: self._layout.owned]
 
     def _supplied(self, name: str | None) -> Array:
@@ -163,7 +165,7 @@ class _Balance:
         signals = self._own if name is None else self._signals({name: 1.0}) - self._own
         load = self._layout.collect(operators.system.loads.vectors @ (self._loads @ signals))
         values = (operators.fixed @ (self._fixed[:, :-1] @ signals))[: self._layout.owned]
-        return np.where(self._free, load, self._sizes * values)
+        return np.where(self._free, load, values)
 
     @cached_property
     def _own(self) -> Array:

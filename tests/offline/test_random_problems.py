@@ -13,9 +13,9 @@ import dolfinx_ddvs as ddvs
 from cases.drawn import draw
 from dolfinx_ddvs.fom import multigrid
 
-FOUND = [111, 146, 216]
-"""Draws that showed faults: a bound below the matrices' rounding, more modes than unknowns, and an
-input's response on top of an offset."""
+FOUND = [111, 146, 216, 234]
+"""Draws that showed faults: a bound below the matrices' rounding, more modes than unknowns, an
+input's response on top of an offset, and an ambient beside a wall of tiny cells."""
 SEEDS = sorted({*range(int(os.environ.get("DDVS_DRAWS", 4))), *FOUND})
 
 
