@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.errors import warn
 from dolfinx_ddvs.signals import traces
 from dolfinx_ddvs.signals.breakpoints import Resolver
 from dolfinx_ddvs.signals.callables import fit_callable
@@ -18,6 +19,7 @@ from dolfinx_ddvs.signals.panels import NOISE
 from dolfinx_ddvs.signals.piecewise import Piecewise
 from dolfinx_ddvs.signals.traces import KINDS
 from dolfinx_ddvs.signals.tracing.reading import read
+from dolfinx_ddvs.signals.tracing.state import State
 from dolfinx_ddvs.symbolic.expressions import Expr, WithoutCaches
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 from dolfinx_ddvs.symbolic.tables import dimensions, index_of, real_array
@@ -147,9 +149,7 @@ def read_input(name: str, given: Any, t_end: float | None) -> float | Array | Wa
     if is_pair:
         pair = given if isinstance(given, tuple | list) else np.asarray(given)
         return Waveform(*traces.read_trace(name, pair, t_end))
-    function = _vectorised(name, given, t_end)
-    pieces, exact = fit_callable(function, read(given, t_end), t_end, f"of input {name!r}")
-    return Waveform(pieces, exact[None])
+    return _from_callable(name, given, t_end)
 
 
 def _real(name: str, given: Any, times: Array | None = None) -> Array:
@@ -163,7 +163,24 @@ def _from_expression(expression: Expr, t_end: float) -> Waveform:
     return Waveform(Resolver((expression,), (), t_end)(np.empty((1, 0))), expression)
 
 
-def _vectorised(name: str, function: Callable[..., Any], t_end: float) -> Callable[[Array], Array]:
+def _from_callable(name: str, given: Callable[..., Any], t_end: float) -> Waveform:
+    state = State(given)
+    function = _vectorised(name, given, t_end, state)
+    pieces, exact = fit_callable(function, read(given, t_end), t_end, f"of input {name!r}")
+    state.compare()
+    if state.changed:
+        warn(
+            f"The callable of input {name!r} changes {state.changed} when it is called. It is "
+            "called many times and in any order, so the signal is wrong if its values depend on "
+            "that. Make it a function of the time alone, or use model.stepper for a controller.",
+            UserWarning,
+        )
+    return Waveform(pieces, exact[None])
+
+
+def _vectorised(
+    name: str, function: Callable[..., Any], t_end: float, state: State
+) -> Callable[[Array], Array]:
     """The user's function for a flat array of times, whether or not it takes arrays itself."""
 
     def one_by_one(times: Array) -> Array:
@@ -191,13 +208,15 @@ def _vectorised(name: str, function: Callable[..., Any], t_end: float) -> Callab
             return one_by_one(times)
         return _real(name, values, times)
 
-    trial = t_end * np.array([0.61, 0.0, 1.0, 0.13, 0.37, 0.89, 0.02])
+    # It starts at 0, as a time loop would, for a function that takes its first time as its origin.
+    trial = t_end * np.array([0.0, 0.61, 1.0, 0.13, 0.37, 0.89, 0.02])
     answers, failures = {}, []
     for way in (one_by_one, at_once):
         try:
             answers[way] = way(trial)
         except Exception as error:  # whatever an array does to code for numbers, or the reverse
             failures.append(error)
+        state.compare()
     if not answers:
         raise failures[0]
     way, values = next(iter(answers.items()))
@@ -205,6 +224,7 @@ def _vectorised(name: str, function: Callable[..., Any], t_end: float) -> Callab
     if not agree(way(trial)):
         raise ValueError(
             f"The callable of input {name!r} gives different values for the same time. Draw a "
-            "random signal once, and give it as a pair (times, samples)."
+            "random signal once, and give it as a pair (times, samples). For a controller with a "
+            "memory, use model.stepper."
         )
     return at_once if at_once in answers and agree(answers[at_once]) else way

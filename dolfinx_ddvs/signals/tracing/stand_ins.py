@@ -74,7 +74,7 @@ class StandIns:
 
     def _copy(self, function: FunctionType) -> FunctionType:
         known = {"float": float} | function.__globals__
-        scope = known | {name: self(known[name]) for name in _names(function.__code__) & {*known}}
+        scope = known | {name: self(known[name]) for name in names_in(function.__code__) & {*known}}
         cells = list(function.__closure__ or ())
         for place, name in enumerate(function.__code__.co_freevars):
             with suppress(ValueError):  # a cell that is still empty
@@ -118,8 +118,8 @@ def _of_a_library(thing: Any) -> bool:
     return str(thing.__module__).partition(".")[0] in LIBRARIES
 
 
-def _names(code: CodeType) -> set[str]:
-    inner = (_names(each) for each in code.co_consts if isinstance(each, CodeType))
+def names_in(code: CodeType) -> set[str]:
+    inner = (names_in(each) for each in code.co_consts if isinstance(each, CodeType))
     return set(code.co_names).union(*inner)
 
 

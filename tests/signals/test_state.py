@@ -1,0 +1,107 @@
+"""A callable that remembers its calls is no function of time, and is told so."""
+
+import logging
+import warnings
+from functools import cached_property, lru_cache, partial
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.interpolate import CubicSpline
+
+from tests.signals.test_signals import drive, integrals
+
+started = None
+
+
+class Timer:
+    """A pulse that starts at the first time that it is given after ``wait``."""
+
+    def __init__(self, wait):
+        self.wait, self.start = wait, None
+
+    def __call__(self, t):
+        if self.start is None and t >= self.wait:
+            self.start = t
+        return 1.0 if self.start is not None and 0 <= t - self.start < 0.25 else 0.0
+
+
+class Slotted:
+    __slots__ = ("start",)
+
+    def power(self, t):
+        if t > 0.3 and not hasattr(self, "start"):
+            self.start = t
+        return float(t > getattr(self, "start", 2))
+
+
+def by_global(t):
+    global started
+    started = t if started is None and t > 0.3 else started
+    return float(t > (started or 2))
+
+
+def by_closure():
+    start = 2
+
+    def power(t):
+        nonlocal start
+        start = t if start == 2 and t > 0.3 else start
+        return float(t > start)
+
+    return power
+
+
+def by_argument(memory, t):
+    if memory[0] == 2 and t > 0.3:
+        memory[0] = t
+    return float(t > memory[0])
+
+
+def by_member():
+    plant = SimpleNamespace(parts={"heater": Timer(0.3)})
+    return lambda t: 2 * plant.parts["heater"](t)
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (lambda: Timer(0.3), "a Timer"),
+        (lambda: Slotted().power, "a Slotted"),
+        (lambda: by_global, "'started'"),
+        (by_closure, "'start'"),
+        (lambda: partial(by_argument, [2]), "an argument"),
+        (lambda: partial(by_argument, np.array([2.0])), "an argument"),
+        (by_member, "a Timer"),
+    ],
+)
+def test_a_callable_with_a_memory_gets_a_warning_that_names_it(make, name):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        drive("u", u=make())
+    assert any(f"'u' changes {name} " in str(each.message) for each in caught)
+
+
+def test_a_pulse_from_the_first_time_starts_at_zero():
+    with pytest.warns(UserWarning, match="changes a Timer"):
+        assert integrals(drive("u", u=Timer(0.0)), 1.0).item() == pytest.approx(0.25)
+
+
+@pytest.mark.filterwarnings("error")
+def test_caches_of_libraries_are_no_memory():
+    class Profile:
+        @cached_property
+        def spline(self):
+            return CubicSpline([0, 0.5, 1], [0, 1, 2])
+
+    @lru_cache
+    def scale():
+        return 3.0
+
+    profile, logger = Profile(), logging.getLogger("a user's logger")
+
+    def power(t):
+        logger.debug("called")
+        return scale() * profile.spline(t)
+
+    assert integrals(drive("u", u=power), 1.0).item() == pytest.approx(3.0)
