@@ -81,27 +81,43 @@ def bounds(expression: Expr, parameters: ParameterSpace) -> tuple[float, float]:
     They are infinite where it cannot be bounded, and otherwise usually within `BOUND_GAP`.
     """
     domain = _Domain(expression, parameters, None)
-    return _least(domain, 1), -_least(domain, -1)
+    return _least(domain, 1, domain.samples())[0], -_least(domain, -1, domain.samples())[0]
 
 
-def _least(domain: _Domain, sign: int) -> float:
-    """A lower bound on ``sign * expression``, by branch and bound."""
+def place_of_least(
+    expression: Expr, parameters: ParameterSpace, sign: int, points: Array, slack: float
+) -> Array:
+    """Where ``sign * expression`` is least, up to ``slack``: one of ``points``, or a better one.
+
+    The expression must hold all the ``parameters``.
+    """
+    return _least(_Domain(expression, parameters, None), sign, points.T, slack)[1]
+
+
+def _least(domain: _Domain, sign: int, points: Array, slack: float = 0.0) -> tuple[float, Array]:
+    """A lower bound on ``sign * expression`` by branch and bound, and the best place seen."""
+
+    def best(places: Array) -> tuple[float, Array]:
+        values = sign * domain.values(places)
+        index = np.where(np.isnan(values), np.inf, values).argmin()
+        return values[index], places[:, index]
+
     low, high = domain.low, domain.high
-    attained = np.fmin.reduce(sign * domain.values(domain.samples()))
+    attained, place = best(points)
     floors = sign * domain.enclose(low, high)[sign < 0]
     for _ in range(ROUNDS if len(low) else 0):
-        loose = np.flatnonzero(floors < attained - BOUND_GAP * abs(attained))
+        loose = np.flatnonzero(floors < attained - max(BOUND_GAP * abs(attained), slack))
         if not len(loose):
             break
         worst = loose[np.argsort(floors[loose])[:BOXES]]
         kept = floors <= attained
         kept[worst] = False
         halves = domain.halve(low[:, worst], high[:, worst])
-        attained = np.fmin.reduce(sign * domain.values(np.mean(halves, axis=0)), initial=attained)
+        attained, place = best(np.column_stack([place, np.mean(halves, axis=0)]))
         floors = np.concatenate([floors[kept], sign * domain.enclose(*halves)[sign < 0]])
         low, high = np.hstack([low[:, kept], halves[0]]), np.hstack([high[:, kept], halves[1]])
     least = float(floors.min())
-    return least - LIBRARY_ERROR * abs(least) if least < np.inf else least
+    return least - LIBRARY_ERROR * abs(least) if least < np.inf else least, place
 
 
 def find_nonfinite(

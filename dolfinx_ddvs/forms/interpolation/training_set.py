@@ -12,7 +12,9 @@ from dolfinx_ddvs.forms.interpolation.candidate_points import Sites
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
 from dolfinx_ddvs.signals.breakpoints import Resolver
+from dolfinx_ddvs.symbolic.expressions import Expr
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
+from dolfinx_ddvs.symbolic.slivers import POOL, Sliver, find_slivers, visit
 
 BATCH = 384
 """Samples in a batch. Errors that show on less than about 1 / this of the range need several."""
@@ -21,7 +23,7 @@ TIMES = 32
 """Times for each point of a batch, when the factor holds both parameters and time."""
 
 WATCHED = 6
-"""Sites whose histories are searched for short events."""
+"""Sites at which the factor is searched for short events, and for slivers."""
 
 
 class Draws:
@@ -40,6 +42,9 @@ class Draws:
             self.times = TIMES if set(self.parameters) - set(fixed) else BATCH
         self._space = ParameterSpace(tuple(each.data.range for each in self.parameters))
         self._factor, self._sites, self._t_end, self._fixed = factor, sites, t_end, fixed
+        self._slivers: list[Sliver] = []
+        random = np.random.default_rng(0)
+        self._slivers = find_slivers(self._watched(random), self._space, self._points(random, POOL))
 
     def batch(self, random: np.random.Generator) -> Array:
         """Shape ``(BATCH, symbols)``."""
@@ -56,18 +61,22 @@ class Draws:
         on_log_scale = ParameterSpace(tuple(replace(r, log=r.low > 0) for r in space.ranges))
         swapped = random.random((count, 1)) < 0.3
         points = np.where(swapped, on_log_scale.from_unit(unit), space.from_unit(unit))
+        points = visit(self._slivers, points, random)
         for column, leaf in enumerate(self.parameters):
             points[:, column] = self._fixed.get(leaf, points[:, column])
         return points
 
-    def _instants(self, random: np.random.Generator, points: Array) -> Array:
-        """Half of them even in time, and half even over the panels that resolve the factor."""
-        assert self._t_end is not None
-        histories = tuple(
+    def _watched(self, random: np.random.Generator) -> tuple[Expr, ...]:
+        """The factor at a few random sites."""
+        return tuple(
             graph.expression(graph.substitute(self._factor, self._sites.at(row)))
             for row in random.integers(len(self._sites.values), size=WATCHED)
         )
-        edges = Resolver(histories, self._space.names, self._t_end)(points).edges
+
+    def _instants(self, random: np.random.Generator, points: Array) -> Array:
+        """Half of them even in time, and half even over the panels that resolve the factor."""
+        assert self._t_end is not None
+        edges = Resolver(self._watched(random), self._space.names, self._t_end)(points).edges
         half = self.times // 2
         unit = (np.arange(half) + random.random((len(points), half))) / half
         dense = [

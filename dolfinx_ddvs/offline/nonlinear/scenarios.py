@@ -63,7 +63,9 @@ class Scenarios:
         none = replace(frame.loads, coefficients=Coefficients((), box.names))
         data: dict[str, Any] = dict.fromkeys(("loads", "lifts", "initial"), none)
         data |= dict.fromkeys(("stiffness", "mass"), matrix)
-        self._sampler = Sampler(replace(frame, parameters=box, **data), seed)
+        self._sampler = Sampler(
+            replace(frame, parameters=box, **data), seed, self._factors.expressions
+        )
 
     @property
     def varied(self) -> bool:

@@ -6,12 +6,14 @@ term that acts only in a sliver of a range, or a source that is switched on just
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.symbolic.expressions import Coefficients
+from dolfinx_ddvs.symbolic.expressions import Coefficients, Expr
+from dolfinx_ddvs.symbolic.slivers import Sliver, find_slivers
 from dolfinx_ddvs.system.affine import AffineSystem
 
 DECADES = 6
@@ -47,8 +49,7 @@ def landmarks(system: AffineSystem, pool: Array) -> list[Landmark]:
     """Those that show in the coefficients' values at the points ``pool``, and near range ends."""
     space, found = system.parameters, []
     column_of = {name: column for column, name in enumerate(space.names)}
-    data = (system.loads, system.lifts, system.initial, system.stiffness, system.mass)
-    for expression in dict.fromkeys(e for each in data for e in each.coefficients.expressions):
+    for expression in _coefficients(system):
         columns = np.array(sorted(column_of[name] for name in expression.names("parameter")), int)
         if len(columns):
             names = tuple(space.names[column] for column in columns)
@@ -58,6 +59,16 @@ def landmarks(system: AffineSystem, pool: Array) -> list[Landmark]:
             if expression.args:  # the sampler covers a bare parameter's sizes
                 found += [Landmark(columns, points[i], peak) for i, peak in _rare(values)]
     return found + _fading(system)
+
+
+def slivers_of(system: AffineSystem, pool: Array, more: Iterable[Expr] = ()) -> list[Sliver]:
+    expressions = [*_coefficients(system), *system.signals.expressions, *more]
+    return find_slivers(expressions, system.parameters, pool)
+
+
+def _coefficients(system: AffineSystem) -> list[Expr]:
+    data = (system.loads, system.lifts, system.initial, system.stiffness, system.mass)
+    return list(dict.fromkeys(e for each in data for e in each.coefficients.expressions))
 
 
 def _fading(system: AffineSystem) -> list[Landmark]:

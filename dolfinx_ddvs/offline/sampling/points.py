@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable
 
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.offline.sampling.landmarks import Landmark, landmarks
+from dolfinx_ddvs.offline.sampling.landmarks import Landmark, landmarks, slivers_of
+from dolfinx_ddvs.symbolic.expressions import Expr
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
+from dolfinx_ddvs.symbolic.slivers import visit
 from dolfinx_ddvs.system.affine import AffineSystem
 
 DECADES_TO_ZERO = 6
@@ -26,11 +29,15 @@ REPEATS = 12
 class Sampler:
     """Draws points, the same on every rank for one seed."""
 
-    def __init__(self, system: AffineSystem, seed: int) -> None:
+    def __init__(self, system: AffineSystem, seed: int, more: Iterable[Expr] = ()) -> None:
+        """Slivers are also sought in the formulas ``more``."""
         self._space = system.parameters
         self._random = np.random.default_rng(seed)
-        pool = self.fresh(POOL)
-        self._landmarks = landmarks(system, pool)
+        pool = spread_points(self._space, self._random, POOL)
+        self._slivers = slivers_of(system, pool, more)
+        self._landmarks = landmarks(system, pool) + [
+            Landmark(each.columns, each.path[-1], True) for each in self._slivers
+        ]
         self._operator = (system.stiffness.coefficients, system.mass.coefficients)
         low, high = np.quantile(self._log_sizes(pool), [0.05, 0.95], axis=0)
         self.decades = float((high - low).max(initial=0.0))
@@ -66,8 +73,8 @@ class Sampler:
         return self.corners(3)[-1] if len(self._space) > 1 else self.fresh(1)[0]
 
     def fresh(self, count: int) -> Array:
-        """New points, as `spread_points` draws them."""
-        return spread_points(self._space, self._random, count)
+        """New points, as `spread_points` draws them, and some in slivers."""
+        return visit(self._slivers, spread_points(self._space, self._random, count), self._random)
 
     def even(self, count: int) -> Array:
         """Points that are drawn as users' own samples are."""
