@@ -18,7 +18,7 @@ from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.fom.conditioning import conditioned
 from dolfinx_ddvs.fom.full_order import Accuracy, FullOrder, FullSolution
 from dolfinx_ddvs.fom.observation import Observation
-from dolfinx_ddvs.fom.offsets import Offsets, find_offsets
+from dolfinx_ddvs.fom.offsets import find_offsets
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.forms.interpolation.empirical import FINEST, LOOSEST, SLACK, STEP, Fit
@@ -34,7 +34,7 @@ from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign, time_scal
 from dolfinx_ddvs.offline.sampling.watched_nodes import WatchedNodes
 from dolfinx_ddvs.offline.snapshots import true_error
 from dolfinx_ddvs.online.interpolated import WithInterpolation, Witnesses
-from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.reduced import Offsets, Reduced
 from dolfinx_ddvs.online.sampled import TimeScales
 from dolfinx_ddvs.problem import Problem
 from dolfinx_ddvs.progress import bar

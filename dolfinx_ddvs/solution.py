@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fields.series import Series, require_fields
 from dolfinx_ddvs.fields.style import Style
+from dolfinx_ddvs.online.cancellation import guard_of
 from dolfinx_ddvs.online.jacobian import jacobian
 from dolfinx_ddvs.online.readout import Readout, Solved
 from dolfinx_ddvs.online.reduced import Reduced
@@ -43,6 +44,8 @@ class Solution:
         self._trajectories = reduced.rom.solve(point, inputs)
         self._solved = Solved(self._trajectories, point, inputs)
         self._readout = Readout(reduced, self._solved)
+        if guard := guard_of(reduced):
+            guard.check(point, inputs, self._trajectories)
 
     def __repr__(self) -> str:
         return f"<Solution at {self._reduced.parameters.describe(self._point[0])}>"

@@ -6,13 +6,14 @@ import difflib
 import math
 from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.errors import ExtrapolationWarning, warn
 from dolfinx_ddvs.fields.series import require_fields
+from dolfinx_ddvs.online.cancellation import guard_of
 from dolfinx_ddvs.online.outputs import PeakOutput
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.stepping import Levels, dynamics
@@ -56,6 +57,8 @@ class Stepper:
         assert reduced.t_end is not None
         lasts = self._dynamics.lasts(reduced.training is not None and reduced.training.lasting)
         self._trusted_until = math.inf if lasts else reduced.t_end * (1 + END_SLACK)
+        self._started, self._checked = t, cast(Levels, ())
+        self._unwatched_until = t if guard_of(reduced) else self._trusted_until
         self._readers: dict[str | None, Callable[[Any, float, Levels], Any]] = {}
 
     def __repr__(self) -> str:
@@ -76,8 +79,8 @@ class Stepper:
         # Compensated summation: ten steps of 0.1 end at 1.0, and a million do not drift.
         rest = dt - self._lost
         t = self._t + rest
-        if t > self._trusted_until:
-            self._leave_window()
+        if t > self._unwatched_until:
+            self._watch(t, levels)
         self._state = self._dynamics.advance(self._state, self._t, dt, levels)
         self._t, self._lost, self._levels = t, (t - self._t) - rest, levels
 
@@ -146,6 +149,24 @@ class Stepper:
         close = difflib.get_close_matches(str(name), list(self._slots), n=1)
         hint = f" (did you mean {close[0]!r}?)" if close else ""
         raise ValueError(f"There is no input {name!r}{hint}; the inputs are {list(self._slots)}.")
+
+    def _watch(self, t: float, levels: Levels) -> None:
+        """Whenever the time since the start has doubled, see whether the inputs cancel.
+
+        So they are seen if they do for half of the run, and the steps between cost nothing.
+        """
+        if t > self._trusted_until:
+            self._leave_window()
+        due, reduced = math.inf, self._reduced
+        if self._started < math.inf and (guard := guard_of(reduced)):
+            inputs, point = dict(zip(reduced.inputs, levels, strict=True)), self._point
+            if levels != self._checked and guard.check(
+                point, inputs, reduced.rom.solve(point, inputs)
+            ):
+                self._started = math.inf  # one warning is enough
+            else:
+                due, self._checked = 2 * t - self._started, levels
+        self._unwatched_until = min(due, self._trusted_until)
 
     def _leave_window(self) -> None:
         warn(

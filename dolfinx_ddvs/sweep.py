@@ -13,6 +13,7 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fields.series import require_fields
 from dolfinx_ddvs.linalg.moments import Moments
 from dolfinx_ddvs.linalg.threads import in_order
+from dolfinx_ddvs.online.cancellation import guard_of
 from dolfinx_ddvs.online.jacobian import jacobian
 from dolfinx_ddvs.online.readout import Solved, from_table, observe, shares_work
 from dolfinx_ddvs.online.reduced import Reduced
@@ -55,6 +56,7 @@ class Sweep:
         self._kept: dict[int, Solved] = {}
         self._asked: tuple[bytes, set[str]] = b"", set()
         self._table: tuple[bytes, Array] | None = None
+        self._unchecked = set(range(len(self._batches)) if guard_of(reduced) else ())
         self._solved(0)  # bad inputs fail here, not at the first output
 
     def __len__(self) -> int:
@@ -158,6 +160,10 @@ class Sweep:
             # A system in which one sample can blow up keeps the others.
             solve = getattr(self._reduced.rom, "solve_many", self._reduced.rom.solve)
             solved = Solved(solve(points, inputs), points, inputs)
+            if batch in self._unchecked and (guard := guard_of(self._reduced)):
+                if guard.check(points, inputs, solved.trajectories, rows.start):
+                    self._unchecked.clear()  # one warning is enough
+                self._unchecked.discard(batch)
             if batch < KEPT_BATCHES:
                 self._kept[batch] = solved
         return solved

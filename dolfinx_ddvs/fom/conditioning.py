@@ -60,6 +60,25 @@ def conditioned(system: AffineSystem, members: Members, point: Array) -> Operato
     return Operators(system, members)
 
 
+def levels_of(operators: Operators, fields: Array) -> Array:
+    """The means ``(components, fields)``, or 0 where a field is far from uniform. Collective."""
+    means = _means(operators, fields)
+    return means * _near(operators, fields, means)
+
+
+def _means(operators: Operators, fields: Array) -> Array:
+    constants = operators.members.constants
+    products = operators.layout.dot(constants, operators.norm @ np.hstack([constants, fields]))
+    return products[:, len(products) :] / products.diagonal()[:, None]
+
+
+def _near(operators: Operators, fields: Array, levels: Array) -> Array:
+    constants, dot = operators.members.constants, operators.layout.dot
+    volumes = dot(constants, operators.norm @ constants).diagonal()[:, None]
+    gaps = fields - constants @ levels
+    return dot(constants, gaps * (operators.norm @ gaps)) < NEAR_LEVEL**2 * volumes * levels**2
+
+
 class _Pilot:
     """The solution's average over the window, from one solve with every signal at its mean."""
 
@@ -117,24 +136,12 @@ class _Pilot:
     def with_level(self, system: AffineSystem) -> AffineSystem:
         """Each term of the initial value that is nearly constant gets a lift with the signal 1."""
         operators, initial = self._operators, system.initial
-        constants, dot = operators.members.constants, operators.layout.dot
+        constants = operators.members.constants
         if not initial.vectors.shape[1] or not constants.shape[1]:
             return system
-        volumes = dot(constants, operators.norm @ constants).diagonal()[:, None]
-
-        def means(fields: Array) -> Array:
-            return dot(constants, operators.norm @ fields) / volumes
-
-        def near(fields: Array, levels: Array) -> Array:
-            gaps = fields - constants @ levels
-            return (
-                dot(constants, gaps * (operators.norm @ gaps)) < NEAR_LEVEL**2 * volumes * levels**2
-            )
-
-        fields = initial.vectors.toarray()
-        levels = means(fields) * near(fields, means(fields))
-        start = means(self._start[:, None])
-        levels *= near(self._nearest(constants @ start), start)
+        levels = levels_of(operators, initial.vectors.toarray())
+        start = _means(operators, self._start[:, None])
+        levels *= _near(operators, self._nearest(constants @ start), start)
         terms = np.flatnonzero(levels.any(axis=0))
         if not len(terms):
             return system

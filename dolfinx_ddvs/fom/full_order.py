@@ -22,7 +22,7 @@ from dolfinx_ddvs.fom.choice import AnySolver
 from dolfinx_ddvs.fom.first_guess import FirstGuess
 from dolfinx_ddvs.fom.multigrid import IterativeSolver
 from dolfinx_ddvs.fom.observation import Observation
-from dolfinx_ddvs.fom.offsets import Offsets, find_offsets
+from dolfinx_ddvs.fom.offsets import find_offsets
 from dolfinx_ddvs.fom.operators import Operators, lowest_shift
 from dolfinx_ddvs.fom.regularity import require_regular
 from dolfinx_ddvs.fom.relaxation import Relaxed
@@ -33,6 +33,7 @@ from dolfinx_ddvs.linalg.gram_schmidt import extend_projection
 from dolfinx_ddvs.linalg.krylov import RationalKrylov, shift_ladder
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.norms import FieldNorm, relative
+from dolfinx_ddvs.online.reduced import Offsets
 from dolfinx_ddvs.system.excitation import RightHandSide
 
 SHIFT_RATIO, CLOSE_SHIFT_RATIO = 150.0, 15.0

@@ -7,7 +7,6 @@ solved for together, and training holds these inputs at the offset if they have 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +14,9 @@ import numpy as np
 from scipy import optimize, sparse
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.fom.conditioning import NEAR_LEVEL
+from dolfinx_ddvs.fom.conditioning import levels_of
 from dolfinx_ddvs.fom.operators import Operators
-from dolfinx_ddvs.online.outputs import Formulas
+from dolfinx_ddvs.online.reduced import Offsets
 
 ROUNDING = 1e-13
 """A row's sum below this share of its absolute sum is zero."""
@@ -27,18 +26,6 @@ median over so many times."""
 IDLE = 1e-6
 """An input that supplies less than this share of the offset has no part in it."""
 ANY = (-np.inf, np.inf)
-
-
-@dataclass(frozen=True)
-class Offsets:
-    """``levels`` holds the inputs' values that keep the field at the offset of the own data.
-
-    A steady problem may have no such offset. Each of its ``sums`` gives the values of inputs with
-    no range that make the field 1 by themselves.
-    """
-
-    levels: dict[str, float] = field(default_factory=dict)
-    sums: tuple[dict[str, float], ...] = ()
 
 
 def find_offsets(operators: Operators) -> Offsets:
@@ -54,12 +41,12 @@ def find_offsets(operators: Operators) -> Offsets:
     ranges = {each.name: (each.low, each.high) for each in system.parameters.input_ranges}
     levels: dict[str, float] = {}
     sums = []
-    for constant in operators.members.constants.T:
-        if system.t_end is not None and not balances[0].initial_level(constant):
+    for component, constant in enumerate(operators.members.constants.T):
+        if system.t_end is not None and not balances[0].initial_levels[component]:
             continue
         if not (names := balances[0].candidates(constant)):
             continue
-        table = np.vstack([each.rows(constant, names) for each in balances])
+        table = np.vstack([each.rows(component, names) for each in balances])
         inputs, (own, needed, level) = table[:, :-3], table[:, -3:].T
         bounds = [_bounds(*ranges[name]) if name in ranges else ANY for name in names]
         if system.t_end is not None:
@@ -110,19 +97,18 @@ class _Balance:
 
     def __init__(self, operators: Operators, point: Array) -> None:
         self._operators, self._layout, self._point = operators, operators.layout, point
-        self._free, signals = operators.free[: self._layout.owned], operators.system.signals
+        self._free = operators.free[: self._layout.owned]
         self._loads = operators.excitation.load_weights(point[None])[0]
         self._fixed = operators.excitation.fixed_weights(point[None])[0]
-        self._stiffness = operators.stiffness(point)
-        self._sizes = operators.row_sizes(self._stiffness)[: self._layout.owned]
-        self._formulas = Formulas(signals.expressions, signals.names)
 
-    def initial_level(self, constant: Array) -> float:
-        """The mean of the initial value in one component, or 0 if it is far from uniform."""
-        operators = self._operators
-        fields = np.column_stack([constant, constant * (operators.fixed @ self._fixed[:, -1])])
-        (volume, total), (_, square) = self._layout.dot(fields, operators.norm @ fields)
-        return float(total / volume) if square * volume < (1 + NEAR_LEVEL**2) * total**2 else 0.0
+    @cached_property
+    def _stiffness(self) -> sparse.csr_array:
+        return self._operators.stiffness(self._point)
+
+    @cached_property
+    def initial_levels(self) -> Array:
+        """For each component the mean of the initial value, or 0 if it is far from uniform."""
+        return levels_of(self._operators, self._operators.fixed @ self._fixed[:, -1:])[:, 0]
 
     def candidates(self, constant: Array) -> list[str]:
         """The inputs that act mostly where the constant needs something. The others are sources."""
@@ -133,12 +119,12 @@ class _Balance:
             names += [name] if counts[0] > counts[1] else []
         return names
 
-    def rows(self, constant: Array, names: list[str]) -> Array:
+    def rows(self, component: int, names: list[str]) -> Array:
         """A sample of rows of all ranks, weighted to stand for the rest.
 
         The columns are the inputs ``names``, the own data, the need, and the initial level.
         """
-        needed = self._needed(constant)
+        needed = self._needed(self._operators.members.constants[:, component])
         held = np.flatnonzero(needed)
         table = np.column_stack([*(self._supplied(n)[held] for n in [*names, None]), needed[held]])
         # Loads and values have unlike units, so each kind of row gets the same total weight.
@@ -152,11 +138,12 @@ class _Balance:
             stride = 1 + len(alike) // ROWS
             samples.append(stride * alike[::stride])
         table = np.vstack(self._layout.gather(np.vstack(samples)))
-        return np.pad(table, [(0, 0), (0, 1)], constant_values=self.initial_level(constant))
+        return np.pad(table, [(0, 0), (0, 1)], constant_values=self.initial_levels[component])
 
     def _needed(self, constant: Array) -> Array:
         sums = self._layout.collect(self._stiffness @ constant)
-        sums = np.where(self._free, sums * (abs(sums) > ROUNDING * self._sizes), 1.0)
+        sizes = self._operators.row_sizes(self._stiffness)[: self._layout.owned]
+        sums = np.where(self._free, sums * (abs(sums) > ROUNDING * sizes), 1.0)
         return sums * constant[: self._layout.owned]
 
     def _supplied(self, name: str | None) -> Array:
@@ -173,9 +160,5 @@ class _Balance:
 
     def _signals(self, inputs: dict[str, float]) -> Array:
         signals = self._operators.system.signals
-        times = (signals.t_end or 0.0) * (np.arange(TIMES) + 0.5) / TIMES
-        with np.errstate(all="ignore"):
-            values = self._formulas(
-                self._point[None], dict.fromkeys(signals.inputs, 0.0) | inputs, times
-            )
-        return np.nan_to_num(np.median(values[0], axis=1), posinf=0, neginf=0)
+        inputs = dict.fromkeys(signals.inputs, 0.0) | inputs
+        return np.median(signals.frozen(self._point[None], inputs, TIMES)[0], axis=1)

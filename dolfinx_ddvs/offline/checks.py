@@ -44,13 +44,7 @@ def responses(
             histories = inputs.sample(modal) if sampled else np.zeros((1, 0, 0))
             for index in range(len(some)):
                 rows = slice(index, index + 1)
-                yield _one(modal, rows), take(histories, rows)[0]
-
-
-def _one(modal: ModalSolution, rows: slice) -> ModalSolution:
-    arrays = (modal.rates, modal.shapes, modal.forcing, modal.start, modal.direct, modal.initial)
-    picked: list[Any] = [None if each is None else take(each, rows) for each in arrays]
-    return ModalSolution(modal.drive, *picked)
+                yield modal.take(rows), take(histories, rows)[0]
 
 
 @dataclass(frozen=True, eq=False)

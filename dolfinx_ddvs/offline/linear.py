@@ -70,5 +70,6 @@ def reduce(
         output_errors=dict(zip(goal.outputs, errors[1:].tolist(), strict=True)),
         lasting=lasting == 0,
         lasting_rate=lasting,
+        offsets=context.full_order.offsets,
     )
     return replace(reduced, estimator=trained.estimator, training=training), trained.basis

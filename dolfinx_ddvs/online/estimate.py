@@ -59,12 +59,16 @@ class HierarchicalEstimator:
     sketch: ResidualSketch | None = None
     rounding: float = 0.0
 
+    @property
+    def field_norm(self) -> FieldNorm:
+        return self.norm or FieldNorm.plain(self.gram)
+
     def certifies(self) -> bool:
         return self.bound is not None
 
     def estimate(self, rom: ReducedSystem, point: Array, inputs: Mapping[str, Any]) -> float:
         model = cast(Responds, rom).solve(point[None], inputs)
-        richer, norm = self.rom.solve(point[None], inputs), self.norm or FieldNorm.plain(self.gram)
+        richer, norm = self.rom.solve(point[None], inputs), self.field_norm
         times, roots = self.scales.quadrature(richer.drive)
         starts = range(0, len(times), TIMES_AT_ONCE)
         pieces = [(times[i : i + TIMES_AT_ONCE], roots[i : i + TIMES_AT_ONCE]) for i in starts]

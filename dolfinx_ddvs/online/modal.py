@@ -11,6 +11,7 @@ import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.linalg.eigen import Eigensystem
+from dolfinx_ddvs.signals.response import take
 from dolfinx_ddvs.system.excitation import RightHandSide
 
 if TYPE_CHECKING:
@@ -97,6 +98,12 @@ class ModalSolution:
             None if first.direct is None else joined("direct"),
             None if first.initial is None else joined("initial"),
         )
+
+    def take(self, rows: slice) -> ModalSolution:
+        """Some of the samples, under the same drive."""
+        arrays = self.rates, self.shapes, self.forcing, self.start, self.direct, self.initial
+        picked: list[Any] = [None if each is None else take(each, rows) for each in arrays]
+        return ModalSolution(self.drive, *picked)
 
     def only(self, signals: Array, started: bool, drive: Drive) -> ModalSolution:
         """The response to the listed ``signals`` as ``drive`` gives them, from u0 or from zero."""

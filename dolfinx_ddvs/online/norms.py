@@ -67,16 +67,17 @@ class FieldNorm:
         """Sizes ``(members, k)`` from squared norms, and products ``(components, k)`` with the
         constants of norm 1 over the domain and the window.
 
-        Fields that will be ``added`` all lose their means if one of them is an offset.
+        Fields that will be ``added`` all lose their means if one of them is an offset. There may
+        be leading axes of samples.
         """
         with np.errstate(all="ignore"):
             whole = np.sqrt(np.maximum(squares, 0))
             rest = np.sqrt(np.maximum(squares - self._membership @ means**2, 0))
             kept = np.fmin(np.fmax((rest / whole - LEVEL) / (VARIED - LEVEL), 0), 1)
             if added:
-                kept = np.where(whole > 0, kept, 1).min(axis=1, keepdims=True)
+                kept = np.where(whole > 0, kept, 1).min(axis=-1, keepdims=True)
             sizes = rest + (whole - rest) * kept
-            return np.maximum(sizes, self.floor * whole.max(axis=0))
+            return np.maximum(sizes, self.floor * whole.max(axis=-2, keepdims=True))
 
     def sizes_of(self, history: Array, roots: Array, added: bool = False) -> Array:
         """Sizes ``(members, k)`` of k trajectories ``(size, k, times)``, weighted by ``roots``."""

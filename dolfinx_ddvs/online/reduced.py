@@ -87,6 +87,18 @@ class Curve:
     errors: Array
 
 
+@dataclass(frozen=True)
+class Offsets:
+    """``levels`` holds the inputs' values that keep the field at the offset of the own data.
+
+    A steady problem may have no such offset. Each of its ``sums`` gives the values of inputs with
+    no range that make the field 1 by themselves.
+    """
+
+    levels: Mapping[str, float] = field(default_factory=dict)
+    sums: tuple[Mapping[str, float], ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Training:
     """How a model was made.
@@ -113,6 +125,7 @@ class Training:
     atol: Mapping[str, float] = field(default_factory=dict)
     output_errors: Mapping[str, float] = field(default_factory=dict)
     lasting_rate: float = math.inf
+    offsets: Offsets = field(default_factory=Offsets)
 
 
 @dataclass(frozen=True, eq=False)

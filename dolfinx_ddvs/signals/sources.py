@@ -117,6 +117,11 @@ class Signals(WithoutCaches):
                 )
         return self._drive(points.copy() if self.parametric else points[:1], inputs)
 
+    def frozen(self, points: Array, inputs: dict[str, float], count: int) -> Array:
+        """Values ``(points or 1, signals, count)`` at evenly spread times, or 0 if not finite."""
+        times = (self.t_end or 0.0) * (np.arange(count) + 0.5) / count
+        return np.nan_to_num(self._values(points, inputs, times), posinf=0, neginf=0)
+
     @cached_property
     def _fixed(self) -> Drive:
         return self._drive(np.zeros((1, len(self.names))), {})
@@ -128,6 +133,24 @@ class Signals(WithoutCaches):
             for target, expression in enumerate(self.expressions)
             for name, factor in _linear_terms(expression).items()
         ]
+
+    @cached_property
+    def _shares(self) -> dict[tuple[str | None, bool], tuple[Signals, Array]]:
+        return {}
+
+    def share_of(self, name: str | None, varies: bool) -> tuple[Signals, Array]:
+        """The terms of one input, or of none, and the signal that each adds to.
+
+        Unless the input ``varies``, it is 1 in them.
+        """
+        if (name, varies) not in self._shares:
+            terms = [term for term in self._terms if term.input == name]
+            factors = [term.factor for term in terms]
+            if name and varies:
+                factors = [Expr("mul", (each, Expr("input", name=name))) for each in factors]
+            targets = np.array([term.target for term in terms], int)
+            self._shares[name, varies] = Signals(tuple(factors), self.names, self.t_end), targets
+        return self._shares[name, varies]
 
     @cached_property
     def _plans(self) -> dict[tuple[str, ...], list[tuple[str | None, _Group]]]:

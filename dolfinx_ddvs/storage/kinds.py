@@ -57,6 +57,7 @@ KINDS: dict[str, type] = {
     "output": outputs.Output,
     "peak": outputs.PeakOutput,
     "training": reduced.Training,
+    "offsets": reduced.Offsets,
     "curve": reduced.Curve,
     "parameters": parameters.ParameterSpace,
     "range": parameters.Range,

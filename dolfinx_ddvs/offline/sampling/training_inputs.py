@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.fom.offsets import Offsets
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.fom.training_inputs import Channels, TrainingInputs
 from dolfinx_ddvs.online.modal import ModalSolution
-from dolfinx_ddvs.online.outputs import Formulas
+from dolfinx_ddvs.online.reduced import Offsets
 from dolfinx_ddvs.online.sampled import TimeScales
 from dolfinx_ddvs.signals.sources import Signals
 from dolfinx_ddvs.symbolic.expressions import ONE
@@ -112,11 +111,8 @@ class InputDesign:
 
     def frozen(self, points: Array, count: int) -> Array:
         """The run's signals ``(points, signals, count)`` at evenly spread times."""
-        times = (self.signals.t_end or 0.0) * (np.arange(count) + 0.5) / count
-        formulas = Formulas(self.signals.expressions, self.signals.names)
-        with np.errstate(all="ignore"):
-            values = np.nan_to_num(formulas(points, self._levels[0], times), posinf=0, neginf=0)
-        return np.broadcast_to(values, (*values.shape[:2], count))
+        values = self.signals.frozen(points, self._levels[0], count)
+        return np.broadcast_to(values, (len(points), *values.shape[1:]))
 
     def mixed(self, point: Array, seed: int, rank: Callable[[], Array]) -> TrainingInputs | None:
         """With a few channels that stand for many, or None if there are few.
@@ -182,7 +178,7 @@ class InputDesign:
         ends = np.unique(np.vstack([np.zeros(count), np.ones(count), mixed, 1 - mixed[0]]), axis=0)
         return [
             dict.fromkeys(self._free, 0.0)
-            | self._offsets.levels
+            | dict(self._offsets.levels)
             | self._held
             | {r.name: r.low + x * (r.high - r.low) for r, x in zip(self.ranges, row, strict=True)}
             for row in [np.full(count, 0.5), *(ends if count else [])]
