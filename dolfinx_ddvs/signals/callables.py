@@ -43,7 +43,7 @@ def fit_callable(
         pieces = _fit(function, witnesses, known, breaks, t_end, label, quiet=False)
     obstacle, traced = reading.obstacle, known[witnesses.searchsorted(reading.times)]
     if not (obstacle or np.allclose(traced, reading.values, 0, NOISE * abs(known).max())):
-        obstacle = "it gives other values while it is followed"
+        obstacle = "it gives other values while it is followed, as one with a memory does"
     if obstacle:
         warn(
             f"The callable {label} can only be sampled, since {obstacle}. A pulse shorter than "

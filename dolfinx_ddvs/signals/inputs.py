@@ -18,11 +18,14 @@ from dolfinx_ddvs.signals.callables import fit_callable
 from dolfinx_ddvs.signals.panels import NOISE
 from dolfinx_ddvs.signals.piecewise import Piecewise
 from dolfinx_ddvs.signals.traces import KINDS
-from dolfinx_ddvs.signals.tracing.reading import read
+from dolfinx_ddvs.signals.tracing.reading import Reading, read
 from dolfinx_ddvs.signals.tracing.state import State
 from dolfinx_ddvs.symbolic.expressions import Expr, WithoutCaches
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 from dolfinx_ddvs.symbolic.tables import dimensions, index_of, real_array
+
+LOOKS_AT_STATE = 8
+"""In a run of calls of a user's function, its state is compared so many times."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,15 +169,22 @@ def _from_expression(expression: Expr, t_end: float) -> Waveform:
 def _from_callable(name: str, given: Callable[..., Any], t_end: float) -> Waveform:
     state = State(given)
     function = _vectorised(name, given, t_end, state)
-    pieces, exact = fit_callable(function, read(given, t_end), t_end, f"of input {name!r}")
+    # A traced number would stay in the state.
+    reading = Reading() if state.changed else read(given, t_end)
+    memory = (
+        "The callable of input {!r} changes {} when it is called. It is called many times and in "
+        "any order, so the signal is wrong if its values depend on that. Make it a function of "
+        "the time alone, or use model.stepper for a controller."
+    )
+    try:
+        pieces, exact = fit_callable(function, reading, t_end, f"of input {name!r}")
+    except (TypeError, ValueError) as error:
+        if state.changed:
+            raise ValueError(memory.format(name, state.changed)) from error
+        raise
     state.compare()
     if state.changed:
-        warn(
-            f"The callable of input {name!r} changes {state.changed} when it is called. It is "
-            "called many times and in any order, so the signal is wrong if its values depend on "
-            "that. Make it a function of the time alone, or use model.stepper for a controller.",
-            UserWarning,
-        )
+        warn(memory.format(name, state.changed), UserWarning)
     return Waveform(pieces, exact[None])
 
 
@@ -184,8 +194,11 @@ def _vectorised(
     """The user's function for a flat array of times, whether or not it takes arrays itself."""
 
     def one_by_one(times: Array) -> Array:
-        results = []
+        results: list[Any] = []
+        stride = 1 + len(times) // LOOKS_AT_STATE
         for time in times.tolist():
+            if not len(results) % stride:  # a switch may be back where it was by the end
+                state.compare()
             try:
                 results.append(function(time))
             except Exception as error:
@@ -210,8 +223,11 @@ def _vectorised(
 
     # It starts at 0, as a time loop would, for a function that takes its first time as its origin.
     trial = t_end * np.array([0.0, 0.61, 1.0, 0.13, 0.37, 0.89, 0.02])
-    answers, failures = {}, []
+    answers: dict[Callable[[Array], Array], Array] = {}
+    failures = []
     for way in (one_by_one, at_once):
+        if answers and state.changed:  # an array would become a part of its state
+            break
         try:
             answers[way] = way(trial)
         except Exception as error:  # whatever an array does to code for numbers, or the reverse
@@ -219,12 +235,12 @@ def _vectorised(
         state.compare()
     if not answers:
         raise failures[0]
-    way, values = next(iter(answers.items()))
+    first, values = next(iter(answers.items()))
     agree = partial(np.allclose, b=values, rtol=NOISE, atol=NOISE * abs(values).max())
-    if not agree(way(trial)):
+    if not agree(first(trial)):
         raise ValueError(
             f"The callable of input {name!r} gives different values for the same time. Draw a "
             "random signal once, and give it as a pair (times, samples). For a controller with a "
             "memory, use model.stepper."
         )
-    return at_once if at_once in answers and agree(answers[at_once]) else way
+    return at_once if at_once in answers and agree(answers[at_once]) else first

@@ -73,6 +73,7 @@ def by_member():
         (lambda: partial(by_argument, [2]), "an argument"),
         (lambda: partial(by_argument, np.array([2.0])), "an argument"),
         (by_member, "a Timer"),
+        (lambda: lru_cache(Timer(0.3)), "a Timer"),
     ],
 )
 def test_a_callable_with_a_memory_gets_a_warning_that_names_it(make, name):
@@ -85,6 +86,19 @@ def test_a_callable_with_a_memory_gets_a_warning_that_names_it(make, name):
 def test_a_pulse_from_the_first_time_starts_at_zero():
     with pytest.warns(UserWarning, match="changes a Timer"):
         assert integrals(drive("u", u=Timer(0.0)), 1.0).item() == pytest.approx(0.25)
+
+
+def test_an_integrator_keeps_plain_numbers_in_its_state():
+    state = SimpleNamespace(total=0.0, last=0.0)
+
+    def power(t):
+        state.total += 2 * (t - state.last)
+        state.last = t
+        return state.total
+
+    with pytest.warns(UserWarning, match="changes a SimpleNamespace"):
+        assert integrals(drive("u", u=power), 1.0).item() == pytest.approx(1.0)
+    assert type(state.total) is float
 
 
 @pytest.mark.filterwarnings("error")

@@ -43,7 +43,7 @@ class State:
                     left += ((label, x, depth + 1) for x in items if not isinstance(x, _SCALARS))
 
     def compare(self) -> None:
-        for name, view, before in self._views:
+        for name, view, before in () if self.changed else self._views:
             now = view()
             if len(now) != len(before) or not (
                 all(map(operator.is_, now, before)) or all(map(_same, now, before))
@@ -64,6 +64,8 @@ class State:
             yield name, lambda: [thing.__func__, thing.__self__]
         elif isinstance(thing, np.vectorize):
             yield name, lambda: [thing.pyfunc]
+        elif hasattr(type(thing), "cache_info"):
+            yield name, lambda: [thing.__wrapped__]
         elif isinstance(thing, FunctionType):
             if self._is_users(thing.__module__):
                 yield from _variables(thing)
