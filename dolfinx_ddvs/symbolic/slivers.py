@@ -13,7 +13,7 @@ import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.symbolic.bounds import place_of_least
-from dolfinx_ddvs.symbolic.expressions import Expr, Program, walk
+from dolfinx_ddvs.symbolic.expressions import Expr, Program, number, walk
 from dolfinx_ddvs.symbolic.interval_arithmetic import enclose
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 
@@ -24,33 +24,63 @@ _TAILS = np.geomspace(1e-5, 0.1, 9)
 LEVELS = np.concatenate([_TAILS, np.linspace(0.125, 0.875, 19), 1 - _TAILS[::-1], [1.0]])
 """Shares of the way from a node's least value to its largest."""
 BISECTIONS = 50
+FROZEN_TIMES = (0.07, 0.53, 0.97)
+"""Shares of the window at which a formula that holds time is searched."""
 VISITED = 0.3
 """The share of random points that are moved into slivers."""
+NEIGHBOURS = 0.05
+"""Slivers within this share of each range may be one that moves."""
 
 
 @dataclass(frozen=True, eq=False)
 class Sliver:
-    """A ``path`` ``(points, columns)`` across it in the parameters ``columns``."""
+    """A ``path`` ``(points, columns)`` across it in the parameters ``columns``, whose box is
+    ``space``."""
 
     columns: Array
+    space: ParameterSpace
     path: Array
+
+    def somewhere(self, random: np.random.Generator) -> Array:
+        steps = np.arange(len(self.path))
+        place = random.uniform(-2, len(steps) + 1)  # the ends get more than their share
+        return np.array([np.interp(place, steps, each) for each in self.path.T])
+
+    def adjoins(self, other: Sliver) -> bool:
+        if not np.array_equal(self.columns, other.columns):
+            return False
+        gap = abs(self.path[-1] - other.path[-1]) / (self.space.high - self.space.low)
+        return bool(gap.max() < NEIGHBOURS)
 
 
 def visit(slivers: Sequence[Sliver], points: Array, random: np.random.Generator) -> Array:
-    """``points``, some of which are moved to random places on the paths."""
-    if slivers:
-        for row in np.flatnonzero(random.random(len(points)) < VISITED):
-            sliver = slivers[int(random.integers(len(slivers)))]
-            steps = np.arange(len(sliver.path))
-            place = random.uniform(-2, len(steps) + 1)  # the ends get more than their share
-            points[row, sliver.columns] = [np.interp(place, steps, x) for x in sliver.path.T]
+    """``points``, some of which are moved to random places on the paths, or about them.
+
+    A sliver may move with time, position or the unknown, and is then found once for each of a few
+    of their values. So half of the places lie on the line through two neighbours, or beyond them.
+    """
+    if not slivers:
+        return points
+    for row in np.flatnonzero(random.random(len(points)) < VISITED):
+        sliver = slivers[int(random.integers(len(slivers)))]
+        place = sliver.somewhere(random)
+        if random.random() < 0.5:
+            near = [each for each in slivers if sliver.adjoins(each)]
+            other = near[int(random.integers(len(near)))].somewhere(random)
+            place = place + random.uniform(-1, 2) * (other - place)
+        points[row, sliver.columns] = np.clip(place, sliver.space.low, sliver.space.high)
     return points
 
 
-def find_slivers(expressions: Iterable[Expr], space: ParameterSpace, pool: Array) -> list[Sliver]:
-    """Those of the nodes that hold parameters alone. ``pool`` has random points."""
+def find_slivers(
+    expressions: Iterable[Expr], space: ParameterSpace, t_end: float | None, pool: Array
+) -> list[Sliver]:
+    """Those of the nodes that hold no input. ``pool`` has random points."""
+    expressions = [each for each in expressions if each.names("parameter")]
+    times = [number(share * (t_end or 0.0)) for share in FROZEN_TIMES]
+    expressions += [each.with_time(t) for each in expressions if each.names("time") for t in times]
     nodes, pool = _curved(expressions), pool[:POOL]
-    found: list[Sliver] = []
+    found: dict[Expr, Sliver] = {}
     for first in range(0, len(nodes), NODES_AT_ONCE):
         some = nodes[first : first + NODES_AT_ONCE]
         program = Program(tuple(node for node, _ in some), space.names)
@@ -60,12 +90,14 @@ def find_slivers(expressions: Iterable[Expr], space: ParameterSpace, pool: Array
             if not np.isfinite(values).all() or _seen(values, limit, len(held)):
                 continue
             columns = np.flatnonzero(np.isin(space.names, list(held)))
-            known = [each for each in found if set(each.columns) <= set(columns)]
             own = ParameterSpace(tuple(space.ranges[column] for column in columns))
+            # With its parts' slivers among the points, a node shows only what is new.
+            parts = set(node.nodes())
+            known = [each for source, each in found.items() if source in parts]
             points = visit(known, pool.copy(), np.random.default_rng(0))[:, columns]
             if (path := _path(node, own, points, limit)) is not None:
-                found.append(Sliver(columns, path))
-    return found
+                found[node] = Sliver(columns, own, path)
+    return list(found.values())
 
 
 def _curved(expressions: Iterable[Expr]) -> list[tuple[Expr, frozenset[str]]]:

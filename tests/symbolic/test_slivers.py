@@ -5,11 +5,12 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
+from scipy.sparse.linalg import spsolve
 
 import dolfinx_ddvs as ddvs
 from cases import examples
-from cases.reference import TimeLoop
+from cases.reference import JIT, TimeLoop, matrix
 from dolfinx_ddvs.offline.sampling.points import Sampler
 
 CENTRE, WIDTH, TOL = 0.4321, 1e-6, 1e-3
@@ -34,17 +35,34 @@ def spot(s, centre=0.1):
     ("build", "t_end"),
     [
         (lambda s, d: (1 - 0.99 * ufl.exp(-(d**2)), spot(s)), None),
-        (lambda s, d: (1, spot(s) + ufl.sin(9 * s.t * ufl.exp(-(d**2))) * spot(s, 0.8)), 1.0),
-        (lambda s, d: (1, spot(s, 0.1 + 0.7 / (1 + d**2))), None),
+        (lambda s, d: (1, spot(s) + ufl.exp(-((d - s.t) ** 2)) * spot(s, 0.8)), 1.0),
+        (lambda s, d: (1, spot(s) + ufl.exp(-((d - 12 * s.x[0] + 6) ** 2))), None),
     ],
     ids=["coefficient", "signal", "interpolated factor"],
 )
 def test_a_model_meets_tol_inside_a_sliver(build, t_end):
     case = square(build, t_end)
     model, loop = ddvs.reduce(case.problem(), TOL), TimeLoop(case)
-    for distance in 0.0, 0.17, -0.6, 1.5:
+    for distance in 0.0, 0.17, -0.6, 1.5, -6.5:
         values = {"p": CENTRE + distance * WIDTH, "h": 2.0}
         assert loop.solve(values).error(model.solve(values)) < TOL
+
+
+def test_a_line_that_shifts_with_the_unknown_is_found():
+    s = examples.square(8)
+    p, u = s.parameter("p", 0, 1), fem.Function(s.V)
+    u.x.array[:] = 300.0
+    line = ufl.exp(-(((p - CENTRE) / WIDTH - (u - 300) / 100 - s.x[1]) ** 2))
+    source = s.load(spot(s) + 100 * line * spot(s, 0.8)) * ufl.dx(degree=2)
+    F = ufl.action(s.diffusion * ufl.dx, u) + s.load(u - 300) * ufl.ds - source
+    model = ddvs.reduce(ddvs.NonlinearProblem(F, u), TOL)
+    residual, slope = (fem.form(each, jit_options=JIT) for each in (F, ufl.derivative(F, u)))
+    for distance in 0.4, -1.0, 2.0:
+        p.value, u.x.array[:] = CENTRE + distance * WIDTH, 300.0
+        for _ in range(6):
+            u.x.array[:] -= spsolve(matrix(slope).tocsc(), fem.assemble_vector(residual).array)
+        error = model.solve({"p": CENTRE + distance * WIDTH}).at().x.array - u.x.array
+        assert np.linalg.norm(error) < TOL * np.linalg.norm(u.x.array - 300)
 
 
 def distances(formula):

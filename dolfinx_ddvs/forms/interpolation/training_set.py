@@ -44,7 +44,9 @@ class Draws:
         self._factor, self._sites, self._t_end, self._fixed = factor, sites, t_end, fixed
         self._slivers: list[Sliver] = []
         random = np.random.default_rng(0)
-        self._slivers = find_slivers(self._watched(random), self._space, self._points(random, POOL))
+        self._slivers = find_slivers(
+            self._watched(random), self._space, t_end, self._points(random, POOL)
+        )
 
     def batch(self, random: np.random.Generator) -> Array:
         """Shape ``(BATCH, symbols)``."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.forms.nonlinear.statement import SteppedStatement
+from dolfinx_ddvs.offline.nonlinear.frozen import frozen_fluxes
 from dolfinx_ddvs.offline.sampling.points import Sampler
 from dolfinx_ddvs.signals.inputs import Waveform, read_input
 from dolfinx_ddvs.signals.piecewise import Piecewise
@@ -63,9 +64,8 @@ class Scenarios:
         none = replace(frame.loads, coefficients=Coefficients((), box.names))
         data: dict[str, Any] = dict.fromkeys(("loads", "lifts", "initial"), none)
         data |= dict.fromkeys(("stiffness", "mass"), matrix)
-        self._sampler = Sampler(
-            replace(frame, parameters=box, **data), seed, self._factors.expressions
-        )
+        formulas = [*self._factors.expressions, *frozen_fluxes(statement)]
+        self._sampler = Sampler(replace(frame, parameters=box, **data), seed, formulas)
 
     @property
     def varied(self) -> bool:

@@ -63,7 +63,7 @@ def landmarks(system: AffineSystem, pool: Array) -> list[Landmark]:
 
 def slivers_of(system: AffineSystem, pool: Array, more: Iterable[Expr] = ()) -> list[Sliver]:
     expressions = [*_coefficients(system), *system.signals.expressions, *more]
-    return find_slivers(expressions, system.parameters, pool)
+    return find_slivers(expressions, system.parameters, system.t_end, pool)
 
 
 def _coefficients(system: AffineSystem) -> list[Expr]:
