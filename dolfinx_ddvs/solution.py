@@ -98,7 +98,10 @@ class Solution:
                 "Models made with FTVS or FTDDVS with given frequencies have no error estimate. "
                 "Measure their error with model.validate(problem), or give no frequencies."
             )
-        return estimator.estimate(self._reduced.rom, self._point[0], self._inputs)
+        error = estimator.estimate(self._reduced.rom, self._point[0], self._inputs)
+        if guard := guard_of(self._reduced):
+            error += guard.interpolation_error(self._point, self._inputs, self._trajectories)
+        return error
 
     def write(
         self, path: str | os.PathLike[str], times: ArrayLike | None = None, *, name: str = "u"

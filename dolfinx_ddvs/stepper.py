@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from dolfinx_ddvs.fields.functions import Fields
 
 LARGEST = float(np.finfo(float).max)
+UNWATCHED = 0.1
+"""Inputs that cancel are seen if they last for this share of the time so far. A check at every step
+would cost hundreds of steps."""
 _PLAIN = (float, int)
 
 
@@ -151,10 +154,7 @@ class Stepper:
         raise ValueError(f"There is no input {name!r}{hint}; the inputs are {list(self._slots)}.")
 
     def _watch(self, t: float, levels: Levels) -> None:
-        """Whenever the time since the start has doubled, see whether the inputs cancel.
-
-        So they are seen if they do for half of the run, and the steps between cost nothing.
-        """
+        """Warn of the window's end, and see whether the inputs cancel."""
         if t > self._trusted_until:
             self._leave_window()
         due, reduced = math.inf, self._reduced
@@ -165,7 +165,7 @@ class Stepper:
             ):
                 self._started = math.inf  # one warning is enough
             else:
-                due, self._checked = 2 * t - self._started, levels
+                due, self._checked = t + UNWATCHED * (t - self._started), levels
         self._unwatched_until = min(due, self._trusted_until)
 
     def _leave_window(self) -> None:

@@ -11,7 +11,7 @@ Where that exceeds ``tol``, the rich model tells whether the error really does.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -25,6 +25,7 @@ from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.norms import relative
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.signals.coarse import coarse_rule, shortened
+from dolfinx_ddvs.signals.drive import Drive
 from dolfinx_ddvs.signals.inputs import Waveform, take_inputs
 
 RICH = 0.2
@@ -49,6 +50,19 @@ def guard_of(reduced: Reduced) -> Guard | None:
                 guard = Guard(reduced, estimator, added)
         reduced.derived[Guard] = guard
     return cast("Guard | None", reduced.derived[Guard])
+
+
+class _Glance(NamedTuple):
+    """A batch at a few ``times``, with its distinct ``points`` and its shortened ``inputs``."""
+
+    points: Array
+    inputs: dict[str, Any]
+    times: Array
+    roots: Array
+    responses: Array
+    weights: Array
+    sizes: Array
+    gains: Array
 
 
 class Guard:
@@ -87,29 +101,15 @@ class Guard:
 
         In a sweep, ``first`` is the number of the first sample.
         """
-        times, roots = coarse_rule(modal.drive, self._signals.t_end)
-        inputs = {
-            n: shortened(x, times) if isinstance(x, Waveform) else x for n, x in inputs.items()
-        }
-        rows = slice(1 if (points == points[0]).all() else None)
-        with np.errstate(all="ignore"):
-            responses = self._responses(modal.take(rows), points[rows], inputs, times) * roots
-            weights = self._weights(inputs)
-            sizes, parts = self._sizes(responses, weights, roots)
-            gains = relative(parts, sizes).max(axis=1)
-            suspect = (gains * self._error > self._limit) & np.isfinite(parts).all(axis=1)
-            if not suspect.any():
-                return False
-            rich = self._estimator.rom.respond(points[rows], modal.drive)
-            gaps = self._responses(rich, points[rows], inputs, times) * roots
-            gaps[:, :, self._estimator.kept] -= responses
-            gaps = np.sqrt(abs(_squares(self._norm.grams, gaps, weights[:, :1])))[:, :, 0]
-            errors = relative(gaps, sizes).max(axis=1) + gains * RICH * self._error
-            unseen = gains * self._interpolation if self._interpolation else np.zeros(len(gains))
+        seen = self._glance(points, inputs, modal)
+        if not (suspect := seen.gains * self._error > self._limit).any():
+            return False
+        errors = self._gaps(seen, modal.drive) + seen.gains * RICH * self._error
+        unseen = seen.gains * self._interpolation if self._interpolation else np.zeros(len(errors))
         worst = int(np.where(suspect, errors + unseen, 0).argmax())
         error = errors[worst] + unseen[worst]
         if error > self._limit:  # the residual may show that the rich model did better than that
-            own = take_inputs(inputs, slice(worst, worst + 1))
+            own = take_inputs(seen.inputs, slice(worst, worst + 1))
             estimate = self._estimator.estimate(self._rom, points[worst], own)
             doubt = 1 if self._estimator.certifies() else DOUBT
             error = min(error, doubt * estimate + unseen[worst])
@@ -118,12 +118,38 @@ class Guard:
         place = "this solution" if first is None else f"sample {first + worst} of the sweep"
         warn(
             f"The responses to the inputs and other data largely cancel in {place}, so its error "
-            f"may be {error:.0e} for tol = {self._tol:g}. An input with no range meets tol only by "
+            f"may be {error:.1e} for tol = {self._tol:g}. An input with no range meets tol only by "
             "itself. Lower tol, or make the difference an Input of its own. With ranges, as in "
             "Input(mesh, name, low, high), errors count against the largest response instead.",
             ToleranceWarning,
         )
         return True
+
+    def interpolation_error(self, point: Array, inputs: Mapping[str, Any], modal: Any) -> float:
+        """What cancellation adds to the error of interpolated factors, which no residual shows."""
+        if not self._interpolation:
+            return 0.0
+        return self._interpolation * max(float(self._glance(point, inputs, modal).gains[0]) - 1, 0)
+
+    def _glance(self, points: Array, inputs: Mapping[str, Any], modal: ModalSolution) -> _Glance:
+        times, roots = coarse_rule(modal.drive, self._signals.t_end)
+        inputs = {n: shortened(x, times) if callable(x) else x for n, x in inputs.items()}
+        rows = slice(1 if (points == points[0]).all() else None)
+        with np.errstate(all="ignore"):
+            responses = self._responses(modal.take(rows), points[rows], inputs, times) * roots
+            weights = self._weights(inputs)
+            sizes, parts = self._sizes(responses, weights, roots)
+        gains = np.where(np.isfinite(parts), relative(parts, sizes), 0.0).max(axis=1)
+        return _Glance(points[rows], inputs, times, roots, responses, weights, sizes, gains)
+
+    def _gaps(self, seen: _Glance, drive: Drive) -> Array:
+        """The relative errors ``(samples,)`` against the rich model."""
+        with np.errstate(all="ignore"):
+            rich = self._estimator.rom.respond(seen.points, drive)
+            gaps = self._responses(rich, seen.points, seen.inputs, seen.times) * seen.roots
+            gaps[:, :, self._estimator.kept] -= seen.responses
+            squares = _squares(self._norm.grams, gaps, seen.weights[:, :1])[:, :, 0]
+        return relative(np.sqrt(abs(squares)), seen.sizes).max(axis=1)
 
     def _responses(
         self, modal: ModalSolution, points: Array, inputs: Mapping[str, Any], times: Array
@@ -140,8 +166,8 @@ class Guard:
         return np.stack(np.broadcast_arrays(*found), axis=1)
 
     def _weights(self, inputs: Mapping[str, Any]) -> Array:
-        """Rows ``(samples or 1, fields, responses)``: the solution, the run with the ranged inputs
-        at either end, and the part of each input with no range."""
+        """Rows ``(samples or 1, fields, responses)``: the solution; it, and then the run, with the
+        ranged inputs at either end; and the part of each input with no range."""
         given = [inputs[name] for name in self._signals.inputs]
         count, waves = len(given), np.flatnonzero([isinstance(x, Waveform) for x in given])
         steps = np.column_stack(
@@ -151,11 +177,13 @@ class Guard:
         places = np.arange(count)
         own[:, places, 1 + places], own[:, waves, 1 + count + np.arange(len(waves))] = steps, 1.0
         shift = (steps - self._levels) @ self._onto_sums
-        fields = np.zeros((len(steps), 3, own.shape[2]))
-        fields[:, 0], fields[:, 1:, 1 : 1 + count] = own.sum(axis=1), self._ends + shift[:, None]
-        fields[:, :, 0] = 1.0
+        fields = np.zeros((len(steps), 5, own.shape[2]))
+        fields[:, 0], fields[:, 3:, 1 : 1 + count] = own.sum(axis=1), self._ends + shift[:, None]
         own[:, places, 1 + places] -= self._levels + shift
-        return np.hstack([fields, own[:, self._unranged]])
+        parts = own[:, self._unranged]
+        fields[:, 1:3] = fields[:, 3:] + parts.sum(axis=1, keepdims=True)
+        fields[:, :, 0] = 1.0
+        return np.hstack([fields, parts])
 
     def _sizes(self, responses: Array, weights: Array, roots: Array) -> tuple[Array, Array]:
         """What errors are relative to, and the parts' size together: ``(samples, members)``."""
@@ -165,9 +193,9 @@ class Guard:
             1, 2
         )
         whole = norm.sizes(squares[:, :, :3], means[:, :, :3])
-        parts = norm.sizes(squares[:, :, 1:], means[:, :, 1:], added=True) ** 2
+        parts = norm.sizes(squares[:, :, 3:], means[:, :, 3:], added=True) ** 2
         together = np.sqrt(parts[:, :, :2].max(axis=2) + parts[:, :, 2:].sum(axis=2))
-        return whole[:, :, 0] if self._unranged.all() else whole.max(axis=2), together
+        return whole.max(axis=2), together
 
 
 def _squares(grams: Any, responses: Array, weights: Array) -> Array:

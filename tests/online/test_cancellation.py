@@ -19,7 +19,7 @@ TOL, POINT = 1e-3, {"k": 0.02, "h": 8.0}
 CANCEL = {"expected_warning": ddvs.ToleranceWarning, "match": "largely cancel"}
 
 
-def heaters(t_end, strengths=("p", "q"), ends=()):
+def heaters(t_end, strengths=("p", "q"), ends=None):
     """Sources that lie 0.002 apart. Each has an input's name, or a strength of its own."""
     s = examples.Setting(
         mesh.create_unit_square(MPI.COMM_WORLD, 12, 12), lambda x: 1 + (x[0] > 0.3)
@@ -28,7 +28,7 @@ def heaters(t_end, strengths=("p", "q"), ends=()):
     a, source = k * s.diffusion * s.dx(1) + s.diffusion * s.dx(2) + h * s.product * ufl.ds, 0
     for index, each in enumerate(strengths):
         if isinstance(each, str):
-            s.symbols[each] = ddvs.Input(s.msh, each, *ends)
+            s.symbols[each] = ddvs.Input(s.msh, each, *(ends or {}).get(each, ()))
         centre = fem.Constant(s.msh, default_scalar_type(0.3 + 0.002 * index))
         source += s.symbols.get(each, each) * ufl.exp(
             -30 * ((s.x[0] - centre) ** 2 + (s.x[1] - 0.5) ** 2)
@@ -86,16 +86,34 @@ def test_a_sweep_with_a_trace_for_each_sample_names_the_one_that_cancels(pair, k
 
 def test_a_stepper_warns_once_of_inputs_that_go_on_cancelling(pair):
     stepper = pair.stepper(POINT | {"p": 1.0, "q": 1.0})
-    for _ in range(10):
+    for _ in range(35):
         stepper.step(0.01)
     with pytest.warns(**CANCEL) as caught:
-        for step in range(60):
+        for step in range(15):
             stepper.step(0.01, {"p": step + 1.0, "q": -step - 1.0})
-    assert len(caught) == 1 and stepper.t == pytest.approx(0.7)
+    assert len(caught) == 1 and stepper.t == pytest.approx(0.5)
 
 
 def test_inputs_with_ranges_need_no_guard():
-    assert guard_of(ddvs.reduce(heaters(None, ends=(-1, 1)).problem(), TOL)._reduced) is None
+    case = heaters(None, ends=dict.fromkeys("pq", (-1, 1)))
+    assert guard_of(ddvs.reduce(case.problem(), TOL)._reduced) is None
+
+
+def test_a_narrow_range_hides_no_cancellation():
+    case = heaters(None, ends={"p": (0.999, 1)})
+    with pytest.warns(**CANCEL):
+        ddvs.reduce(case.problem(), TOL).solve(POINT | {"p": 1.0, "q": -1.0})
+
+
+def test_the_estimate_counts_what_cancellation_does_to_an_interpolant():
+    s = examples.square(8)
+    c = s.parameter("c", 0.2, 0.8)
+    beams = (s.input(n) * ufl.exp(-30 * (s.x[0] - c - d) ** 2) for n, d in [("p", 0), ("q", 1e-3)])
+    case = s.case(s.diffusion * s.dx + s.product * ufl.ds, s.load(sum(beams)) * s.dx, t_end=None)
+    model, values = ddvs.reduce(case.problem(), TOL), {"c": 0.37, "p": 1.0, "q": -1.0}
+    with pytest.warns(**CANCEL):
+        solution = model.solve(values)
+    assert solution.error_estimate() > TimeLoop(case).solve(values).error(solution)
 
 
 def test_an_offset_is_saved_and_is_no_cancellation(tmp_path):
