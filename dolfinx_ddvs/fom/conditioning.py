@@ -22,6 +22,7 @@ from dolfinx_ddvs.fom.choice import AnySolver
 from dolfinx_ddvs.fom.constraints import multipliers
 from dolfinx_ddvs.fom.operators import Operators, lowest_shift
 from dolfinx_ddvs.fom.solver import SingularError
+from dolfinx_ddvs.online.norms import relative
 from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients
 from dolfinx_ddvs.system.affine import AffineMatrix, AffineSystem, AffineVectors
 from dolfinx_ddvs.system.members import Members
@@ -32,6 +33,8 @@ LIKE_SIZES, LIKE_ENERGIES = 10.0, 1e3
 """Members that differ by less than these factors are left as they are."""
 SYMMETRY_WORTH = 1e6
 """Coupled equations lose their symmetry when they are scaled, which takes energies this unlike."""
+TURNED_DOWN = 0.1
+"""By this share: enough to part a heater from a cooler, and not an ambient from its level."""
 CANCELLED = 1e-8
 """A member this much smaller than what drives it is zero but for rounding, and has no size."""
 
@@ -158,10 +161,19 @@ class _Pilot:
         )
         return replace(system, signals=signals, lifts=lifts)
 
+    def _uncancelled(self, masks: Array) -> Array:
+        """The average, with one input turned down if the inputs happen to cancel in a member."""
+        operators = self._operators
+        fields = self._field[:, None] - TURNED_DOWN * self._responses
+        fields[:, 0] = self._field
+        squares = operators.layout.dot(masks, fields * (operators.norm @ fields))
+        gains = relative(squares, squares[:, :1]).max(axis=0)
+        return fields[:, gains.argmax() if gains.max() > LIKE_SIZES**2 else 0]
+
     def balanced(self, system: AffineSystem) -> AffineSystem:
         operators, members = self._operators, self._operators.members
         masks = (members.of_row[:, None] == np.arange(members.count)).astype(float)
-        parts, dot = masks * self._field[:, None], operators.layout.dot
+        parts, dot = masks * self._uncancelled(masks)[:, None], operators.layout.dot
         rows = masks * operators.free[:, None]
         own = dot(rows, abs(self._matrix) @ abs(parts))
         driving = own.sum(axis=1) + dot(rows, abs(self._load))

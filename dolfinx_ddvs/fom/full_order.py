@@ -32,7 +32,7 @@ from dolfinx_ddvs.linalg.eigen import diagonalise
 from dolfinx_ddvs.linalg.gram_schmidt import extend_projection
 from dolfinx_ddvs.linalg.krylov import RationalKrylov, shift_ladder
 from dolfinx_ddvs.online.modal import ModalSolution
-from dolfinx_ddvs.online.norms import FieldNorm, relative
+from dolfinx_ddvs.online.norms import FieldNorm, Share, relative
 from dolfinx_ddvs.online.reduced import Offsets
 from dolfinx_ddvs.system.excitation import RightHandSide
 
@@ -59,7 +59,7 @@ class Accuracy:
     each of ``outputs`` by less than its entry of ``limits``. ``floor`` is the `FieldNorm`'s."""
 
     field: float
-    floor: float = 0.0
+    floor: Share = 0.0
     outputs: Observation | None = None
     limits: Array | None = None
 
@@ -189,7 +189,7 @@ class FullOrder:
         ]
         return self._joined(parts, inputs, accuracy.floor)
 
-    def sketch(self, point: Array, inputs: TrainingInputs, floor: float) -> FullSolution:
+    def sketch(self, point: Array, inputs: TrainingInputs, floor: Share) -> FullSolution:
         """The slow part of the response, from one factorization. Its error is not known."""
         self.factor(point, lowest_only=True)
         data = self._data(point)
@@ -200,15 +200,22 @@ class FullOrder:
             space.step(0)
         return self._project(space, data, inputs, floor)
 
-    def rounding(self) -> float:
-        """The relative change that rounding the factored ``A`` makes in a constant field."""
-        operators, layout = self.operators, self.operators.layout
-        constant = (operators.members.component >= 0).astype(float)
-        noise = EPSILON * operators.row_sizes(self._stiffness) * np.sin(layout.indices**2.0)
-        noise[layout.owned :] = 0
-        fields = np.column_stack([self.solvers[0].solve(noise * constant), constant])
-        change, size = np.sqrt(operators.product(fields, fields).diagonal())
-        return float(change / size) if size else 0.0
+    def rounding(self) -> Share:
+        """The relative change that rounding the factored ``A`` makes in a constant field.
+
+        Each member is tried by itself, and may change another: the rounding of 293 K is a strain.
+        """
+        operators, layout, members = self.operators, self.operators.layout, self.operators.members
+        masks = members.of_row[:, None] == np.arange(members.count)
+        constants = masks * (members.component >= 0).astype(float)[:, None]
+        noise = np.zeros(constants.shape)
+        noise[: layout.owned] = layout.collect(abs(self._stiffness) @ constants)
+        noise *= EPSILON * np.sin(layout.indices**2.0)[:, None]
+        fields = np.hstack([self.solvers[0].solve(noise), constants])
+        squares = layout.dot(masks.astype(float), fields * (operators.norm @ fields))
+        changes, sizes = squares[:, : members.count], squares[:, members.count :].diagonal()
+        shares = np.sqrt(abs(changes[:, sizes > 0] / sizes[sizes > 0]).max(axis=1, initial=0.0))
+        return shares[:, None] if members.count > 1 else float(shares[0])
 
     def defect(self, point: Array, solution: FullSolution) -> float:
         """The relative error that the residual of the equation shows, with the signals as steps.
@@ -396,7 +403,7 @@ class FullOrder:
         space: RationalKrylov,
         data: RightHandSide,
         inputs: TrainingInputs,
-        floor: float,
+        floor: Share,
         earlier: FullSolution | None = None,
     ) -> FullSolution:
         """The Galerkin solution on ``space``, whose first vectors are those of ``earlier``."""
@@ -416,7 +423,7 @@ class FullOrder:
         return FullSolution(fields, modal, none, none, stiffness, mass, norm).sampled(inputs)
 
     def _joined(
-        self, parts: list[FullSolution], inputs: TrainingInputs, floor: float
+        self, parts: list[FullSolution], inputs: TrainingInputs, floor: Share
     ) -> FullSolution:
         """The sum of the groups' solutions, on all their modes side by side."""
         fixed, modals = self._fixed.shape[1], [part.modal for part in parts]

@@ -14,7 +14,7 @@ from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE
 from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
-from dolfinx_ddvs.online.norms import FieldNorm
+from dolfinx_ddvs.online.norms import FieldNorm, Share
 from dolfinx_ddvs.system.affine import AffineMatrix, AffineSystem
 from dolfinx_ddvs.system.basis import Basis
 from dolfinx_ddvs.system.excitation import Excitation
@@ -138,7 +138,7 @@ class Operators:
         masks = np.arange(self.members.count)[:, None] == self.members.of_row
         return self.layout.sum(masks.astype(float) @ summands)
 
-    def field_norm(self, fields: Array, floor: float, gram: Array | None = None) -> FieldNorm:
+    def field_norm(self, fields: Array, floor: Share, gram: Array | None = None) -> FieldNorm:
         """The norm of ``tol`` on the coordinates of ``fields`` ``(rows, size)``."""
         means = self.layout.dot(self.mean_loads, fields)
         return FieldNorm(

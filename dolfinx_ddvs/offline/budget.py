@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.norms import Share
 
 DEFAULT_TOL = 1e-4
 
@@ -93,7 +94,7 @@ class Goal:
         """A share as users read it: a relative error, unless there are limits in other units."""
         return share if self.atol or self.tol is None else share * self.tol
 
-    def floor(self, rounding: float = 0.0) -> float:
+    def floor(self, rounding: Share = 0.0) -> Share:
         """The least size that errors are relative to, as a share of the field's norm."""
-        least = max(LEVEL_ROUNDING, ROUNDING_MARGIN * rounding)
-        return float(np.clip(least / self.nominal, LEAST_FLOOR, 1))
+        least = np.maximum(LEVEL_ROUNDING, ROUNDING_MARGIN * rounding)
+        return np.clip(least / self.nominal, LEAST_FLOOR, 1)

@@ -21,7 +21,7 @@ from dolfinx_ddvs.offline.sampling.points import Sampler
 from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign, time_scales
 from dolfinx_ddvs.offline.sampling.watched_nodes import WatchedNodes
 from dolfinx_ddvs.offline.snapshots import Snapshot
-from dolfinx_ddvs.online.norms import FieldNorm, squares_in
+from dolfinx_ddvs.online.norms import FieldNorm, Share, squares_in
 from dolfinx_ddvs.online.reduced import Curve
 from dolfinx_ddvs.progress import Meter
 from dolfinx_ddvs.system.basis import Basis
@@ -74,7 +74,8 @@ class Context:
         """The largest relative error that a full-order solve was left with."""
         self.time_share = 0.0
         """The same as a share of the goal."""
-        self._levelled, self.rounding = False, 0.0
+        self._levelled = False
+        self.rounding: Share = 0.0
         """The most that rounding the matrices was seen to change a field, as a share of it."""
         self.loosened = 1.0
         """How many times the floor of the norm has exceeded a solution's true variation."""
@@ -193,7 +194,11 @@ class Context:
         fixed = self.operators.excitation.fixed
         rise = np.sqrt(abs(squares_in(norm.gram[fixed:, fixed:], run[fixed:]).sum()))
         varied = max(varied, rise)
-        if REAL * max(self.rounding, budget.BEST_ACCURACY) * whole < varied < size / LOOSENED:
+        if (
+            REAL * max(float(self.rounding), budget.BEST_ACCURACY) * whole
+            < varied
+            < size / LOOSENED
+        ):
             self.loosened = max(self.loosened, float(size / varied))
 
     def _visit(self, point: Array) -> None:
@@ -204,7 +209,7 @@ class Context:
     def _full_accuracy(self, point: Array) -> Accuracy:
         self.full_order.factor(point)
         if self._levelled or not self.visited:
-            self.rounding = max(self.rounding, self.full_order.rounding())
+            self.rounding = np.maximum(self.rounding, self.full_order.rounding())
             self.floor = self.goal.floor(self.rounding)
         if not self.goal.atol:
             return Accuracy(self._accuracy, self.floor)

@@ -14,7 +14,7 @@ from dolfinx_ddvs.online.bound import ResidualBound, jumps_of
 from dolfinx_ddvs.online.compact import CompactSystem
 from dolfinx_ddvs.online.galerkin import GalerkinSystem, Responds
 from dolfinx_ddvs.online.modal import ModalSolution
-from dolfinx_ddvs.online.norms import FieldNorm, relative
+from dolfinx_ddvs.online.norms import FieldNorm, Share, relative
 from dolfinx_ddvs.online.reduced import ReducedSystem
 from dolfinx_ddvs.online.residual import ResidualSketch
 from dolfinx_ddvs.online.sampled import TimeScales
@@ -57,7 +57,7 @@ class HierarchicalEstimator:
     bound: ResidualBound | None = None
     norm: FieldNorm | None = None
     sketch: ResidualSketch | None = None
-    rounding: float = 0.0
+    rounding: Share = 0.0
 
     @property
     def field_norm(self) -> FieldNorm:

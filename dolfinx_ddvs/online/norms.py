@@ -25,6 +25,9 @@ LEVEL, VARIED = 0.1, 0.4
 varies by more than the second, as those that start from zero do, has no offset to remove. The size
 must be continuous between them, or training would miss the parameters just past a switch."""
 
+Share = float | Array
+"""Of a field's norm: one for all members, or ``(members, 1)``."""
+
 
 @dataclass(frozen=True, eq=False)
 class FieldNorm:
@@ -37,7 +40,7 @@ class FieldNorm:
     grams: tuple[Array | sparse.csr_array, ...]
     means: Array
     owners: Array
-    floor: float
+    floor: Share
 
     @staticmethod
     def plain(gram: Any) -> FieldNorm:

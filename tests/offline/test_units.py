@@ -94,6 +94,27 @@ def test_each_member_of_a_mixed_space_meets_tol(coupled, form):
             assert error <= min(1e-3, 2 * solution.error_estimate())
 
 
+def test_a_member_that_is_zero_at_the_offset_trains_beside_a_heater_and_a_cooler():
+    """A copper bar on springs, which is free of strain at 293 K."""
+    line = basix.ufl.element("Lagrange", "interval", 1)
+    msh = mesh.create_interval(MPI.COMM_WORLD, 200, [0, 0.02])
+    s = examples.Setting(msh, element=basix.ufl.mixed_element([line, line]))
+    (T, d), (v, w) = ufl.split(s.u), ufl.split(s.v)
+    h, k = s.parameter("h", 10, 3000, log=True), s.parameter("k", 30, 400)
+    a = (k * inner(T.dx(0), v.dx(0)) + inner(1e11 * d.dx(0) - 6e6 * T, w.dx(0))) * s.dx
+    a += (h * inner(T, v) + 1e12 * inner(d, w)) * ufl.ds
+    x = ufl.real(s.x[0])
+    heat = s.input("p") * ufl.exp(-((x / 1e-3 - 9.99) ** 2))
+    heat -= s.input("q") * ufl.exp(-((x / 1e-3 - 10.01) ** 2))
+    L = (inner(1e6 * heat, v) - inner(6e6 * 293, w.dx(0))) * s.dx + inner(293 * h, v) * ufl.ds
+    case = s.case(a, L, t_end=None)
+    model, values = ddvs.reduce(case.problem(), 1e-3), {"h": 170, "k": 55, "p": 5.0, "q": 1.0}
+    assert model._training.full_solves < 40
+    truth, own = TimeLoop(case).solve(values).states[0], np.unique(s.V.sub(1).dofmap.list)
+    gap = model.solve(values).at().x.array.real - truth
+    assert np.linalg.norm(gap[own]) < 1e-3 * np.linalg.norm(truth[own])
+
+
 def graded(finest):
     msh = mesh.create_unit_interval(MPI.COMM_WORLD, 60)
     nodes = np.r_[0, np.geomspace(finest, 1, 60)]

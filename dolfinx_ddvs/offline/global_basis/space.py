@@ -15,7 +15,7 @@ from dolfinx_ddvs.linalg.pod import gram_root
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.offline.snapshots import Snapshot, leading_times
 from dolfinx_ddvs.online.compact import CompactSystem, DenseTerms
-from dolfinx_ddvs.online.norms import FieldNorm
+from dolfinx_ddvs.online.norms import FieldNorm, Share
 from dolfinx_ddvs.system.basis import Basis
 
 
@@ -94,7 +94,7 @@ class GlobalSpace:
             np.hstack([self.fixed, self.modes]) if self.fixed.shape[1] else self.modes
         )
 
-    def norm(self, floor: float) -> FieldNorm:
+    def norm(self, floor: Share) -> FieldNorm:
         return self.operators.field_norm(self.basis().blocks[0].values, floor, self.projection.gram)
 
     def add(self, fields: Array) -> None:
