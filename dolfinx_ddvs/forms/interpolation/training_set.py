@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -42,20 +43,22 @@ class Draws:
             self.times = TIMES if set(self.parameters) - set(fixed) else BATCH
         self._space = ParameterSpace(tuple(each.data.range for each in self.parameters))
         self._factor, self._sites, self._t_end, self._fixed = factor, sites, t_end, fixed
-        self._slivers: list[Sliver] = []
+
+    @cached_property
+    def _slivers(self) -> list[Sliver]:
+        """Found at the first draw, since only the rank that draws has sites."""
         random = np.random.default_rng(0)
-        self._slivers = find_slivers(
-            self._watched(random), self._space, t_end, self._points(random, POOL)
-        )
+        pool = self._points(random, POOL, [])
+        return find_slivers(self._watched(random), self._space, self._t_end, pool)
 
     def batch(self, random: np.random.Generator) -> Array:
         """Shape ``(BATCH, symbols)``."""
-        points = self._points(random, BATCH // self.times)
+        points = self._points(random, BATCH // self.times, self._slivers)
         if self.times == 1:
             return points
         return np.column_stack([points.repeat(self.times, axis=0), self._instants(random, points)])
 
-    def _points(self, random: np.random.Generator, count: int) -> Array:
+    def _points(self, random: np.random.Generator, count: int, slivers: list[Sliver]) -> Array:
         """Inside the box, on its faces and at its corners, and on a log scale where one fits."""
         space = self._space
         stretch = random.choice([1.0, 1.1, 1.5, 5.0], (count, 1), p=[0.3, 0.3, 0.25, 0.15])
@@ -63,7 +66,7 @@ class Draws:
         on_log_scale = ParameterSpace(tuple(replace(r, log=r.low > 0) for r in space.ranges))
         swapped = random.random((count, 1)) < 0.3
         points = np.where(swapped, on_log_scale.from_unit(unit), space.from_unit(unit))
-        points = visit(self._slivers, points, random)
+        points = visit(slivers, points, random)
         for column, leaf in enumerate(self.parameters):
             points[:, column] = self._fixed.get(leaf, points[:, column])
         return points
