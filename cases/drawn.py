@@ -152,8 +152,8 @@ def draw(seed):
     rise = s.load(number(heat) * strength) * s.dx(pick(1, 2))
     options = {"t_end": t_end}
     fixed, wall = np.zeros(s.V.dofmap.index_map.size_local, bool), 0.0
-    # An input with no range meets tol by itself, so no other data may cancel its response.
-    quiet = source == "input"
+    # Other data may cancel the response to an input with no range in a third of its draws.
+    quiet = source == "input" and seed % 3 != 1
     if pick(False, True):
         dofs, wall = dofs_where(s.V, lambda x: x[0] < 1e-11 * length), pick(0.0, size) * (not quiet)
         fixed[dofs] = True

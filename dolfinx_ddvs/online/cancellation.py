@@ -104,16 +104,18 @@ class Guard:
         seen = self._glance(points, inputs, modal)
         if not (suspect := seen.gains * self._error > self._limit).any():
             return False
-        errors = self._gaps(seen, modal.drive) + seen.gains * RICH * self._error
-        unseen = seen.gains * self._interpolation if self._interpolation else np.zeros(len(errors))
-        worst = int(np.where(suspect, errors + unseen, 0).argmax())
-        error = errors[worst] + unseen[worst]
-        if error > self._limit:  # the residual may show that the rich model did better than that
-            own = take_inputs(seen.inputs, slice(worst, worst + 1))
-            estimate = self._estimator.estimate(self._rom, points[worst], own)
-            doubt = 1 if self._estimator.certifies() else DOUBT
-            error = min(error, doubt * estimate + unseen[worst])
-        if error <= self._limit:
+        gaps = np.where(suspect, self._gaps(seen, modal.drive), 0.0)
+        gains = np.where(suspect, seen.gains, 0.0)
+        unseen = gains * self._interpolation if self._interpolation else np.zeros(len(gains))
+        errors = gaps + gains * RICH * self._error + unseen
+        for worst in dict.fromkeys([int((gaps + unseen).argmax()), int(errors.argmax())]):
+            if errors[worst] > self._limit:  # the residual may show that the rich model did better
+                own = take_inputs(seen.inputs, slice(worst, worst + 1))
+                estimate = self._estimator.estimate(self._rom, points[worst], own)
+                doubt = 1 if self._estimator.certifies() else DOUBT
+                if (error := min(errors[worst], doubt * estimate + unseen[worst])) > self._limit:
+                    break
+        else:
             return False
         place = "this solution" if first is None else f"sample {first + worst} of the sweep"
         warn(

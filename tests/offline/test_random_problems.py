@@ -4,6 +4,7 @@
 """
 
 import os
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -81,7 +82,10 @@ def test_a_drawn_problem_meets_its_tolerances(seed, monkeypatch):
             inputs["w"] = (edges, levels.repeat(2)) if t_end else levels[0]
         times, weights, states, l2 = drawn.exact(values, levels)
         try:
-            solution, full = model.solve(values | inputs), problem.solve(values | inputs)
+            with warnings.catch_warnings(record=True) as cancelled:
+                warnings.filterwarnings("always", ".*largely cancel")
+                solution = model.solve(values | inputs)
+            full = problem.solve(values | inputs)
         except ddvs.ToleranceWarning as warning:
             assert loose and "residual shows" in str(warning), drawn.text
             continue
@@ -97,9 +101,12 @@ def test_a_drawn_problem_meets_its_tolerances(seed, monkeypatch):
             largest = max(own, size(highest, weights, l2)[0])
             rise = max(rise, norm(highest - drawn.ambient, weights, l2))
         own, largest = (max(each, floor * whole) for each in (own, largest))
-        assert error <= drawn.tol * largest, drawn.text
-        # Whatever the floor, the rise itself is right, up to the rounding in both full orders.
-        assert error <= 3 * (drawn.tol * rise + full_error), drawn.text
+        if cancelled:  # which must be no false alarm
+            assert error > 0.2 * drawn.tol * largest, drawn.text
+        else:
+            assert error <= drawn.tol * largest, drawn.text
+            # Whatever the floor, the rise itself is right, up to the rounding in both full orders.
+            assert error <= 3 * (drawn.tol * rise + full_error), drawn.text
         assert full_error <= drawn.tol * (1e-2 * own + floor * whole), drawn.text
         share = 1 if model.certified else 0.5
         assert solution.error_estimate() >= share * (error - 2 * full_error) / own, drawn.text

@@ -47,6 +47,8 @@ class Draws:
     @cached_property
     def _slivers(self) -> list[Sliver]:
         """Found at the first draw, since only the rank that draws has sites."""
+        if not set(self.parameters) - set(self._fixed):
+            return []
         random = np.random.default_rng(0)
         pool = self._points(random, POOL, [])
         return find_slivers(self._watched(random), self._space, self._t_end, pool)
