@@ -114,8 +114,10 @@ def test_caches_of_libraries_are_no_memory():
 
     profile, logger = Profile(), logging.getLogger("a user's logger")
 
+    table = np.ma.array(np.ones(5000)), np.ones((3, 2)).T, np.array(1.0)
+
     def power(t):
         logger.debug("called")
-        return scale() * profile.spline(t)
+        return scale() * profile.spline(t) * len(table) / 3
 
     assert integrals(drive("u", u=power), 1.0).item() == pytest.approx(3.0)

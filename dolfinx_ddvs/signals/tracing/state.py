@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import operator
 import sys
-import sysconfig
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property, partial
+from itertools import islice
 from types import FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
@@ -16,9 +16,8 @@ import numpy as np
 
 from dolfinx_ddvs.signals.tracing.stand_ins import LIBRARIES, names_in
 
-DEPTH, LARGEST_ARRAY = 8, 10_000
-"""Objects are searched so deep. A larger array is a table, and no state."""
-_INSTALLED = tuple(sysconfig.get_path(each) for each in ("stdlib", "purelib", "platlib"))
+DEPTH, ITEMS = 8, 2000
+"""Objects are searched so deep, and containers so far: a longer one is a table, or a log."""
 _SCALARS = (float, int, str, bytes, np.generic, type(None))
 _ABSENT = object()
 
@@ -48,16 +47,17 @@ class State:
             if len(now) != len(before) or not (
                 all(map(operator.is_, now, before)) or all(map(_same, now, before))
             ):
-                self.changed = self.changed or name
+                self.changed = name
+                return
 
     def _views_of(self, name: str, thing: Any) -> Iterator[tuple[str, Callable[[], list[Any]]]]:
         """Named functions that each list some of what ``thing`` holds."""
         if isinstance(thing, list | tuple | set | deque):
-            yield name, partial(list, thing)
+            yield name, lambda: [len(thing), *islice(thing, ITEMS)]
         elif isinstance(thing, dict):
-            yield name, lambda: list(thing.values())
+            yield name, lambda: [len(thing), *islice(thing.values(), ITEMS)]
         elif isinstance(thing, np.ndarray):
-            yield name, lambda: [thing.tobytes()] if thing.size <= LARGEST_ARRAY else []
+            yield name, lambda: [thing.flat[:ITEMS].tobytes()]
         elif isinstance(thing, partial):
             yield "an argument", lambda: [thing.func, thing.args, thing.keywords]
         elif isinstance(thing, MethodType):
@@ -83,7 +83,9 @@ class State:
         if package in (*LIBRARIES, *sys.stdlib_module_names, "dolfinx_ddvs"):
             return False
         path = getattr(sys.modules.get(str(module)), "__file__", None) or ""
-        return package == self._home or not path.startswith(_INSTALLED)
+        return package == self._home or not any(
+            each in path for each in ("site-packages", "dist-packages")
+        )
 
 
 def _variables(function: FunctionType) -> Iterator[tuple[str, Callable[[], list[Any]]]]:
