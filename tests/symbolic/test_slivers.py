@@ -35,10 +35,12 @@ def spot(s, centre=0.1):
     ("build", "t_end"),
     [
         (lambda s, d: (1 - 0.99 * ufl.exp(-(d**2)), spot(s)), None),
+        (lambda s, d: (1, spot(s) + ufl.sin(9 * s.t * ufl.exp(-(d**2))) * spot(s, 0.8)), 1.0),
+        (lambda s, d: (1, spot(s, 0.1 + 0.7 / (1 + d**2))), None),
         (lambda s, d: (1, spot(s) + ufl.exp(-((d - s.t) ** 2)) * spot(s, 0.8)), 1.0),
         (lambda s, d: (1, spot(s) + ufl.exp(-((d - 12 * s.x[0] + 6) ** 2))), None),
     ],
-    ids=["coefficient", "signal", "interpolated factor"],
+    ids=["coefficient", "signal", "interpolated factor", "moving in time", "moving in space"],
 )
 def test_a_model_meets_tol_inside_a_sliver(build, t_end):
     case = square(build, t_end)
