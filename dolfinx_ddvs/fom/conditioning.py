@@ -161,19 +161,18 @@ class _Pilot:
         )
         return replace(system, signals=signals, lifts=lifts)
 
-    def _uncancelled(self, masks: Array) -> Array:
+    def _uncancelled(self) -> Array:
         """The average, with one input turned down if the inputs happen to cancel in a member."""
-        operators = self._operators
         fields = self._field[:, None] - TURNED_DOWN * self._responses
         fields[:, 0] = self._field
-        squares = operators.layout.dot(masks, fields * (operators.norm @ fields))
+        squares = self._operators.member_squares(fields)
         gains = relative(squares, squares[:, :1]).max(axis=0)
         return fields[:, gains.argmax() if gains.max() > LIKE_SIZES**2 else 0]
 
     def balanced(self, system: AffineSystem) -> AffineSystem:
         operators, members = self._operators, self._operators.members
         masks = (members.of_row[:, None] == np.arange(members.count)).astype(float)
-        parts, dot = masks * self._uncancelled(masks)[:, None], operators.layout.dot
+        parts, dot = masks * self._uncancelled()[:, None], operators.layout.dot
         rows = masks * operators.free[:, None]
         own = dot(rows, abs(self._matrix) @ abs(parts))
         driving = own.sum(axis=1) + dot(rows, abs(self._load))

@@ -212,7 +212,7 @@ class FullOrder:
         noise[: layout.owned] = layout.collect(abs(self._stiffness) @ constants)
         noise *= EPSILON * np.sin(layout.indices**2.0)[:, None]
         fields = np.hstack([self.solvers[0].solve(noise), constants])
-        squares = layout.dot(masks.astype(float), fields * (operators.norm @ fields))
+        squares = operators.member_squares(fields)
         changes, sizes = squares[:, : members.count], squares[:, members.count :].diagonal()
         shares = np.sqrt(abs(changes[:, sizes > 0] / sizes[sizes > 0]).max(axis=1, initial=0.0))
         return shares[:, None] if members.count > 1 else float(shares[0])

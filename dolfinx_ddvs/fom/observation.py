@@ -106,13 +106,13 @@ def _largest(factor: Expr, system: AffineSystem) -> float:
     if factor == ONE:
         return 1.0
 
-    def as_parameter(node: Expr, args: list[Expr]) -> Expr:
+    def as_parameter(node: Expr) -> Expr:
         if node.op in ("input", "time"):
             return Expr("parameter", name=node.name if node.op == "input" else "")
-        return replace(node, args=tuple(args))
+        return node
 
     space = system.parameters
     ranges = {name: Range(name, 0.0, 1.0) for name in factor.names("input")}
     ranges |= {each.name: each for each in (*space.ranges, *space.input_ranges)}
     box = ParameterSpace((*ranges.values(), Range("", 0.0, system.t_end or 0.0)))
-    return float(np.abs(bounds(factor.fold(as_parameter), box)).max())
+    return float(np.abs(bounds(factor.with_leaves(as_parameter), box)).max())

@@ -126,11 +126,13 @@ class Expr(WithoutCaches):
 
         return self.fold(visit)
 
+    def with_leaves(self, new: Callable[[Expr], Expr]) -> Expr:
+        """The same expression with ``new(leaf)`` in the place of each leaf."""
+        return self.fold(lambda node, args: replace(node, args=tuple(args)) if args else new(node))
+
     def with_time(self, time: Expr) -> Expr:
         """The same expression with another in the place of time."""
-        return self.fold(
-            lambda node, args: time if node.op == "time" else replace(node, args=tuple(args))
-        )
+        return self.with_leaves(lambda leaf: time if leaf.op == "time" else leaf)
 
     def nodes(self) -> Iterator[Expr]:
         """Every node, children first. A node that several branches share comes once."""

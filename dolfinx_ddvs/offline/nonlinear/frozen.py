@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -53,4 +52,4 @@ def _level(statement: SteppedStatement) -> float:
 
 
 def _substituted(flux: Expr, leaves: Mapping[str, Expr]) -> Expr:
-    return flux.fold(lambda node, args: leaves.get(node.name) or replace(node, args=tuple(args)))
+    return flux.with_leaves(lambda leaf: leaves.get(leaf.name, leaf))
