@@ -75,7 +75,16 @@ def visit(slivers: Sequence[Sliver], points: Array, random: np.random.Generator)
 def find_slivers(
     expressions: Iterable[Expr], space: ParameterSpace, t_end: float | None, pool: Array
 ) -> list[Sliver]:
-    """Those of the nodes that hold no input. ``pool`` has random points."""
+    """Those of the nodes whose symbols, parameters or inputs, all have ranges in ``space``.
+
+    ``pool`` has random points.
+    """
+    ranged = set(space.names)
+
+    def as_parameter(leaf: Expr) -> Expr:
+        return Expr("parameter", name=leaf.name) if leaf.name in ranged else leaf
+
+    expressions = [e.with_leaves(as_parameter) if e.names("input") else e for e in expressions]
     expressions = [each for each in expressions if each.names("parameter")]
     times = [number(share * (t_end or 0.0)) for share in FROZEN_TIMES]
     expressions += [each.with_time(t) for each in expressions if each.names("time") for t in times]

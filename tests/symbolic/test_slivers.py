@@ -67,6 +67,19 @@ def test_a_line_that_shifts_with_the_unknown_is_found():
         assert np.linalg.norm(error) < TOL * np.linalg.norm(u.x.array - 300)
 
 
+@pytest.mark.parametrize("t_end", [None, 1.0])
+def test_a_sliver_in_an_input_is_found(t_end):
+    s = examples.square(6)
+    s.symbols["w"] = w = ddvs.Input(s.msh, "w", 0, 1)
+    line = ufl.exp(-((ufl.real(w - CENTRE) / WIDTH) ** 2))
+    a = s.diffusion * s.dx + s.product * ufl.ds
+    case = s.case(a, s.load(spot(s) + line * spot(s, 0.8)) * s.dx, t_end=t_end)
+    model, loop = ddvs.reduce(case.problem(), TOL), TimeLoop(case)
+    for distance in 0.0, -0.6:
+        values = {"w": CENTRE + distance * WIDTH}
+        assert loop.solve(values).error(model.solve(values)) < TOL
+
+
 def distances(formula):
     system = square(lambda s, d: (formula(d), 1)).problem()._system(0.0)
     return (Sampler(system, 0).fresh(2000)[:, 0] - CENTRE) / WIDTH

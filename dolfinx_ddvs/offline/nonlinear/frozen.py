@@ -20,11 +20,12 @@ def frozen_fluxes(statement: SteppedStatement) -> Iterator[Expr]:
     """Each flux at a few quadrature points and levels of the unknown. Collective."""
     factors, layout = statement.factors.expressions, statement.frame.layout
     symbols = {f"{FACTOR}{index}": each for index, each in enumerate(factors)}
+    ranged = {name for name, e in symbols.items() if e.names("parameter") | e.names("input")}
     level, random = _level(statement), np.random.default_rng(0)
     levels = level * np.array(RISES) if level else WITHOUT_LEVEL
     for integral in statement.integrals:
         held = set().union(*(flux.names("parameter") for flux in integral.integrand.fluxes))
-        if not any(symbols[name].names("parameter") for name in held & symbols.keys()):
+        if not held & ranged:
             continue
         sites = np.zeros((1, 0))
         if integral.fields:

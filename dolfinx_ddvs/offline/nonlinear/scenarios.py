@@ -102,7 +102,7 @@ class Scenarios:
         unit = random.random((count + 1, len(self._box)))
         flips = (random.random(unit.shape) < 0.7).cumsum(axis=0) + (row > self._box.centre)
         levels = self._box.from_unit(np.where(random.random(unit.shape) < 0.7, flips % 2, unit))
-        levels[0] = row
+        levels = np.vstack([row, self._sampler.into_slivers(levels[1:])])
         edges = np.append(0.0, spans.cumsum() / spans.sum())
         times = edges.repeat(2)[1:-1]
         times[2::2] += np.where(random.random(count) < 0.2, 0.9 * np.diff(edges)[1:], 0.0)

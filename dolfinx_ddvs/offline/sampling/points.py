@@ -74,7 +74,11 @@ class Sampler:
 
     def fresh(self, count: int) -> Array:
         """New points, as `spread_points` draws them, and some in slivers."""
-        return visit(self._slivers, spread_points(self._space, self._random, count), self._random)
+        return self.into_slivers(spread_points(self._space, self._random, count))
+
+    def into_slivers(self, points: Array) -> Array:
+        """``points``, with some moved in place if there are slivers."""
+        return visit(self._slivers, points, self._random)
 
     def even(self, count: int) -> Array:
         """Points that are drawn as users' own samples are."""
