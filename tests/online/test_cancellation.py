@@ -94,6 +94,12 @@ def test_a_stepper_warns_once_of_inputs_that_go_on_cancelling(pair):
     assert len(caught) == 1 and stepper.t == pytest.approx(0.5)
 
 
+def test_an_export_says_that_it_has_no_guard(pair, tmp_path):
+    for export in pair.state_space, lambda values: pair.export(tmp_path / "pair.cir", values):
+        with pytest.warns(UserWarning, match="an exported model cannot"):
+            export(POINT)
+
+
 def test_inputs_with_ranges_need_no_guard():
     case = heaters(None, ends=dict.fromkeys("pq", (-1, 1)))
     assert guard_of(ddvs.reduce(case.problem(), TOL)._reduced) is None
