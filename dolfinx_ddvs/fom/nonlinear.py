@@ -15,11 +15,13 @@ from dolfinx_ddvs.fom.solver import SingularError, Solver
 from dolfinx_ddvs.forms.members import members_of
 from dolfinx_ddvs.forms.nonlinear.integrals import residual_forms, slope_forms
 from dolfinx_ddvs.forms.nonlinear.statement import SteppedStatement
+from dolfinx_ddvs.forms.nonlinear.tabulation import Tabulator
 from dolfinx_ddvs.online.nonlinear.equation import Control
 from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.newton import newton
 from dolfinx_ddvs.online.nonlinear.radau import integrate
 from dolfinx_ddvs.signals.timeline import Timeline
+from dolfinx_ddvs.symbolic.bumps import hides
 from dolfinx_ddvs.system.norms import MeshNorms
 from dolfinx_ddvs.system.parallel import Layout
 
@@ -27,6 +29,7 @@ SMALL = 3000
 """With fewer unknowns on one rank, a call of MUMPS takes longer than PETSc's own factorization."""
 MOVING_STEP = 0.02
 """The longest step, as a share of the window, where a source may move into the mesh unannounced."""
+POINTS_AT_ONCE = 2**15
 OTHER_GUESSES = (1.0, 300.0)
 """Added to a first guess that fails, as 0 does in ``1 / u``: sizes without units, and kelvin."""
 
@@ -52,6 +55,7 @@ class MeshEquation:
         self._pinned = np.flatnonzero(~self.free)
         self._lifts = statement.lifts.vectors.tocsr()[self._pinned].toarray().T
         self._solver: Solver | None = None
+        self.bumpy = any(each.integrand.bumps.parts for each in integrals)
 
     @cached_property
     def norms(self) -> MeshNorms:
@@ -112,6 +116,23 @@ class MeshEquation:
         for stage in zip(factors[0], states[0], rates[0], residuals, strict=True):
             self.add_integrals(*stage)
         return residuals[None]
+
+    @cached_property
+    def _watched(self) -> list[Tabulator]:
+        kernels, unknown = self.statement.assembler.kernels, self.statement.unknown
+        integrals = (each for each in self.statement.integrals if each.integrand.bumps.parts)
+        return [Tabulator(kernels, unknown, each) for each in integrals]
+
+    def hides(self, factors: Array, states: Array, rates: Array) -> Array:
+        fields, sums = np.vstack([states[0], rates[0]]).T, []
+        coordinates = np.split(np.eye(fields.shape[1])[None], 2, axis=1)
+        for each in self._watched:
+            total = np.zeros((2, len(each.integral.integrand.bumps.parts), 1))
+            for first in range(0, len(each), POINTS_AT_ONCE):
+                points = np.arange(first, min(first + POINTS_AT_ONCE, len(each)))
+                total += each(points, fields, 0).excess(factors, *coordinates)
+            sums.append(total)
+        return hides(self.layout.sum(np.hstack(sums)))
 
     def add_integrals(self, factors: Array, state: Array, rate: Array, load: Array) -> None:
         """Add to ``load`` the terms that are evaluated at points, at one state."""

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.signals.breakpoints import Resolver
 from dolfinx_ddvs.signals.inputs import Waveform, read_input
+from dolfinx_ddvs.symbolic.bumps import Bumps, hides
 from dolfinx_ddvs.symbolic.expressions import Expr, Program, WithoutCaches, walk
 
 SIDE = 1e-13
@@ -42,6 +43,10 @@ class Factors(WithoutCaches):
             parts += node.args if "input" in holds[id(node)] else ()
         timed = (each for each in parts if holds[id(each)] & {"time", "input"} == {"time"})
         return tuple(dict.fromkeys(timed))
+
+    @cached_property
+    def bumps(self) -> Bumps:
+        return Bumps(self.expressions, self.inputs)
 
     @cached_property
     def _columns(self) -> list[int]:
@@ -85,6 +90,8 @@ class Timeline:
                 self._variables[row] = given
         self.varying = [factors.inputs[row - points.shape[1]] for row, _ in self._waveforms]
         self.varies = bool(self._waveforms or factors.clocks)
+        self.bumpy = bool(self.varies and factors.bumps.parts)
+        """Whether a factor can have a narrow peak or dip as the inputs change."""
 
     def __len__(self) -> int:
         return len(self.points)
@@ -103,12 +110,22 @@ class Timeline:
         """The factors ``(rows, k, factors)`` of some samples, at their ``times`` ``(rows, k)``."""
         if not self.varies:
             return self.constant[rows, None].repeat(times.shape[1], axis=1)
+        variables = self._at(rows, times)
+        values = self.factors.program(variables.reshape(len(variables), -1))
+        return values.T.reshape(*times.shape, len(values))
+
+    def hides(self, rows: Array, times: Array) -> Array:
+        """Which of some samples pass over a bump between their rising ``times`` ``(rows, k)``."""
+        *leaves, clock = self._at(rows, times)[..., None]
+        named = dict(zip(self.factors.names + self.factors.inputs, leaves, strict=True))
+        return hides(self.factors.bumps.excess(named, clock))
+
+    def _at(self, rows: Array, times: Array) -> Array:
         variables = self._variables[:, rows, None].repeat(times.shape[1], axis=2)
         variables[-1] = times
         for row, waveform in self._waveforms:
             variables[row] = waveform.pieces(times, rows)[:, :, 0]
-        values = self.factors.program(variables.reshape(len(variables), -1))
-        return values.T.reshape(*times.shape, len(values))
+        return variables
 
     def stops(self, start: float, end: float) -> Array:
         """The times ``(samples, n)`` in ``(start, end]`` that no step may cross.

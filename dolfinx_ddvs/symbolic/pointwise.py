@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_ddvs.symbolic.bumps import Bumps
 from dolfinx_ddvs.symbolic.derivatives import derivative
 from dolfinx_ddvs.symbolic.expressions import OPERATIONS, Expr, WithoutCaches, number, walk
 
@@ -43,6 +44,10 @@ class Integrand(WithoutCaches):
             for j in range(len(self.rates))
             if variable(UNKNOWN, j).name in flux.names("parameter")
         }
+
+    @cached_property
+    def bumps(self) -> Bumps:
+        return Bumps(self.fluxes, [variable(UNKNOWN, j).name for j in range(len(self.rates))])
 
     @cached_property
     def flux_values(self) -> Pointwise:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from dolfinx_ddvs.errors import warn
 from dolfinx_ddvs.export.channels import holds
 from dolfinx_ddvs.export.fmu.header import Code, Header
 from dolfinx_ddvs.export.fmu.unit import Dynamics, Unit
@@ -19,6 +20,14 @@ STEP_SHARE = 0.1
 def write_nonlinear(header: Header, unit: Unit, rom: SteppedSystem) -> Dynamics:
     equation, control, signals = rom.equation, rom.control, rom.factors.expressions
     steady, window = rom.factors.t_end is None, rom.factors.t_end or 1.0
+    if not steady and (equation.bumpy or rom.factors.bumps.parts):
+        warn(
+            "A term of this model may have a narrow peak as the unknown or an input changes, as "
+            "latent heat does. model.solve looks for it inside each step, but an FMU does not. "
+            "Keep the simulator's steps shorter than the time that crossing it takes, and compare "
+            "one run with model.solve.",
+            UserWarning,
+        )
     header.array("int", "FIXED_SIGNALS", [*equation.lifts, *equation.starts])
     header.array("int", "TERM_SIGNALS", equation.terms)
     header.array("int", "TERM_OF_RATE", equation.of_rate)

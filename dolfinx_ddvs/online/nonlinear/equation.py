@@ -48,6 +48,13 @@ class Equation(Protocol):
     def costly(self) -> bool:
         """Whether a factorization costs so much that steps should share one."""
 
+    @property
+    def bumpy(self) -> bool:
+        """Whether an integrand can have a narrow peak or dip as the unknown changes."""
+
+    def hides(self, factors: Array, states: Array, rates: Array) -> Array:
+        """Which samples pass over one between their ``k`` states. Asked only if `bumpy`."""
+
     def initial(self, factors: Array) -> Array:
         """The initial states ``(samples, n)``, from ``factors`` ``(samples, factors)``."""
 

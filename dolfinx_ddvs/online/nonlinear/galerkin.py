@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.nonlinear.points import PointRule
+from dolfinx_ddvs.symbolic.bumps import hides
 from dolfinx_ddvs.system.norms import MemberNorms
 
 
@@ -67,6 +68,14 @@ class GalerkinEquation:
             norms=self.norms.on(np.eye(self.fixed + self.modes, size)),
             members=self.members[:modes],
         )
+
+    @cached_property
+    def bumpy(self) -> bool:
+        return any(rule.integrand.bumps.parts for rule in self.rules)
+
+    def hides(self, factors: Array, states: Array, rates: Array) -> Array:
+        rules = (rule for rule in self.rules if rule.integrand.bumps.parts)
+        return hides(np.hstack([rule.excess(factors, states, rates) for rule in rules]))
 
     def initial(self, factors: Array) -> Array:
         states = np.zeros((len(factors), self.fixed + self.modes))

@@ -20,6 +20,7 @@ from functools import lru_cache
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.nonlinear.capacity import gains
 from dolfinx_ddvs.online.nonlinear.equation import ROUNDING, TINY, Control, Equation, Linearised
 from dolfinx_ddvs.online.nonlinear.history import NODES, History, cubic, cubic_slope
 from dolfinx_ddvs.online.nonlinear.newton import jump
@@ -37,6 +38,8 @@ _CHECK_WEIGHTS = np.array([0.3, 1.0])[:, None]
 """A smooth residual is about three times larger at the start."""
 _CHECK_VALUES, _CHECK_SLOPES = cubic(CHECKS)[:, 1:], cubic_slope(CHECKS)[:, 1:]
 _PLACES = np.concatenate([NODES[1:], CHECKS])
+_PATH = [3, 0, 1, 2]
+"""The start and the Radau points, among those places."""
 _KNOTS = np.array([0.0, 0.5, 1.0])
 """The eigenvalues of K at which the quadratic is exact. It is within 3 % between them."""
 _KNOTS_TO_POWERS = np.linalg.inv(np.vander(_KNOTS, increasing=True))
@@ -47,6 +50,8 @@ NEWTON_SHARE = 0.05
 SLOW = 4
 """After this many iterations a costly factorization is renewed."""
 SAFETY, MOST_GROWTH, MOST_SHRINKAGE = 0.85, 4.0, 0.1
+HIDDEN_ERROR = 16.0
+"""The error of a step that passes over a peak of a formula unseen. It about halves the step."""
 INSTANT = 1e-10
 """The backward Euler step that carries the state over a jump, as a share of the window."""
 SHORTEST = 1e-14
@@ -132,6 +137,7 @@ class Radau:
         self._now, self._together, self._window = progress, together, timeline.factors.t_end
         self._kept: tuple[Linearised, Array] | None = None
         self._failures = np.full(len(timeline), np.nan)
+        self._gains = np.ones(len(timeline))
         self._steps: list[tuple[Array, ...]] = []
 
     def run(self, end: float) -> History:
@@ -226,7 +232,7 @@ class Radau:
         assert self._kept is not None
         linear, shifts = self._kept
         quadratic = _quadratic(float(h[0] * shifts[0]) if equation.costly else BEST_SHIFT)
-        converged, iterations, allowed, scales = self._iterate(
+        converged, iterations, floors, scales = self._iterate(
             rows, factors[:, :3], stages, inverse, quadratic
         )
         if not equation.costly or iterations > SLOW or not converged.all():
@@ -237,8 +243,14 @@ class Radau:
         equation.constrain(factors[:, 3:], true)
         residuals = equation.residual(factors[:, 3:], true, _CHECK_SLOPES @ stages * inverse)
         errors = (linear.solve(residuals) + inside - true) * _CHECK_WEIGHTS
-        error = self._size(errors, equation.norms.squares(errors), allowed)
+        if equation.bumpy:
+            ends = np.hstack([start, start + stages[:, 2:]])
+            self._gains[rows] = gains(equation, linear, factors[:, 2:3], ends, h, errors[:, 1:])
+        error = self._size(rows, errors, equation.norms.squares(errors), scales, floors)
         converged &= np.isfinite(error)
+        if equation.bumpy or self._timeline.bumpy:
+            hidden = self._hidden(rows, times[:, _PATH], factors[:, _PATH], stages, h)
+            error = np.where(hidden, np.maximum(error, HIDDEN_ERROR), error)
         accepted, first = converged & (error <= 1), now.jumped[rows] == t
 
         change = np.minimum(SAFETY * (error + TINY) ** -0.25, MOST_GROWTH)
@@ -259,12 +271,24 @@ class Radau:
         now.t[rows], now.states[rows], now.stages[rows] = ends, values[:, 3], stages
         now.previous[rows], now.factors[rows] = h[accepted], factors[accepted, 2]
 
+    def _hidden(self, rows: Array, times: Array, factors: Array, stages: Array, h: Array) -> Array:
+        """Which steps pass over a peak or a dip that their places miss."""
+        hidden = np.zeros(len(rows), bool)
+        if self._timeline.bumpy:
+            hidden |= self._timeline.hides(rows, times)
+        if self._equation.bumpy:
+            start = self._now.states[rows, None]
+            rates = (stages[:, 2:] / h[:, None, None]).repeat(len(_PATH), axis=1)
+            hidden |= self._equation.hides(factors, np.hstack([start, start + stages]), rates)
+        hidden &= h > INSTANT * self._window
+        return np.full(len(rows), hidden.any()) if self._together else hidden
+
     def _iterate(
         self, rows: Array, factors: Array, stages: Array, inverse: Array, quadratic: Array
     ) -> tuple[Array, int, Array, Array]:
         """Improve ``stages`` in place.
 
-        Returns which samples converged, the iterations, and for each member the error allowed
+        Returns which samples converged, the iterations, and for each member the rounding floor
         and the scale, which counts this step's own departure.
         """
         assert self._kept is not None
@@ -284,8 +308,8 @@ class Radau:
             squares = norms.squares(np.concatenate([change, end], axis=1))
             departures = norms.departures(squares[:, 3], norms.levels(end[:, 0]), origin)
             scales = np.maximum(known, departures)
-            allowed = self._control.tolerance * scales + ROUNDING * np.sqrt(squares[:, 3]) + TINY
-            size = self._size(change, squares[:, :3], allowed)
+            floors = ROUNDING * np.sqrt(squares[:, 3]) + TINY
+            size = self._size(rows, change, squares[:, :3], scales, floors)
             rate = size / (before + TINY) if iteration > 1 else np.full(len(rows), 0.7)
             converged |= going & (size * rate <= NEWTON_SHARE * (1 - np.minimum(rate, 0.9)))
             # A member at rest starts to move only in the iteration after the one that drives it.
@@ -293,14 +317,19 @@ class Radau:
             before = size
             if not going.any():
                 break
-        return converged, iteration, allowed, scales
+        return converged, iteration, floors, scales
 
-    def _size(self, errors: Array, squares: Array, allowed: Array) -> Array:
+    def _size(
+        self, rows: Array, errors: Array, squares: Array, scales: Array, floors: Array
+    ) -> Array:
         """The share ``(samples,)`` of the tolerance that errors with these squared norms use."""
-        sizes, control = (np.sqrt(squares.max(axis=1)) / allowed).max(axis=1), self._control
+        control = self._control
+        tolerances = control.tolerance / self._gains[rows]
+        allowed = tolerances[:, None] * scales + floors
+        sizes = (np.sqrt(squares.max(axis=1)) / allowed).max(axis=1)
         if control.gauges is not None:
             readings = self._equation.norms.readings(errors, control.gauges)
-            sizes = np.maximum(sizes, readings / control.tolerance)
+            sizes = np.maximum(sizes, readings / tolerances)
         return np.full(len(sizes), sizes.max()) if self._together else sizes
 
     def _history(self, start: float, end: float, initial: Array) -> History:

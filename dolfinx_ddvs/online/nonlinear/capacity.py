@@ -1,0 +1,39 @@
+"""How much an error grows when the unknown leaves a peak of ``m(u)``.
+
+In a peak of latent heat, much energy is a small change of temperature. The energy stays when the
+peak is passed, so an error ``e`` becomes ``M_after^-1 M e``.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.nonlinear.equation import Equation, Linearised
+
+MOST_GAIN = 1e4
+"""A capacity may vanish, as that of saturated soil does."""
+
+
+def gains(
+    equation: Equation, linear: Linearised, factors: Array, ends: Array, h: Array, error: Array
+) -> Array:
+    """For each sample, ``|M e|`` over the least that it is at a step's two ``ends`` and at time 0.
+
+    ``M`` is that of ``linear``. ``factors`` and ``error`` are ``(samples, 1, n)``.
+    """
+    states = np.hstack([ends, equation.initial(factors[:, 0])[:, None]])
+
+    def sizes(vectors: Array) -> Array:
+        # A reduced residual has no entries for the fixed coordinates, which come first.
+        padded = np.zeros((*vectors.shape[:2], states.shape[2]))
+        padded[..., states.shape[2] - vectors.shape[2] :] = vectors
+        return np.sqrt(equation.norms.squares(padded))
+
+    # G is linear in the rate. One as large as the step's own stands clear of rounding.
+    change = sizes(np.diff(ends, axis=1)).sum(axis=2) / sizes(error).sum(axis=2)
+    error = error * (change / h[:, None])[..., None]
+    rates = np.hstack([error.repeat(3, axis=1), np.zeros_like(states)])
+    loads = equation.residual(factors.repeat(6, axis=1), np.hstack([states, states]), rates)
+    ratios = sizes(linear.mass(error))[:, 0] / sizes(loads[:, :3] - loads[:, 3:]).min(axis=1)
+    return np.fmin(np.fmax(ratios, 1.0).max(axis=1), MOST_GAIN)

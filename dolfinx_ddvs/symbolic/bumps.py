@@ -1,0 +1,101 @@
+"""Peaks and dips of a formula that lie between the places where a time step evaluates it.
+
+An error estimate that rests on those places cannot see them, as with a narrow peak of latent heat.
+Interval arithmetic can, and is spent only on the parts of a formula that can have one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from enum import IntEnum
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.symbolic.expressions import Expr, Program, walk
+from dolfinx_ddvs.symbolic.interval_arithmetic import enclose
+
+SLACK = 1e-2
+"""An enclosure may pass the values by their own spread, and by this share of their size."""
+HIDDEN = 1e-3
+"""What passes that counts if it is this share of the values, both summed over the points."""
+
+_MONOTONE = {"div", "pow", "sqrt", "exp", "ln", "tanh", "erf", "atan", "sinh", "asin", "acos"}
+_MONOTONE |= {"lt", "le", "min", "max", "not", "where"}
+
+
+class _Shape(IntEnum):
+    """A `BROAD` node is made of positive powers, which have no width of their own."""
+
+    AFFINE, BROAD, MONOTONE, CURVED, BUMPY = range(5)
+
+
+def _shape(node: Expr, shapes: list[_Shape], alike: bool) -> _Shape:
+    """From the ``shapes`` of the arguments that vary. They are ``alike`` if the same leaves do."""
+    top, last = max(shapes), node.args[-1]
+    power = node.op in ("sqrt", "abs") or (
+        node.op == "pow" and last.op == "number" and last.value > 0
+    )
+    if top <= _Shape.BROAD and (power or (node.op in ("add", "mul") and len(shapes) > 1)):
+        return top if node.op == "add" else _Shape.BROAD
+    if node.op in ("add", "mul") and not alike:
+        return _Shape.CURVED
+    if len(shapes) > 1:
+        return _Shape.BUMPY
+    if node.op in ("add", "mul"):
+        return top
+    one_way = node.op in _MONOTONE and not power and top in (_Shape.AFFINE, _Shape.MONOTONE)
+    return _Shape.MONOTONE if one_way else _Shape.BUMPY
+
+
+def _bumpy(expressions: tuple[Expr, ...], varying: Collection[str]) -> tuple[Expr, ...]:
+    """The largest parts that can have a narrow peak or dip as the leaves ``varying`` change."""
+    held: dict[int, frozenset[str]] = {}
+    shapes: dict[int, _Shape] = {}
+    parts = list(expressions)
+    for node in walk(expressions):
+        args = [arg for arg in node.args if held[id(arg)]]
+        sets = {held[id(arg)] for arg in args}
+        held[id(node)] = frozenset([node.name] * (node.name in varying)).union(*sets)
+        op = "mul" if node.op == "div" and not held[id(node.args[1])] else node.op
+        own = [shapes[id(arg)] for arg in args]
+        shape = _shape(Expr(op, node.args), own, len(sets) == 1) if args else _Shape.AFFINE
+        shapes[id(node)] = shape
+        parts += args if shape != _Shape.BUMPY else ()
+    return tuple(dict.fromkeys(each for each in parts if shapes[id(each)] == _Shape.BUMPY))
+
+
+class Bumps:
+    """The ``parts`` of ``expressions`` to watch. Their leaves are ``names``, and time."""
+
+    def __init__(self, expressions: tuple[Expr, ...], varying: Collection[str]) -> None:
+        self.parts = _bumpy(expressions, varying)
+        symbols = (node for node in walk(self.parts) if node.op in ("parameter", "input"))
+        self.names = tuple(dict.fromkeys(node.name for node in symbols))
+        self._program = Program(self.parts, self.names, timed=True)
+
+    def excess(self, leaves: Mapping[str, Array], times: Array | float = 0.0) -> Array:
+        """For each part and sample, the sums over the points of what is hidden and what is seen.
+
+        The ``leaves`` broadcast to ``(samples, places, points)``, with the places in order of time.
+        """
+        program = self._program
+        rows = np.array(np.broadcast_arrays(*map(leaves.__getitem__, self.names), times))
+        early, late = (x.reshape(len(rows), -1) for x in (rows[:, :, :-1], rows[:, :, 1:]))
+        ends = enclose(program, np.minimum(early, late), np.maximum(early, late))
+        low, high = (
+            x[program.results].reshape(len(self.parts), *rows[0, :, 1:].shape) for x in ends
+        )
+        values = program(rows.reshape(len(rows), -1)).reshape(len(self.parts), *rows.shape[1:])
+        with np.errstate(all="ignore"):
+            least, most, size = values.min(axis=2), values.max(axis=2), abs(values).max(axis=2)
+            beyond = np.maximum(high.max(axis=2) - most, least - low.min(axis=2))
+            beyond -= most - least + SLACK * size
+        # A guarded quotient has no finite enclosure, however short the step.
+        known = np.isfinite(beyond)
+        return np.where(known, [beyond.clip(0), size], 0.0).sum(axis=3)
+
+
+def hides(excess: Array) -> Array:
+    """Which samples hide something, by their `Bumps.excess`."""
+    return (excess[0] > HIDDEN * excess[1]).any(axis=0)
