@@ -13,14 +13,17 @@ from dolfinx_ddvs.online.nonlinear.equation import Equation, Linearised
 
 MOST_GAIN = 1e4
 """A capacity may vanish, as that of saturated soil does."""
+ADDED_UP = 10.0
+"""Errors of energy do not decay, so those of about this many steps add up."""
 
 
 def gains(
-    equation: Equation, linear: Linearised, factors: Array, ends: Array, h: Array, error: Array
+    equation: Equation, linear: Linearised, factors: Array, ends: Array, h: Array, errors: Array
 ) -> Array:
-    """For each sample, ``|M e|`` over the least that it is at a step's two ``ends`` and at time 0.
+    """For each sample, what the tolerance of the step ``h`` is to be divided by.
 
-    ``M`` is that of ``linear``. ``factors`` and ``error`` are ``(samples, 1, n)``.
+    It follows from ``|M e|`` over the least that this is at the step's ``ends`` and at time 0.
+    ``M`` is that of ``linear``, and ``e`` has most energy among ``errors`` ``(samples, k, n)``.
     """
     states = np.hstack([ends, equation.initial(factors[:, 0])[:, None]])
 
@@ -30,10 +33,12 @@ def gains(
         padded[..., states.shape[2] - vectors.shape[2] :] = vectors
         return np.sqrt(equation.norms.squares(padded))
 
+    most = sizes(linear.mass(errors)).sum(axis=2).argmax(axis=1)
+    error = errors[np.arange(len(errors)), most, None]
     # G is linear in the rate. One as large as the step's own stands clear of rounding.
     change = sizes(np.diff(ends, axis=1)).sum(axis=2) / sizes(error).sum(axis=2)
     error = error * (change / h[:, None])[..., None]
     rates = np.hstack([error.repeat(3, axis=1), np.zeros_like(states)])
     loads = equation.residual(factors.repeat(6, axis=1), np.hstack([states, states]), rates)
     ratios = sizes(linear.mass(error))[:, 0] / sizes(loads[:, :3] - loads[:, 3:]).min(axis=1)
-    return np.fmin(np.fmax(ratios, 1.0).max(axis=1), MOST_GAIN)
+    return 1 + ADDED_UP * (np.fmin(np.fmax(ratios, 1.0).max(axis=1), MOST_GAIN) - 1)

@@ -31,10 +31,11 @@ BEST_SHIFT = float(np.linalg.eigvals(_DERIVATIVE).real.max())
 """``h s`` at the real eigenvalue of D, 3.64."""
 SHIFT_SPREAD = 2.0
 """A costly factorization serves steps within this factor of the one that it is best for."""
-CHECKS = np.array([0.0, 0.39])
+CHECKS = np.array([0.0, 0.39, 0.88, 1.0])
 """Where the residual is checked: at the start, which sees a switch before the first Radau point,
-and where the error of the cubic peaks between the first two."""
-_CHECK_WEIGHTS = np.array([0.3, 1.0])[:, None]
+and where the error of the cubic peaks between the first two. The last two are for an equation with
+peaks: they see a step that ends on a flank, and what Newton's method has left there."""
+_CHECK_WEIGHTS = np.array([0.3, 1.0, 1.0, 1.0])[:, None]
 """A smooth residual is about three times larger at the start."""
 _CHECK_VALUES, _CHECK_SLOPES = cubic(CHECKS)[:, 1:], cubic_slope(CHECKS)[:, 1:]
 _PLACES = np.concatenate([NODES[1:], CHECKS])
@@ -137,7 +138,7 @@ class Radau:
         self._now, self._together, self._window = progress, together, timeline.factors.t_end
         self._kept: tuple[Linearised, Array] | None = None
         self._failures = np.full(len(timeline), np.nan)
-        self._gains = np.ones(len(timeline))
+        self._gains, self._checks = np.ones(len(timeline)), len(CHECKS) if equation.bumpy else 2
         self._steps: list[tuple[Array, ...]] = []
 
     def run(self, end: float) -> History:
@@ -212,7 +213,8 @@ class Radau:
         t, start = now.t[rows], now.states[rows, None]
         wanted, gap = np.minimum(now.step[rows], self._control.longest * self._window), highs - t
         h = np.where(gap <= 1.1 * wanted, gap, np.minimum(wanted, gap / 2))
-        times = np.minimum(np.maximum(t[:, None] + h[:, None] * _PLACES, earliest), latest)
+        places, checks = _PLACES[: 3 + self._checks], slice(self._checks)
+        times = np.minimum(np.maximum(t[:, None] + h[:, None] * places, earliest), latest)
         factors, inverse = self._timeline(rows, times), (1 / h)[:, None, None]
 
         before = now.stages[rows]
@@ -238,14 +240,15 @@ class Radau:
         if not equation.costly or iterations > SLOW or not converged.all():
             self._kept = None
 
-        inside = start + _CHECK_VALUES @ stages
+        inside = start + _CHECK_VALUES[checks] @ stages
         true = inside.copy()
         equation.constrain(factors[:, 3:], true)
-        residuals = equation.residual(factors[:, 3:], true, _CHECK_SLOPES @ stages * inverse)
-        errors = (linear.solve(residuals) + inside - true) * _CHECK_WEIGHTS
+        slopes = _CHECK_SLOPES[checks] @ stages * inverse
+        residuals = equation.residual(factors[:, 3:], true, slopes)
+        errors = (linear.solve(residuals) + inside - true) * _CHECK_WEIGHTS[checks]
         if equation.bumpy:
             ends = np.hstack([start, start + stages[:, 2:]])
-            self._gains[rows] = gains(equation, linear, factors[:, 2:3], ends, h, errors[:, 1:])
+            self._gains[rows] = gains(equation, linear, factors[:, 2:3], ends, h, errors)
         error = self._size(rows, errors, equation.norms.squares(errors), scales, floors)
         converged &= np.isfinite(error)
         if equation.bumpy or self._timeline.bumpy:
