@@ -30,6 +30,8 @@ ATOL_SHARE, TOL_SHARE = 0.1, 0.25
 MARGIN = 3.0
 """Nodes are added until the loss is this much less, so that states between those seen pass too.
 It doubles with each round that fails."""
+FOUND = 0.5
+"""The share of the loss allowed that a round may find. Steering stops short of the worst trace."""
 FEWEST = 192
 """This many nodes cost less than the rest of a solve, so there is no gain in keeping fewer."""
 RUNNERS_UP = 0.5
@@ -113,7 +115,7 @@ class _Search:
                 worst = max(worst, self._visit(states))
                 if (1 + RUNNERS_UP) * self._won.sum() > self._whole.total / 2 + FEWEST:
                     return self._whole
-            if worst <= 1:
+            if worst <= FOUND:
                 return self._result()
             order = np.argsort(np.where(self._won, -1.0, self._lag), kind="stable")
             self._kept[:] = False

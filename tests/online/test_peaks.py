@@ -81,7 +81,7 @@ def test_no_trace_in_range_lifts_a_dropped_node_above_the_rest(model):
     states = reachable(model._reduced, np.array([[0.13]]), 4, random)
     fields = model._fields.basis.expand(states.increments)
     x = model._fields.space.tabulate_dof_coordinates()[:, 0]
-    for node in random.choice(np.flatnonzero((x > 0.1) & (x < 0.6)), 12):
+    for node in np.flatnonzero((x > 0.1) & (x < 0.6))[::12]:
         leads = fields[node] - kept @ states.increments
         count = leads.shape[1]
         best = linprog(
