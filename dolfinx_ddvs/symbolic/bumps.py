@@ -31,7 +31,10 @@ class _Shape(IntEnum):
 
 
 def _shape(node: Expr, shapes: list[_Shape], alike: bool) -> _Shape:
-    """From the ``shapes`` of the arguments that vary. They are ``alike`` if the same leaves do."""
+    """From the ``shapes`` of the arguments that vary.
+
+    They are ``alike`` if the same leaves vary in them, or if they are steep in a common leaf.
+    """
     top, last = max(shapes), node.args[-1]
     power = node.op in ("sqrt", "abs") or (
         node.op == "pow" and last.op == "number" and last.value > 0
@@ -48,28 +51,40 @@ def _shape(node: Expr, shapes: list[_Shape], alike: bool) -> _Shape:
     return _Shape.MONOTONE if one_way else _Shape.BUMPY
 
 
-def _bumpy(expressions: tuple[Expr, ...], varying: Collection[str]) -> tuple[Expr, ...]:
-    """The largest parts that can have a narrow peak or dip as the leaves ``varying`` change."""
+def _survey(
+    expressions: tuple[Expr, ...], varying: Collection[str]
+) -> tuple[tuple[Expr, ...], list[frozenset[str]]]:
+    """The `Bumps.parts` and `Bumps.steep` of ``expressions``."""
     held: dict[int, frozenset[str]] = {}
+    steep: dict[int, frozenset[str]] = {}
     shapes: dict[int, _Shape] = {}
     parts = list(expressions)
     for node in walk(expressions):
         args = [arg for arg in node.args if held[id(arg)]]
-        sets = {held[id(arg)] for arg in args}
+        sets, steeps = {held[id(arg)] for arg in args}, [steep[id(arg)] for arg in args]
         held[id(node)] = frozenset([node.name] * (node.name in varying)).union(*sets)
+        inherited = frozenset[str]().union(*steeps)
+        alike = len(sets) == 1 or len(inherited) < sum(map(len, steeps))
         op = "mul" if node.op == "div" and not held[id(node.args[1])] else node.op
         own = [shapes[id(arg)] for arg in args]
-        shape = _shape(Expr(op, node.args), own, len(sets) == 1) if args else _Shape.AFFINE
+        shape = _shape(Expr(op, node.args), own, alike) if args else _Shape.AFFINE
         shapes[id(node)] = shape
+        bends = shape > _Shape.BROAD and op not in ("add", "mul")
+        steep[id(node)] = held[id(node)] if bends else inherited
         parts += args if shape != _Shape.BUMPY else ()
-    return tuple(dict.fromkeys(each for each in parts if shapes[id(each)] == _Shape.BUMPY))
+    bumpy = dict.fromkeys(each for each in parts if shapes[id(each)] == _Shape.BUMPY)
+    return tuple(bumpy), [steep[id(each)] for each in expressions]
 
 
 class Bumps:
-    """The ``parts`` of ``expressions`` to watch. Their leaves are ``names``, and time."""
+    """The largest ``parts`` of ``expressions`` that can have a narrow peak or dip as the leaves
+    ``varying`` change. Their leaves are ``names``, and time.
+
+    ``steep`` has, for each expression, the leaves that it holds by more than positive powers.
+    """
 
     def __init__(self, expressions: tuple[Expr, ...], varying: Collection[str]) -> None:
-        self.parts = _bumpy(expressions, varying)
+        self.parts, self.steep = _survey(expressions, varying)
         symbols = (node for node in walk(self.parts) if node.op in ("parameter", "input"))
         self.names = tuple(dict.fromkeys(node.name for node in symbols))
         self._program = Program(self.parts, self.names, timed=True)

@@ -21,11 +21,15 @@ PEAKS = {
 
 
 def heated(capacity):
-    """A rod that is heated evenly, and so stays uniform."""
+    return rod(lambda s, u: capacity(u) * s.product * s.dx(degree=2))
+
+
+def rod(mass):
+    """It is heated evenly, and so stays uniform."""
     s = examples.Setting(mesh.create_unit_interval(MPI.COMM_WORLD, 4))
     u, q = fem.Function(s.V), s.parameter("q", 1.9, 2.1)
     F = ufl.action(s.diffusion * s.dx, u) - s.load(q) * s.dx
-    m = capacity(ufl.real(u)) * s.product * s.dx(degree=2)
+    m = mass(s, ufl.real(u))
     return ddvs.NonlinearProblem(F, u, m=m, t_end=1.0, outputs={"end": ddvs.Probe([1.0])})
 
 
@@ -36,6 +40,27 @@ def melting(peak):
 @pytest.mark.parametrize("peak", PEAKS)
 def test_latent_heat_is_not_stepped_over(peak):
     assert melting(peak).solve({"q": 2.05}).output("end", 1.0) == pytest.approx(1.05, abs=2e-5)
+
+
+def above(u, level):
+    return ufl.conditional(u > level, 1, 0)
+
+
+def test_a_peak_is_seen_whatever_the_order_of_its_factors():
+    def mass(s, u):
+        latent = 1000 * s.product * above(u, CENTRE) * (1 - above(u, CENTRE + 1e-3))
+        return (s.product + latent) * s.dx(degree=2)
+
+    assert rod(mass).solve({"q": 2.05}).output("end", 1.0) == pytest.approx(1.05, abs=2e-5)
+
+
+def test_a_peak_that_is_split_between_measures_gets_a_warning():
+    def mass(s, u):
+        rise = (1 + 1000 * above(u, CENTRE)) * s.product * s.dx(degree=2)
+        return rise - 1000 * above(u, CENTRE + 1e-3) * s.product * s.dx(degree=3)
+
+    with pytest.warns(UserWarning, match="Write both with one measure"):
+        rod(mass)
 
 
 def test_a_model_keeps_latent_heat_and_warns_of_its_fmu(tmp_path):

@@ -24,6 +24,7 @@ from dolfinx_ddvs.forms.assembly.kernels import Kernels
 from dolfinx_ddvs.forms.assembly.partition import layout_of, partition_of, read_subdomains
 from dolfinx_ddvs.forms.assembly.terms import Splitter
 from dolfinx_ddvs.forms.nonlinear.integrals import PointIntegral, Unknown, point_integral
+from dolfinx_ddvs.forms.nonlinear.overlaps import warn_of_split_peaks
 from dolfinx_ddvs.forms.nonlinear.residual import Residual
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
@@ -197,6 +198,8 @@ def _assembled(
         point_integral(*place, fluxes, unknown, factors)
         for place, fluxes in residual.fluxes.items()
     )
+    if statement.t_end is not None:
+        warn_of_split_peaks(integrals, layout)
     lines = [
         f"{formula(graph.apply('mul', flux, test))}  [{region.label}]"
         for (region, _), fluxes in residual.fluxes.items()
