@@ -7,7 +7,13 @@ opens where FEniCSx is not installed.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dolfinx_ddvs.errors import ExtrapolationWarning, FormError, ModelFileError, ToleranceWarning
+from dolfinx_ddvs.errors import (
+    ExtrapolationWarning,
+    FormError,
+    ModelFileError,
+    ToleranceError,
+    ToleranceWarning,
+)
 
 if TYPE_CHECKING:
     from dolfinx_ddvs.export.state_space import StateSpace
@@ -41,6 +47,7 @@ __all__ = [
     "Stepper",
     "Sweep",
     "Time",
+    "ToleranceError",
     "ToleranceWarning",
     "dirichletbc",
     "load",

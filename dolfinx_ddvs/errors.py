@@ -15,6 +15,10 @@ class ModelFileError(ValueError):
     """A model file that is damaged, foreign, too new, or made for another space."""
 
 
+class ToleranceError(ValueError, RuntimeError):
+    """A result that cannot be given within its tolerance, and so is not given."""
+
+
 class ExtrapolationWarning(UserWarning):
     """A parameter lies outside the range that the model was trained on."""
 

@@ -22,6 +22,10 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.norms import Share
 
 DEFAULT_TOL = 1e-4
+TOL_BESIDE_ATOL = 1e-2
+"""The field's tolerance where only ``atol`` is given: enough for a picture."""
+SWING_TOL = 1e-3
+"""An output with no ``atol`` is held to this share of its swing, or to ``tol`` if that is looser."""
 
 INTERPOLATION, INTERPOLATION_MARGIN = 0.2, 2.0
 """At the points compared, and how much more it may be between them."""
@@ -69,6 +73,7 @@ class Goal:
     tol: float | None
     atol: Mapping[str, float] = field(default_factory=dict)
     outputs: tuple[str, ...] = ()
+    swing_tol: float = SWING_TOL
 
     @property
     def limits(self) -> Array:

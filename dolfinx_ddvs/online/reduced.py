@@ -126,6 +126,7 @@ class Training:
     output_errors: Mapping[str, float] = field(default_factory=dict)
     lasting_rate: float = math.inf
     offsets: Offsets = field(default_factory=Offsets)
+    all_times: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +149,12 @@ class Reduced(WithoutCaches):
     def derived(self) -> dict[Any, Any]:
         """What later layers have worked out from the model, and keep for their next call."""
         return {}
+
+    @property
+    def horizon(self) -> float:
+        """The time up to which the tolerance holds: ``t_end``, or infinity."""
+        lasts = self.t_end is None or (self.training is not None and self.training.all_times)
+        return math.inf if lasts else cast(float, self.t_end)
 
     def read(self, values: Any, many: bool) -> tuple[Array, dict[str, Any]]:
         """Points ``(samples, parameters)`` and inputs, checked and copied from a user's values."""
