@@ -63,7 +63,7 @@ def reduce(
         if problem._stepped is None:
             reduced, basis = _linear(problem, goal, *options)
         else:
-            reduced, basis = problem._stepped.reduce(goal.tol, dict(goal.atol), *options)
+            reduced, basis = problem._stepped.reduce(goal, *options)
     assert reduced.training is not None
     seconds = max(problem._space.mesh.comm.allgather(time.perf_counter() - start))
     training = replace(reduced.training, tol=goal.tol, atol=dict(goal.atol), seconds=seconds)

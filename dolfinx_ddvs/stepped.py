@@ -14,6 +14,7 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.fom.nonlinear import MeshEquation
 from dolfinx_ddvs.forms.nonlinear.statement import SteppedStatement
+from dolfinx_ddvs.offline.budget import TOL_BESIDE_ATOL, Goal
 from dolfinx_ddvs.offline.nonlinear.errors import moments
 from dolfinx_ddvs.offline.nonlinear.snapshots import SnapshotSpace
 from dolfinx_ddvs.offline.nonlinear.training import Trainer
@@ -93,8 +94,7 @@ class Stepped:
 
     def reduce(
         self,
-        tol: float | None,
-        atol: Mapping[str, float],
+        goal: Goal,
         method: Any,
         form: str | None,
         max_modes: int | None,
@@ -112,6 +112,7 @@ class Stepped:
                 f"The decomposed form condenses each subdomain once, which it cannot do here: "
                 f"{REASON}. Leave out form."
             )
+        tol, atol = goal.tol or TOL_BESIDE_ATOL, dict(goal.atol)
         with bar(progress, "training", unit=" full solves") as meter:
             trainer = Trainer(self._mesh, tol, atol, max_modes, seed, meter)
             result = trainer.train()
