@@ -10,7 +10,7 @@ from typing import Any
 from dolfinx_ddvs.errors import warn
 from dolfinx_ddvs.export.fmu.archive import write_fmu
 from dolfinx_ddvs.export.matlab import write_mat
-from dolfinx_ddvs.export.ports import peaks_of, ports_at, warn_if_unguarded
+from dolfinx_ddvs.export.ports import peaks_of, ports_at
 from dolfinx_ddvs.export.spice import write_cir
 from dolfinx_ddvs.fields.paths import read_path
 from dolfinx_ddvs.online.reduced import Reduced
@@ -40,5 +40,4 @@ def export(
                     "Export to .fmu to have them, or name the others in outputs=[...].",
                     UserWarning,
                 )
-        warn_if_unguarded(reduced)
         draft.commit()

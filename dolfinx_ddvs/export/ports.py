@@ -9,11 +9,9 @@ from typing import Any, cast
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.errors import warn
 from dolfinx_ddvs.export.channels import Levels, channel_of, holds, levels, split
 from dolfinx_ddvs.export.realisation import Realisation, realise
 from dolfinx_ddvs.export.truncation import Allowance, truncate
-from dolfinx_ddvs.online.cancellation import guard_of
 from dolfinx_ddvs.online.compact import CompactSystem
 from dolfinx_ddvs.online.outputs import Output, PeakOutput
 from dolfinx_ddvs.online.reduced import Reduced
@@ -75,18 +73,6 @@ def read_outputs(reduced: Reduced, outputs: Sequence[str] | None) -> list[str]:
 
 def peaks_of(reduced: Reduced) -> list[str]:
     return [name for name, each in reduced.outputs.items() if isinstance(each, PeakOutput)]
-
-
-def warn_if_unguarded(reduced: Reduced) -> None:
-    """The guard against cancellation needs the inputs, and so cannot go with an export."""
-    if guard_of(reduced):
-        warn(
-            "This model has an input with no range, which meets tol only by itself. If its "
-            "response cancels others, as a heater's does a cooler's, model.solve warns of a miss, "
-            "but an exported model cannot. Give each input a range, as in "
-            "Input(mesh, name, low, high), and use atol to bound the outputs for any signals.",
-            UserWarning,
-        )
 
 
 def ports_at(reduced: Reduced, values: Any, outputs: Sequence[str] | None, purpose: str) -> Ports:

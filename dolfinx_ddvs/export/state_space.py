@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.export.channels import at_values, holds
 from dolfinx_ddvs.export.names import distinct
-from dolfinx_ddvs.export.ports import Ports, ports_at, warn_if_unguarded
+from dolfinx_ddvs.export.ports import Ports, ports_at
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.symbolic.expressions import ONE
 
@@ -45,9 +45,7 @@ class StateSpace:
 
 
 def state_space(reduced: Reduced, values: Any, outputs: Sequence[str] | None) -> StateSpace:
-    space = from_ports(ports_at(reduced, values, outputs, "state space"))
-    warn_if_unguarded(reduced)
-    return space
+    return from_ports(ports_at(reduced, values, outputs, "state space"))
 
 
 def from_ports(ports: Ports) -> StateSpace:

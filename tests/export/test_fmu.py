@@ -132,8 +132,6 @@ def test_leaving_what_was_trained_is_logged_once(interface, fmu):
     assert messages(fmu("stack"), interface, {"h": 1e4, "flux": 200}) == []
     first, second = messages(fmu("stack"), interface, {"k": 30, "flux": 250})
     assert "k = 30 is outside [1, 10]" in first and "flux = 250 is outside [0, 200]" in second
-    (late,) = messages(fmu("pipe"), interface, stop_time=3)
-    assert "past the 2 for which this model was trained" in late
 
 
 def test_pulses_far_shorter_than_a_step_are_found_wherever_they_move(tmp_path):

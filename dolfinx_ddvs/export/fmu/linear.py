@@ -7,13 +7,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.export.channels import holds, levels
+from dolfinx_ddvs.export.channels import levels
 from dolfinx_ddvs.export.fmu.header import Header
 from dolfinx_ddvs.export.fmu.unit import Dynamics, Unit
 from dolfinx_ddvs.export.realisation import INSTANT
 from dolfinx_ddvs.online.compact import CompactSystem
 from dolfinx_ddvs.online.decomposed import DecomposedSystem
-from dolfinx_ddvs.online.stepping import DRIFTING, SETTLED
 from dolfinx_ddvs.symbolic.expressions import Expr, walk
 
 
@@ -41,7 +40,6 @@ def write_linear(header: Header, unit: Unit, rom: CompactSystem | DecomposedSyst
     header.array("double", "SIGNAL_BASES", sizes.bases)
     header.array("double", "SIGNAL_SWINGS", sizes.usual)
     massless, spectrum = not steady and _has_massless_modes(unit, rom), rom.spectrum
-    assert unit.reduced.training is not None
     header.define(
         ENGINE="linear.h",
         STEADY=steady,
@@ -52,8 +50,6 @@ def write_linear(header: Header, unit: Unit, rom: CompactSystem | DecomposedSyst
         SHIFT=spectrum.shift or 1.0,
         SYMMETRIC=spectrum.symmetric,
         MASSLESS=massless,
-        TIMED_LOADS=any(holds(each, "time") for each in signals),
-        SETTLING=DRIFTING if unit.reduced.training.lasting else SETTLED,
         GROWTH_LIMIT=np.inf if spectrum.growth_limit is None else spectrum.growth_limit,
     )
     at_once = signals if steady or massless else [signals[k] for k in excitation.lift_signals]

@@ -69,6 +69,7 @@ def source_of(unit: Unit) -> Source:
         STATES=dynamics.states,
         TIMED=any(node.op == "time" for node in walk(results)),
         WINDOW=float(reduced.t_end or 1),
+        HORIZON=float(reduced.horizon),
     )
     guid = str(uuid.UUID(bytes=hashlib.sha256(str(header).encode()).digest()[:16]))
     header.define(GUID=guid)

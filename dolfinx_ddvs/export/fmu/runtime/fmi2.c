@@ -24,7 +24,7 @@
 #include "signals.h"
 
 /* An engine defines build_engine, start_engine, engine_derivatives, engine_readings,
-   engine_advance, engine_needs_event, engine_event and engine_lasts. */
+   engine_advance, engine_needs_event and engine_event. */
 #include ENGINE
 
 #include "simulation.h"

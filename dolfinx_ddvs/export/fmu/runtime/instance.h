@@ -44,7 +44,7 @@ typedef struct {
     double *table, *other_table, *results, *readings, *derivatives;
     Enclosure *enclosures;
     long budget; /* what is left of the work that one search or step may take */
-    char warned_of_input[INPUTS + 1], warned_of_clock, warned_of_peak, left_window;
+    char warned_of_input[INPUTS + 1], warned_of_clock, warned_of_peak;
 } Instance;
 
 static void say(Instance *self, fmi2Status status, const char *format, va_list arguments) {

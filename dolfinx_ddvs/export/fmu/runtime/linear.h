@@ -300,20 +300,6 @@ static int engine_needs_event(Instance *self, double t) { return 0; }
 
 static int engine_event(Instance *self, double before, double t) { return 0; }
 
-/* Whether the accuracy holds past the window: the signals stay, and all rates are above
-   SETTLING / WINDOW. */
-static int engine_lasts(Instance *self) {
-    Engine *e = self->engine;
-    double decays = 20; /* enough to get past a passing hump, and not to reach rounding */
-    const double *phi = exponentials_for(self, e, decays * WINDOW / SETTLING, 0, 1)->phi;
-    for (size_t i = 0; i < (size_t)e->n; i++)
-        for (size_t j = 0; j < (size_t)e->block; j++) {
-            double entry = e->block == 1 ? phi[2 * i] + 1 : phi[i * e->n + j] + (i == j);
-            if (!(fabs(entry) <= exp(-decays))) return 0;
-        }
-    return !TIMED_LOADS;
-}
-
 /* Advances the state from t0 to t1, between which no signal switches. */
 static void engine_advance(Instance *self, double t0, double t1) {
     Engine *e = self->engine;

@@ -25,15 +25,11 @@ static void check_ranges(Instance *self) {
     for (int k = 0; k < INPUTS; k++)
         if (!self->warned_of_input[k] && outside(INPUT_LIST + k, s->inputs[k]))
             self->warned_of_input[k] = 1, warn_of_range(self, INPUT_LIST + k, s->inputs[k]);
-    if (!STEADY && !self->left_window && self->engine &&
-        (TIMED ? s->time : s->time - s->start_time) > WINDOW * (1 + RANGE_SLACK)) {
-        self->left_window = 1;
-        if (!engine_lasts(self))
-            warn(self,
-                 "t = %g is past the %g for which this model was trained, so its accuracy "
-                 "is not known. Reduce again with a later t_end.",
-                 s->time, WINDOW);
-    }
+    if (s->time - s->start_time > HORIZON * (1 + RANGE_SLACK))
+        fail(self,
+             "t = %g is past the %g for which this model was trained. Reduce again with "
+             "t_end = %g or more.",
+             s->time, HORIZON, s->time - s->start_time);
 }
 
 static void forget_engine(Instance *self) {
@@ -50,7 +46,7 @@ static void reset(Instance *self) {
     for (int k = 0; k < PARAMETERS; k++) s->parameters[k] = PARAMETER_LIST[k].start;
     for (int k = 0; k < INPUTS; k++) s->inputs[k] = INPUT_LIST[k].start;
     memset(self->warned_of_input, 0, sizeof self->warned_of_input);
-    self->left_window = self->warned_of_clock = self->warned_of_peak = 0;
+    self->warned_of_clock = self->warned_of_peak = 0;
 }
 
 /* Builds the engine if there is none. Until initialization ends, the state is the initial one. */
