@@ -1,6 +1,5 @@
 """Files of fields on meshes of high order, whose nodes gmsh spaces evenly."""
 
-import subprocess
 import sys
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from dolfinx import fem
 from dolfinx.io.gmsh import model_to_mesh
 
 from tests.support.known_fields import linear, solution_of
+from tests.support.ranks import run_on_ranks
 from tests.support.read_back import assert_matches, read_back
 
 
@@ -77,8 +77,7 @@ def test_straight_cells_fill_the_part(part, tmp_path):
 
 @pytest.mark.mpiexec
 def test_on_two_ranks(tmp_path):
-    command = ["mpiexec", "-n", "2", sys.executable, "-m", __name__, tmp_path / "u.xdmf"]
-    subprocess.run(command, check=True, timeout=200)
+    run_on_ranks(2, __name__, tmp_path / "u.xdmf")
     check_mixed(tmp_path / "u.xdmf", np.pi)
 
 

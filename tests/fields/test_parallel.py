@@ -1,6 +1,5 @@
 """Files and pictures from several ranks. Each rank runs this file as a script."""
 
-import subprocess
 import sys
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import pytest
 from dolfinx.mesh import GhostMode
 
 from tests.support.known_fields import KNOWN, halves, make_mesh, step
+from tests.support.ranks import run_on_ranks
 
 TIMES = [0.5, 2]
 KINDS = ["scalar", "hdiv"]
@@ -46,8 +46,7 @@ def main(folder):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    command = ["mpiexec", "-n", "3", sys.executable, "-m", "mpi4py", "-m", __name__, folder]
-    subprocess.run(command, check=True, timeout=300)
+    run_on_ranks(3, __name__, folder)
     return folder
 
 
