@@ -10,7 +10,7 @@ dependencies:
   - python>=3.11
   - pip
   - fenics-dolfinx=0.11
-  - petsc4py
+  - petsc4py>=3.23.5
   - petsc=*=*real*  # or *complex*
   - mpich
   - numpy>=1.26

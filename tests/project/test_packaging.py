@@ -6,9 +6,12 @@ import sys
 import tomllib
 from pathlib import Path
 
+import pytest
 import yaml
 from packaging.requirements import Requirement
 from packaging.specifiers import SpecifierSet
+
+from dolfinx_ddvs.dependencies import OLDEST_PETSC4PY
 
 ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -52,6 +55,24 @@ dolfinx_ddvs.Problem
     assert all(way in message for way in ("conda-forge", "Docker", "Spack", "[real]")), run.stderr
 
 
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [("dolfinx", "0.10.0.post5", "0.12.0.dev0"), ("petsc4py", "3.23.4", "3.23.5")],
+)
+def test_an_old_version_is_refused_at_the_first_use(name, old, new):
+    run = run_python(f"""
+import mpi4py.MPI, {name}, dolfinx_ddvs
+{name}.__version__ = "{old}"
+try:
+    dolfinx_ddvs.Problem
+except ImportError as error:
+    print(error)
+{name}.__version__ = "{new}"
+dolfinx_ddvs.Problem
+""")
+    assert f"{name} {old}" in run.stdout.lower() and run.returncode == 0, run.stderr
+
+
 def test_the_package_works_when_it_is_imported_before_mpi4py():
     run = run_python("import dolfinx_ddvs as d; [getattr(d, name) for name in d.__all__]")
     assert run.returncode == 0, run.stderr
@@ -77,6 +98,7 @@ def test_the_conda_environment_agrees_with_the_project():
     assert environment["channels"][0] == "conda-forge"
     assert listed["python"] == PROJECT["requires-python"]
     assert listed["fenics-dolfinx"].removeprefix("=") in DOLFINX
+    assert listed["petsc4py"] == ">=" + ".".join(map(str, OLDEST_PETSC4PY))
     for wanted in map(Requirement, PROJECT["dependencies"] + EXTRAS["plot"]):
         assert SpecifierSet(listed[wanted.name]) == wanted.specifier
 
