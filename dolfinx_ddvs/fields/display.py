@@ -10,8 +10,11 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, Protocol
 
+from mpi4py import MPI
+
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.dependencies import require_plotting
+from dolfinx_ddvs.fields.drafts import DraftFolder
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")
 FILM_SUFFIXES = (".gif", ".mp4", ".mov", ".avi", ".mkv", ".webm")
@@ -47,7 +50,9 @@ def present(make: Callable[[bool], Canvas], screenshot: Path | None) -> Any:
             return canvas.show()
         image = require_plotting("PIL.Image").fromarray(canvas.image())
     if screenshot is not None:
-        image.save(screenshot)
+        with closing(DraftFolder(screenshot, MPI.COMM_SELF)) as draft:
+            image.save(draft.path)
+            draft.commit()
     elif _in_notebook():
         return require_plotting("IPython.display").display(image)
     else:

@@ -5,8 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from itertools import chain
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TypeAlias
 
@@ -14,14 +13,17 @@ from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
 from dolfinx import fem, io
 
+from dolfinx_ddvs.fields.drafts import DraftFolder
 from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.fields.nodal import Nodal, geometry_degree
-from dolfinx_ddvs.fields.paths import make_room, read_path
+from dolfinx_ddvs.fields.paths import read_path
 from dolfinx_ddvs.fields.series import Series
 from dolfinx_ddvs.fields.subdivision import Subdivision
 from dolfinx_ddvs.system.parallel import collective
 
 WriteStep: TypeAlias = Callable[[float], None]
+_TEXT_BYTES = 25
+"""A double in full, with its sign, its exponent and a space."""
 
 
 @contextmanager
@@ -39,6 +41,7 @@ def _xdmf(path: Path, functions: list[fem.Function]) -> Iterator[WriteStep]:
                 subdivision.update()
             for function in functions:
                 file.write_function(function, t)
+            file.flush()  # what HDF5 held back would need room that no step has checked
 
         yield write_step
     with collective(mesh.comm):
@@ -86,10 +89,30 @@ def write(fields: Fields, series: Series, path: str | os.PathLike[str], name: st
         raise ValueError(f"name must be letters, digits, spaces, '_', '.' or '-', not {name!r}.")
 
     nodal = Nodal(fields, name, on_geometry=suffix == ".xdmf")
-    steps = iter(series)
-    first = next(steps)  # An input that cannot be evaluated must not cost the earlier file.
-    make_room(target, fields.space.mesh.comm)
-    with _WRITERS[suffix](target, nodal.functions) as write_step:
-        for t, coordinates in chain([first], steps):
-            nodal.update(coordinates)
-            write_step(t)
+    mesh_bytes, step_bytes = _most_bytes(nodal.functions, suffix)
+    with closing(DraftFolder(target, fields.space.mesh.comm)) as draft:
+        draft.require_room(mesh_bytes + step_bytes)
+        with _WRITERS[suffix](draft.path, nodal.functions) as write_step:
+            for t, coordinates in series:
+                nodal.update(coordinates)
+                write_step(t)
+                draft.require_room(step_bytes)
+        draft.commit()
+
+
+def _most_bytes(functions: list[fem.Function], suffix: str) -> tuple[int, int]:
+    """Upper bounds for this rank's share of what is written once, and for each time."""
+    mesh = functions[0].function_space.mesh
+    # Each node has three coordinates, a number and a ghost flag. So has each cell, at most.
+    tables = [mesh.geometry.dofmaps[0], *(each.function_space.dofmap.list for each in functions)]
+    cells, corners = max(tables, key=lambda table: table.shape[1]).shape
+    nodes = max(int(table.max(initial=0)) + 1 for table in tables)
+    pieces = geometry_degree(mesh) ** mesh.topology.dim if suffix == ".xdmf" else 1
+    grid = 5 * nodes + cells * (corners + 5) * pieces
+    # Vectors are padded to 3 components, and tensors to 9.
+    sizes = [max(3 ** len(each.ufl_shape), each.function_space.value_size) for each in functions]
+    values = max(nodes, cells * pieces) * sum(sizes)
+    if suffix == ".pvd":
+        return 0, _TEXT_BYTES * (grid + values)
+    # VTX writes the mesh with the first step, and the nodes' numbers with each.
+    return 8 * grid, 8 * (values + 2 * nodes)

@@ -22,6 +22,7 @@ from dolfinx.mesh import exterior_facet_indices
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fields import charts, grids, scenes
 from dolfinx_ddvs.fields.display import FILM_SUFFIXES, IMAGE_SUFFIXES, film, present
+from dolfinx_ddvs.fields.drafts import DraftFolder
 from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.fields.nodal import Nodal, node_values
 from dolfinx_ddvs.fields.paths import make_room, read_path
@@ -178,13 +179,12 @@ def animate(
         raise ValueError(f"fps must be a positive number of frames a second, not {fps!r}.")
     comm = fields.space.mesh.comm
     frames = _Frames(fields, series, style)
-    make_room(target, comm)
-    with ExitStack() as stack:
+    with closing(DraftFolder(target, comm)) as draft, ExitStack() as stack:
         with collective(comm):
             if comm.rank == 0:
                 canvas = frames.canvas(window=False)
                 stack.enter_context(closing(canvas))
-                append = stack.enter_context(film(target, fps))
+                append = stack.enter_context(film(draft.path, fps))
         for t, coordinates in series:
             values = frames.values(coordinates)
             with collective(comm):
@@ -193,6 +193,7 @@ def animate(
                     append(canvas.image())
         with collective(comm):
             stack.close()
+        draft.commit()
 
 
 def plot_subdomains(
