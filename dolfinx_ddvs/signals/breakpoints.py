@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.errors import ToleranceWarning, warn
+from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.signals.panels import MOST_PANELS, TERMS, TO_CHEBYSHEV, Panels, fit
 from dolfinx_ddvs.signals.piecewise import EPSILON, Piecewise
 from dolfinx_ddvs.symbolic.expressions import Expr, Program, Step
@@ -18,7 +18,7 @@ FIRST_BLOCK = 8
 SEARCH = 512
 """Intervals that a round of the search for switches makes at least: as cheap as one."""
 BLURRED = 1e-7
-"""A search that has to stop at intervals wider than this share of the window says so."""
+"""A search that has to stop at intervals wider than this share of the window is an error."""
 FLAT = 1e-13
 """A node that varies by less than this share of its peak hides nothing that lies under it."""
 UNSEEN = 1e-9
@@ -37,7 +37,7 @@ _SCALE_FREE = {"div": 1, "pow": 0, "sqrt": 0, "ln": 0, "atan2": 1}
 class Resolver:
     """Turns expressions of time and of the parameters ``names`` into piecewise polynomials.
 
-    A ``quiet`` one never warns: where it may miss a pulse, it raises a ``ValueError``.
+    A ``lenient`` one accepts polynomials that miss a singular signal.
     """
 
     def __init__(
@@ -45,9 +45,9 @@ class Resolver:
         expressions: tuple[Expr, ...],
         names: tuple[str, ...],
         t_end: float,
-        quiet: bool = False,
+        lenient: bool = False,
     ) -> None:
-        self.expressions, self.t_end, self.quiet = expressions, t_end, quiet
+        self.expressions, self.t_end, self.lenient = expressions, t_end, lenient
         self.program = program = Program(expressions, names, timed=True)
         # Each node's degree in time: 0, 1, or 2 for anything else.
         self.degree = degree = np.zeros(program.size, int)
@@ -108,7 +108,7 @@ class Resolver:
             return np.hstack([part[0] for part in parts]), np.hstack([part[1] for part in parts])
 
         panels = Panels.between(len(points), self.t_end, *self.switches(points))
-        return fit(sampler, panels, self.expressions, self.quiet)
+        return fit(sampler, panels, self.expressions, self.lenient)
 
     def _gaps(self, switches: Array, first: Array, second: Array) -> Array:
         """Each switch's first argument in one table, less its second in another."""
@@ -145,7 +145,7 @@ class Resolver:
         while len(left) and width > EPSILON * max(left.ends.min(), EPSILON * self.t_end):
             if np.bincount(left.samples).max() > MOST_PANELS // 4 and not crowded:
                 crowded = True
-                self._warn_if_blurred(width, left)
+                self._refuse_if_blurred(width, left)
             pieces = max(4, SEARCH // len(left))
             left, width = left.split(pieces), width / pieces
             left = left[left.ends > left.starts]
@@ -166,21 +166,18 @@ class Resolver:
         inside = (first.starts > 0) & (last.ends < self.t_end)
         return first.samples[inside], ((first.starts + last.ends) / 2)[inside]
 
-    def _warn_if_blurred(self, width: float, left: Panels) -> None:
+    def _refuse_if_blurred(self, width: float, left: Panels) -> None:
         if width > BLURRED * self.t_end:
             switching = [
                 str(each)
                 for each in self.expressions
                 if any(node.op in _SWITCHES for node in each.nodes())
             ]
-            message = (
+            raise ToleranceError(
                 f"The conditions in {', '.join(switching)} switch too often, or compare sides that "
                 f"are nearly equal, near t = {np.median(left.starts):g}. A pulse shorter than "
-                f"{width:.1e} may be missed. Simplify them, or shorten the window."
+                f"{width:.1e} could be missed. Simplify them, or shorten the window."
             )
-            if self.quiet:
-                raise ValueError(message)
-            warn(message, ToleranceWarning)
 
     def _undecided(self, points: Array, panels: Panels) -> Array:
         at = points[panels.samples]

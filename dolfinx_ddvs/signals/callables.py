@@ -9,7 +9,6 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.errors import warn
 from dolfinx_ddvs.signals.panels import INSET, NOISE, TERMS, TO_CHEBYSHEV, TOLERANCE, Panels, fit
 from dolfinx_ddvs.signals.piecewise import Piecewise, ragged
 from dolfinx_ddvs.signals.tracing.reading import OFF_CENTRE, Reading
@@ -31,7 +30,7 @@ def fit_callable(
     known = function(witnesses)
     breaks = np.unique(reading.breaks)
     breaks = breaks[(np.diff(breaks, prepend=0) > 2 * INSET * breaks) & _apart(breaks, [t_end])]
-    pieces = _fit(function, witnesses, known, breaks, t_end, label, quiet=True)
+    pieces = _fit(function, witnesses, known, breaks, t_end, label, lenient=True)
     jumps = _jumps(function, pieces)
     if len(jumps) or pieces.error > TOLERANCE:
         # Start again from the jumps, without the many panels that led to them.
@@ -40,16 +39,16 @@ def fit_callable(
         witnesses, first = np.unique(np.append(witnesses, middles), return_index=True)
         known = np.append(known, function(middles))[first]
         breaks = np.append(jumps, breaks[_apart(breaks, np.sort(jumps))])
-        pieces = _fit(function, witnesses, known, breaks, t_end, label, quiet=False)
+        pieces = _fit(function, witnesses, known, breaks, t_end, label, lenient=False)
     obstacle, traced = reading.obstacle, known[witnesses.searchsorted(reading.times)]
     if not (obstacle or np.allclose(traced, reading.values, 0, NOISE * abs(known).max())):
         obstacle = "it gives other values while it is followed, as one with a memory does"
     if obstacle:
-        warn(
-            f"The callable {label} can only be sampled, since {obstacle}. A pulse shorter than "
-            f"{t_end / WITNESSES:.2g} may be missed. Give it as a pair (times, samples), or keep "
-            "to arithmetic, if, and the elementary functions of math and NumPy.",
-            UserWarning,
+        raise ValueError(
+            f"The callable {label} cannot be followed, since {obstacle.splitlines()[0]}. Samples "
+            "alone could miss a short pulse. Give it as a trace, (times, [f(t) for t in times]), "
+            "with times that resolve every pulse. Or keep to plain Python with arithmetic, if, and "
+            "the elementary functions of math and NumPy."
         )
     return pieces, function(pieces.edges[0])
 
@@ -67,7 +66,7 @@ def _fit(
     breaks: Array,
     t_end: float,
     label: str,
-    quiet: bool,
+    lenient: bool,
 ) -> Piecewise:
     mean = abs(known).mean()
 
@@ -90,7 +89,7 @@ def _fit(
         return values[None], np.bincount(panel[wrong], minlength=len(times)) > 0
 
     panels = Panels.between(1, t_end, np.zeros(len(breaks), int), breaks)
-    return fit(sampler, panels, [label], quiet)
+    return fit(sampler, panels, [label], lenient)
 
 
 def _jumps(function: Callable[[Array], Array], pieces: Piecewise) -> Array:

@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.errors import warn
 from dolfinx_ddvs.signals import traces
 from dolfinx_ddvs.signals.breakpoints import Resolver
 from dolfinx_ddvs.signals.callables import fit_callable
 from dolfinx_ddvs.signals.panels import NOISE
 from dolfinx_ddvs.signals.piecewise import Piecewise
 from dolfinx_ddvs.signals.traces import KINDS
-from dolfinx_ddvs.signals.tracing.reading import Reading, read
+from dolfinx_ddvs.signals.tracing.reading import read
 from dolfinx_ddvs.signals.tracing.state import State
 from dolfinx_ddvs.symbolic.expressions import Expr, WithoutCaches
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
@@ -82,9 +81,9 @@ def read_values(
     a sweep.
     """
     if many and names and t_end is not None:
-        values = space.by_name(values, names)
+        in_table, values = dimensions(values) == 2, space.by_name(values, names)
         for name in names:
-            traces.check_series_in_sweep(name, values[name], t_end)
+            traces.check_series_in_sweep(name, values[name], in_table)
     points, given = (space.read_points if many else space.read_point)(values, names)
     inputs = {name: read_input(name, each, t_end) for name, each in given.items()}
     for name, each in inputs.items():
@@ -134,7 +133,7 @@ def read_input(name: str, given: Any, t_end: float | None) -> float | Array | Wa
     if isinstance(given, Expr) and t_end is None and not given.names("time"):
         return float(given.evaluate({}))
     if t_end is not None and index_of(given) is not None:
-        given = traces.series_as_pair(name, given, t_end)
+        given = traces.series_as_pair(name, given)
     is_pair = (isinstance(given, tuple | list) and any(map(dimensions, given[:2]))) or (
         getattr(given, "ndim", 0) == 2
     )
@@ -168,24 +167,23 @@ def _from_expression(expression: Expr, t_end: float) -> Waveform:
 
 def _from_callable(name: str, given: Callable[..., Any], t_end: float) -> Waveform:
     state = State(given)
-    function = _vectorised(name, given, t_end, state)
-    # A traced number would stay in the state.
-    reading = Reading() if state.changed else read(given, t_end)
-    memory = (
-        "The callable of input {!r} changes {} when it is called. It is called many times and in "
-        "any order, so the signal is wrong if its values depend on that. Make it a function of "
-        "the time alone, or use model.stepper for a controller."
-    )
     try:
-        pieces, exact = fit_callable(function, reading, t_end, f"of input {name!r}")
-    except (TypeError, ValueError) as error:
-        if state.changed:
-            raise ValueError(memory.format(name, state.changed)) from error
-        raise
+        function = _vectorised(name, given, t_end, state)
+        _refuse_memory(name, state)  # before a traced number can get into it
+        pieces, exact = fit_callable(function, read(given, t_end), t_end, f"of input {name!r}")
+    finally:  # a memory is also the cause of whatever else went wrong
+        _refuse_memory(name, state)
+    return Waveform(pieces, exact[None])
+
+
+def _refuse_memory(name: str, state: State) -> None:
     state.compare()
     if state.changed:
-        warn(memory.format(name, state.changed), UserWarning)
-    return Waveform(pieces, exact[None])
+        raise ValueError(
+            f"The callable of input {name!r} changes {state.changed} when it is called, but it is "
+            "called many times and in any order. Make it a function of the time alone, or give "
+            "its values as a pair (times, samples). For a controller, use model.stepper."
+        ) from None
 
 
 def _vectorised(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.errors import ToleranceWarning, warn
+from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.signals.piecewise import EPSILON, Piecewise, ragged
 
 TERMS = 13
@@ -18,7 +18,7 @@ TOLERANCE = 1e-10
 """The error of a panel, as a share of the signal's size there or of its mean size."""
 NOISE = 1e-6
 """An error up to this, which splitting lessens in no piece, is the signal's own rounding."""
-WARN_ABOVE = 5e-6
+REFUSE_ABOVE = 5e-6
 """A relative error in L2 above this could show in a model's error."""
 NARROWEST = 2.0**-50
 """No panel is split below this share of the window: time has no more digits."""
@@ -96,7 +96,7 @@ class Panels:
 
 
 def fit(
-    sampler: Sampler, panels: Panels, labels: Sequence[object], quiet: bool = False
+    sampler: Sampler, panels: Panels, labels: Sequence[object], lenient: bool = False
 ) -> Piecewise:
     """Polynomials for the signals that ``labels`` name, on ``panels`` or on pieces of them."""
     count, t_end = int(panels.samples[-1]) + 1, float(panels.ends[-1])
@@ -141,7 +141,7 @@ def fit(
         mass += _by_sample(masses[:, done], panels.samples[done], count)
         finished.append((panels[done], polynomials[:, done], errors[:, done], inner[:, done]))
         if done.all():
-            return _gather(finished, count, labels, quiet)
+            return _gather(finished, count, labels, lenient)
 
         # Halving gains a factor 2**11 on a smooth signal.
         before = excess[~done]
@@ -179,7 +179,7 @@ def _gather(
     finished: list[tuple[Panels, Array, Array, Array]],
     count: int,
     labels: Sequence[object],
-    quiet: bool,
+    lenient: bool,
 ) -> Piecewise:
     """Sort the finished panels by sample and time, and sum up their error."""
     samples, starts, ends = (
@@ -207,11 +207,10 @@ def _gather(
         wrong / np.maximum(whole, np.maximum(NEGLIGIBLE / peaks, EPSILON**2) ** 2)
     ).max(axis=1)
     worst = int(relative.argmax())
-    if relative[worst] > WARN_ABOVE and not quiet:
-        warn(
+    if relative[worst] > REFUSE_ABOVE and not lenient:
+        raise ToleranceError(
             f"The signal {labels[worst]} is resolved only to {relative[worst]:.1e}: it is singular "
             f"or noisy near t = {starts[(errors[worst] ** 2 * widths).argmax()]:g}. "
-            "Smooth it there.",
-            ToleranceWarning,
+            "Smooth it there."
         )
     return Piecewise(edges, coefficients, float(relative[worst]))

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.errors import warn
 
 _DECIMAL_COMMA = re.compile(r"[-+]?[\d. ]*,\d+([eE][-+]?\d+)?")
 
@@ -123,7 +122,7 @@ def header_advice(names: Iterable[Any], expected: tuple[str, ...]) -> str:
 
 
 def check_columns(table: Any) -> None:
-    """Warn of a DataFrame whose numbers were cut in two at their decimal commas.
+    """Refuse a DataFrame whose numbers were cut in two at their decimal commas.
 
     With more fields in its rows than in its header, pandas makes the first ones an index.
     """
@@ -134,10 +133,9 @@ def check_columns(table: Any) -> None:
         and not any(table.index.names)
         and all(each.kind == "i" for each in (*table.index.dtypes, *table.dtypes))
     ):
-        warn(
+        raise ValueError(
             "The table has whole numbers only, and an index of several unnamed columns. That is "
             "how pandas reads a file with both commas between its columns and a decimal comma, "
             "and the values are then wrong. Save the file with decimal points. If the table is "
-            "right, pass table.reset_index(drop=True).",
-            UserWarning,
+            "right, pass table.reset_index(drop=True)."
         )

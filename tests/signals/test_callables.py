@@ -1,11 +1,11 @@
-"""No pulse of a Python function is missed, however short, unless with a warning."""
+"""No pulse of a Python function is missed, however short: what cannot be followed is refused."""
 
 import bisect
 import math
-import warnings
 from functools import lru_cache, partial
 from math import exp
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -134,23 +134,26 @@ def test_any_pulse_on_a_wave_in_any_units(place, decades, units, smooth):
 
 
 @pytest.mark.parametrize(
-    ("function", "integral", "cause"),
+    ("function", "cause"),
     [
-        (lambda t: special.digamma(t + 2), math.log(2), "ufunc 'psi'"),
-        (or_zero(lambda t: special.digamma(t + 2)), math.log(2), "ufunc 'psi'"),
-        (lambda t: np.float64(t) + (0.3 < t < 0.3 + W) / W, 1.5, "compiled code"),
-        (lambda t: t if type(t) is float else 0 * t, 0.5, "other values"),
-        (lambda t: math.floor(t * 200), 99.5, "too often"),
+        (lambda t: special.digamma(t + 2), "ufunc 'psi'"),
+        (or_zero(lambda t: special.digamma(t + 2)), "ufunc 'psi'"),
+        (lambda t: np.float64(t) + (0.3 < t < 0.3 + W) / W, "compiled code"),
+        (lambda t: t if type(t) is float else 0 * t, "other values"),
+        (lambda t: math.floor(t * 200), "too often"),
     ],
 )
-def test_what_cannot_be_followed_is_sampled_with_a_warning(function, integral, cause, monkeypatch):
+def test_what_cannot_be_followed_is_refused(function, cause, monkeypatch):
     monkeypatch.setattr(reading, "MOST_STRETCHES", 100)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        found = drive("u", u=function)
-    [message] = [str(each.message) for each in caught]
-    assert "'u'" in message and cause in message and "shorter than 5e-05" in message
-    assert integrals(found, 1.0).item() == pytest.approx(integral, rel=2e-8)
+    with pytest.raises(ValueError, match=f"'u' cannot be followed.*{cause}.*as a trace"):
+        drive("u", u=function)
+
+
+def test_a_compiled_pulse_is_refused_and_its_python_is_followed():
+    pulse = numba.njit(lambda t: 1e3 if 317.003 < t < 317.013 else 0.0)
+    with pytest.raises(ValueError, match="cannot be followed"):
+        drive("u", t_end=1e3, u=pulse)
+    assert integrals(drive("u", t_end=1e3, u=pulse.py_func), 1e3).item() == pytest.approx(10)
 
 
 def test_following_changes_nothing_of_the_users():

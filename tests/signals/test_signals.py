@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 from scipy.integrate import quad
 
-from dolfinx_ddvs import ToleranceWarning
+from dolfinx_ddvs import ToleranceError
 from dolfinx_ddvs.signals.sources import Signals
 from tests.support.formulas import expr, plain
 
@@ -131,11 +131,11 @@ def test_a_fixed_drive_is_built_once_and_not_pickled():
 def test_what_cannot_be_resolved_is_named():
     with pytest.raises(ValueError, match=r"sin\(100000000\*t\) could not be resolved"):
         drive("1", "sin(1e8*t)")
-    with pytest.warns(ToleranceWarning, match=r"t\*\*\(-0.45\) is resolved only to"):
+    with pytest.raises(ToleranceError, match=r"t\*\*\(-0.45\) is resolved only to"):
         drive("t**-0.45")
     with pytest.raises(ValueError, match=r"sqrt\(p - t\) is nan"):
         drive("sqrt(p - t)", p=[2, 0.5])
-    with pytest.warns(ToleranceWarning, match="switch too often"), pytest.raises(ValueError):
+    with pytest.raises(ToleranceError, match="switch too often"):
         drive("where(sin(1e7*t) < 0, 1, 0)")
 
 

@@ -1,7 +1,6 @@
 """A callable that remembers its calls is no function of time, and is told so."""
 
 import logging
-import warnings
 from functools import cached_property, lru_cache, partial
 from types import SimpleNamespace
 
@@ -76,16 +75,9 @@ def by_member():
         (lambda: lru_cache(Timer(0.3)), "a Timer"),
     ],
 )
-def test_a_callable_with_a_memory_gets_a_warning_that_names_it(make, name):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+def test_a_callable_with_a_memory_is_refused_by_name(make, name):
+    with pytest.raises(ValueError, match=f"'u' changes {name} "):
         drive("u", u=make())
-    assert any(f"'u' changes {name} " in str(each.message) for each in caught)
-
-
-def test_a_pulse_from_the_first_time_starts_at_zero():
-    with pytest.warns(UserWarning, match="changes a Timer"):
-        assert integrals(drive("u", u=Timer(0.0)), 1.0).item() == pytest.approx(0.25)
 
 
 def test_an_integrator_keeps_plain_numbers_in_its_state():
@@ -96,8 +88,8 @@ def test_an_integrator_keeps_plain_numbers_in_its_state():
         state.last = t
         return state.total
 
-    with pytest.warns(UserWarning, match="changes a SimpleNamespace"):
-        assert integrals(drive("u", u=power), 1.0).item() == pytest.approx(1.0)
+    with pytest.raises(ValueError, match="changes a SimpleNamespace"):
+        drive("u", u=power)
     assert type(state.total) is float
 
 

@@ -2,6 +2,7 @@
 
 import datetime
 import io
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -42,8 +43,8 @@ def heat(solver, power):
     "index",
     [
         TIMES,
-        [0, 30, 60],
-        range(0, 61, 30),
+        pd.Index([0, 30, 60], name="s"),
+        pd.RangeIndex(0, 61, 30, name="time"),
         pd.to_timedelta(TIMES, "s"),
         STAMPS.tz_localize(None),
         STAMPS.tz_convert(datetime.timezone(datetime.timedelta(hours=2))),
@@ -54,40 +55,93 @@ def test_a_series_is_a_trace_in_solve(problem, model, index):
     assert [heat(model, series), heat(problem, series)] == pytest.approx([60, 60])
     for times in (series.index, pd.Series(series.index), list(series.index)):
         assert heat(model, (times, series)) == pytest.approx(60)
-    with pytest.warns(UserWarning, match=r"3 constant levels.*series\.index, series"):
-        levels = model.sweep({"k": 1.5, "power": series})
-    assert levels.output("heat", 60.0) == pytest.approx(60 * WATTS)
+    for values in {"k": 1.5, "power": series}, pd.DataFrame({"k": 1.5, "power": series}):
+        with pytest.raises(ValueError, match=r"3 constant levels.*series\.index, series"):
+            model.sweep(values)
+    trace = model.sweep({"k": [1, 2], "power": (series.index, series)})
+    assert trace.output("heat", 60.0) == pytest.approx([60, 60])
 
 
 def test_row_numbers_are_not_taken_for_seconds(model):
     table = pd.DataFrame({"k": 1.5, "power": np.ones(100)})
-    with pytest.raises(ValueError, match="only counts the rows"):
-        heat(model, table["power"])
-    with pytest.warns(UserWarning, match="looks like row numbers"):
-        heat(model, table["power"].drop([5, 9]))
-    for rows in (table, table[:61], table.drop([5, 9]), table.sample(9, random_state=0)):
+    for rows in table, table.drop([5, 9]), table[::2]:
+        with pytest.raises(ValueError, match="may only count the rows"):
+            heat(model, rows["power"])
+    for rows in (table, table[:61], table.drop([5, 9]), table.rename(index=str), dict(table)):
         assert model.sweep(rows).output("heat", 60.0) == pytest.approx(60)
+    with pytest.raises(ValueError, match="3 constant levels"):
+        model.sweep({"k": 1.5, "power": pd.Series(WATTS, index=[0, 30, 60])})
     assert heat(model, table["power"].rename_axis("t")) == pytest.approx(60)
 
 
 def test_two_pairs_that_can_be_read_in_two_ways(model):
-    for pairs in ([(0, 70), (60, 1)], ((0, 70), (60, 1)), np.array([[0, 70], [60, 1]])):
-        with pytest.warns(UserWarning) as caught:
-            assert heat(model, pairs) == pytest.approx(60 * (60 - 59 * 3 / 7))
-        assert "two (time, value) pairs" in str(caught[0].message)
+    for pairs in ([(0, 70), (60, 1)], ((0, 70), (60, 1)), np.array([[0, 60], [70, 1]])):
+        with pytest.raises(ValueError, match=r"two ways.*two \(time, value\) pairs"):
+            heat(model, pairs)
     with pytest.raises(ValueError, match=r"do not cover.*\(time, value\) pairs"):
         heat(model, [(0, 2), (60, 1)])
-    for plain in (([0, 60], [70, 1]), (np.array([0, 70]), np.array([60, 1])), [[0, 60], [70, 1]]):
-        with pytest.warns(ddvs.ExtrapolationWarning) as caught:
-            heat(model, plain)
-        assert len(caught) == 1
+    assert heat(model, [[0, 60], [3, 1]]) == pytest.approx(120)
+    assert heat(model, (np.array([0, 120]), np.array([4, 0]))) == pytest.approx(180)
 
 
-def test_two_stacked_traces_are_read_as_times_and_samples(model):
+def test_two_stacked_rows_are_refused_in_a_sweep_of_two(model):
     values = {"k": [1.0, 2.0], "power": np.stack([TIMES, WATTS])}
-    with pytest.warns(UserWarning, match=r"two traces.*\(times, rows\)"):
-        assert model.sweep(values).output("heat", 60.0) == pytest.approx([60, 60])
+    with pytest.raises(ValueError, match=r"two traces.*\(times, rows\)"):
+        model.sweep(values)
     assert len(model.sweep(values | {"power": (TIMES, WATTS)})) == 2
+
+
+def night(start, step, count=5):
+    """Evenly spaced stamps in Berlin's time."""
+    return pd.date_range(start, periods=count, freq=step, tz="UTC").tz_convert("Europe/Berlin")
+
+
+@pytest.fixture(scope="module")
+def tank():
+    s = examples.square(2)
+    L, outputs = s.load(ddvs.Input(s.msh, "power")) * s.dx, {"heat": s.load(1.0) * s.dx}
+    problem = ddvs.Problem(s.diffusion * s.dx, L, t_end=14400.0, outputs=outputs)
+    return lambda *trace: problem.solve({"power": trace}).output("heat", 14400.0)
+
+
+@pytest.mark.parametrize("start", ["2026-03-28 23:00", "2026-10-24 23:00"])
+def test_stamps_with_a_zone_count_real_seconds(tank, start):
+    stamps = night(start, "h")
+    plain = [each.astimezone(ZoneInfo("Europe/Berlin")) for each in stamps.to_pydatetime()]
+    offsets = [datetime.datetime.fromisoformat(each.isoformat()) for each in plain]
+    for times in stamps, pd.Series(stamps), list(stamps), plain, np.array(plain), offsets:
+        assert tank(times, [0, 0, 0, 1, 0]) == pytest.approx(3600)
+    with pytest.raises(ValueError, match="mixes stamps"):
+        tank([*plain[:4], plain[4].replace(tzinfo=None)], np.ones(5))
+
+
+@pytest.mark.parametrize(
+    ("stamps", "cause"),
+    [
+        (night("2026-03-28 23:00", "h"), "after row 1 it skips.*tz_localize"),
+        (night("2026-03-28 23:00", "min", 300), "after row 119 it skips"),
+        (night("2026-10-24 23:00", "h", 9), "after row 1 it repeats"),
+        (night("2026-10-24 23:00", "min", 400), "goes back.*row 120.*summer time"),
+    ],
+)
+def test_a_clock_change_in_stamps_with_no_zone_is_named(tank, stamps, cause):
+    with pytest.raises(ValueError, match=cause):
+        tank(stamps.tz_localize(None), np.ones(len(stamps)))
+
+
+def test_other_gaps_in_stamps_with_no_zone_are_real(tank):
+    outage = pd.date_range("2026-06-10", periods=5, freq="h").delete(2)
+    even = pd.date_range("2026-03-29", periods=3, freq="2h")
+    assert tank(outage, [0, 1, 1, 0]) == pytest.approx(3 * 3600)
+    assert tank(even, [0, 1, 0]) == pytest.approx(2 * 3600)
+
+
+def test_stamps_that_are_coarser_than_the_samples(model):
+    with pytest.raises(ValueError, match=r"time 0 .* more than twice.*rate"):
+        heat(model, (TIMES.repeat(4), [0, 4, 4, 0] * 3))
+    assert heat(model, ([0, 30, 30, 60], [1, 1, 3, 3])) == pytest.approx(120)
+    with pytest.raises(ValueError, match="no rows"):
+        heat(model, pd.Series([]))
 
 
 @pytest.mark.parametrize("k", [1.5, np.linspace(1, 2, 700)], ids=["one k", "many"])
@@ -155,7 +209,7 @@ def test_an_untidy_trace_names_the_cause_and_the_row(model):
 
 
 def test_decimal_commas_that_pandas_took_for_separators(model):
-    with pytest.warns(UserWarning, match="decimal comma"):
+    with pytest.raises(ValueError, match="decimal comma"):
         model.sweep(pd.read_csv(io.StringIO("k,power\n1,5,2,5\n1,2,1,3\n")))
 
 

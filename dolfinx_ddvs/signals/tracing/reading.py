@@ -222,4 +222,4 @@ def _resolver(shape: Shape) -> Resolver:
             nodes.append(Expr("add", (start, Expr("mul", (width, TIME)))))
         else:
             nodes.append(Expr(op, tuple(nodes[arg] for arg in args)))
-    return Resolver(tuple(nodes[root] for root in shape[1]), tuple(names), 1.0, quiet=True)
+    return Resolver(tuple(nodes[root] for root in shape[1]), tuple(names), 1.0, lenient=True)
