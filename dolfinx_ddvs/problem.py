@@ -14,7 +14,7 @@ from dolfinx.mesh import MeshTags
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.direct import full_order_solution
-from dolfinx_ddvs.forms import checks, slips
+from dolfinx_ddvs.forms import checks
 from dolfinx_ddvs.forms.affine import affine_system
 from dolfinx_ddvs.forms.assembly.blocks import Blocks, blocks_of
 from dolfinx_ddvs.forms.interpolation.factors import Factors, Interpolation
@@ -24,8 +24,10 @@ from dolfinx_ddvs.forms.outputs import Probe
 from dolfinx_ddvs.forms.peaks import Peak
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.reader import NeedsStepper
+from dolfinx_ddvs.forms.slips import refuse_slips
 from dolfinx_ddvs.forms.statement import read_statement
 from dolfinx_ddvs.forms.summary import summary
+from dolfinx_ddvs.forms.watch import Watch
 from dolfinx_ddvs.signals.inputs import read_values
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.stepped import REASON, Stepped
@@ -40,7 +42,8 @@ class Problem:
     """``m(du/dt, v) + a(u, v) = L(v)`` for ``0 < t <= t_end``, with ``u(0) = u0``.
 
     The solution is the limit of a backward Euler loop from ``u0`` as its step goes to zero.
-    Ordinary Constants and Functions are read once, here. Under MPI, all ranks make the Problem.
+    Ordinary Constants and Functions are read here, and the Problem refuses to go on once one has
+    changed, other than in ``u0``. Under MPI, all ranks make the Problem.
 
     Args:
         a: A bilinear form, which may hold parameters, time, and inputs that have ranges.
@@ -68,7 +71,7 @@ class Problem:
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         self._stepped: Stepped | None = None
-        bcs = list(bcs) if isinstance(bcs, Iterable) else bcs  # it may be read twice
+        bcs, given = _listed(bcs), {"a": a, "L": L, "m": m}
         data = bcs, u0, subdomains, outputs, petsc_options
         with graph.deep_recursion():
             try:
@@ -76,23 +79,21 @@ class Problem:
             except NeedsStepper:
                 statement = None
             if statement is None:
-                given = {"m": m, "a": a, "L": L}
-                forms = {name: checks.read_form(form, name) for name, form in given.items()}
+                forms = {name: checks.read_form(given[name], name) for name in ("m", "a", "L")}
                 space, end = (
                     checks.space_of(forms["a"], forms["L"]),
                     checks.read_window(t_end, m, u0),
                 )
                 self._adopt(read_stepped(forms, space, None, end, *data))
-                slips.check_linear(a, L, m, end, u0)
+                self._guard(given, bcs, u0, outputs)
                 return
-            abort_on_uncaught_errors(statement.layout.comm)
-            slips.check_linear(a, L, m, statement.t_end, u0)
             self._space = statement.space
             self._cell_parts = statement.cell_parts
             self._tags = [part.tag for part in statement.partition.parts]
             self._parameters = statement.parameters
             self._inputs = statement.inputs
             self._t_end = statement.t_end
+            self._guard(given, bcs, u0, outputs)
             self._factors = None if statement.exact else Factors(statement)
             self._latest = (
                 (0.0, affine_system(statement, lambda _: [])) if statement.exact else None
@@ -101,12 +102,30 @@ class Problem:
 
     def _adopt(self, statement: SteppedStatement) -> None:
         frame = statement.frame
-        abort_on_uncaught_errors(frame.layout.comm)
         self._stepped = Stepped(statement)
         self._space, self._cell_parts = statement.space, statement.cell_parts
         self._tags = [part.tag for part in frame.partition.parts]
         self._parameters, self._inputs, self._t_end = frame.parameters, frame.inputs, frame.t_end
         self._summary = statement.summary
+
+    def _guard(
+        self,
+        forms: Mapping[str, Any],
+        bcs: list[Any],
+        u0: Any,
+        outputs: Mapping[str, Any] | None,
+        u: fem.Function | None = None,
+    ) -> None:
+        """Refuse slips, and note the data. The arguments have passed all other checks."""
+        abort_on_uncaught_errors(self._space.mesh.comm)
+        if self._t_end is not None:
+            refuse_slips(forms, self._space, u, u0)
+        named = {f"the output {name!r}": each for name, each in (outputs or {}).items()}
+        self._watch = Watch(self._space.mesh, {**forms, **named}, bcs, u)
+
+    def _require_unchanged(self) -> None:
+        """Raise, on every rank, if the mesh or any data differ from what was read."""
+        self._watch.require_unchanged()
 
     @property
     def t_end(self) -> float | None:
@@ -115,6 +134,7 @@ class Problem:
 
     def solve(self, values: Mapping[str, Any]) -> Solution:
         """The full-order solution. ``values`` are as for ``model.solve``."""
+        self._require_unchanged()
         with collective(self._space.mesh.comm):
             points, inputs = read_values(self._parameters, self._inputs, self._t_end, values, False)
         if self._stepped is not None:
@@ -130,6 +150,7 @@ class Problem:
         """
         if self._stepped is not None:
             raise ValueError(f"There are no fixed matrices to give as blocks: {REASON}.")
+        self._require_unchanged()
         return blocks_of(self._system(BLOCK_ACCURACY), tag)
 
     def plot(self, *, screenshot: str | os.PathLike[str] | None = None) -> Any:
@@ -181,8 +202,17 @@ class NonlinearProblem(Problem):
         outputs: Mapping[str, ufl.Form | Probe | Peak] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
+        bcs = _listed(bcs)
         with graph.deep_recursion():
             end = checks.read_window(t_end, m, u0)
             forms = read_residual(F, u, m, end, u0)
             data = bcs, u0, subdomains, linear_outputs(outputs, u), petsc_options
             self._adopt(read_stepped(forms, u.function_space, u, end, *data))
+            self._guard(forms, bcs, u0, outputs, u)
+
+
+def _listed(bcs: Any) -> list[Any]:
+    """The conditions are read more than once, and may have come from a generator."""
+    if bcs is None:
+        return []
+    return list(bcs) if isinstance(bcs, Iterable) else [bcs]

@@ -208,9 +208,9 @@ def read_options(options: Any) -> dict[str, Any]:
         raise ValueError(f"ksp_rtol must be a number, not {named['ksp_rtol']!r}.") from error
     if rtol > LOOSE_RTOL and named.get("pc_type", "lu") not in ("lu", "cholesky"):
         warn(
-            f"petsc_options has ksp_rtol = {rtol:g}. Full-order solutions may then be wrong by "
-            "many times that, and neither tol nor any error estimate counts it. Leave ksp_rtol "
-            f"out, or give at most {LOOSE_RTOL:g}.",
+            f"petsc_options has ksp_rtol = {rtol:g}. Full-order solutions could then be wrong by "
+            "many times that, and neither tol nor any error estimate would count it. Leave "
+            f"ksp_rtol out, or give at most {LOOSE_RTOL:g}.",
             ToleranceWarning,
         )
     return dict(options or {})
@@ -221,11 +221,9 @@ def read_symbols(symbols: Iterable[Symbol]) -> tuple[ParameterSpace, tuple[str, 
     named: dict[str, Symbol] = {}
     for symbol in sorted(symbols, key=lambda each: each.serial):
         if symbol.kind == "time" and symbol.value != 0:
-            warn(
-                f"Time has the value {symbol.value:g}, which is ignored: a problem starts at "
-                f"t = 0. To start later, write t + {symbol.value:g} in the forms. If the value is "
-                "left over from a time loop, set t.value = 0.",
-                UserWarning,
+            raise FormError(
+                f"Time has the value {symbol.value:g}, but a problem starts at t = 0. Set "
+                f"t.value = 0. To start later, also write t + {symbol.value:g} in the forms."
             )
         if symbol.kind != "time" and named.setdefault(symbol.name, symbol) is not symbol:
             raise FormError(

@@ -1,190 +1,252 @@
-"""Warnings for problems that are valid, but probably not what their author meant.
+"""Refusals of forms that were copied from a time loop, in which a Function followed the solution.
 
-A Function in a form is data, which is read once. In the time loop or the Newton loop that the
-forms were copied from, it may have been the unknown.
+Here a Function is fixed data. Two signs show that it may not have been meant so: it stands where
+a time step has the previous solution, or it is ``u0``. Both are read from the forms' structure,
+never from names or values, and so every rank finds the same. ``ufl.variable(f)`` declares that
+``f`` is data.
 """
 
 from __future__ import annotations
 
-import numbers
-import re
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
+from ufl.algorithms.expand_indices import IndexExpander
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
-from dolfinx_ddvs.errors import warn
+from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.separation.reader import lowered
 from dolfinx_ddvs.forms.symbols import symbol_of
 
-_NAME_OF_LAST_STEP = re.compile(r"(.*_|[uTc])?(n|nm1|old|prev|previous|last)")
+MOST_TERMS = 1000
+"""What would multiply out to more terms stays one factor. No time difference is so long."""
+_UNKNOWN = "unknown"
+_Products = list[tuple[complex, tuple[Any, ...]]]
 
 
 @dataclass(frozen=True, eq=False)
-class _Integrand:
-    """One integral after differentiation, so that it holds only what it depends on."""
+class _Monomial:
+    """``number`` times a product, in the residual ``a - L``.
 
-    expression: Any
-    in_cells: bool
-    terminals: tuple[Any, ...]
-
-    @property
-    def functions(self) -> list[fem.Function]:
-        return [each for each in self.terminals if isinstance(each, fem.Function)]
-
-
-def check_linear(a: Any, L: Any, m: Any, t_end: float | None, u0: Any) -> None:
-    """Warn of a frozen unknown and of a pasted time step. The arguments have passed all checks."""
-    if t_end is None or not any(map(_holds_a_function, (a, L, m))):
-        return
-    forms = {"a": _integrands(a), "m": _integrands(m), "L": _integrands(L)}
-    initial = {
-        where: [each for each in integrands if any(_same(w, u0) for w in each.functions)]
-        for where, integrands in forms.items()
-    }
-    for where in ("a", "m"):
-        if initial[where]:
-            return _warn_frozen(u0, where)
-    if not all(_is_linear(each, u0) for each in initial["L"]):
-        return _warn_frozen(u0, "L")
-    if (last := _last_step(forms["a"], forms["L"], u0, m is not None)) is not None:
-        return warn(
-            f"a and L look like the forms of one time step: a has a mass term, and L holds the "
-            f"Function {last.name!r} as the previous solution. It is read once and never advances, "
-            "and Problem adds a time derivative of its own. Leave out the mass terms and dt, and "
-            "state m(du/dt, v) + a(u, v) = L(v). If the Function is fixed data, give m, and give "
-            "u0 a copy of it.",
-            UserWarning,
-        )
-    # A body may well start at the temperature of its surroundings, which a Robin term holds.
-    robin = any(not each.in_cells for each in forms["a"])
-    if any(each.in_cells or not robin for each in initial["L"]):
-        _warn_frozen(u0, "L")
-
-
-def _warn_frozen(u0: fem.Function, where: str) -> None:
-    warn(
-        f"The Function {u0.name!r} is u0 and also stands in {where}, where it is frozen at its "
-        "initial values and does not follow the solution. If it is the unknown, write the trial "
-        "function in its place, or use NonlinearProblem if the form is not linear in it. If it "
-        "is fixed data, give u0 a copy of it.",
-        UserWarning,
-    )
-
-
-def _holds_a_function(form: Any) -> bool:
-    return isinstance(form, ufl.Form) and any(
-        isinstance(terminal, fem.Function)
-        for integral in form.integrals()
-        for terminal in traverse_unique_terminals(integral.integrand())
-    )
-
-
-def _integrands(form: Any) -> list[_Integrand]:
-    found = []
-    for integral in form.integrals() if isinstance(form, ufl.Form) else ():
-        expression = lowered(integral.integrand())
-        terminals = tuple(traverse_unique_terminals(expression))
-        found.append(_Integrand(expression, integral.integral_type() == "cell", terminals))
-    return found
-
-
-def _same(function: fem.Function, u0: Any) -> bool:
-    """Whether a Function is ``u0``, or a view of it such as ``u0.sub(0)``."""
-    return isinstance(u0, fem.Function) and function.x._cpp_object is u0.x._cpp_object
-
-
-def _is_linear(integrand: _Integrand, u0: fem.Function) -> bool:
-    """Whether the integrand is of at most the first degree in ``u0``."""
-    degrees: dict[Any, int] = {}
-    for node in unique_post_traversal(integrand.expression):
-        inner = [degrees[each] for each in node.ufl_operands]
-        if isinstance(node, fem.Function):
-            degrees[node] = _same(node, u0)
-        elif isinstance(node, classes.Product):
-            degrees[node] = sum(inner)
-        elif isinstance(node, classes.Division):
-            degrees[node] = inner[0] + 2 * inner[1]
-        else:
-            bends = (classes.Power, classes.MathFunction, classes.Abs, classes.Condition)
-            curved = isinstance(node, (*bends, classes.MinValue, classes.MaxValue))
-            degrees[node] = max(inner, default=0) * (1 + curved)
-    return degrees[integrand.expression] <= 1
-
-
-def _has_product(integrand: _Integrand, first: Any, second: Any) -> bool:
-    """Whether some term holds both terminals with no derivative on either."""
-    plain, both = frozenset[Any](), frozenset([first, second])
-    terms: dict[Any, set[frozenset[Any]]] = {}
-    for node in unique_post_traversal(integrand.expression):
-        inner = [terms[each] for each in node.ufl_operands]
-        if isinstance(node, classes.Grad) or not inner:
-            terms[node] = {both & {node} if not inner else plain}
-        elif isinstance(node, classes.Product):
-            terms[node] = {left | right for left in inner[0] for right in inner[1]}
-        else:
-            terms[node] = set().union(*inner)
-    return both in terms[integrand.expression]
-
-
-def _last_step(
-    a: list[_Integrand], L: list[_Integrand], u0: Any, has_m: bool
-) -> fem.Function | None:
-    """The Function of ``L`` that stands where a time step has the previous solution, if any.
-
-    A reaction term and a source look the same, so that it takes one more sign: the Function is
-    ``u0``. With no ``m``, it may also have the values of ``u0`` or the name of a previous
-    solution, or share a constant, the step, with the cell integrals of ``a``.
+    ``pattern`` is equal for products that differ only in which fields they hold, and ``fields``
+    counts those. ``equation`` is the test function's component. ``scaled`` says that some factor
+    is a fixed scalar, as a time step is.
     """
-    masses = [
-        (each, arguments)
-        for each in a
-        if each.in_cells and len(arguments := _arguments(each)) == 2
-        if _has_product(each, *arguments)
-    ]
-    if not masses:
-        return None
-    element = masses[0][1][0].ufl_element()
-    steps = {step for each in a if each.in_cells for step in _constants(each)}
-    shares_step = any(steps & _constants(each) for each in L if each.in_cells)
-    for each in L:
-        for function in each.functions if each.in_cells else ():
-            own = function.ufl_element() in (element, *element.sub_elements)
-            if not own or not any(_has_product(each, function, v) for v in _arguments(each)):
-                continue
-            if _same(function, u0):
-                return function
-            named = _NAME_OF_LAST_STEP.fullmatch(function.name)
-            if not has_m and (shares_step or named or _has_values_of(function, u0)):
-                return function
-    return None
+
+    number: float
+    pattern: Any
+    fields: Counter[Any]
+    equation: tuple[int, ...]
+    in_cells: bool
+    differentiated: bool
+    scaled: bool
 
 
-def _arguments(integrand: _Integrand) -> list[Any]:
-    return [each for each in integrand.terminals if isinstance(each, classes.Argument)]
-
-
-def _constants(integrand: _Integrand) -> set[Any]:
-    """The ordinary scalars that could be a time step or its inverse."""
-    return {
-        each
-        for each in integrand.terminals
-        if (isinstance(each, classes.FloatValue) and abs(float(each)) not in (0.5, 1, 2))
-        or (isinstance(each, fem.Constant) and not each.ufl_shape and symbol_of(each) is None)
+def refuse_slips(
+    forms: Mapping[str, Any], space: fem.FunctionSpace, u: fem.Function | None, u0: Any
+) -> None:
+    """Check a transient problem's ``m``, and its ``F`` in ``u`` or else its ``a`` and ``L``."""
+    integrals = {
+        where: form.integrals() for where, form in forms.items() if isinstance(form, ufl.Form)
     }
+    nodes = [
+        node
+        for listed in integrals.values()
+        for integral in listed
+        for node in unique_post_traversal(integral.integrand())
+    ]
+    declared = {node.ufl_operands[0] for node in nodes if isinstance(node, classes.Variable)}
+    elements = space.ufl_element(), *space.ufl_element().sub_elements
+    fields: dict[Any, Any] = {
+        node: node
+        for node in nodes
+        if isinstance(node, fem.Function) and node is not u and node not in declared
+        if node.ufl_element() in elements or _same(node, u0)
+    }
+    if not fields:
+        return
+    trials = (node for node in nodes if isinstance(node, classes.Argument) and node.number() == 1)
+    reader = _Reader(fields | dict.fromkeys(trials if u is None else [u], _UNKNOWN))
+    terms = {
+        where: [term for each in listed for term in reader.read(each, -1 if where == "L" else 1)]
+        for where, listed in integrals.items()
+    }
+    residual = [term for where, listed in terms.items() if where != "m" for term in listed]
+    differences = list(_differences(residual))
+    paired = {each for difference in differences for each in difference}
+    for new, old, *_ in differences:
+        if new.in_cells and not new.differentiated:
+            previous = next(iter(old.fields - new.fields))
+            rest = [e for e in residual if e.equation == new.equation and e not in paired]
+            rest = [each for each in rest if _UNKNOWN in each.fields] or rest
+            # The step divides the difference, or multiplies the rest. Without one, u v = f v is
+            # a reaction and a source.
+            if new.scaled or (rest and all(e.scaled for e in rest)) or _same(previous, u0):
+                raise _pasted_step(previous)
+    if u is None:
+        # A body may well start at the temperature of its surroundings: h (u - u0) v ds.
+        ambient = {old for new, *olds in differences if not new.in_cells for old in olds}
+        for where, listed in terms.items():
+            if any(_same(w, u0) for each in listed if each not in ambient for w in each.fields):
+                raise _frozen(u0, where)
 
 
-def _has_values_of(function: fem.Function, u0: Any) -> bool:
-    """Collective."""
-    if isinstance(u0, fem.Function):
-        equal = np.array_equal(function.x.array, u0.x.array)
-    else:
-        level = 0 if u0 is None else u0
-        equal = isinstance(level, numbers.Number) and bool((function.x.array == level).all())
-    return all(function.function_space.mesh.comm.allgather(equal))
+def _pasted_step(previous: fem.Function) -> FormError:
+    return FormError(
+        "The forms are those of one time step: they hold the difference between the unknown and "
+        f"the Function {previous.name!r}, which would never advance, and the problem adds a time "
+        "derivative of its own. Leave out that difference and dt, and give the capacity as m and "
+        "the first values as u0. If the Function is fixed data, such as a source or an ambient "
+        "temperature, write ufl.variable(f) in place of f in the forms."
+    )
+
+
+def _frozen(u0: fem.Function, where: str) -> FormError:
+    return FormError(
+        f"The Function {u0.name!r} is u0 and also stands in {where}, where it would be frozen at "
+        "its initial values. If it is the unknown, write the trial function in its place, or use "
+        "NonlinearProblem if the form is not linear in it. If it is fixed data, write "
+        "ufl.variable(f) in place of f in the forms."
+    )
+
+
+def _same(function: Any, u0: Any) -> bool:
+    """Whether a Function is ``u0``, or a view of it such as ``u0.sub(0)``."""
+    return (
+        isinstance(function, fem.Function)
+        and isinstance(u0, fem.Function)
+        and function.x._cpp_object is u0.x._cpp_object
+    )
+
+
+def _differences(residual: list[_Monomial]) -> Iterator[tuple[_Monomial, ...]]:
+    """A term in the unknown, then those that would cancel it if their Functions were the unknown.
+
+    One such term makes ``c (u - w)``, and two make the ``c (3 u - 4 w + w')`` of BDF2.
+    """
+    groups = defaultdict(list)
+    for each in residual:
+        groups[each.in_cells, each.pattern].append(each)
+    for group in groups.values():
+        for new in (each for each in group if _UNKNOWN in each.fields):
+            olds = [
+                each
+                for each in group
+                if set(new.fields - each.fields) == {_UNKNOWN} and each.fields - new.fields
+            ]
+            signs = [e for e in olds if e.number > 0], [e for e in olds if e.number < 0]
+            for chosen in (*product(olds), *product(*signs)):
+                if math.isclose(-new.number, sum(each.number for each in chosen)):
+                    yield new, *chosen
+
+
+class _Expander(IndexExpander):
+    """UFL's expansion into components, but with one visit to a scalar that is used often."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._scalars: dict[Any, Any] = {}
+
+    def visit(self, node: Any) -> Any:
+        if not node.ufl_operands or node.ufl_shape or node.ufl_free_indices:
+            return super().visit(node)
+        if node not in self._scalars:
+            self._scalars[node] = super().visit(node)
+        return self._scalars[node]
+
+    def variable(self, node: Any) -> Any:
+        return self.visit(node.ufl_operands[0])
+
+
+class _Reader:
+    """Multiplies integrands out. ``fields`` maps terminals to what they are counted as."""
+
+    def __init__(self, fields: Mapping[Any, Any]) -> None:
+        self._fields = fields
+        self._numbering: dict[Any, int] = {}
+        self._patterns: dict[Any, int] = {}
+        self._held: dict[Any, frozenset[Any]] = {}
+        self._products: dict[Any, _Products] = {}
+
+    def read(self, integral: ufl.Integral, sign: int) -> Iterator[_Monomial]:
+        integrand = _Expander().visit(lowered(integral.integrand()))
+        for node in unique_post_traversal(integrand):
+            self._visit(node)
+        for number, factors in self._products[integrand]:
+            held = [self._held[each] for each in factors]
+            yield _Monomial(
+                number=sign * number.real,
+                pattern=tuple(sorted(self._patterns[each] for each in factors)),
+                fields=Counter(each for one in held for each in one),
+                equation=_test_component(factors),
+                in_cells=integral.integral_type() == "cell",
+                differentiated=any(map(_is_derivative, factors)),
+                scaled=abs(number) != 1 or any(map(_is_fixed_scalar, factors)),
+            )
+
+    def _visit(self, node: Any) -> None:
+        key: Any
+        operands = node.ufl_operands
+        whole = operands[0] if isinstance(node, classes.Indexed) else node
+        if whole in self._fields:
+            key, held = _UNKNOWN, frozenset([self._fields[whole]])
+        else:
+            inner = [self._patterns[each] for each in operands]
+            commutes = isinstance(node, classes.Sum | classes.Product)
+            key = (type(node), *(sorted(inner) if commutes else inner)) if operands else node
+            held = frozenset().union(*(self._held[each] for each in operands))
+        self._patterns[node] = self._numbering.setdefault(key, len(self._numbering))
+        self._held[node] = held
+        self._products[node] = self._multiplied_out(node)
+
+    def _multiplied_out(self, node: Any) -> _Products:
+        inner = [self._products[each] for each in node.ufl_operands]
+        if isinstance(node, classes.ScalarValue):
+            return [(complex(node), ())]
+        if isinstance(node, classes.Sum) and len(inner[0]) + len(inner[1]) <= MOST_TERMS:
+            return inner[0] + inner[1]
+        if isinstance(node, classes.Conj | classes.Real):
+            return inner[0]
+        if isinstance(node, classes.Division) and not _is_reciprocal(node):
+            self._visit(one := classes.IntValue(1))
+            self._visit(reciprocal := one / node.ufl_operands[1])
+            inner[1] = self._products[reciprocal]
+        elif not isinstance(node, classes.Product):
+            return [(1, (node,))]
+        if len(inner[0]) * len(inner[1]) > MOST_TERMS:
+            return [(1, (node,))]
+        return [(a * b, left + right) for a, left in inner[0] for b, right in inner[1]]
+
+
+def _is_reciprocal(node: classes.Division) -> bool:
+    return node.ufl_operands[0] == classes.IntValue(1)
+
+
+def _test_component(factors: tuple[Any, ...]) -> tuple[int, ...]:
+    for factor in (each for each in factors if isinstance(each, classes.Indexed)):
+        whole, indices = factor.ufl_operands
+        for each in traverse_unique_terminals(whole):
+            if isinstance(each, classes.Argument) and each.number() == 0:
+                return tuple(map(int, indices))[: len(each.ufl_shape)]
+    return ()
+
+
+def _is_derivative(factor: Any) -> bool:
+    return any(isinstance(each, classes.Grad) for each in unique_post_traversal(factor))
+
+
+def _is_fixed_scalar(factor: Any) -> bool:
+    return all(
+        isinstance(each, classes.ScalarValue)
+        or (isinstance(each, fem.Constant) and symbol_of(each) is None)
+        for each in traverse_unique_terminals(factor)
+    )

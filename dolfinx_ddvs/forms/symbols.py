@@ -16,7 +16,6 @@ import ufl
 from dolfinx import cpp, default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_ddvs.errors import warn
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace, Range
 
 _serials = itertools.count()
@@ -90,12 +89,23 @@ class _Symbolic(fem.Constant):
         return self.name
 
     def __float__(self) -> float:
-        warn(
-            f"{self._cpp_object.symbol} was turned into a plain number, which will not vary. "
-            "In a form, use ufl.exp and the like, not math.exp. To read the number, use .value.",
-            UserWarning,
+        raise self._no_number()
+
+    def __complex__(self) -> complex:
+        raise self._no_number()
+
+    def evaluate(self, x: Any, mapping: Any, *args: Any, **kwargs: Any) -> Any:
+        """UFL comes here for ``math.exp(2 * k)``, with an empty ``mapping``."""
+        if self not in mapping:
+            raise self._no_number()
+        return super().evaluate(x, mapping, *args, **kwargs)
+
+    def _no_number(self) -> TypeError:
+        return TypeError(
+            f"{self._cpp_object.symbol} cannot be turned into a plain number, which would not "
+            "vary. In a form, use ufl.exp and the like, not math.exp. To read its present "
+            "number, use .value."
         )
-        return float(self.value.real)
 
 
 class Parameter(_Symbolic):
@@ -125,7 +135,7 @@ class Parameter(_Symbolic):
 
 
 class Time(_Symbolic):
-    """A ``fem.Constant`` that stands for time. It runs from 0, whatever its ``value`` is."""
+    """A ``fem.Constant`` that stands for time. It runs from 0, and its ``value`` must be 0."""
 
     def __init__(self, mesh: Mesh) -> None:
         super().__init__(mesh, "time", "t")

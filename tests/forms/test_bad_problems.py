@@ -129,16 +129,22 @@ def test_refused(message):
         BAD[message]()
 
 
-def test_a_plain_number_made_of_a_parameter_is_warned_of():
-    with pytest.warns(UserWarning, match="Parameter 'k' was turned into a plain number"):
-        math.exp(k)
+def test_no_plain_number_is_made_of_a_symbol():
+    for convert in math.exp, float, complex:
+        for symbol in k, t, q:
+            with pytest.raises(TypeError, match=r"plain number.*ufl\.exp.*\.value"):
+                convert(symbol)
+    with pytest.raises(TypeError):  # UFL puts a message of its own in the place of ours
+        math.exp(-2 * k)
+    assert (2 * k)((), {k: 3.0}) == 6
 
 
-def test_a_boundary_condition_with_no_dofs_is_warned_of():
+def test_a_boundary_condition_needs_a_dof_on_some_rank():
     bcs = [fem.dirichletbc(ZERO, dofs, S.V) for dofs in (WALL, S.dofs(9))]
-    with pytest.warns(UserWarning, match=r"bcs\[1\] has no dofs") as caught:
+    with pytest.raises(ddvs.FormError, match=r"bcs\[1\] has no dofs"):
         Problem(a, L, bcs=bcs)
-    assert len(caught) == 1
+    corner = fem.locate_dofs_geometrical(S.V, lambda x: x[0] + x[1] < 1e-9)
+    assert Problem(a, L, bcs=[fem.dirichletbc(ZERO, corner, S.V)]).t_end is None
 
 
 def test_a_mesh_that_moves_under_an_interpolated_factor_is_refused():

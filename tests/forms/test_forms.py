@@ -1,8 +1,6 @@
 """The terms and the blocks add up to what plain DOLFINx assembles from the same forms."""
 
 import random
-import subprocess
-import sys
 
 from mpi4py import MPI
 
@@ -29,6 +27,7 @@ from tests.support.plain_forms import (
     summed_matrix,
     summed_vector,
 )
+from tests.support.ranks import run_on_ranks
 
 S = Square()
 k, c, s, t, q, u, v, x = S.k, S.c, S.s, S.t, S.q, S.u, S.v, S.x
@@ -223,23 +222,22 @@ def test_later_conditions_win_and_a_parameter_in_an_ordinary_one_is_not_frozen()
     assert (problem._parameters.names, problem._inputs) == (("only here",), ("q",))
 
 
-def test_ordinary_data_are_read_once_and_symbols_are_left_alone():
-    level, shape = fem.Constant(S.msh, default_scalar_type(2)), fem.Function(S.V)
-    shape.interpolate(lambda x: 1 + x[0])
-    L = level * shape * k * v * dx
-    expected = plain_vector(L, {"k": 1.5})
-    problem = ddvs.Problem(S.laplace * dx, L, t_end=1.0, u0=shape)
-    start = shape.x.array.real.copy()
-    level.value, shape.x.array[:] = 5, 0
-    system = problem._system(0.0)
+def test_a_model_keeps_its_data_and_symbols_are_left_alone():
+    level, start = fem.Constant(S.msh, default_scalar_type(2)), fem.Function(S.V)
+    start.x.array[:], k.value = 3, 1.5
+    outputs = {"mean": v * dx}
+    problem = ddvs.Problem(S.laplace * dx, level * k * v * dx, t_end=1.0, u0=start, outputs=outputs)
+    start.x.array[:] = 0
+    model = ddvs.reduce(problem)
+    level.value = 5
+    assert model.solve({"k": 1.0}).output("mean", 1.0) == pytest.approx(5)
     assert k.value == 1.5
-    assert_close(summed_vector(system, system.loads, {"k": 1.5, "t": 0}), expected)
-    assert_close(system.initial.vectors.toarray()[:, 0], start)
 
 
 def test_the_symbols_assemble_in_plain_dolfinx():
     k.value, t.value, q.value = 2, 3, 4
     area = fem.assemble_scalar(fem.form(k * t * q * dx))
+    t.value = 0
     assert MPI.COMM_WORLD.allreduce(area) == pytest.approx(24)
 
 
@@ -369,7 +367,4 @@ def test_print():
 def test_all_of_this_under_mpi(ranks):
     files = [__file__, __file__.replace("test_forms", "test_bad_problems")]
     chosen = "not random and not hundreds" if ranks == 2 else "group or odd or penalty or no_cell"
-    command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", "pytest", "-qx"]
-    command += ["-p", "no:cacheprovider", "-k", chosen, *files]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=600, check=False)
-    assert done.returncode == 0, done.stdout + done.stderr
+    run_on_ranks(ranks, "pytest", "-qx", "-p", "no:cacheprovider", "-k", chosen, *files)

@@ -2,8 +2,6 @@
 
 import functools
 import pickle
-import subprocess
-import sys
 
 from mpi4py import MPI
 
@@ -28,6 +26,7 @@ from tests.support.plain_forms import (
     summed_matrix,
     summed_vector,
 )
+from tests.support.ranks import run_on_ranks
 
 TOL = 1e-3
 NAMES = ["placed_source", "graded_conductivity", "laser", "initial_width", "log_normal"]
@@ -177,7 +176,7 @@ def test_a_sharp_front_that_moves_far_is_refused_by_name(few_terms):
     problem = s.case(s.diffusion * s.dx, s.load(front) * s.dx).problem()
     with pytest.raises(ddvs.FormError, match=r"< v\*t, 1, 0\) in L on dx does not compress"):
         ddvs.reduce(problem, TOL)
-    with pytest.warns(ddvs.ToleranceWarning, match=r"full-order solution follows where\(.* < v\*t"):
+    with pytest.raises(ddvs.ToleranceError, match=r"full-order solution follows where\(.* < v\*t"):
         problem.solve({"v": 1.0})
 
 
@@ -226,7 +225,5 @@ def test_several_ranks_agree_with_one():
 @pytest.mark.mpiexec
 @serial
 def test_under_mpi():
-    command = ["mpiexec", "-n", "2", sys.executable, "-m", "mpi4py", "-m", "pytest", "-qx"]
-    command += ["-p", "no:cacheprovider", "-k", "ranks or add_up or front or finite", __file__]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=600, check=False)
-    assert done.returncode == 0, done.stdout + done.stderr
+    chosen = "ranks or add_up or front or finite"
+    run_on_ranks(2, "pytest", "-qx", "-p", "no:cacheprovider", "-k", chosen, __file__)

@@ -1,16 +1,15 @@
-"""Valid problems that are not what their author meant get a warning, and their neighbours none."""
+"""Forms that are not what their author meant are refused, and their neighbours are solved."""
 
 from mpi4py import MPI
 
 import basix.ufl
-import dolfinx
+import numpy as np
 import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from ufl import ds, dx, grad, inner
 
 import dolfinx_ddvs as ddvs
-from dolfinx_ddvs.dependencies import require_dolfinx
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -31,18 +30,56 @@ def transient(a, L, **options):
     return ddvs.Problem(a, L, t_end=1.0, **options)
 
 
-w, other, named = field(80), field(3), field(3, "u_n")
+def nonlinear(F, **options):
+    return ddvs.NonlinearProblem(F, T, t_end=1.0, **options)
+
+
+def enthalpy(each):
+    return 2e6 * each + 1e8 * ufl.tanh(each - 330)
+
+
+def vector_step():
+    W = fem.functionspace(MESH, ("Lagrange", 1, (2,)))
+    p, q, old = ufl.TrialFunction(W), ufl.TestFunction(W), fem.Function(W)
+    return transient(inner(p, q) * dx + STEP * inner(grad(p), grad(q)) * dx, inner(old, q) * dx)
+
+
+def mixed_step():
+    W = fem.functionspace(MESH, basix.ufl.mixed_element([V.ufl_element()] * 2))
+    p, q, old = ufl.TrialFunction(W), ufl.TestFunction(W), fem.Function(W)
+    F = (p[0] - ufl.split(old)[0]) * q[0] * dx + STEP * inner(grad(p[1]), grad(q[0])) * dx
+    F += p[1] * q[1] * dx - inner(grad(p[0]), grad(q[1])) * dx
+    return transient(*ufl.system(F))
+
+
+w, other, T = field(80), field(3), field(0, "T")
+k = ddvs.Parameter(MESH, "k", 1, 2)
 residual = (u - w) / STEP * v * dx + diffusion
+flux = inner(grad(T), grad(v)) * dx
 PASTED = {
     "u0 in L": lambda: transient(mass + 0.01 * (diffusion + robin), w * v * dx, u0=w),
-    "with m": lambda: transient(mass + diffusion, w * v * dx, u0=w, m=mass),
+    "no u0": lambda: transient(mass + 0.01 * diffusion, (w + 0.01 * other) * v * dx),
+    "a Constant step": lambda: transient(mass + STEP * k * diffusion, w * v * dx, u0=80),
+    "with m": lambda: transient(mass + 0.01 * diffusion, w * v * dx, m=mass),
+    "a step of one": lambda: transient(mass + diffusion, w * v * dx, u0=w, m=mass),
     "lhs and rhs": lambda: transient(*ufl.system(residual), u0=other),
-    "explicit": lambda: transient(mass, w * v * dx - STEP * ufl.action(diffusion, w), u0=w),
-    "a copy": lambda: transient(mass + diffusion, w * v * dx, u0=w.copy()),
-    "a number": lambda: transient(mass + diffusion, w * v * dx, u0=80),
-    "from zero": lambda: transient(mass + diffusion, (field(0) + 1) * v * dx),
-    "by name": lambda: transient(mass + diffusion, named * v * dx),
-    "a shared step": lambda: transient(mass + 0.01 * diffusion, (w + 0.01 * other) * v * dx),
+    "a capacity": lambda: transient(*ufl.system(2e6 * k * (u - w) / 0.3 * v * dx + diffusion)),
+    "explicit": lambda: transient(mass, w * v * dx - STEP * ufl.action(diffusion, w)),
+    "theta": lambda: transient(
+        mass + 0.6 * STEP * diffusion, w * v * dx - 0.4 * STEP * ufl.action(diffusion, w)
+    ),
+    "BDF2": lambda: transient(
+        *ufl.system((3 * u - 4 * w + other) / (2 * STEP) * v * dx + diffusion)
+    ),
+    "with a reaction": lambda: transient(
+        (1 + STEP * k) * u * v * dx + STEP * diffusion, w * v * dx
+    ),
+    "vector": vector_step,
+    "mixed": mixed_step,
+    "nonlinear": lambda: nonlinear((T - w) / STEP * v * dx + T * T * v * ds + flux, u0=w),
+    "nonlinear, u0=u": lambda: nonlinear((1 + T**2) * (T - w) / 0.1 * v * dx + flux, u0=T),
+    "lagged": lambda: nonlinear((1 + w**2) * (T - w) * v * dx + STEP * flux, m=mass),
+    "enthalpy": lambda: nonlinear((enthalpy(T) - enthalpy(w)) / STEP * v * dx + flux),
 }
 FROZEN = {
     "a": lambda: transient((1 + w**2) * inner(grad(u), grad(v)) * dx, v * dx, u0=w),
@@ -53,36 +90,51 @@ FROZEN = {
 }
 MEANT = {
     "a source": lambda: transient(mass + diffusion, w * v * dx, u0=other),
+    "a source from zero": lambda: transient(mass + diffusion + robin, field(0, "u_n") * v * dx),
+    "a reaction": lambda: transient(3 * mass + STEP * diffusion, w * v * dx, m=mass, u0=80),
+    "no diffusion": lambda: transient(mass, w * v * dx),
+    "inner facets": lambda: transient(ufl.jump(w * grad(u))[0] * ufl.avg(v) * ufl.dS + mass, 0),
+    "parameters": lambda: transient(mass + k * diffusion, w * v * dx),
     "a steady step": lambda: ddvs.Problem(*ufl.system(residual)),
-    "perfusion, with m": lambda: transient(*ufl.system(residual), m=mass, u0=w.copy()),
     "the surroundings": lambda: transient(diffusion + robin, 20 * w * v * ds, u0=w),
     "a material": lambda: transient(w * u * v * dx, v * dx, u0=w.copy()),
+    "a declared material": lambda: transient(ufl.variable(w) * u * v * dx, v * dx, u0=w),
     "a Jacobian": lambda: transient(ufl.derivative(ufl.action(diffusion, w), w, u), v * dx, u0=w),
+    "u0=u": lambda: nonlinear((1 + T**2) * inner(grad(T), grad(v)) * dx - w * v * dx, u0=T),
+    "radiation to u0": lambda: nonlinear(flux + 5e-8 * (T**4 - w**4) * v * ds, u0=w),
 }
 
 
 @pytest.mark.parametrize("name", PASTED)
 def test_the_forms_of_one_time_step(name):
-    with pytest.warns(UserWarning, match="one time step.*Leave out the mass terms and dt"):
+    with pytest.raises(ddvs.FormError, match=r"one time step.*ufl\.variable"):
         PASTED[name]()
 
 
 @pytest.mark.parametrize("name", FROZEN)
 def test_a_frozen_unknown(name):
-    with pytest.warns(UserWarning, match=f"u0 and also stands in {name[0]}.*NonlinearProblem"):
+    with pytest.raises(ddvs.FormError, match=f"u0 and also stands in {name[0]}.*NonlinearProblem"):
         FROZEN[name]()
+
+
+def test_perfusion_is_solved_once_its_function_is_declared():
+    for kind, unknown in ("linear", u), ("nonlinear", T):
+        F = 2 * (unknown - ufl.variable(w)) * v * dx + inner(grad(unknown), grad(v)) * dx
+        options = {"outputs": {"T": v * dx}}
+        problem = transient(*ufl.system(F), **options) if unknown is u else nonlinear(F, **options)
+        assert problem.solve({}).output("T", 1.0) == pytest.approx(80 - 80 / np.e**2, 1e-4), kind
 
 
 def test_a_frozen_member_of_a_mixed_unknown():
     W = fem.functionspace(MESH, basix.ufl.mixed_element([V.ufl_element()] * 2))
     both, product = fem.Function(W), inner(ufl.TrialFunction(W), ufl.TestFunction(W))
     for member in (ufl.split(both)[1], both.sub(1)):
-        with pytest.warns(UserWarning, match="frozen"):
+        with pytest.raises(ddvs.FormError, match="frozen"):
             transient((1 + member) * product * dx, 0, u0=both)
 
 
 @pytest.mark.parametrize("name", MEANT)
-def test_fixed_data_get_no_warning(name):
+def test_fixed_data_are_accepted(name):
     assert MEANT[name]().t_end in (None, 1.0)
 
 
@@ -91,7 +143,7 @@ def test_a_time_that_is_not_zero():
     t.value = 0.5
     wall = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
     for L, bcs in ((t * v * dx, []), (0, [fem.dirichletbc(t, wall, V)])):
-        with pytest.warns(UserWarning, match=r"value 0.5, which is ignored.*t \+ 0.5"):
+        with pytest.raises(ddvs.FormError, match=r"value 0.5, but.*t \+ 0.5"):
             transient(diffusion, L, bcs=bcs)
     t.value = 0
     remedied = transient(diffusion, (t + 0.5) * v * dx, outputs={"T": v * dx})
@@ -111,14 +163,3 @@ def test_a_real_element_gets_advice_that_can_be_followed():
 def test_messages_do_not_use_the_names_of_ufl():
     with pytest.raises(ValueError, match=r"in sin\(u\)"):
         ddvs.Problem(ufl.sin(u) * v * dx, 0)
-
-
-@pytest.mark.parametrize("version", ["0.10.0.post5", "0.9.0"])
-def test_an_old_dolfinx_is_refused_at_the_first_use(version, monkeypatch):
-    monkeypatch.setattr(dolfinx, "__version__", version)
-    monkeypatch.delitem(vars(ddvs), "Problem", raising=False)
-    with pytest.raises(ImportError, match=rf"(?s){version}.*@0.11 \+petsc4py \^petsc\+mumps"):
-        ddvs.Problem(diffusion, 0)
-    for newer in ("0.11.0", "0.12.0.dev0", "1.0.0"):
-        monkeypatch.setattr(dolfinx, "__version__", newer)
-        require_dolfinx()

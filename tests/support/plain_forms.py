@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import default_scalar_type, fem, la, mesh
+from dolfinx import fem, la, mesh
 from scipy import sparse
 
 import dolfinx_ddvs as ddvs
@@ -75,15 +75,15 @@ def _real(form, values):
     copies = {}
     for integrand in integrands:
         for each in ufl.corealg.traversal.traverse_unique_terminals(integrand):
-            if isinstance(each, ddvs.Parameter | ddvs.Time | ddvs.Input):
-                each.value = values[each.name]
             if isinstance(each, fem.Constant) and each not in copies:
-                copies[each] = fem.Constant(each.ufl_domain(), np.array(each.value.real))
+                symbolic = isinstance(each, ddvs.Parameter | ddvs.Time | ddvs.Input)
+                value = values[each.name] if symbolic else each.value.real
+                copies[each] = fem.Constant(each.ufl_domain(), np.array(value, float))
             elif isinstance(each, fem.Function) and each not in copies:
                 vector = la.vector(each.x.index_map, each.x.block_size, np.float64)
                 vector.array[:] = each.x.array.real
                 copies[each] = fem.Function(each.function_space, vector)
-    return form if default_scalar_type == np.float64 else ufl.replace(form, copies)
+    return ufl.replace(form, copies)
 
 
 def plain_matrix(form, values):

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.errors import FormError, warn
+from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.assembly.assembler import Entries
 from dolfinx_ddvs.forms.assembly.interpolated_data import (
     Nodal,
@@ -85,10 +85,9 @@ def lift_terms(
     for index, each in enumerate(rows):
         last[each] = index
         if not layout.max(len(each)):
-            warn(
+            raise FormError(
                 f"bcs[{index}] has no dofs, so it fixes nothing. Check the tag or the marker "
-                "that located them.",
-                UserWarning,
+                "that located them, or leave the condition out."
             )
     last = layout.spread(layout.collect(last, np.maximum))
 

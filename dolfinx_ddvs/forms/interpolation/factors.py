@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.errors import FormError, ToleranceWarning, warn
+from dolfinx_ddvs.errors import FormError, ToleranceError
 from dolfinx_ddvs.forms.affine import affine_system
 from dolfinx_ddvs.forms.assembly.assembler import Entries
 from dolfinx_ddvs.forms.assembly.regions import abridged
@@ -32,7 +32,7 @@ from dolfinx_ddvs.system.parallel import collective
 EXACT = 1e-9
 """The accuracy in time of a travelling factor in a full-order solve."""
 
-WARN_ABOVE = 1e-6
+REFUSE_ABOVE = 1e-6
 """A full-order solve that falls this far short of the exact form says so."""
 
 POLE_SEARCHES = 4
@@ -193,11 +193,10 @@ class Factors:
     def exact_system(self, point: Array) -> AffineSystem:
         exact = self.at(point, EXACT)
         for factor, fit in exact.fits.items():
-            if fit.exhausted and fit.error > WARN_ABOVE:
-                warn(
+            if fit.exhausted and fit.error > REFUSE_ABOVE:
+                raise ToleranceError(
                     f"The full-order solution follows {factor} only to {fit.error:.1e} of its "
-                    f"peak, with {len(fit.magic)} terms. {REMEDY}",
-                    ToleranceWarning,
+                    f"peak, with {len(fit.magic)} terms. {REMEDY}"
                 )
         return exact.system
 

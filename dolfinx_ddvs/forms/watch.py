@@ -1,0 +1,98 @@
+"""The data that a Problem has read, so that a later change to them is refused.
+
+Taking the new value would be no safer than ignoring it: a script that sets one Constant before
+each of several Problems means each Problem to keep its own.
+"""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401 (before dolfinx)
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.forms.assembly.boundary import DirichletBC
+from dolfinx_ddvs.forms.separation.reader import lowered
+from dolfinx_ddvs.forms.symbols import symbol_of
+
+_SINCE = "has changed since the Problem was made"
+
+
+@dataclass(frozen=True, eq=False)
+class _Datum:
+    """``values`` gives this rank's present numbers, and ``message`` is for when they differ."""
+
+    values: Callable[[], Array]
+    message: str
+
+    def checksum(self) -> int:
+        return zlib.crc32(np.ascontiguousarray(self.values()))
+
+
+class Watch:
+    """Checksums of the mesh and of the Constants and Functions in forms and conditions.
+
+    ``unknown`` is the Function that stands for the solution, which is no datum.
+    """
+
+    def __init__(
+        self, mesh: Any, forms: Mapping[str, Any], bcs: Iterable[Any], unknown: fem.Function | None
+    ) -> None:
+        places: dict[Any, str] = {}
+        for where, form in forms.items():
+            for integral in form.integrals() if isinstance(form, ufl.Form) else ():
+                for each in _data_in(integral.integrand()):
+                    places.setdefault(each, where)
+        for index, bc in enumerate(bcs):
+            for each in _data_in(bc.value) if isinstance(bc, DirichletBC) else [bc.g]:
+                places.setdefault(each, f"bcs[{index}]")
+        places.pop(getattr(unknown, "_cpp_object", None), None)
+        geometry = _Datum(
+            lambda: mesh.geometry.x,
+            "The mesh's coordinates have changed since the Problem was made. Move or scale the "
+            "mesh first, and then make the Problem.",
+        )
+        data = [geometry, *filter(None, (_datum(*each) for each in places.items()))]
+        self._comm, self._checksums = mesh.comm, {each: each.checksum() for each in data}
+
+    def require_unchanged(self) -> None:
+        """Collective."""
+        changed = (each.message for each, was in self._checksums.items() if each.checksum() != was)
+        for message in filter(None, self._comm.allgather(next(changed, None))):
+            raise ValueError(message)
+
+
+def _data_in(expression: Any) -> Iterator[Any]:
+    """The C++ sides of Constants and Functions, which are all that ``fem.dirichletbc`` keeps."""
+    terminals = list(traverse_unique_terminals(expression))
+    if any(isinstance(each, fem.Function) for each in terminals):
+        # The Jacobian of a linear residual names a Function that it does not depend on.
+        terminals = list(traverse_unique_terminals(lowered(expression)))
+    return (each._cpp_object for each in terminals if isinstance(each, fem.Function | fem.Constant))
+
+
+def _datum(source: Any, where: str) -> _Datum | None:
+    if hasattr(source, "x"):
+        owned = source.x.index_map.size_local * source.x.bs  # a scatter may yet fill the ghosts
+        return _Datum(
+            lambda: source.x.array[:owned],
+            f"The Function {source.name!r} in {where} {_SINCE}. Make the Problem again to use the "
+            "new values. To keep the old ones, make it with a copy of the Function.",
+        )
+    if symbol_of(source) is None:
+        was = np.array2string(source.value.real, threshold=9)
+        return _Datum(
+            lambda: source.value,
+            f"The Constant in {where} that was {was} {_SINCE}. Make the Problem again to use the "
+            "new value, or vary it as a ddvs.Parameter. To keep the old value, give each Problem "
+            "a Constant of its own.",
+        )
+    return None
