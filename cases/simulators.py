@@ -1,6 +1,12 @@
 """Running exported files in the real simulators, at their default tolerances."""
 
+import csv
+import json
+import os
 import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
 
 import fmpy
 import numpy as np
@@ -18,10 +24,57 @@ def ngspice(netlist, currents, outputs, stop, steps=400, analysis=None, name=Non
     lines += [f"wrdata results.txt {' '.join(f'v({node})' for node in nodes)}", "quit", ".endc"]
     (netlist.parent / "bench.sp").write_text("\n".join([*lines, ".end", ""]))
     command = ["ngspice", "-b", "bench.sp"]
-    run = subprocess.run(command, cwd=netlist.parent, capture_output=True, text=True, timeout=120)
+    run = subprocess.run(command, cwd=netlist.parent, capture_output=True, text=True, timeout=60)
     assert not [word for word in ("error", "warning", "abort") if word in run.stderr.lower()], run
     times, *voltages = np.loadtxt(netlist.parent / "results.txt", ndmin=2).T
     return times, np.array(voltages)
+
+
+def pyfmi_python():
+    """A Python that has PyFMI: the one that DDVS_PYFMI_PYTHON names, or this one, or None."""
+    return os.environ.get("DDVS_PYFMI_PYTHON") or (find_spec("pyfmi") and sys.executable)
+
+
+def pyfmi(path, interface, values, traces, stop):
+    """PyFMI's result by names, and the ``steps`` that its solver took.
+
+    It runs in a process of its own, since conda's PyFMI may need another Python.
+    """
+    times, inputs = traces
+    job = {"path": str(path), "interface": interface, "values": values, "stop": stop}
+    job |= {"inputs": list(inputs), "table": np.column_stack([times, *inputs.values()]).tolist()}
+    command = [pyfmi_python(), "-I", Path(__file__).with_name("pyfmi_run.py"), json.dumps(job)]
+    run = subprocess.run(command, cwd=path.parent, capture_output=True, text=True, timeout=60)
+    if run.returncode:
+        raise RuntimeError(run.stdout + run.stderr)
+    return dict(np.load(path.parent / "pyfmi.npz"))
+
+
+CONNECTORS = """package Modelica package Blocks package Interfaces
+connector RealInput = input Real; connector RealOutput = output Real;
+end Interfaces; end Blocks; end Modelica;"""
+"""All that an imported FMU needs of the Modelica Standard Library, which conda's omc lacks."""
+
+
+def openmodelica(path, values, inputs, stop):
+    """The result by names of an imported FMU. ``inputs`` are Modelica expressions of ``time``."""
+    changed = ", ".join(f"{name} = {value!r}" for name, value in values.items())
+    equations = "".join(f"part.{name} = {text}; " for name, text in inputs.items())
+    bench = f"model Bench {path.stem}_me_FMU part({changed}); equation {equations}end Bench;"
+    script = f"""loadString("{CONNECTORS}"); loadFile(importFMU("{path.name}"));
+        loadString("{bench}");
+        simulate(Bench, stopTime={stop}, numberOfIntervals=400, outputFormat="csv");
+        getErrorString();"""
+    (path.parent / "bench.mos").write_text(script)
+    # The wrapper that importFMU writes for any FMU is not standard Modelica.
+    command = ["omc", "--numProcs=1", "--allowNonStandardModelica=reinitInAlgorithms", "bench.mos"]
+    run = subprocess.run(command, cwd=path.parent, capture_output=True, text=True, timeout=60)
+    if "The simulation finished successfully" not in run.stdout:
+        raise RuntimeError(run.stdout + run.stderr)
+    with (path.parent / "Bench_res.csv").open() as file:
+        names, *rows = csv.reader(file)
+    columns = np.array(rows, float).T
+    return {name.removeprefix("part."): each for name, each in zip(names, columns, strict=True)}
 
 
 def pwl(times, samples):

@@ -21,16 +21,14 @@ INPUT_SAMPLES = 64
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """Each signal stays within ``swings`` of ``bases``, its value nearest to zero.
+    """``bases`` has each signal's value nearest to zero, and ``usual`` its distance from that.
 
-    ``usual`` is the root mean square of that distance over time, which is small for a short
-    pulse. ``known`` is False where it holds an input with no range, for which 0 to 1 stands in.
+    The distance is a root mean square over time, which is small for a short pulse. The range 0 to
+    1 stands in for an input that has none. Both only choose the units of the states.
     """
 
     bases: Array
-    swings: Array
     usual: Array
-    known: Array
 
 
 def holds(expression: Expr, *leaves: str) -> bool:
@@ -96,18 +94,22 @@ def time_parts(expression: Expr) -> list[Expr]:
     return expression.fold(visit)[1]
 
 
-def resolve(expressions: Sequence[Expr], reduced: Reduced, point: Array) -> Piecewise:
-    """Functions of time as polynomials on panels, which end at their jumps and kinks."""
-    assert reduced.t_end is not None
-    return Resolver(tuple(expressions), reduced.parameters.names, reduced.t_end)(point)
+def resolve(expressions: Sequence[Expr], t_end: float) -> Piecewise:
+    """Functions of time alone as polynomials on panels, which end at their jumps and kinks.
+
+    Those in which a pulse may be missed are refused.
+    """
+    return Resolver(tuple(expressions), (), t_end)(np.zeros((1, 0)))
 
 
 def levels(signals: Sequence[Expr], reduced: Reduced, point: Array) -> Levels:
     """The sizes of ``signals`` over the window and the inputs' ranges, at ``point``."""
     ranges = {each.name: (each.low, each.high) for each in reduced.parameters.input_ranges}
     times, shares = np.zeros(1), np.ones(1)
-    if parts := [part for each in signals for part in time_parts(each)]:
-        pieces = resolve(parts, reduced, point)
+    values = reduced.parameters.describe(point[0])
+    if parts := [part for each in signals for part in time_parts(at_values(each, values))]:
+        assert reduced.t_end is not None
+        pieces = resolve(parts, reduced.t_end)
         places = (np.arange(PANEL_SAMPLES) + 0.5) / PANEL_SAMPLES
         times = (pieces.edges[0, :-1, None] + pieces.widths[0, :, None] * places).ravel()
         shares = pieces.widths[0].repeat(PANEL_SAMPLES) / (PANEL_SAMPLES * pieces.edges[0, -1])
@@ -118,14 +120,12 @@ def levels(signals: Sequence[Expr], reduced: Reduced, point: Array) -> Levels:
         name: np.take(ranges.get(name, (0.0, 1.0)), chosen)[:, None]
         for name, chosen in zip(reduced.inputs, ends, strict=True)
     }
-    symbols = reduced.parameters.describe(point[0]) | given
-    bases, swings, usual = np.zeros((3, len(signals)))
+    bases, usual = np.zeros((2, len(signals)))
     for k, signal in enumerate(signals):
         with np.errstate(all="ignore"):
-            found = np.atleast_2d(signal.evaluate(symbols, times))
+            found = np.atleast_2d(signal.evaluate(values | given, times))
         found = np.where(np.isfinite(found), found, 0.0)
         bases[k] = np.clip(0.0, found.min(), found.max())
         distances = abs(found - bases[k]).max(axis=0)
-        swings[k], usual[k] = distances.max(), np.sqrt((shares * distances**2).sum())
-    known = [each.names("input") <= ranges.keys() for each in signals]
-    return Levels(bases, swings, usual, np.array(known, bool))
+        usual[k] = np.sqrt((shares * distances**2).sum())
+    return Levels(bases, usual)

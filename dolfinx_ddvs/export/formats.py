@@ -10,7 +10,7 @@ from typing import Any
 from dolfinx_ddvs.errors import warn
 from dolfinx_ddvs.export.fmu.archive import write_fmu
 from dolfinx_ddvs.export.matlab import write_mat
-from dolfinx_ddvs.export.ports import peaks_of, ports_at
+from dolfinx_ddvs.export.plant import peaks_of, plant_at
 from dolfinx_ddvs.export.spice import write_cir
 from dolfinx_ddvs.fields.paths import read_path
 from dolfinx_ddvs.online.reduced import Reduced
@@ -29,11 +29,11 @@ def export(
         if suffix == ".fmu":
             write_fmu(draft.file, reduced, target.stem, values, outputs)
         else:
-            ports = ports_at(reduced, values, outputs, FORMATS[suffix])
+            plant = plant_at(reduced, values, outputs, FORMATS[suffix])
             if suffix == ".mat":
-                write_mat(draft.file, ports)
+                write_mat(draft.file, plant)
             else:
-                write_cir(draft.file, ports, target.stem)
+                write_cir(draft.file, plant, target.stem)
             if outputs is None and (peaks := peaks_of(reduced)):
                 warn(
                     f"{target.name!r} leaves out the Peak outputs {peaks}, which are not linear. "

@@ -7,8 +7,8 @@ import sys
 from collections.abc import Sequence
 from typing import BinaryIO
 
-from dolfinx_ddvs.export.ports import Ports
-from dolfinx_ddvs.export.state_space import from_ports
+from dolfinx_ddvs.export.plant import Plant
+from dolfinx_ddvs.export.state_space import from_plant
 
 INT8, INT32, UINT32, MATRIX, UTF16, UTF32 = 1, 5, 6, 14, 17, 18
 """The format's codes for types of data."""
@@ -16,17 +16,17 @@ CELL, CHAR = 1, 4
 """And for classes of array."""
 
 
-def write_mat(file: BinaryIO, ports: Ports) -> None:
+def write_mat(file: BinaryIO, plant: Plant) -> None:
     """The arrays, with vectors as columns, and the names as cell arrays of text."""
     from scipy.io import savemat
 
-    space = from_ports(ports)
+    space = from_plant(plant)
     arrays = {name: getattr(space, name) for name in "ABCD"}
-    savemat(file, arrays | {"x0": space.x0[:, None], "values": ports.point.T})
+    savemat(file, arrays | {"x0": space.x0[:, None], "values": plant.point.T})
     # SciPy writes text as UTF-8, of which Octave reads only one byte for each letter.
     file.write(_cells("inputs", space.inputs))
     file.write(_cells("outputs", space.outputs))
-    file.write(_cells("parameters", ports.reduced.parameters.names))
+    file.write(_cells("parameters", plant.reduced.parameters.names))
 
 
 def _cells(name: str, texts: Sequence[str]) -> bytes:

@@ -16,6 +16,8 @@ INSTANT = 1e-13
 """A mode whose time constant is below this share of the longest follows its load at once."""
 STILL = 1e-7
 """Growth by less than this share over the longest time constant is the rounding of a zero rate."""
+ROUNDING = 100 * np.finfo(float).eps
+"""So is such a slow decay, if it is also below this share of the fastest rate or the shift."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +61,9 @@ def realise(descriptor: Descriptor, rows: Array, shift: float) -> Realisation:
     else:
         system = _diagonal(descriptor, rows, shift)
     rates = np.diagonal(system.A)
-    return replace(system, A=system.A - np.diag(rates * ((rates > 0) & (rates < STILL * shift))))
+    # An insulated body must be an exact integrator, or it leaks, and has a false steady state.
+    still = (abs(rates) < STILL * shift) & (rates > -ROUNDING * abs(rates).max(initial=shift))
+    return replace(system, A=system.A - np.diag(rates * still))
 
 
 def _diagonal(descriptor: Descriptor, rows: Array, shift: float) -> Realisation:
@@ -89,7 +93,7 @@ def _triangular(descriptor: Descriptor, rows: Array, shift: float) -> Realisatio
     floor = max(INSTANT, 10 * abs(constants[doubtful]).max(initial=0.0)) / shift
     T, Q, kept = linalg.schur(solved[:, :size], sort=lambda re, im: np.hypot(re, im) > floor)
     loads, shapes, start = Q.T @ solved[:, size:], rows @ given.C @ Q, Q.T @ given.x0
-    rates = inverse(T[:kept, :kept])
+    rates = _inverse(T[:kept, :kept])
     # The state is x1 + coupling x2, in which no derivative of a load occurs.
     coupling = rates @ T[:kept, kept:]
     return Realisation(
@@ -101,6 +105,6 @@ def _triangular(descriptor: Descriptor, rows: Array, shift: float) -> Realisatio
     )
 
 
-def inverse(matrix: Array) -> Array:
+def _inverse(matrix: Array) -> Array:
     """The inverse of a real Schur form, with the same exact zeros below its diagonal."""
     return np.where(np.tril(matrix == 0, -1), 0.0, np.linalg.inv(matrix))

@@ -15,7 +15,12 @@ EDGE = 1e-6
 """A jump becomes a ramp about its time, of this share of the shorter panel beside it."""
 SHORTEST_EDGE = 1e-10
 """But of no smaller a share of the window: a simulator merges breakpoints nearer than that."""
+SKEW, GOLDEN = 1e-6, (5**0.5 - 1) / 2
+"""Points are moved off round times by up to this share of their spacing. If a step of ngspice 39
+happens to end on a point, it stops at none of that table's later ones, and misses their pulses."""
 CURVATURE_SAMPLES = 9
+SMALLEST_SWING = 1e-6
+"""A swing counts as no smaller than this share of the signal, so that rounding is not followed."""
 FOREVER = 1e100
 """A time that stands for all later ones, and whose square is still finite."""
 LONGEST_FORMULA = 100_000
@@ -42,15 +47,19 @@ _SPELLINGS = {
 
 
 def table(pieces: Piecewise, tolerance: float) -> Array:
-    """Points ``(n, 2)`` whose straight lines are within ``tolerance`` of one signal's peak."""
+    """Points ``(n, 2)`` whose straight lines are within ``tolerance`` of one signal's swing.
+
+    Not of its size, since an air temperature may swing by 2 K about 293 K.
+    """
     edges, widths, polynomials = pieces.edges[0], pieces.widths[0], pieces.coefficients[0, :, 0]
     terms = polynomials.shape[1]
     places = powers(np.linspace(0, 1, CURVATURE_SAMPLES), terms).T
     second = polynomials[:, 2:] * (np.arange(2, terms) * np.arange(1, terms - 1))
     curvature = abs(second @ places[: second.shape[1]]).max(axis=1)
-    peak = abs(polynomials @ places).max() or 1.0
+    values = polynomials @ places
+    swing = max(np.ptp(values), SMALLEST_SWING * abs(values).max()) or 1.0
     # A chord of length h misses a curve by at most its curvature times h^2 / 8.
-    counts = np.maximum(np.ceil(np.sqrt(curvature / (8 * tolerance * peak))), 1).astype(int)
+    counts = np.maximum(np.ceil(np.sqrt(curvature / (8 * tolerance * swing))), 1).astype(int)
     gaps = np.maximum(EDGE * np.minimum(widths[1:], widths[:-1]), SHORTEST_EDGE * edges[-1])
     gaps = np.pad(np.where(pieces.jumps[:, 0], gaps / 2, 0), 1)
     times = np.concatenate(
@@ -61,6 +70,10 @@ def table(pieces: Piecewise, tolerance: float) -> Array:
     )
     times = np.unique(times)
     times = times[np.diff(times, prepend=-np.inf) > SHORTEST_EDGE * edges[-1] / 2]
+    moves = SKEW * np.diff(times, prepend=0) * (GOLDEN * np.arange(len(times)) % 1)
+    jumps = gaps > 0
+    fixed = np.isin(times, [*(edges - gaps)[jumps], *(edges + gaps)[jumps], edges[-1]])
+    times = np.where(fixed, times, times - moves)
     return np.column_stack([times, pieces(times[None])[0, :, 0]])
 
 

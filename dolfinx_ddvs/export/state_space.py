@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.export.channels import at_values, holds
 from dolfinx_ddvs.export.names import distinct
-from dolfinx_ddvs.export.ports import Ports, ports_at
+from dolfinx_ddvs.export.plant import Plant, plant_at
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.symbolic.expressions import ONE
 
@@ -45,19 +45,19 @@ class StateSpace:
 
 
 def state_space(reduced: Reduced, values: Any, outputs: Sequence[str] | None) -> StateSpace:
-    return from_ports(ports_at(reduced, values, outputs, "state space"))
+    return from_plant(plant_at(reduced, values, outputs, "state space"))
 
 
-def from_ports(ports: Ports) -> StateSpace:
-    for reading in ports.readings:
+def from_plant(plant: Plant) -> StateSpace:
+    for reading in plant.readings:
         if reading.factor != ONE:
             raise ValueError(
                 f"A state space has constant matrices, but the output {reading.output!r} "
                 f"multiplies the field by {reading.factor}. Choose other outputs with "
                 "outputs=[...], or export to .cir or .fmu."
             )
-    inputs = ports.reduced.inputs
-    fixed = ports.channels[len(inputs) :]
+    inputs = plant.reduced.inputs
+    fixed = plant.channels[len(inputs) :]
     for channel in fixed:
         if holds(channel, "input"):
             raise ValueError(
@@ -65,8 +65,8 @@ def from_ports(ports: Ports) -> StateSpace:
                 "constant multiple of an input. Make that whole expression one Input, or export "
                 "to .cir or .fmu."
             )
-    names = distinct([*inputs, *(str(at_values(each, ports.values)) for each in fixed)])
-    system = ports.system
+    names = distinct([*inputs, *(str(at_values(each, plant.values)) for each in fixed)])
+    system = plant.system
     return StateSpace(
-        system.A, system.B, system.C, system.D, system.x0, tuple(names), ports.outputs
+        system.A, system.B, system.C, system.D, system.x0, tuple(names), plant.outputs
     )

@@ -5,6 +5,8 @@ import shutil
 
 import fmpy
 import pytest
+from fmpy.fmi1 import FMICallException
+from fmpy.fmi2 import fmi2Error
 
 from cases.simulators import log
 
@@ -12,20 +14,20 @@ needs_ngspice = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice 
 
 
 class Slave:
-    """A Co-Simulation instance that is driven by names."""
+    """An instance that is driven by names."""
 
-    def __init__(self, path, values):
+    def __init__(self, path, values, start=0.0, stop=None, interface="CoSimulation"):
         description = fmpy.read_model_description(str(path))
         self.references = {v.name: v.valueReference for v in description.modelVariables}
         folder = path.with_suffix("")
         if not folder.exists():  # instances then share one loaded library
             fmpy.extract(str(path), str(folder))
-        self.fmu = fmpy.instantiate_fmu(str(folder), description, "CoSimulation", logger=log)
-        self.start(values)
+        self.fmu = fmpy.instantiate_fmu(str(folder), description, interface, logger=log)
+        self.start(values, start, stop)
 
-    def start(self, values):
-        self.t = 0.0
-        self.fmu.setupExperiment(startTime=0.0)
+    def start(self, values, start=0.0, stop=None):
+        self.t = start
+        self.fmu.setupExperiment(startTime=start, stopTime=stop)
         self.set(values)
         self.fmu.enterInitializationMode()
         self.fmu.exitInitializationMode()
@@ -43,9 +45,17 @@ class Slave:
 
 
 @contextlib.contextmanager
-def slave(path, values):
-    instance = Slave(path, values)
+def slave(path, values, **options):
+    instance = Slave(path, values, **options)
     try:
         yield instance
     finally:
         instance.fmu.freeInstance()
+
+
+@contextlib.contextmanager
+def failure(capsys, message):
+    """A call that returns fmi2Error, and logs ``message``."""
+    with pytest.raises(FMICallException) as caught:
+        yield
+    assert caught.value.status == fmi2Error and message in capsys.readouterr().out

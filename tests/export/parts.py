@@ -158,6 +158,26 @@ def altered(model, **changes):
     return ddvs.Model(replace(model._reduced, **changes), None)
 
 
+def with_horizon(model):
+    """The model as one that is accurate only up to ``t_end``."""
+    return altered(model, training=replace(model._reduced.training, all_times=False))
+
+
+@functools.cache
+def insulated():
+    """A bar of 2e4 J / (m^2 K) whose heat evens out in 0.2 s, trained for 1,000 s."""
+    s = Setting(mesh.create_interval(MPI.COMM_WORLD, 20, [0, 0.01]))
+    a, face = (
+        s.parameter("k", 100, 400) * s.diffusion * s.dx,
+        ds_where(s.msh, lambda x: x[0] > 0.0099),
+    )
+    L, m = s.load(ranged(s, "flux", 0, 1e3)) * face, 2e6 * s.product * s.dx
+    outputs = {"mean": s.load(100.0) * s.dx, "face": ddvs.Probe((0.01,))}
+    case = s.case(a, L, m=m, u0=293.15, t_end=1e3, outputs=outputs)
+    model = ddvs.reduce(case.problem(), atol=1e-4)
+    return altered(model, training=replace(model._reduced.training, all_times=True))
+
+
 def with_output(model, name="made", **changes):
     """The model with one output: its first, with an ``offset`` or ``factors``."""
     first = next(iter(model._reduced.outputs.values()))

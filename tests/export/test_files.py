@@ -64,7 +64,7 @@ def test_a_mat_file_keeps_names_as_they_are(odd, tmp_path):
 def test_names_neither_break_a_netlist_nor_join_its_pins(odd, tmp_path):
     odd.export(tmp_path / "2 étages.cir", {PARAMETER: 1.5})
     text = (tmp_path / "2 étages.cir").read_text("ascii")
-    assert re.findall(r"^\.\w+", text, re.MULTILINE) == [".subckt", ".ends"]
+    assert re.findall(r"^\.\w+", text, re.MULTILINE) == [".subckt", ".ic", ".ends"]
     path = (tmp_path / "2 étages.cir").rename(tmp_path / "odd.cir")
     _, found = ngspice(path, ["10", "100", "1000"], len(OUTPUTS), 1, name="model_2_etages")
     np.testing.assert_allclose(found[:, -1], GAINED, rtol=1e-4)
@@ -94,9 +94,11 @@ def test_names_stay_text_in_an_fmu(odd, tmp_path):
     ]
     assert names[4:] == kept and variables[8].description == r"The model's 'a\nb'"
     logged = []
-    result = simulate(path, "CoSimulation", {PARAMETER: 3}, logger=lambda *a: logged.append(a[-1]))
+    result = simulate(
+        path, "CoSimulation", {PARAMETER: 2.01}, logger=lambda *a: logged.append(a[-1])
+    )
     np.testing.assert_allclose([result[name][-1] for name in kept], GAINED, rtol=1e-4)
-    assert logged[0].decode().startswith(PARAMETER.replace("#", "##") + " = 3 is outside")
+    assert logged[0].decode().startswith(PARAMETER.replace("#", "##") + " = 2.01 is outside")
 
 
 @given(st.lists(st.text("aA_2 \né0", max_size=4), max_size=8))

@@ -1,9 +1,11 @@
 """FMUs, in FMPy: its validator and both interfaces, at their default tolerances."""
 
+import ctypes
 import functools
 import subprocess
 import zipfile
 from dataclasses import replace
+from pathlib import Path
 
 import fmpy
 import numpy as np
@@ -16,8 +18,19 @@ import dolfinx_ddvs as ddvs
 from cases import kinds
 from cases.simulators import INTERFACES, simulate
 from dolfinx_ddvs.symbolic.expressions import OPERATIONS, TIME, Expr
-from tests.export.clients import slave
-from tests.export.parts import FLUX, PARTS, SAVED, altered, apply, pipe, stack, with_output
+from tests.export.clients import failure, slave
+from tests.export.parts import (
+    FLUX,
+    PARTS,
+    SAVED,
+    altered,
+    apply,
+    insulated,
+    pipe,
+    stack,
+    with_horizon,
+    with_output,
+)
 
 
 @pytest.fixture(scope="module")
@@ -65,6 +78,9 @@ def test_the_description_has_names_ranges_and_only_real_feedthrough(fmu):
         for each in description.outputs
     }
     assert direct == {"top": [], "loss": ["heater"], "hot": []}
+    states = [each.variable.derivative for each in description.derivatives]
+    for each in description.derivatives:
+        assert each.dependencies == description.modelVariables[2:4] + states
 
 
 def test_a_stiff_model_survives_an_input_that_changes_with_no_event(fmu):
@@ -81,6 +97,7 @@ def test_steps_of_any_size_follow_an_input_and_its_slope(fmu):
     exact = part.model.solve(part.values | {"heater": 20, "flux": ([0, 1000], [50, 150])})
     with slave(fmu("stack"), part.values | {"heater": 20, "flux": 50}) as instance:
         instance.fmu.setRealInputDerivatives([instance.references["flux"]], [1], [0.1])
+        instance.set({"flux": 50})  # a master may set the value after the slope
         for t in times:
             instance.step(t - instance.t)
             assert instance["top"] == pytest.approx(exact.output("top", t), abs=1e-6)
@@ -120,6 +137,7 @@ def test_a_bad_call_fails_and_changes_nothing(fmu):
             lambda: instance.set({"top": 1.0}),
             lambda: instance.fmu.getReal([10**6]),
             lambda: instance.step(-1.0),
+            lambda: instance.fmu.doStep(5.0, 1.0),
             lambda: instance.fmu.deSerializeFMUstate(alien),
         ):
             with pytest.raises(FMICallException):
@@ -130,8 +148,95 @@ def test_a_bad_call_fails_and_changes_nothing(fmu):
 @pytest.mark.parametrize("interface", INTERFACES)
 def test_leaving_what_was_trained_is_logged_once(interface, fmu):
     assert messages(fmu("stack"), interface, {"h": 1e4, "flux": 200}) == []
-    first, second = messages(fmu("stack"), interface, {"k": 30, "flux": 250})
-    assert "k = 30 is outside [1, 10]" in first and "flux = 250 is outside [0, 200]" in second
+    first, second = messages(fmu("stack"), interface, {"k": 10.1, "flux": 201})
+    assert "k = 10.1 is outside [1, 10]" in first and "flux = 201 is outside [0, 200]" in second
+
+
+@pytest.mark.parametrize("interface", INTERFACES)
+def test_going_far_outside_a_range_is_an_error(interface, fmu, capsys):
+    with failure(capsys, "k = 1e+06 is too far outside [1, 10]"):
+        simulate(fmu("stack"), interface, {"k": 1e6})
+    pulse = np.array([0, 50, 50, 60, 60, 1000.0]), {"flux": [0, 0, 1e9, 1e9, 0, 0]}
+    with failure(capsys, "flux = 1e+09 is too far outside [0, 200]"):
+        simulate(fmu("stack"), interface, None, pulse)
+
+
+def test_a_slope_cannot_carry_an_input_out_of_bounds(fmu, capsys):
+    with slave(fmu("stack"), {"flux": 100}) as instance:
+        instance.fmu.setRealInputDerivatives([instance.references["flux"]], [1], [1e7])
+        with failure(capsys, "is too far outside [0, 200]"):
+            instance.step(100)
+
+
+def test_a_solvers_trial_is_no_error_until_it_is_accepted(fmu, capsys):
+    with slave(fmu("stack"), {}, stop=100.0, interface="ModelExchange") as instance:
+        calls = instance.fmu
+        calls.newDiscreteStates(), calls.enterContinuousTimeMode()
+        for t, flux, event in (101.0, 0.0, True), (50.0, 1e9, True), (50.0, 0.0, False):
+            calls.setTime(t), instance.set({"flux": flux})
+            assert instance["top"] == pytest.approx(293.15)
+            assert calls.completedIntegratorStep()[0] == event
+        calls.setTime(101.0), calls.enterEventMode()
+        with failure(capsys, "past the stop time of 100"):
+            calls.newDiscreteStates()
+
+
+@pytest.mark.parametrize("start", [0.0, -30.0, 1.7e9])
+def test_a_run_ends_at_the_horizon_from_any_start(start, tmp_path, capsys):
+    with_horizon(insulated()).export(tmp_path / "part.fmu")
+    with slave(tmp_path / "part.fmu", {"flux": 100}, start=start, stop=start + 2500) as instance:
+        for _ in range(7):  # their sum is not quite 1000
+            instance.step(1000 / 7)
+        with failure(capsys, "Reduce again with t_end = 2500 or more"):
+            instance.step(0.01)
+        assert instance["mean"] == pytest.approx(298.15, abs=1e-3)
+
+
+@pytest.mark.parametrize("interface", INTERFACES)
+def test_an_insulated_body_keeps_its_heat_for_a_thousand_windows(interface, tmp_path):
+    insulated().export(tmp_path / "part.fmu", {"k": 130.0, "flux": 2.0})
+    result = simulate(tmp_path / "part.fmu", interface, stop_time=1e6)
+    np.testing.assert_allclose(result["mean"], 293.15 + result["time"] / 1e4, rtol=0, atol=1e-3)
+
+
+def test_a_step_past_the_stop_time_and_a_late_start_of_a_timed_model_fail(fmu, capsys):
+    with slave(fmu("pipe"), {}, stop=0.3) as instance:
+        instance.step(0.1), instance.step(0.2)
+        with failure(capsys, "past the stop time of 0.3"):
+            instance.step(0.1)
+        instance.fmu.reset()
+        with failure(capsys, "cannot start at t = 0.5"):
+            instance.start({}, start=0.5)
+
+
+def test_parameters_are_taken_until_time_advances(fmu, capsys):
+    values = pipe().values
+    with slave(fmu("pipe"), values) as early, slave(fmu("pipe"), {}) as late:
+        late["heat"], late.step(0.0), late.set(values)
+        early.step(1.5), late.step(1.5)
+        assert late["heat"] == early["heat"]
+        with failure(capsys, "speed is fixed once time has advanced"):
+            late.set({"speed": 0.7})
+
+
+def test_states_can_be_set_and_derivatives_that_are_not_finite_fail(fmu, capsys):
+    with slave(fmu("stack"), {}, interface="ModelExchange") as instance:
+        before = instance["der(x1)"]
+        instance.set({"x1": 1.0})
+        assert instance["x1"] == 1 and instance["der(x1)"] < before
+        count = sum(name.startswith("der(") for name in instance.references)
+        values = (ctypes.c_double * count)(*[np.nan] * count)
+        instance.fmu.setContinuousStates(values, count)
+        with failure(capsys, "derivatives are not finite"):
+            instance.fmu.getDerivatives(values, count)
+
+
+def test_a_condition_whose_switches_cannot_be_found_is_an_error(tmp_path, capsys):
+    speed = Expr("parameter", name="speed")
+    offset = apply("lt", apply("sin", TIME), apply("mul", speed, apply("sin", TIME)))
+    with_output(pipe().model, offset=offset).export(tmp_path / "part.fmu", {"speed": 0.5})
+    with failure(capsys, "compares sides that are nearly equal"):
+        simulate(tmp_path / "part.fmu", "CoSimulation", {"speed": 1 + 1e-12})
 
 
 def test_pulses_far_shorter_than_a_step_are_found_wherever_they_move(tmp_path):
@@ -200,24 +305,37 @@ def test_every_operation_computes_what_it_does_in_python(tmp_path):
         with_output(part.model, offset=apply("bessel_k", 1, y)).export(tmp_path / "all.fmu")
 
 
-def test_growth_and_a_peak_that_training_never_saw_are_logged(tmp_path):
+def test_growth_and_a_peak_that_training_never_saw_are_errors(tmp_path, capsys):
     rom, hot = pipe().model._reduced.rom, stack().model._reduced.outputs["hot"]
     unstable = replace(
         rom, stiffness=replace(rom.stiffness, matrices=-0.1 * rom.stiffness.matrices)
     )
     with pytest.warns(ddvs.ToleranceWarning, match="grows"):
         altered(pipe().model, rom=unstable).export(tmp_path / "part.fmu")
-    assert "grows faster" in messages(tmp_path / "part.fmu", "CoSimulation", stop_time=0.01)[0]
+    with failure(capsys, "grows faster"):
+        simulate(tmp_path / "part.fmu", "CoSimulation")
     rows = np.array([0.5, 1.0])[:, None] * hot.functionals[:1]
     outputs = {"hot": replace(hot, functionals=rows, sentinels=1)}
     altered(stack().model, outputs=outputs).export(tmp_path / "part.fmu")
-    (message,) = messages(tmp_path / "part.fmu", "CoSimulation")
-    assert "A Peak lies where training never found it" in message
+    for interface in INTERFACES:
+        with failure(capsys, "the Peak hot lies where training never found it"):
+            simulate(tmp_path / "part.fmu", interface)
+
+
+def test_on_arm_the_library_is_where_the_standard_and_fmpy_look(tmp_path, monkeypatch):
+    arm = {"architecture": "aarch64", "platform_tuple": "aarch64-linux", "platform": "linux64"}
+    for name, value in arm.items():
+        monkeypatch.setattr(fmpy, name, value)
+    insulated().export(tmp_path / "part.fmu")
+    with zipfile.ZipFile(tmp_path / "part.fmu") as archive:
+        folders = [name.split("/")[1] for name in archive.namelist() if "binaries" in name]
+    assert folders == ["aarch64-linux", "linux64"]
 
 
 def test_the_sources_alone_build_a_library_that_needs_no_python(fmu, tmp_path):
     with zipfile.ZipFile(fmu("pipe")) as archive:
         archive.extractall(tmp_path)
+    assert not list(tmp_path.glob("sources/fmi2*.h"))  # the importer supplies the standard's
     (tmp_path / "main.c").write_text("""
         #include "sources/fmi2.c"
         int main(void) {
@@ -229,7 +347,7 @@ def test_the_sources_alone_build_a_library_that_needs_no_python(fmu, tmp_path):
             fmi2GetReal(c, &heat, 1, &value), fmi2FreeInstance(c);
             printf("%.15g", value);
         }""")
-    strict = ["-std=c99", "-pedantic", "-Wall", "-Werror"]
+    strict = ["-std=c99", "-pedantic", "-Wall", "-Werror", f"-I{Path(fmpy.__file__).parent}/c-code"]
     subprocess.run(["cc", *strict, "main.c", "-o", "main", "-lm"], cwd=tmp_path, check=True)
     printed = subprocess.run([tmp_path / "main"], capture_output=True, check=True).stdout
     exact = pipe().model.solve({"speed": 1.0, "off": 0.9}).output("heat", 2.0)

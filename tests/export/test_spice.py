@@ -1,5 +1,7 @@
 """Subcircuits, in ngspice with its default options."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,7 @@ import dolfinx_ddvs as ddvs
 from cases.simulators import ngspice, pwl
 from dolfinx_ddvs.symbolic.expressions import TIME, number
 from tests.export.clients import needs_ngspice
-from tests.export.parts import FLUX, PARTS, SAVED, apply, pipe, stack, with_output
+from tests.export.parts import FLUX, PARTS, SAVED, apply, insulated, pipe, stack, with_output
 
 RELTOL = 1e-3
 """SPICE's default. Errors are judged against each output's swing, and not its 293 K."""
@@ -58,7 +60,8 @@ def test_a_steady_model_is_a_circuit_with_no_capacitor(tmp_path):
 def test_a_netlist_holds_only_ordinary_elements(tmp_path):
     stack().model.export(tmp_path / "part.cir", stack().values, outputs=["top", "loss"])
     lines = (tmp_path / "part.cir").read_text().splitlines()
-    assert {line[0] for line in lines} <= set("*.+RCEGHV")
+    assert {line[0] for line in lines} <= set("*.+RCEGHIV")
+    assert not [line for line in lines if "IC=" in line]  # which pins Xyce's operating point
     cards = [line for line in lines if line[0] == "."]
     assert cards == [".subckt part heater flux top loss", ".ends part"]
 
@@ -90,6 +93,59 @@ def test_a_short_pulse_is_not_stepped_over(tmp_path):
     )
     times, (found,) = ngspice(tmp_path / "part.cir", [], 1, 2, steps=10)
     assert np.trapezoid(found, times) == pytest.approx(1e-4 * (1 + np.pi**0.5), rel=1e-4)
+
+
+def gate(first, last):
+    return apply("and", apply("lt", first, TIME), apply("lt", TIME, last))
+
+
+SINE, BELL = apply("sin", apply("mul", 2 * np.pi, TIME)), np.pi**0.5 * 1e-3
+LATE = {
+    "pulse": (gate(17.123, 17.124), 1e-3),
+    "bell": (apply("exp", apply("mul", -1e6, apply("pow", apply("add", TIME, -31.3), 2))), BELL),
+    "train": (apply("lt", np.cos(1e-3 * np.pi), SINE), 40e-3),
+    "square": (apply("lt", 0, SINE), 20),
+    "growing train": (apply("mul", TIME, apply("lt", np.cos(1e-3 * np.pi), SINE)), 0.79),
+    "wave and pulse": (
+        apply("add", apply("mul", SINE, SINE), apply("mul", 1e4, gate(9, 9.001))),
+        30,
+    ),
+}
+"""Signals, and their integrals up to t = 40."""
+
+
+@needs_ngspice
+@pytest.mark.parametrize("name", LATE)
+def test_a_signal_is_followed_long_after_the_window_by_a_coarse_run(name, tmp_path):
+    signal, integral = LATE[name]
+    model = with_output(pipe().model, offset=signal, factors=(number(0),))
+    model.export(tmp_path / "part.cir", pipe().values)
+    times, (found,) = ngspice(tmp_path / "part.cir", [], 1, 40, steps=10)
+    assert np.trapezoid(found, times) == pytest.approx(integral, rel=RELTOL)
+    cards = (tmp_path / "part.cir").read_text().replace("\n+", "").splitlines()
+    assert all(re.fullmatch(r"\S+ \S+ \S+ [VI]=\{.*\}", each) for each in cards if each[0] == "B")
+
+
+def test_switches_that_neither_repeat_nor_end_are_refused(tmp_path):
+    model = with_output(pipe().model, offset=apply("lt", 0.99, apply("sin", apply("pow", TIME, 2))))
+    with pytest.raises(ValueError, match=r"neither repeats nor comes to rest.*Make it an Input"):
+        model.export(tmp_path / "part.cir", pipe().values)
+
+
+@needs_ngspice
+def test_a_table_follows_the_swing_of_a_signal_and_not_its_293_kelvin(tmp_path):
+    air = apply("add", 293.15, apply("sin", apply("mul", 3, apply("min", TIME, 1.5))))
+    model = with_output(pipe().model, offset=air, factors=(number(0),))
+    model.export(tmp_path / "part.cir", pipe().values)
+    times, (found,) = ngspice(tmp_path / "part.cir", [], 1, 4)
+    np.testing.assert_allclose(found, air.evaluate({}, times), rtol=0, atol=1e-5)
+
+
+@needs_ngspice
+def test_an_insulated_body_has_no_steady_state_and_starts_from_its_initial_value(tmp_path):
+    insulated().export(tmp_path / "part.cir", {"k": 130.0}, outputs=["mean"])
+    times, (found,) = ngspice(tmp_path / "part.cir", ["100"], 1, None, analysis="tran 100 1e4")
+    np.testing.assert_allclose(found, 293.15 + 100 * times / 2e4, rtol=0, atol=1e-3)
 
 
 def test_a_function_that_spice_lacks_is_refused_by_name(tmp_path):

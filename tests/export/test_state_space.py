@@ -1,19 +1,24 @@
 """State spaces and MAT-files, in SciPy and python-control."""
 
-from dataclasses import replace
-
 import control
 import numpy as np
 import pytest
-from scipy import io, linalg, signal
+from scipy import io, signal
 
 import dolfinx_ddvs as ddvs
 from cases import kinds
-from dolfinx_ddvs.export.channels import Levels
-from dolfinx_ddvs.export.realisation import Realisation
-from dolfinx_ddvs.export.truncation import FEW_STATES, Allowance, truncate
 from dolfinx_ddvs.symbolic.expressions import TIME, Expr, number
-from tests.export.parts import FLUX, PARTS, SAVED, altered, blocks, pipe, stack, with_output
+from tests.export.parts import (
+    FLUX,
+    PARTS,
+    SAVED,
+    altered,
+    blocks,
+    insulated,
+    pipe,
+    stack,
+    with_output,
+)
 
 
 def channels(part, space, times):
@@ -61,59 +66,31 @@ def test_the_stack_is_stiff_and_has_feedthrough_only_where_its_form_has():
     np.testing.assert_allclose(space.D[:, :2], [[0, 0], [-1, 0]], atol=1e-12)
 
 
-def test_a_large_model_is_cut_to_what_its_outputs_need():
+def test_outputs_are_chosen_and_only_a_boundary_value_acts_at_once():
     part = blocks()
     space = part.model.state_space(part.values)
-    assert space.inputs == ("wall", "power", "1")
-    assert part.model.size > FEW_STATES and len(space.A) < part.model.size / 3
-    assert not space.D[:, 1].any()
+    assert space.inputs == ("wall", "power", "1") and not space.D[:, 1].any()
     fewer = part.model.state_space(part.values | {"power": 3.0}, outputs=["corner"])
-    assert fewer.outputs == ("corner",) and len(fewer.A) <= len(space.A)
+    assert fewer.outputs == ("corner",)
 
 
-@pytest.mark.parametrize("coupled", [False, True])
-@pytest.mark.parametrize("slowest", [1.0, 0.0, -2.0])
-def test_a_cut_holds_under_switching_in_kelvin(slowest, coupled):
-    """Sixty modes over ten decades, with one that decays, stays or grows."""
-    random = np.random.default_rng(1)
-    rates = np.append(slowest, np.geomspace(2, 1e10, 59))
-    A = -np.diag(rates) + coupled * np.diag(0.5 * rates[:-1] + 0.5, 1)
-    C, x0 = random.normal(size=(2, 60)) / np.arange(1, 61) ** 2, 293 * random.normal(size=60)
-    B = np.column_stack([(1 + abs(rates))[:, None] * random.normal(size=(60, 2)), -A @ x0])
-    system = Realisation(A, B, C, np.zeros((2, 3)), x0)
-    swings = np.array([1.0, 1.0, 0.0])
-    levels = Levels(np.array([0.0, 0.0, 1.0]), swings, swings, np.ones(3, bool))
-    cut = truncate(system, levels, 2, 1.0, Allowance(1.0, np.full(2, 0.02)))
-    assert len(cut.A) < 20 and not cut.D[:, :2].any()
-
-    def outputs(system, steps, inputs):
-        """By the change from x0, since expm of the whole system would lose 293 K to rounding."""
-        rates, vectors = linalg.eig(system.A)
-        modes, found = np.zeros(len(rates), complex), []
-        for dt, w in zip(steps, inputs, strict=True):
-            load = np.linalg.solve(vectors, system.B @ w + system.A @ system.x0)
-            gain = np.where(rates == 0, dt, np.expm1(rates * dt) / (rates + (rates == 0)))
-            modes = modes * np.exp(rates * dt) + gain * load
-            found.append(system.C @ (system.x0 + (vectors @ modes).real) + system.D @ w)
-        return np.array(found)
-
-    steps = 10 ** random.uniform(-11, -1, 200)
-    inputs = np.column_stack([random.integers(2, size=(200, 2)), np.ones(200)])
-    assert 1e-4 < abs(outputs(cut, steps, inputs) - outputs(system, steps, inputs)).max() < 0.02
-    assert abs(outputs(cut, [1.0], [[0, 0, 1]]) - C @ x0).max() < 1e-4
+def test_a_large_state_space_is_the_model_itself_also_where_inputs_cancel():
+    part, times = blocks(), np.linspace(0, 1, 11)
+    space = part.model.state_space(part.values, outputs=["corner"])
+    (gains,) = space.D - space.C @ np.linalg.solve(space.A, space.B)
+    inputs = {"wall": 1e3, "power": -1e3 * gains[0] / gains[1]}
+    given = np.tile([*inputs.values(), 1.0], (11, 1))
+    found = signal.lsim(space.to_scipy(), given, times, space.x0)[1]
+    expected = part.model.solve(part.values | inputs).output("corner", times[1:])
+    assert len(space.A) > 40
+    np.testing.assert_allclose(found[1:], expected, atol=1e-6)
 
 
-def test_a_tight_cut_of_a_stiff_part_keeps_its_slow_modes_exact():
-    """The air is an input here, so that the states are large and 293 K magnifies their rounding."""
-    rates, shares = np.geomspace(1, 1e12, 60), np.geomspace(1, 1e-4, 60)
-    steady = np.column_stack([np.ones(60), np.cos(np.arange(60))])
-    C, x0 = np.array([shares, shares * np.sin(np.arange(60))]), np.full(60, 293.0)
-    system = Realisation(-np.diag(rates), rates[:, None] * steady, C, np.zeros((2, 2)), x0)
-    levels = Levels(np.array([293.0, 0.0]), np.ones(2), np.ones(2), np.ones(2, bool))
-    cut, w = truncate(system, levels, None, 1.0, Allowance(1e-5, np.full(2, np.inf))), [294, 1]
-    assert len(cut.A) < 60
-    found = cut.D @ w - cut.C @ np.linalg.solve(cut.A, cut.B @ w)
-    np.testing.assert_allclose(found, C @ steady @ w, rtol=0, atol=1e-5)
+def test_an_insulated_body_is_an_exact_integrator():
+    space, times = insulated().state_space({"k": 130.0}, outputs=["mean"]), np.linspace(0, 1e6, 3)
+    assert np.diagonal(space.A).max() == 0
+    found = signal.lsim(space.to_scipy(), [[2.0, 1.0]] * 3, times, space.x0)[1]
+    np.testing.assert_allclose(found, 293.15 + 2 * times / 2e4, rtol=0, atol=1e-3)
 
 
 @pytest.mark.parametrize("symmetric", [True, False])
@@ -140,20 +117,6 @@ def test_a_steady_model_has_no_states():
     assert space.A.shape == (0, 0) and space.inputs == ("1",)
     solution = model.solve(values)
     np.testing.assert_allclose(space.D[:, 0], [solution.output(name) for name in space.outputs])
-
-
-def test_a_cut_spends_only_what_training_left_of_an_atol():
-    part = blocks()
-    training, times = part.model._training, np.geomspace(1e-6, 1, 7)
-    exact = part.model.solve(part.values | {"wall": 0, "power": 0}).output("heat", times)
-    tight = replace(training, tol=0.1, atol={"heat": 1e-3}, output_errors={"heat": 0.999e-3})
-    errors = []
-    for each in tight, replace(tight, atol={}):
-        space = altered(part.model, training=each).state_space(part.values, outputs=["heat"])
-        steady = -np.linalg.solve(space.A, space.B[:, 2])
-        states = [steady + linalg.expm(space.A * t) @ (space.x0 - steady) for t in times]
-        errors.append(abs(states @ space.C[0] + space.D[0, 2] - exact).max())
-    assert errors[0] < 1e-6 < errors[1]
 
 
 def test_an_offset_joins_the_channels_that_are_there():

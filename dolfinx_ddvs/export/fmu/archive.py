@@ -23,14 +23,14 @@ def write_fmu(
     source, compiler = source_of(unit), Compiler()
     runtime = resources.files(__package__).joinpath("runtime").iterdir()
     sources = {each.name: each.read_bytes() for each in runtime if each.name.endswith((".c", ".h"))}
-    sources |= compiler.headers() | {"model.h": source.text.encode("ascii")}
+    sources["model.h"] = source.text.encode("ascii")
     with tempfile.TemporaryDirectory() as folder:
         for name, data in sources.items():
             Path(folder, name).write_bytes(data)
         library = compiler.build(Path(folder, MAIN_SOURCE))
     members = {"modelDescription.xml": describe(unit, source)}
     members |= {f"sources/{name}": sources[name] for name in sorted(sources)}
-    members[compiler.place(unit.identifier)] = library
+    members |= dict.fromkeys(compiler.places(unit.identifier), library)
     with zipfile.ZipFile(file, "w") as archive:
         for name, data in members.items():
             member = zipfile.ZipInfo(name)  # with no date, one model always gives one file

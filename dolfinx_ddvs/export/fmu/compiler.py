@@ -12,8 +12,6 @@ from pathlib import Path
 from types import ModuleType
 
 COMPILERS = ("cc", "gcc", "clang")
-HEADERS = ("fmi2Functions.h", "fmi2FunctionTypes.h", "fmi2TypesPlatform.h")
-"""The standard's own headers, which FMPy ships."""
 
 
 class Compiler:
@@ -34,18 +32,27 @@ class Compiler:
             )
         self._command = found[0]
 
-    def headers(self) -> dict[str, bytes]:
-        folder = Path(str(self._fmpy.__file__)).parent / "c-code"
-        return {name: (folder / name).read_bytes() for name in HEADERS}
+    def places(self, identifier: str) -> list[str]:
+        """Where in an FMU this machine's library goes.
 
-    def place(self, identifier: str) -> str:
-        """Where in an FMU the standard puts this machine's library."""
-        return f"binaries/{self._fmpy.platform}/{identifier}{self._fmpy.sharedLibraryExtension}"
+        Since FMI 2.0.4, section 2.3, a name such as ``linux64`` means x86, and other processors
+        take the tuples of FMI 3, such as ``aarch64-linux``. FMPy 0.3.32 and OpenModelica use
+        ``linux64`` on ARM too, so there the library goes in both.
+        """
+        fmpy = self._fmpy
+        folders = [] if fmpy.architecture.startswith("x86") else [fmpy.platform_tuple]
+        file = identifier + fmpy.sharedLibraryExtension
+        return [f"binaries/{folder}/{file}" for folder in [*folders, fmpy.platform]]
 
     def build(self, main: Path) -> bytes:
-        """The library, from the source file ``main``."""
+        """The library, from the source file ``main``.
+
+        It is built with FMPy's headers. The FMU holds none: they are the importer's to supply.
+        """
+        headers = Path(str(self._fmpy.__file__)).parent / "c-code"
         library = f"library{self._fmpy.sharedLibraryExtension}"
         flags = ["-std=c99", "-O2", "-shared", *([] if sys.platform == "win32" else ["-fPIC"])]
+        flags += ["-DFMI2_OVERRIDE_FUNCTION_PREFIX", f"-I{headers}"]
         command = [*self._command, *flags, *shlex.split(os.environ.get("CFLAGS", ""))]
         command += [main.name, "-o", library, "-lm"]
         run = subprocess.run(

@@ -15,6 +15,8 @@ from dolfinx_ddvs.export.names import distinct, one_line
 MAIN_SOURCE = "fmi2.c"
 DEFAULT_STEPS = 500
 """The communication steps over the window that the default experiment suggests."""
+SOLVER_TOLERANCE = 1e-6
+"""For Model Exchange. With none, PyFMI takes 1e-4, and can err by more than the model does."""
 
 
 def describe(unit: Unit, source: Source) -> bytes:
@@ -40,7 +42,7 @@ def describe(unit: Unit, source: Source) -> bytes:
         SubElement(categories, "Category", name=name)
     t_end = float(unit.reduced.t_end or 1)
     times = {"startTime": "0", "stopTime": repr(t_end), "stepSize": repr(t_end / DEFAULT_STEPS)}
-    SubElement(root, "DefaultExperiment", times)
+    SubElement(root, "DefaultExperiment", times, tolerance=repr(SOLVER_TOLERANCE))
     _variables(root, unit, source)
     ElementTree.indent(root)
     return ElementTree.tostring(root, "UTF-8", xml_declaration=True)
@@ -75,9 +77,11 @@ def _variables(root: Element, unit: Unit, source: Source) -> None:
     for index, at_once in zip(outputs, direct, strict=True):
         _unknown(section, index, at_once + states)
     if derivatives:
+        # No list means all of them, but PyFMI reads it as none. Whether a linear model's states
+        # are uncoupled is known only once its parameters are.
         section = SubElement(structure, "Derivatives")
         for index in derivatives:
-            SubElement(section, "Unknown", index=str(index))
+            _unknown(section, index, [*inputs.values(), *states])
     section = SubElement(structure, "InitialUnknowns")
     for index, at_once in zip(outputs, direct, strict=True):
         _unknown(section, index, parameters + at_once)

@@ -43,7 +43,8 @@ class Header:
         self._listed(kind, name, [f"{{{', '.join(map(literal, each))}}}" for each in records], 1)
 
     def variables(self, name: str, variables: Sequence[Variable]) -> None:
-        self.records("Variable", name, [(v.label, v.start, v.low, v.high) for v in variables])
+        records = [(v.label, v.start, v.low, v.high, v.least, v.greatest) for v in variables]
+        self.records("Variable", name, records)
 
     def matrix(self, name: str, matrix: Any) -> None:
         """A ``Matrix``, dense or sparse as suits it."""

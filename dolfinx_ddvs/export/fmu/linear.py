@@ -10,7 +10,7 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.export.channels import levels
 from dolfinx_ddvs.export.fmu.header import Header
 from dolfinx_ddvs.export.fmu.unit import Dynamics, Unit
-from dolfinx_ddvs.export.realisation import INSTANT
+from dolfinx_ddvs.export.realisation import INSTANT, ROUNDING, STILL
 from dolfinx_ddvs.online.compact import CompactSystem
 from dolfinx_ddvs.online.decomposed import DecomposedSystem
 from dolfinx_ddvs.symbolic.expressions import Expr, walk
@@ -50,6 +50,9 @@ def write_linear(header: Header, unit: Unit, rom: CompactSystem | DecomposedSyst
         SHIFT=spectrum.shift or 1.0,
         SYMMETRIC=spectrum.symmetric,
         MASSLESS=massless,
+        INSTANT=INSTANT,
+        STILL=STILL,
+        RATE_ROUNDING=ROUNDING,
         GROWTH_LIMIT=np.inf if spectrum.growth_limit is None else spectrum.growth_limit,
     )
     at_once = signals if steady or massless else [signals[k] for k in excitation.lift_signals]

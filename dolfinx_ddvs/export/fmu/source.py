@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.export.fmu.header import Header
+from dolfinx_ddvs.export.fmu.header import Code, Header
 from dolfinx_ddvs.export.fmu.linear import write_linear
 from dolfinx_ddvs.export.fmu.nonlinear import write_nonlinear
 from dolfinx_ddvs.export.fmu.unit import Unit
@@ -44,10 +44,11 @@ def source_of(unit: Unit) -> Source:
         count = output.functionals.shape[0]
         if isinstance(output, PeakOutput):
             own: tuple[Expr, ...] = (number(0),)
-            records.append((len(rows), count, True, output.sentinels, output.slack, len(weights)))
+            peak = True, output.sentinels, output.slack
         else:
             own = output.weights.expressions
-            records.append((len(rows), count, False, 0, 0.0, len(weights)))
+            peak = False, 0, 0.0
+        records.append((len(rows), count, *peak, len(weights), variable.label))
         weights += own
         rows.append(sparse.csr_array(output.functionals)[:, dynamics.order])
         direct.append(dynamics.direct | {n.name for n in walk(own) if n.op == "input"})
@@ -72,5 +73,5 @@ def source_of(unit: Unit) -> Source:
         HORIZON=float(reduced.horizon),
     )
     guid = str(uuid.UUID(bytes=hashlib.sha256(str(header).encode()).digest()[:16]))
-    header.define(GUID=guid)
+    header.define(GUID=guid, MODEL_PREFIX=Code(f"{unit.identifier}_"))
     return Source(str(header), guid, dynamics.states, tuple(direct))

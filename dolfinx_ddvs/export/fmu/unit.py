@@ -10,8 +10,9 @@ import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.export.names import distinct, identifier, one_line
-from dolfinx_ddvs.export.ports import read_outputs
+from dolfinx_ddvs.export.plant import read_outputs
 from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.trust import limits
 from dolfinx_ddvs.symbolic.expressions import Expr
 
 RESERVED = ("time",)
@@ -20,13 +21,18 @@ RESERVED = ("time",)
 
 @dataclass(frozen=True)
 class Variable:
-    """``name`` is the model's and ``label`` the FMU's. An output has no start and no range."""
+    """``name`` is the model's and ``label`` the FMU's. An output has no start and no range.
+
+    Beyond ``low`` and ``high`` the FMU warns, and beyond ``least`` and ``greatest`` it fails.
+    """
 
     name: str
     label: str
     start: float = 0.0
     low: float = -np.inf
     high: float = np.inf
+    least: float = -np.inf
+    greatest: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +89,10 @@ def read_unit(reduced: Reduced, title: str, values: Any, outputs: Sequence[str] 
             )
     starts = space.describe(point[0]) | {name: float(inputs[name]) for name in reduced.inputs}
     labels = iter(distinct([*starts, *chosen], one_line, RESERVED))
-    known = [Variable(name, next(labels), start, *ranges[name]) for name, start in starts.items()]
+    hard = ranges | limits(reduced)
+    known = [
+        Variable(name, next(labels), start, *ranges[name], *hard[name])
+        for name, start in starts.items()
+    ]
     results = tuple(Variable(name, next(labels)) for name in chosen)
     return Unit(reduced, title, tuple(known[: len(space)]), tuple(known[len(space) :]), results)

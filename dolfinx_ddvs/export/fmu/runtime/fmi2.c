@@ -1,7 +1,8 @@
 /* A reduced model of dolfinx_ddvs behind FMI 2.0, for Model Exchange and Co-Simulation.
 
-   This is the only file to compile. It is C99, and needs only the maths library. To link several
-   models into one program, give each its own FMI2_FUNCTION_PREFIX. */
+   This is the only file to compile. It is C99, and needs the maths library and the three headers
+   of the standard, which the importer supplies. The names of its functions start with the model's
+   identifier and an underscore. For a shared library, define FMI2_OVERRIDE_FUNCTION_PREFIX. */
 
 #include <float.h>
 #include <math.h>
@@ -11,11 +12,14 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "fmi2Functions.h"
-
 #include "types.h"
 
 #include "model.h"
+
+#if !defined(FMI2_FUNCTION_PREFIX) && !defined(FMI2_OVERRIDE_FUNCTION_PREFIX)
+#define FMI2_FUNCTION_PREFIX MODEL_PREFIX
+#endif
+#include "fmi2Functions.h"
 
 #include "instance.h"
 
@@ -26,6 +30,8 @@
 /* An engine defines build_engine, start_engine, engine_derivatives, engine_readings,
    engine_advance, engine_needs_event and engine_event. */
 #include ENGINE
+
+#include "validity.h"
 
 #include "simulation.h"
 
@@ -107,7 +113,15 @@ fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_tolerance, fmi2R
     ENTER;
     expect_phase(self, INSTANTIATED, "fmi2SetupExperiment");
     if (!isfinite(start)) fail(self, "The start time must be finite.");
+    if (TIMED && start != 0)
+        fail(self,
+             "This model depends on time and has its initial value at t = 0, so it cannot start at "
+             "t = %g. Start at 0, or make its functions of time Inputs.",
+             start);
+    if (has_stop && !(stop >= start))
+        fail(self, "The stop time %g must not be before the start time %g.", stop, start);
     self->state.time = self->state.start_time = start;
+    self->state.stop_time = has_stop ? stop : INFINITY;
     return fmi2OK;
 }
 
@@ -121,18 +135,16 @@ fmi2Status fmi2EnterInitializationMode(fmi2Component c) {
 fmi2Status fmi2ExitInitializationMode(fmi2Component c) {
     ENTER;
     expect_phase(self, INITIALIZING, "fmi2ExitInitializationMode");
-    for (int k = 0; k < PARAMETERS; k++)
-        if (outside(PARAMETER_LIST + k, self->state.parameters[k]))
-            warn_of_range(self, PARAMETER_LIST + k, self->state.parameters[k]);
-    prepare(self);
+    check_bounds(self, self->state.time), prepare(self);
     self->state.phase = RUNNING;
-    check_ranges(self);
     return self->status;
 }
 
 fmi2Status fmi2Terminate(fmi2Component c) {
     ENTER;
-    if (self->state.phase == RUNNING) check_ranges(self), self->state.phase = TERMINATED;
+    if (self->state.phase != RUNNING) return fmi2OK;
+    self->state.phase = TERMINATED;
+    check_bounds(self, self->state.time); /* an importer may have passed over the last event */
     return self->status;
 }
 
@@ -151,10 +163,11 @@ fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t n,
     for (size_t i = 0; i < n; i++) {
         if (vr[i] >= VARIABLES) fail(self, "No variable has the value reference %u.", vr[i]);
         int k = (int)vr[i];
-        if (k >= FIRST_OUTPUT && !prepared++)
+        if (k >= FIRST_OUTPUT && !prepared++) {
+            if (is_accepted(s)) check_bounds(self, s->time);
             prepare(self), signals_at(self, signal_time(s), self->results);
-        if (k >= FIRST_DERIVATIVE && !derived++)
-            engine_derivatives(self, signal_time(s), self->derivatives);
+        }
+        if (k >= FIRST_DERIVATIVE && !derived++) derivatives_now(self, self->derivatives);
         value[i] = k < FIRST_INPUT        ? s->parameters[k]
                    : k < FIRST_OUTPUT     ? s->inputs[k - FIRST_INPUT]
                    : k < FIRST_STATE      ? output_value(self, OUTPUT_LIST + k - FIRST_OUTPUT)
@@ -164,35 +177,45 @@ fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t n,
     return self->status;
 }
 
-/* Either all values are taken, or none. */
+static void expect_settable(Instance *self, fmi2ValueReference vr, double value) {
+    const State *s = &self->state;
+    int k = (int)vr;
+    if (vr >= FIRST_DERIVATIVE || (k >= FIRST_OUTPUT && k < FIRST_STATE))
+        fail(self, "The value reference %u is that of no parameter, input or state.", vr);
+    if (k >= FIRST_STATE) expect_phase(self, RUNNING, "fmi2SetReal of a state");
+    if (!isfinite(value))
+        fail(self, "%.200s must be finite, but is %g.",
+             k >= FIRST_STATE ? "A state" : variable(k)->name, value);
+    if (k < FIRST_INPUT && s->advanced && value != s->parameters[k])
+        fail(self,
+             "The parameter %.200s is fixed once time has advanced. Reset the instance to change "
+             "it.",
+             variable(k)->name);
+}
+
+/* If one value cannot be set, none is. An input keeps its slope until another is set. States can
+   be set because PyFMI takes its Jacobian that way. */
 fmi2Status fmi2SetReal(fmi2Component c, const fmi2ValueReference vr[], size_t n,
                        const fmi2Real value[]) {
     ENTER;
     State *s = &self->state;
-    for (size_t i = 0; i < n; i++) {
-        if (vr[i] >= FIRST_OUTPUT)
-            fail(self, "The value reference %u is that of no parameter and no input.", vr[i]);
-        int k = (int)vr[i];
-        const char *name =
-            k < FIRST_INPUT ? PARAMETER_LIST[k].name : INPUT_LIST[k - FIRST_INPUT].name;
-        if (!isfinite(value[i])) fail(self, "%.200s must be finite, but is %g.", name, value[i]);
-        if (k < FIRST_INPUT && s->phase >= RUNNING && value[i] != s->parameters[k])
-            fail(self,
-                 "The parameter %.200s is fixed once initialization has ended. Reset the "
-                 "instance to change it.",
-                 name);
-    }
+    int changed = 0;
+    for (size_t i = 0; i < n; i++) expect_settable(self, vr[i], value[i]);
     for (size_t i = 0; i < n; i++) {
         int k = (int)vr[i];
-        if (k >= FIRST_INPUT) {
-            s->input_time = s->time, s->input_changed |= s->inputs[k - FIRST_INPUT] != value[i];
-            s->inputs[k - FIRST_INPUT] = value[i], s->slopes[k - FIRST_INPUT] = 0;
-        } else if (s->parameters[k] != value[i]) {
+        if (k < FIRST_INPUT) {
+            changed |= s->parameters[k] != value[i];
             s->parameters[k] = value[i];
-            forget_engine(self);
+        } else if (k < FIRST_OUTPUT) {
+            s->input_time = s->time, s->input_changed |= s->inputs[k - FIRST_INPUT] != value[i];
+            s->inputs[k - FIRST_INPUT] = value[i];
         }
     }
-    return fmi2OK;
+    if (changed) forget_engine(self);
+    if (changed && s->phase >= RUNNING) restart(self);
+    for (size_t i = 0; i < n; i++)
+        if ((int)vr[i] >= FIRST_STATE) s->x[vr[i] - FIRST_STATE] = value[i];
+    return self->status;
 }
 
 #define ONLY_REALS(call, type)                                                                     \
@@ -274,6 +297,7 @@ fmi2Status fmi2DeSerializeFMUstate(fmi2Component c, const fmi2Byte bytes[], size
 fmi2Status fmi2EnterEventMode(fmi2Component c) {
     ENTER;
     expect_phase(self, RUNNING, "fmi2EnterEventMode");
+    self->state.continuous = 0;
     return fmi2OK;
 }
 
@@ -282,9 +306,11 @@ fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *event) {
     expect_type(self, fmi2ModelExchange, "fmi2NewDiscreteStates");
     expect_phase(self, RUNNING, "fmi2NewDiscreteStates");
     double before = signal_time(&self->state);
-    prepare(self), update_stretch(self), check_ranges(self);
+    check_bounds(self, self->state.time), prepare(self), update_stretch(self);
+    self->state.event_outdated = 0;
     memset(event, 0, sizeof *event);
     event->valuesOfContinuousStatesChanged = engine_event(self, before, signal_time(&self->state));
+    if (has_fault(self)) fail(self, "%s", self->fault);
     event->nextEventTimeDefined = TIMED;
     event->nextEventTime = TIMED ? self->state.stretch_next : 0;
     return self->status;
@@ -293,6 +319,7 @@ fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *event) {
 fmi2Status fmi2EnterContinuousTimeMode(fmi2Component c) {
     ENTER;
     expect_phase(self, RUNNING, "fmi2EnterContinuousTimeMode");
+    self->state.continuous = 1;
     return fmi2OK;
 }
 
@@ -301,13 +328,16 @@ fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean final, fmi2B
     ENTER;
     State *s = &self->state;
     expect_phase(self, RUNNING, "fmi2CompletedIntegratorStep");
-    prepare(self), check_ranges(self);
+    prepare(self);
+    *terminate = fmi2False;
+    if ((*event = has_fault(self))) return self->status;
+    warn_of_ranges(self, s->time);
     /* A solver with fixed steps may have passed a time event. And an importer that holds the
        inputs while its solver runs, as FMPy does, makes a jump of each change. A stiff solver
        fails at a jump unless it starts afresh. */
-    *event = stretch_has_ended(s) || engine_needs_event(self, signal_time(s)) ||
+    *event = stretch_has_ended(s) || s->event_outdated ||
+             engine_needs_event(self, signal_time(s)) ||
              (s->inputs_held && s->input_changed && s->solver_time >= s->time);
-    *terminate = fmi2False;
     return self->status;
 }
 
@@ -316,12 +346,16 @@ fmi2Status fmi2SetTime(fmi2Component c, fmi2Real time) {
     expect_type(self, fmi2ModelExchange, "fmi2SetTime");
     if (!isfinite(time)) fail(self, "The time must be finite.");
     self->state.time = time;
+    self->state.advanced |= self->state.phase >= RUNNING && time != self->state.start_time;
     return fmi2OK;
 }
 
 fmi2Status fmi2SetContinuousStates(fmi2Component c, const fmi2Real x[], size_t n) {
     ENTER;
     expect_states(self, n);
+    if (self->state.states_outdated)
+        fail(self, "New parameters have changed the initial states. Read them again with "
+                   "fmi2GetContinuousStates, or set the parameters before initialization ends.");
     for (size_t i = 0; i < n; i++) self->state.x[i] = x[i];
     return fmi2OK;
 }
@@ -331,6 +365,7 @@ fmi2Status fmi2GetContinuousStates(fmi2Component c, fmi2Real x[], size_t n) {
     expect_states(self, n);
     prepare(self);
     for (size_t i = 0; i < n; i++) x[i] = self->state.x[i];
+    self->state.states_outdated = 0;
     return self->status;
 }
 
@@ -340,7 +375,7 @@ fmi2Status fmi2GetDerivatives(fmi2Component c, fmi2Real derivatives[], size_t n)
     expect_states(self, n);
     s->solver_time = s->time, s->inputs_held = s->input_time != s->time, s->input_changed = 0;
     prepare(self);
-    if (n) engine_derivatives(self, signal_time(s), derivatives);
+    if (n) derivatives_now(self, derivatives);
     return self->status;
 }
 
@@ -388,15 +423,15 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real step, fmi2Boolean
     expect_phase(self, RUNNING, "fmi2DoStep");
     if (!(step >= 0) || !isfinite(time + step))
         fail(self, "A step must be finite and not negative, but is %g from t = %g.", step, time);
-    if (fabs(time - s->time) > CLOCK_SLACK * step + 1e-9 * fabs(time) && !self->warned_of_clock) {
-        self->warned_of_clock = 1;
-        warn(self,
-             "This step starts at t = %g, but the state is that of t = %g. To go back in "
-             "time, restore a saved state.",
+    if (fabs(time - s->time) > CLOCK_SLACK * step + 1e-9 * fabs(time))
+        fail(self,
+             "This step starts at t = %g, but the state is that of t = %g. To go back in time, "
+             "restore a saved state.",
              time, s->time);
-    }
     s->time = time;
-    prepare(self), advance(self, time + step), check_ranges(self);
+    check_bounds(self, time), check_bounds(self, time + step);
+    s->advanced |= step > 0;
+    prepare(self), advance(self, time + step);
     return self->status;
 }
 

@@ -1,12 +1,18 @@
 /* An instance, with its memory and its messages. Instances share nothing that changes. */
 
+#define MESSAGE 1024
+
 typedef enum { INSTANTIATED, INITIALIZING, RUNNING, TERMINATED } Phase;
 
 /* All that is saved and restored. The rest of an instance follows from the parameters. */
 typedef struct {
     char guid[sizeof GUID];
     Phase phase;
-    double time, start_time;
+    double time, start_time, stop_time;
+    int advanced; /* whether time has left the start, which fixes the parameters */
+    /* Model Exchange: whether it is in Continuous-Time Mode, and whether new parameters have
+       outdated the event time and the states that the importer has read. */
+    int continuous, event_outdated, states_outdated;
     /* Model Exchange reads the signals between these times, so that a solver sees no jump before
        the event that announces it. The next stretch begins at stretch_next. */
     double stretch_start, stretch_end, stretch_next;
@@ -44,11 +50,12 @@ typedef struct {
     double *table, *other_table, *results, *readings, *derivatives;
     Enclosure *enclosures;
     long budget; /* what is left of the work that one search or step may take */
-    char warned_of_input[INPUTS + 1], warned_of_clock, warned_of_peak;
+    char warned[PARAMETERS + INPUTS + 1]; /* of each one's range */
+    char fault[MESSAGE];
 } Instance;
 
 static void say(Instance *self, fmi2Status status, const char *format, va_list arguments) {
-    char text[1024], escaped[2048], *to = escaped;
+    char text[MESSAGE], escaped[2 * MESSAGE], *to = escaped;
     const char *from;
     if (status > self->status) self->status = status;
     if (!self->logger) return;
@@ -75,6 +82,15 @@ static void fail(Instance *self, const char *format, ...) {
     say(self, fmi2Error, format, arguments);
     va_end(arguments);
     longjmp(self->failure, 1);
+}
+
+/* Keeps a message for the caller, which knows whether it is an error. Returns 1. */
+static int note_fault(Instance *self, const char *format, ...) {
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(self->fault, sizeof self->fault, format, arguments);
+    va_end(arguments);
+    return 1;
 }
 
 /* Zeroed memory, which lasts until `release` is given an earlier value of self->blocks. */

@@ -18,11 +18,10 @@
 #define MOST_PIECES 10000000
 /* Step sizes whose exponentials are kept. */
 #define KEPT_STEPS 12
-/* Modes faster than this share of 1 / SHIFT follow their load at once, in a model that is MASSLESS
-   in places. In any other they are rounding, and are slowed to it. */
-#define INSTANT 1e-13
-/* A dense block cannot part with such modes, so they are given this time constant. It is above
-   the root of rounding, by which a constraint's defective eigenvalue splits. */
+/* Modes faster than INSTANT / SHIFT follow their load at once, in a model that is MASSLESS in
+   places. In any other they are rounding, and are slowed to it. A dense block cannot part with such
+   modes, so they are given this time constant. It is above the root of rounding, by which a
+   constraint's defective eigenvalue splits. */
 #define LAG 1e-7
 /* A change of 1 in a state moves an output by this share of the output's whole response. */
 #define STATE_UNIT 0.1
@@ -53,6 +52,15 @@ static void add_blocks(const Engine *e, double factor, const double *m, size_t s
         for (int i = 0; i < e->n; i++) y[i] += factor * dot(e->n, m + (size_t)i * e->n, x);
 }
 
+/* An insulated body keeps its heat only if its slowest rate is exactly 0. */
+static void zero_still_rates(Engine *e) {
+    double fastest = SHIFT;
+    for (int i = 0; i < e->n; i++) fastest = fmax(fastest, e->rates[i]);
+    for (int i = 0; i < e->n; i++)
+        if (fabs(e->rates[i]) < STILL * SHIFT && e->rates[i] < RATE_ROUNDING * fastest)
+            e->rates[i] = 0;
+}
+
 /* Sets R, and turns the projection's columns and shapes into those of the modes. */
 static int to_modes(Instance *self, Engine *e, Projection *p, const double *shifted) {
     size_t n = p->n;
@@ -73,6 +81,7 @@ static int to_modes(Instance *self, Engine *e, Projection *p, const double *shif
         for (size_t k = 0; k < COLUMNS; k++) p->columns[k * n + i] *= instant ? 0 : 1 / constant;
         e->rates[i] = instant ? 100 * SHIFT : 1 / constant - SHIFT; /* idle, or a mode */
     }
+    zero_still_rates(e);
     return 1;
 }
 
@@ -137,12 +146,9 @@ static void check_growth(Instance *self, Engine *e) {
     double h = fmin(100 * WINDOW, 300 / fmax(GROWTH_LIMIT, DBL_MIN)), hump = 10;
     const double *phi = exponentials_for(self, e, h, 0, 1)->phi;
     for (size_t i = 0; i < (size_t)e->n * e->n; i++)
-        if (!(log(1 + fabs(phi[i])) <= GROWTH_LIMIT * h + hump)) {
-            warn(self,
-                 "At these parameters the reduced system has a mode that grows faster than "
-                 "any seen in training, so the result may be wrong. Reduce with a smaller tol.");
-            return;
-        }
+        if (!(log(1 + fabs(phi[i])) <= GROWTH_LIMIT * h + hump))
+            fail(self, "At these parameters the reduced system has a mode that grows faster than "
+                       "any seen in training. Reduce again with a smaller tol.");
 }
 
 /* Gives each block the unit in which its largest effect on a reading is STATE_UNIT of that

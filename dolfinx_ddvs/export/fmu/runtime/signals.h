@@ -3,9 +3,14 @@
    The variables of SIGNAL_FORMULAS are the parameters, the inputs and time. Its results are the
    SIGNALS signals, and then the outputs' weights and offsets. */
 
-/* Intervals that the search for one switch may test. Only sides that are nearly equal for a long
-   time need more, and then only a switch that shows at the ends of an interval is found. */
+/* Intervals that one search for a switch may test, and the share of the window that it must then
+   have cleared. Only a condition whose sides are nearly equal for a long time gets less far. */
 #define SEARCH_BUDGET 20000
+#define LEAST_CLEARED 1e-4
+
+static double signal_time(const State *s) {
+    return fmin(fmax(s->time, s->stretch_start), s->stretch_end);
+}
 
 /* An input follows its slope from the instance's present time. */
 static double input_at(const Instance *self, int k, double t) {
@@ -51,23 +56,28 @@ static int bisect_switch(Instance *self, double t0, double t1, double *before, d
     double middle = t0 + (t1 - t0) / 2;
     int finest = t1 - t0 <= 4 * DBL_EPSILON * fmax(fabs(t1), DBL_EPSILON * WINDOW);
     if (!(signal_flags(self, t0, t1) & SWITCH)) return 0;
-    if ((finest || --self->budget < 0) && !signals_flip(self, t0, t1)) return 0;
     if (finest) {
+        if (!signals_flip(self, t0, t1)) return 0;
         *before = t0, *after = t1;
+        return 1;
+    }
+    if (--self->budget < 0) {
+        *before = *after = t0;
         return 1;
     }
     return bisect_switch(self, t0, middle, before, after) ||
            bisect_switch(self, middle, t1, before, after);
 }
 
-/* The times just before and just after the first switch from t0 on, or both t1 if none comes. */
+/* The times just before and just after the first switch from t0 on. If none is found, both are the
+   time up to which there is none, which is t1 unless the budget ran out. */
 static void next_switch(Instance *self, double t0, double t1, double *before, double *after) {
     *before = *after = t1;
     self->budget = SEARCH_BUDGET;
     if (signals_vary(self)) bisect_switch(self, t0, t1, before, after);
-    if (self->budget < 0)
-        warn(self,
-             "A condition compares sides that are nearly equal after t = %g, so a short "
-             "pulse may be missed there. Simplify the condition.",
+    if (self->budget < 0 && *after - t0 < LEAST_CLEARED * WINDOW)
+        fail(self,
+             "A condition compares sides that are nearly equal after t = %g, so its switches "
+             "cannot be found. Simplify the condition, or make it an Input.",
              t0);
 }

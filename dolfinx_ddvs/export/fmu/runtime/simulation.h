@@ -4,33 +4,6 @@
 #define EVENT_SLACK 2e-9
 /* Events at a smooth signal's features are at least this share of the window apart. */
 #define SHORTEST_STRETCH 1e-8
-/* A value this close to its bound, relatively, is in range. */
-#define RANGE_SLACK 1e-9
-
-static int outside(const Variable *v, double value) {
-    double slack = RANGE_SLACK * fmax(fabs(v->low), fabs(v->high));
-    return value < v->low - slack || value > v->high + slack;
-}
-
-static void warn_of_range(Instance *self, const Variable *v, double value) {
-    warn(self,
-         "%.200s = %g is outside [%g, %g]. A reduced model is accurate only in the ranges "
-         "that it was trained on: widen the range and reduce again.",
-         v->name, value, v->low, v->high);
-}
-
-/* Checked at times that the importer has accepted, since a solver's trials may stray. */
-static void check_ranges(Instance *self) {
-    const State *s = &self->state;
-    for (int k = 0; k < INPUTS; k++)
-        if (!self->warned_of_input[k] && outside(INPUT_LIST + k, s->inputs[k]))
-            self->warned_of_input[k] = 1, warn_of_range(self, INPUT_LIST + k, s->inputs[k]);
-    if (s->time - s->start_time > HORIZON * (1 + RANGE_SLACK))
-        fail(self,
-             "t = %g is past the %g for which this model was trained. Reduce again with "
-             "t_end = %g or more.",
-             s->time, HORIZON, s->time - s->start_time);
-}
 
 static void forget_engine(Instance *self) {
     release(self, NULL);
@@ -42,11 +15,10 @@ static void reset(Instance *self) {
     forget_engine(self);
     memset(s, 0, sizeof *s);
     memcpy(s->guid, GUID, sizeof GUID);
-    s->stretch_start = -INFINITY, s->stretch_end = s->stretch_next = INFINITY;
+    s->stretch_start = -INFINITY, s->stop_time = s->stretch_end = s->stretch_next = INFINITY;
     for (int k = 0; k < PARAMETERS; k++) s->parameters[k] = PARAMETER_LIST[k].start;
     for (int k = 0; k < INPUTS; k++) s->inputs[k] = INPUT_LIST[k].start;
-    memset(self->warned_of_input, 0, sizeof self->warned_of_input);
-    self->warned_of_clock = self->warned_of_peak = 0;
+    memset(self->warned, 0, sizeof self->warned);
 }
 
 /* Builds the engine if there is none. Until initialization ends, the state is the initial one. */
@@ -63,22 +35,17 @@ static void prepare(Instance *self) {
     if (self->state.phase < RUNNING) start_engine(self);
 }
 
-static double signal_time(const State *s) {
-    return fmin(fmax(s->time, s->stretch_start), s->stretch_end);
-}
+/* Whether the present point is no trial of a solver, so that a fault there is an error. */
+static int is_accepted(const State *s) { return s->phase >= RUNNING && !s->continuous; }
 
-static double peak_value(Instance *self, const Output *o) {
-    double expected = -INFINITY, elsewhere = -INFINITY;
-    for (int r = 0; r < o->count; r++) {
-        double *largest = r < o->count - o->sentinels ? &expected : &elsewhere;
-        *largest = apply(OP_MAX, *largest, self->readings[r], 0);
-    }
-    if (elsewhere - expected > o->slack && !self->warned_of_peak) {
-        self->warned_of_peak = 1;
-        warn(self, "A Peak lies where training never found it, so that its value may be too low. "
-                   "Widen the ranges of the parameters and inputs, and reduce again.");
-    }
-    return apply(OP_MAX, expected, elsewhere, 0);
+static void derivatives_now(Instance *self, double *derivatives) {
+    engine_derivatives(self, signal_time(&self->state), derivatives);
+    for (int i = 0; i < STATES; i++)
+        if (!isfinite(derivatives[i]))
+            fail(self,
+                 "The derivatives are not finite at t = %g. The solution may blow up, as in "
+                 "thermal runaway, or a term of the forms may not be defined there.",
+                 self->state.time);
 }
 
 /* Needs self->results at the present time. */
@@ -86,8 +53,9 @@ static double output_value(Instance *self, const Output *o) {
     const double *weights = self->results + SIGNALS + o->weights;
     double value;
     engine_readings(self, self->results, o, self->readings);
-    value =
-        o->peak ? peak_value(self, o) : dot(o->count, weights, self->readings) + weights[o->count];
+    if (is_accepted(&self->state) && peak_has_strayed(self, o)) fail(self, "%s", self->fault);
+    value = o->peak ? largest_of(o->count, self->readings)
+                    : dot(o->count, weights, self->readings) + weights[o->count];
     if (!isfinite(value))
         fail(self, "An output is not finite at t = %g. Check the parameters and the inputs.",
              self->state.time);
@@ -117,6 +85,19 @@ static void update_stretch(Instance *self) {
     begin_stretch(self, stretch_has_ended(s) ? s->stretch_next : fmax(s->time, s->stretch_start));
     while (stretch_has_ended(s) || s->stretch_next - s->time < DBL_EPSILON * WINDOW)
         begin_stretch(self, s->stretch_next);
+}
+
+/* Starts afresh under new parameters, since OpenModelica sets them only after initialization. */
+static void restart(Instance *self) {
+    State *s = &self->state;
+    double before[STATES + 1];
+    memcpy(before, s->x, sizeof before);
+    check_bounds(self, s->time), prepare(self), start_engine(self);
+    if (self->type != fmi2ModelExchange) return;
+    s->stretch_start = -INFINITY, s->stretch_next = INFINITY;
+    update_stretch(self);
+    s->event_outdated = TIMED && s->continuous;
+    s->states_outdated |= memcmp(before, s->x, sizeof before) != 0;
 }
 
 /* Co-Simulation: advances to t1, from switch to switch. */

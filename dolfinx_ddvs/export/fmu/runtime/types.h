@@ -54,10 +54,11 @@ typedef struct {
     const int *results;
 } Formulas;
 
-/* A parameter or an input. */
+/* A parameter or an input. It was trained from low to high, and is refused beyond least and
+   greatest. */
 typedef struct {
     const char *name;
-    double start, low, high;
+    double start, low, high, least, greatest;
 } Variable;
 
 /* An output is made from `count` readings, which are linear in the reduced coordinates. It is
@@ -67,6 +68,7 @@ typedef struct {
     int first, count, peak, sentinels;
     double slack;
     int weights; /* where its weights and then its offset are, after the signals */
+    const char *name;
 } Output;
 
 /* An integrand at a few quadrature points. The variables of its formulas are its unknowns, the

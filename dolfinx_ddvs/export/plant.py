@@ -11,7 +11,6 @@ import numpy as np
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.export.channels import Levels, channel_of, holds, levels, split
 from dolfinx_ddvs.export.realisation import Realisation, realise
-from dolfinx_ddvs.export.truncation import Allowance, truncate
 from dolfinx_ddvs.online.compact import CompactSystem
 from dolfinx_ddvs.online.outputs import Output, PeakOutput
 from dolfinx_ddvs.online.reduced import Reduced
@@ -33,7 +32,7 @@ class Reading:
 
 
 @dataclass(frozen=True, eq=False)
-class Ports:
+class Plant:
     """``system`` takes ``channels`` to ``readings``, at ``point`` ``(1, parameters)``.
 
     The channels are the model's inputs, then `ONE` if it acts, then expressions of time and
@@ -75,7 +74,7 @@ def peaks_of(reduced: Reduced) -> list[str]:
     return [name for name, each in reduced.outputs.items() if isinstance(each, PeakOutput)]
 
 
-def ports_at(reduced: Reduced, values: Any, outputs: Sequence[str] | None, purpose: str) -> Ports:
+def plant_at(reduced: Reduced, values: Any, outputs: Sequence[str] | None, purpose: str) -> Plant:
     """The model at a user's ``values``, for the chosen ``outputs`` or for all that are linear."""
     rom = cast(CompactSystem, reduced.linear(purpose))
     names = read_outputs(reduced, outputs)
@@ -121,26 +120,11 @@ def ports_at(reduced: Reduced, values: Any, outputs: Sequence[str] | None, purpo
         system, B=system.B @ weights(mixes), D=system.D @ weights(mixes) + weights(offsets)
     )
     sizes = levels(channels, reduced, point)
-    if reduced.t_end is not None:
-        constant = channels.index(ONE) if ONE in channels else None
-        system = truncate(system, sizes, constant, reduced.t_end, _allowance(reduced, readings))
     system = system.scaled(np.ones(len(readings)))
-    return Ports(reduced, point, system, channels, sizes, tuple(readings))
+    return Plant(reduced, point, system, channels, sizes, tuple(readings))
 
 
 def relative_allowance(reduced: Reduced) -> float:
     """The share of each response by which an export may differ from the model."""
     assert reduced.training is not None
     return EXPORT_SHARE * (reduced.training.tol or min(reduced.training.error, LOOSEST))
-
-
-def _allowance(reduced: Reduced, readings: list[Reading]) -> Allowance:
-    """An output with an ``atol`` may also lose no more than half of what training left of it."""
-    assert reduced.training is not None
-    limits, errors = reduced.training.atol, reduced.training.output_errors
-    absolute = np.full(len(readings), np.inf)
-    for k, name in enumerate(each.output for each in readings):
-        if name in limits:
-            left = limits[name] - errors.get(name, 0.0)
-            absolute[k] = np.clip(left / 2, 0.0, EXPORT_SHARE * limits[name])
-    return Allowance(relative_allowance(reduced), absolute)
