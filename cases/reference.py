@@ -46,8 +46,6 @@ class Case:
     def problem(self, **options):
         import dolfinx_ddvs as ddvs
 
-        if self.t is not None:
-            self.t.value = 0  # a time loop leaves it at its last step
         bcs = self.bcs + [ddvs.dirichletbc(*each) for each in self.moving]
         given = {"m": self.m, "u0": self.u0, "subdomains": self.tags, "outputs": self.outputs}
         return ddvs.Problem(self.a, self.L, t_end=self.t_end, bcs=bcs, **given | options)
@@ -117,6 +115,8 @@ class TimeLoop:
         fixed = fem.Function(self.case.V).x.array if self.bcs else np.zeros(len(load))
         for bc in self.bcs:
             bc.set(fixed)
+        if self.case.t is not None:
+            self.case.t.value = 0  # a Problem refuses any other start
         return load, fixed.real.copy()
 
     def stepper(self, operator):

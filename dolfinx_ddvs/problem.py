@@ -32,7 +32,7 @@ from dolfinx_ddvs.signals.inputs import read_values
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.stepped import REASON, Stepped
 from dolfinx_ddvs.system.affine import AffineSystem
-from dolfinx_ddvs.system.parallel import abort_on_uncaught_errors, collective
+from dolfinx_ddvs.system.parallel import collective
 
 BLOCK_ACCURACY = 1e-6
 """`Problem.blocks` has no tolerance to go by; this is below any that is used in practice."""
@@ -117,7 +117,6 @@ class Problem:
         u: fem.Function | None = None,
     ) -> None:
         """Refuse slips, and note the data. The arguments have passed all other checks."""
-        abort_on_uncaught_errors(self._space.mesh.comm)
         if self._t_end is not None:
             refuse_slips(forms, self._space, u, u0)
         named = {f"the output {name!r}": each for name, each in (outputs or {}).items()}

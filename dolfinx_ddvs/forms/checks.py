@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from ufl.classes import Zero
 
-from dolfinx_ddvs.errors import FormError, ToleranceWarning, warn
+from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.assembly.interpolated_data import same_space
 from dolfinx_ddvs.forms.outputs import Probe
 from dolfinx_ddvs.forms.peaks import Peak
@@ -207,11 +207,10 @@ def read_options(options: Any) -> dict[str, Any]:
     except ValueError as error:
         raise ValueError(f"ksp_rtol must be a number, not {named['ksp_rtol']!r}.") from error
     if rtol > LOOSE_RTOL and named.get("pc_type", "lu") not in ("lu", "cholesky"):
-        warn(
+        raise ValueError(
             f"petsc_options has ksp_rtol = {rtol:g}. Full-order solutions could then be wrong by "
             "many times that, and neither tol nor any error estimate would count it. Leave "
-            f"ksp_rtol out, or give at most {LOOSE_RTOL:g}.",
-            ToleranceWarning,
+            f"ksp_rtol out, or give at most {LOOSE_RTOL:g}."
         )
     return dict(options or {})
 

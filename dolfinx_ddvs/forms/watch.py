@@ -87,12 +87,18 @@ def _datum(source: Any, where: str) -> _Datum | None:
             f"The Function {source.name!r} in {where} {_SINCE}. Make the Problem again to use the "
             "new values. To keep the old ones, make it with a copy of the Function.",
         )
-    if symbol_of(source) is None:
+    if (symbol := symbol_of(source)) is None:
         was = np.array2string(source.value.real, threshold=9)
         return _Datum(
             lambda: source.value,
             f"The Constant in {where} that was {was} {_SINCE}. Make the Problem again to use the "
             "new value, or vary it as a ddvs.Parameter. To keep the old value, give each Problem "
             "a Constant of its own.",
+        )
+    if symbol.kind == "time":
+        return _Datum(
+            lambda: source.value,
+            f"The value of Time in {where} {_SINCE}, but a problem starts at t = 0. If it is left "
+            "over from a time loop, set t.value = 0. To start at t0, write t + t0 in the forms.",
         )
     return None

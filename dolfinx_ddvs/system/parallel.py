@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from types import TracebackType
 from typing import Any
 
 import numpy as np
@@ -110,21 +108,3 @@ def collective(comm: Any) -> Iterator[None]:
             except TypeError:
                 copy = RuntimeError(f"{kind.__name__}: {message} (on rank {rank})")
             raise copy
-
-
-def abort_on_uncaught_errors(comm: Any) -> None:
-    """Make an uncaught error end the whole job, as ``python -m mpi4py`` does.
-
-    Otherwise its rank waits in ``MPI_Finalize`` while the others wait for that rank.
-    """
-    previous = sys.excepthook
-    if comm.size == 1 or getattr(previous, "__module__", None) == __name__:
-        return
-
-    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        previous(kind, error, trace)
-        sys.stdout.flush()
-        sys.stderr.flush()
-        comm.Abort(1)
-
-    sys.excepthook = hook

@@ -4,8 +4,6 @@ The meshes are small, so most tests tell the solver that they are wide. Run as a
 is what each rank does.
 """
 
-import subprocess
-import sys
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -30,6 +28,7 @@ from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.snapshots import true_error
 from dolfinx_ddvs.progress import Meter, bar
 from dolfinx_ddvs.system.parallel import Layout
+from tests.support.ranks import run_on_ranks
 
 
 def diffusion(shape, contrast=1.0, shift=0.0):
@@ -208,10 +207,7 @@ def test_a_model_trained_by_iteration_meets_tol_against_factorizations(t_end, mo
 
 @pytest.mark.mpiexec
 def test_two_ranks_solve_and_fall_back_alike():
-    command = ["mpiexec", "-n", "2", sys.executable, "-m", __name__]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=200)
-    assert result.returncode == 0, result.stderr
-    assert result.stdout.count("done") == 2
+    assert run_on_ranks(2, __name__).count("done") == 2
 
 
 def on_each_rank(comm):

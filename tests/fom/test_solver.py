@@ -3,9 +3,6 @@
 ``python -m tests.fom.test_solver`` runs the cases that depend on the number of ranks.
 """
 
-import subprocess
-import sys
-
 from mpi4py import MPI
 
 import basix.ufl
@@ -21,6 +18,7 @@ from cases import examples
 from dolfinx_ddvs.fom import solver as module
 from dolfinx_ddvs.fom.solver import SingularError, Solver, SolverError
 from dolfinx_ddvs.system.parallel import Layout
+from tests.support.ranks import run_on_ranks
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -107,10 +105,9 @@ def test_a_solver_that_is_nearly_right_is_refined():
     assert channel({"pc_type": "cholesky"}, 1e-3) == pytest.approx(channel(None, 1e-3), rel=1e-8)
 
 
-def test_a_loose_tolerance_is_warned_of():
-    with pytest.warns(ddvs.ToleranceWarning) as caught:
+def test_a_loose_tolerance_is_refused():
+    with pytest.raises(ValueError, match=r"ksp_rtol = 0\.001"):
         channel({"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": "1e-3"})
-    assert "ksp_rtol = 0.001" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("name", ["pc_typ", "ksp_gmres_restart", "sub_pc_type"])
@@ -200,9 +197,7 @@ def test_the_default_solver_is_checked_once_for_each_matrix(monkeypatch):
 
 @pytest.mark.mpiexec
 def test_ranks_decide_alike():
-    command = ["mpiexec", "-n", "2", sys.executable, "-m", __name__]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=200)
-    assert result.stdout.count("done") == 2, result.stderr
+    assert run_on_ranks(2, __name__).count("done") == 2
 
 
 if __name__ == "__main__":

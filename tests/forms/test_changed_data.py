@@ -94,6 +94,18 @@ def test_a_function_that_the_form_does_not_depend_on_may_change():
     assert problem.solve({}).output("mean") == pytest.approx(0.5)
 
 
+def test_a_time_that_a_loop_has_advanced():
+    rod = Rod()
+    t, u, v = ddvs.Time(rod.mesh), ufl.TrialFunction(rod.V), ufl.TestFunction(rod.V)
+    a = inner(grad(u), grad(v)) * dx
+    problem = ddvs.Problem(a, t * v * dx, t_end=1.0, outputs={"mean": v * dx})
+    t.value = 0.5
+    with pytest.raises(ValueError, match=r"Time in L.*t\.value = 0"):
+        problem.solve({})
+    t.value = 0
+    assert problem.solve({}).output("mean", 1.0) == pytest.approx(0.5)
+
+
 @pytest.mark.mpiexec
 def test_on_two_ranks():
     run_on_ranks(2, "pytest", "-qx", "-p", "no:cacheprovider", "-k", "one_rank", __file__)

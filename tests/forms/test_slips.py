@@ -125,6 +125,16 @@ def test_perfusion_is_solved_once_its_function_is_declared():
         assert problem.solve({}).output("T", 1.0) == pytest.approx(80 - 80 / np.e**2, 1e-4), kind
 
 
+def test_values_in_the_unknown_need_a_u0():
+    warm = field(300)
+    F, outputs = inner(grad(warm), grad(v)) * dx, {"T": v * dx}
+    with pytest.raises(ddvs.FormError, match=r"u0=u .* u0=0"):
+        ddvs.NonlinearProblem(F, warm, t_end=1.0)
+    for u0, mean in (warm, 300), (0, 0):
+        problem = ddvs.NonlinearProblem(F, warm, t_end=1.0, u0=u0, outputs=outputs)
+        assert problem.solve({}).output("T", 1.0) == pytest.approx(mean)
+
+
 def test_a_frozen_member_of_a_mixed_unknown():
     W = fem.functionspace(MESH, basix.ufl.mixed_element([V.ufl_element()] * 2))
     both, product = fem.Function(W), inner(ufl.TrialFunction(W), ufl.TestFunction(W))

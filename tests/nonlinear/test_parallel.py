@@ -3,9 +3,6 @@
 Run as a script, this file is what each rank does.
 """
 
-import subprocess
-import sys
-
 from mpi4py import MPI
 
 import numpy as np
@@ -14,6 +11,7 @@ import pytest
 import dolfinx_ddvs as ddvs
 from cases import nonlinear
 from dolfinx_ddvs.offline.nonlinear import quadrature
+from tests.support.ranks import run_on_ranks
 
 pytestmark = pytest.mark.mpiexec
 
@@ -36,9 +34,7 @@ def check(build, size, values, atol):
 
 
 def test_two_ranks():
-    command = ["mpiexec", "-n", "2", sys.executable, "-m", "tests.nonlinear.test_parallel"]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=600, check=False)
-    assert result.returncode == 0, result.stderr
+    run_on_ranks(2, __name__)
 
 
 if __name__ == "__main__":

@@ -152,13 +152,6 @@ def test_refused(message):
         REFUSED[message]()
 
 
-def test_values_in_u_are_not_taken_for_u0_in_silence():
-    warm = fem.Function(V)
-    warm.x.array[:] = 300
-    with pytest.warns(UserWarning, match="starts from zero"):
-        transient(ufl.replace(F, {u: warm}), warm)
-
-
 def test_the_fit_finds_few_positive_weights():
     """Gauss needs 6 points for the degree 11."""
     points, degrees = np.linspace(-1, 1, 2001), np.arange(12)

@@ -3,7 +3,6 @@
 Run as a script, this file is what each rank does.
 """
 
-import subprocess
 import sys
 
 from mpi4py import MPI
@@ -15,6 +14,7 @@ import ufl
 import dolfinx_ddvs as ddvs
 from cases import examples
 from cases.reference import TimeLoop
+from tests.support.ranks import run_on_ranks
 
 pytestmark = pytest.mark.mpiexec
 VALUES = {"k": 3.3}
@@ -78,22 +78,15 @@ def check_errors(comm):
         ddvs.reduce(build(comm).problem(petsc_options=options))
 
 
-def run(ranks, *arguments):
-    command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", __name__, *arguments]
-    return subprocess.run(command, capture_output=True, text=True, timeout=400)
-
-
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_the_same_script_runs_on_several_ranks(ranks):
-    result = run(ranks)
-    assert result.returncode == 0, result.stderr
-    assert result.stdout.count("done") == ranks
+    assert run_on_ranks(ranks, __name__, timeout=400).count("done") == ranks
 
 
-def test_an_uncaught_error_on_one_rank_ends_the_job():
-    result = run(2, "crash")
-    assert result.returncode != 0
-    assert "one rank's own trouble" in result.stderr
+def test_a_failure_on_one_rank_fails_the_test_and_does_not_hang():
+    with pytest.raises(AssertionError, match="one rank's own trouble") as caught:
+        run_on_ranks(2, __name__, "crash", timeout=60)
+    assert "TIMED OUT" not in str(caught.value)
 
 
 if __name__ == "__main__":

@@ -25,6 +25,7 @@ from dolfinx_ddvs.online.packaging import package
 from dolfinx_ddvs.online.reachable import reachable
 from tests.forms.test_curved_boundary import RADIUS, disc, probed
 from tests.support.everywhere import VALUES, everywhere
+from tests.support.ranks import run_on_ranks
 
 ATOL = 1e-3
 TIMES = np.linspace(0, 1, 41)
@@ -213,9 +214,7 @@ def test_bad_peaks(rich_problem):
 
 @pytest.mark.mpiexec
 def test_two_ranks_agree_with_one():
-    command = ["mpiexec", "-n", "2", sys.executable, "-m", "tests.online.test_peaks"]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=200)
-    assert result.stdout.count("done") == 2, result.stderr
+    assert run_on_ranks(2, __name__).count("done") == 2
 
 
 if __name__ == "__main__":

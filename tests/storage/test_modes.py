@@ -4,7 +4,6 @@ The modes are random, and fields are compared by their values at fixed points. R
 this file is one job of the parallel test.
 """
 
-import subprocess
 import sys
 from pathlib import Path
 
@@ -21,6 +20,7 @@ from cases import examples
 from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.storage import cells, modes
 from dolfinx_ddvs.system.basis import Basis, Block
+from tests.support.ranks import run_on_ranks
 
 CELLS = mesh.CellType
 
@@ -239,8 +239,7 @@ def job(comm, folder, online):
 @pytest.mark.mpiexec
 def test_fields_move_between_numbers_of_ranks(online, tmp_path):
     for ranks in (3, 2):
-        command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", __name__]
-        subprocess.run([*command, tmp_path, online], check=True, timeout=120)
+        run_on_ranks(ranks, __name__, tmp_path, online)
     job(MPI.COMM_SELF, tmp_path, online)
     assert len(list(tmp_path.glob("*.ddvs"))) == 3 * (len(SPACES) + 2)
 

@@ -13,7 +13,7 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from dolfinx_ddvs.errors import FormError, warn
+from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms import checks
 from dolfinx_ddvs.forms.separation.reader import lowered
 from dolfinx_ddvs.forms.separation.split import ONLY_LINEAR
@@ -47,10 +47,9 @@ def read_residual(F: Any, u: Any, m: Any, t_end: float | None, u0: Any) -> dict[
             "the unknown in F."
         )
     if t_end is not None and u0 is None and space.mesh.comm.allreduce(np.count_nonzero(u.x.array)):
-        warn(
-            f"The Function {u.name!r} has values, but with no u0 the solution starts from zero. "
-            "Give u0=u to start from those values, or u0=0.",
-            UserWarning,
+        raise FormError(
+            f"The Function {u.name!r} holds values, but u0 is left out. Give u0=u to start from "
+            "those values, or u0=0 to start from zero."
         )
     return {"m": m, "F": form}
 

@@ -1,8 +1,5 @@
 """The paper's methods on two ranks against one. Each rank runs this file as a script."""
 
-import subprocess
-import sys
-
 from mpi4py import MPI
 
 import numpy as np
@@ -12,6 +9,7 @@ import ufl
 import dolfinx_ddvs as ddvs
 from cases import examples
 from dolfinx_ddvs.offline.ddvs import complex_solves, refitted, scope
+from tests.support.ranks import run_on_ranks
 
 TIMES = [0.0, 0.4, 0.7]
 
@@ -63,8 +61,7 @@ def check_with_no_settings(spread, whole):
 
 @pytest.mark.mpiexec
 def test_two_ranks_give_what_one_does():
-    command = ["mpiexec", "-n", "2", sys.executable, "-m", "mpi4py", "-m", __name__]
-    subprocess.run(command, check=True, timeout=300)
+    run_on_ranks(2, __name__)
 
 
 if __name__ == "__main__":
