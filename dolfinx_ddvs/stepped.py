@@ -14,8 +14,7 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.fom.nonlinear import MeshEquation
 from dolfinx_ddvs.forms.nonlinear.statement import SteppedStatement
-from dolfinx_ddvs.offline.budget import TOL_BESIDE_ATOL, Goal
-from dolfinx_ddvs.offline.nonlinear.errors import moments
+from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.nonlinear.snapshots import SnapshotSpace
 from dolfinx_ddvs.offline.nonlinear.training import Trainer
 from dolfinx_ddvs.online.estimate import KnownError
@@ -38,7 +37,7 @@ REASON = "the problem is nonlinear, or its operator varies in time"
 
 
 @dataclass(frozen=True, eq=False)
-class _Solved:
+class _SolvedHistory:
     """The reduced system of a problem that has been solved at its one point."""
 
     history: History
@@ -86,7 +85,7 @@ class Stepped:
     ) -> Solution:
         space = SnapshotSpace(self._mesh)
         errors = 0.01 * accuracy * responses(history, self._mesh.norms)[0]
-        solved = _Solved(space.add(history, timeline, errors), space.size)
+        solved = _SolvedHistory(space.add(history, timeline, errors), space.size)
         basis = Basis.dense(space.fields())
         reduced = replace(package(self._frame, solved, basis), estimator=KnownError(accuracy))
         fields = Fields(self._statement.space, basis, self._statement.cell_parts)
@@ -112,12 +111,11 @@ class Stepped:
                 f"The decomposed form condenses each subdomain once, which it cannot do here: "
                 f"{REASON}. Leave out form."
             )
-        tol, atol = goal.tol or TOL_BESIDE_ATOL, dict(goal.atol)
         with bar(progress, "training", unit=" full solves") as meter:
-            trainer = Trainer(self._mesh, tol, atol, max_modes, seed, meter)
+            trainer = Trainer(self._mesh, goal, max_modes, seed, meter)
             result = trainer.train()
         basis, visits = Basis.dense(result.fields), partial(trainer.visits, result.system)
-        reduced = package(self._frame, result.system, basis, tol, atol, visits)
+        reduced = package(self._frame, result.system, basis, goal.tol, result.limits, visits)
         return replace(reduced, estimator=result.estimator, training=result.training), basis
 
     def compare(self, solution: Solution, fields: Fields) -> Comparison:
@@ -128,7 +126,7 @@ class Stepped:
         point = np.array([[values[name] for name in self._frame.parameters.names]])
         timeline = Timeline(self._statement.factors, point, inputs)
         accuracy = float(np.clip(REFERENCE_SHARE * reduced.training.error, 1e-9, 1e-4))
-        if reduced.training.atol:  # a small hot part errs by far more than the norm shows
+        if reduced.outputs:  # a small hot part errs by far more than the norm shows
             accuracy = min(accuracy, TRANSIENT_ACCURACY)
         start = time.perf_counter()
         history = self._history(timeline, accuracy)
@@ -138,7 +136,7 @@ class Stepped:
         ours = fields.basis.expand(solution._trajectories.coordinates(times[0])[0]).T
         errors = np.sqrt(weights[0] @ norms.squares(history.states(times)[0] - ours))
         sizes = responses(history, norms)[0]
-        outputs, grid = {}, None if reduced.t_end is None else moments(history)
+        outputs, grid = {}, None if reduced.t_end is None else history.moments()
         if names := [
             k for k in reduced.outputs if k in {**self._frame.outputs, **self._frame.peaks}
         ]:

@@ -35,7 +35,7 @@ OTHER_GUESSES = (1.0, 300.0)
 
 
 class MeshEquation:
-    """The `Equation` of one sample at full order. All methods are collective.
+    """The `SteppedEquation` of one sample at full order. All methods are collective.
 
     States are fields and residuals are loads, as `Layout` defines them.
     """

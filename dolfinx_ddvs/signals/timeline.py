@@ -21,7 +21,7 @@ some hundred times the rounding in the time of a jump."""
 
 
 @dataclass(frozen=True)
-class Factors(WithoutCaches):
+class TimedFactors(WithoutCaches):
     """Any expressions of the parameters ``names``, the ``inputs`` and time."""
 
     expressions: tuple[Expr, ...]
@@ -54,26 +54,34 @@ class Factors(WithoutCaches):
         return [column for column, name in enumerate(self.names) if name in held]
 
     @cached_property
-    def _resolved(self) -> dict[float, tuple[Resolver, Array | None]]:
-        return {}
+    def _resolved(self) -> tuple[Resolver, Array | None]:
+        """What finds the edges, and those edges if all samples share them."""
+        assert self.t_end is not None
+        resolver = Resolver(self.clocks, tuple(self.names[at] for at in self._columns), self.t_end)
+        return resolver, None if self._columns else resolver(np.empty((1, 0))).edges
 
-    def edges(self, points: Array, end: float) -> Array:
-        """Times ``(samples or 1, n)`` in ``[0, end]`` between which the `clocks` are smooth."""
+    def edges(self, points: Array) -> Array:
+        """Times ``(samples or 1, n)`` in the window between which the `clocks` are smooth."""
         if not self.clocks:
             return np.zeros((1, 1))
-        if end not in self._resolved:
-            resolver = Resolver(self.clocks, tuple(self.names[at] for at in self._columns), end)
-            shared = None if self._columns else resolver(np.empty((1, 0))).edges
-            self._resolved[end] = resolver, shared
-        resolver, shared = self._resolved[end]
+        resolver, shared = self._resolved
         return resolver(points[:, self._columns]).edges if shared is None else shared
 
 
 class Timeline:
-    """The factors of a batch of samples, at ``points`` ``(samples, parameters)``."""
+    """The factors of a batch of samples, at ``points`` ``(samples, parameters)``.
 
-    def __init__(self, factors: Factors, points: Array, inputs: Mapping[str, Any]) -> None:
-        self.factors, self.points = factors, points
+    A solve runs to ``ends`` ``(samples,)``, or by default to ``t_end``.
+    """
+
+    def __init__(
+        self,
+        factors: TimedFactors,
+        points: Array,
+        inputs: Mapping[str, Any],
+        ends: Array | None = None,
+    ) -> None:
+        self.factors, self.points, self.ends = factors, points, ends
         self._variables = np.zeros((factors.program.variables, len(points)))
         self._variables[: points.shape[1]] = points.T
         self._waveforms: list[tuple[int, Waveform]] = []
@@ -127,21 +135,20 @@ class Timeline:
             variables[row] = waveform.pieces(times, rows)[:, :, 0]
         return variables
 
-    def stops(self, start: float, end: float) -> Array:
-        """The times ``(samples, n)`` in ``(start, end]`` that no step may cross.
+    def stops(self, start: float, ends: Array) -> Array:
+        """The times ``(samples, n)`` in ``(start, ends]`` that no step may cross.
 
-        Each row rises to ``end`` and then repeats it.
+        Each row rises to its end and then repeats it.
         """
+        end = ends[:, None]
         if not self.varies:
-            return np.full((len(self), 2), end)
+            return end.repeat(2, axis=1)
         assert self.factors.t_end is not None
-        # A stepper may run past the window, which then doubles, so that few are ever resolved.
-        horizon = self.factors.t_end * 2 ** max(np.ceil(np.log2(end / self.factors.t_end)), 0)
-        found = [self.factors.edges(self.points, horizon)]
+        found = [self.factors.edges(self.points)]
         found += [waveform.pieces.edges for _, waveform in self._waveforms]
         found = [np.broadcast_to(each, (len(self), each.shape[1])) for each in found]
-        times = np.sort(np.hstack([*found, np.full((len(self), 2), end)]).clip(start, end), axis=1)
+        times = np.sort(np.hstack([*found, end, end]).clip(start, end), axis=1)
         close = 4 * SIDE * end
-        times[(np.diff(times, axis=1, prepend=start) <= close) | (times >= end - close)] = end
-        times.sort(axis=1)
+        merged = (np.diff(times, axis=1, prepend=start) <= close) | (times >= end - close)
+        times = np.sort(np.where(merged, end, times), axis=1)
         return times[:, : (times < end).sum(axis=1).max() + 2]

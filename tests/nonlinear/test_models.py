@@ -14,6 +14,10 @@ from dolfinx_ddvs.signals.timeline import Timeline
 from tests.nonlinear.conftest import TOL
 
 
+INTERVALS = {"fitzhugh_nagumo": 24, "switching_film": 28}
+"""Where the plain loop needs more, for its own error to be below the model's."""
+
+
 def unseen(case, share):
     values = {k: s.low + share * (s.high - s.low) for k, s in case.symbols.items()}
     return values | case.inputs
@@ -23,7 +27,7 @@ def unseen(case, share):
 def test_tol_holds_against_the_plain_loop(name, stated, trained):
     s, model = stated(name), trained(name)
     values = unseen(s.case, 0.77)
-    reference = s.loop.solve(values, intervals=24 if name == "fitzhugh_nagumo" else 14)
+    reference = s.loop.solve(values, intervals=INTERVALS.get(name, 14))
     solution = model.solve(values)
     error = s.loop.error(solution, reference)
     assert error <= TOL

@@ -48,7 +48,6 @@ def write_nonlinear(header: Header, unit: Unit, rom: SteppedSystem) -> Dynamics:
     masses = equation.terms[equation.of_rate.astype(bool)]
     varying = any(holds(signals[k], "time", "input") for k in masses)
     varying |= any(any(rule.integrand.rates) for rule in equation.rules)
-    assert unit.reduced.training is not None
     header.define(
         ENGINE="nonlinear.h",
         STEADY=steady,
@@ -65,7 +64,6 @@ def write_nonlinear(header: Header, unit: Unit, rom: SteppedSystem) -> Dynamics:
         TOLERANCE=control.tolerance * (STEADY_SHARE if steady else STEP_SHARE),
         FIRST_STEP=control.first * window,
         LONGEST_STEP=control.longest * window,
-        LASTING=unit.reduced.training.lasting,
     )
     at_once = signals if steady or equation.algebraic else [signals[k] for k in equation.lifts]
     direct = frozenset(node.name for node in walk(at_once) if node.op == "input")

@@ -30,7 +30,7 @@ from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
 from dolfinx_ddvs.forms.statement import Column, Expansion, Statement, check_finite, expand_outputs
 from dolfinx_ddvs.forms.summary import formula, summary
-from dolfinx_ddvs.signals.timeline import Factors
+from dolfinx_ddvs.signals.timeline import TimedFactors
 from dolfinx_ddvs.system.affine import AffineSystem
 
 
@@ -64,7 +64,7 @@ class SteppedStatement:
     cell_parts: Array
     assembler: MatrixAssembler
     unknown: Unknown
-    factors: Factors
+    factors: TimedFactors
     terms: tuple[ScaledMatrix, ...]
     integrals: tuple[PointIntegral, ...]
     loads: ScaledVectors
@@ -219,7 +219,9 @@ def _assembled(
         cell_parts=statement.cell_parts,
         assembler=assembler,
         unknown=unknown,
-        factors=Factors(expressions, statement.parameters.names, statement.inputs, statement.t_end),
+        factors=TimedFactors(
+            expressions, statement.parameters.names, statement.inputs, statement.t_end
+        ),
         terms=terms,
         integrals=integrals,
         loads=loads,

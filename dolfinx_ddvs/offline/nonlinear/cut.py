@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.offline.nonlinear.builder import Builder, Candidate
-from dolfinx_ddvs.offline.nonlinear.errors import Errors
-from dolfinx_ddvs.offline.nonlinear.projection import Batch, run
+from dolfinx_ddvs.offline.nonlinear.builder import Builder, TrialModel
+from dolfinx_ddvs.offline.nonlinear.errors import Deviations
+from dolfinx_ddvs.offline.nonlinear.projection import Ensemble, run
 from dolfinx_ddvs.offline.nonlinear.scenarios import timeline_of
-from dolfinx_ddvs.offline.nonlinear.snapshots import Run
+from dolfinx_ddvs.offline.nonlinear.snapshots import Reference
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
 
 logger = logging.getLogger(__name__)
@@ -29,23 +29,26 @@ HARDEST = 8
 @dataclass(frozen=True, eq=False)
 class Reached:
     """The largest errors: of the field, relatively, and of each output. ``floor`` is the field's
-    error in the rich model.
+    error in the rich model, and ``output_floors`` the shares of their limits that its outputs use.
+    ``shares`` ``(1 + outputs,)`` are those that the model's field and outputs use.
     """
 
     field: float
     outputs: Mapping[str, float]
     floor: float
+    output_floors: tuple[float, ...]
+    shares: Array
 
 
 class Cutter:
     """``pool`` has the rich model's solutions. ``tried`` has the share that each size used."""
 
-    def __init__(self, builder: Builder, rich: Candidate, pool: Batch) -> None:
+    def __init__(self, builder: Builder, rich: TrialModel, pool: Ensemble) -> None:
         self._builder, self._rich, self._pool = builder, rich, pool
-        self._meter = builder.truths.meter(builder.goal.atol).on(rich.modes.embedding)
+        self._meter = builder.references.meter().on(rich.modes.embedding)
         self.tried: dict[int, float] = {}
 
-    def cut(self, most: int) -> Candidate:
+    def cut(self, most: int) -> TrialModel:
         """With up to ``most`` modes. Collective."""
         builder, pool = self._builder, self._pool
         lean = self._rich.truncated(self._size(min(len(self._rich.modes.members), most)))
@@ -65,11 +68,11 @@ class Cutter:
                 system = fewer
                 break
         for share in STEPS if builder.factors.t_end is not None else ():
-            control = replace(system.control, tolerance=share * builder.goal.relative)
+            control = replace(system.control, tolerance=share * builder.allowance.relative)
             if self._close(longer := replace(system, control=control), pool, BY_STEPS):
                 system = longer
                 break
-        return Candidate(system, lean.modes)
+        return TrialModel(system, lean.modes)
 
     def _size(self, most: int) -> int:
         rich, pool = self._rich, self._pool
@@ -84,7 +87,7 @@ class Cutter:
             size = min(most, size + 1 + size // 16)
         return size
 
-    def _close(self, system: SteppedSystem, batch: Batch, limit: float) -> bool:
+    def _close(self, system: SteppedSystem, batch: Ensemble, limit: float) -> bool:
         equation = system.equation
         share = self._builder.shares(self._meter, run(system, batch.scenarios), batch).max()
         logger.info(
@@ -93,26 +96,32 @@ class Cutter:
         self.tried.setdefault(equation.modes, float(share))
         return bool(share <= limit)
 
-    def reached(self, lean: Candidate, unseen: Sequence[Run]) -> Reached:
+    def reached(self, lean: TrialModel, unseen: Sequence[Reference]) -> Reached:
         """The errors against all full solves, or by way of the rich model if those are larger.
 
         The rich model has not been trained on the solutions ``unseen``.
         """
-        builder, pool, truths = self._builder, self._pool, self._builder.truths
-        meter = truths.meter([*builder.frame.outputs, *builder.frame.peaks])
+        builder, pool, references = self._builder, self._pool, self._builder.references
+        meter, allowance = references.meter(), builder.allowance
 
-        def worst(errors: Errors, batch: Batch) -> Array:
-            field = (errors.fields / builder.goal.sizes(batch.sizes)).max()
-            return np.array([field, *(each.max() for each in errors.outputs.values())])
+        def worst(errors: Deviations, batch: Ensemble) -> Array:
+            """The shares of the field and the outputs, and then the outputs' errors."""
+            shares = allowance.shares(errors, batch.sizes, batch.limits)
+            return np.hstack([shares, errors.outputs]).max(axis=0)
 
-        def true_errors(model: Candidate, runs: Sequence[Run]) -> Array:
+        def true_errors(model: TrialModel, runs: Sequence[Reference]) -> Array:
             batch = builder.true_batch(runs)
             history = run(model.system, batch.scenarios).mapped(model.modes.embedding)
             return worst(meter(history, batch.history, batch.scenarios), batch)
 
         history, floor = run(lean.system, pool.scenarios), true_errors(self._rich, unseen)
-        gaps = meter.on(self._rich.modes.embedding)(history, pool.history, pool.scenarios)
-        errors = np.maximum(true_errors(lean, truths.runs), worst(gaps, pool) + floor).tolist()
+        gaps = self._meter(history, pool.history, pool.scenarios)
+        errors = np.maximum(true_errors(lean, references.runs), worst(gaps, pool) + floor)
+        shares, outputs = np.split(errors, [1 + len(meter.outputs)])
         return Reached(
-            errors[0], dict(zip(meter.outputs, errors[1:], strict=True)), float(floor[0])
+            field=float(shares[0] * allowance.tol),
+            outputs=dict(zip(meter.outputs, outputs.tolist(), strict=True)),
+            floor=float(floor[0] * allowance.tol),
+            output_floors=tuple(floor[1 : len(shares)].tolist()),
+            shares=shares,
         )

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.offline.nonlinear.scenarios import Scenario
 from dolfinx_ddvs.offline.nonlinear.snapshots import SnapshotSpace
-from dolfinx_ddvs.online.nonlinear.estimate import distances
+from dolfinx_ddvs.online.nonlinear.estimate import distances, output_values
 from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.outputs import Output, PeakOutput
 from dolfinx_ddvs.system.affine import AffineSystem
@@ -18,17 +18,17 @@ from dolfinx_ddvs.system.norms import MemberNorms
 
 
 @dataclass(frozen=True, eq=False)
-class Errors:
+class Deviations:
     """Absolute errors: of each member ``(samples, members)`` in the mean over time, and of each
-    output ``(samples,)`` at the worst time. Those of a sample that failed are infinite.
+    output ``(samples, outputs)`` at the worst time. Those of a sample that failed are infinite.
     """
 
     fields: Array
-    outputs: Mapping[str, Array]
+    outputs: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Meter:
+class ErrorMeter:
     """The norms and the outputs of some coordinates."""
 
     norms: MemberNorms
@@ -40,7 +40,7 @@ class Meter:
         frame: AffineSystem,
         names: Collection[str],
         peak_rows: Mapping[str, Array],
-    ) -> Meter:
+    ) -> ErrorMeter:
         """For the outputs ``names``, of which a peak is taken over this rank's ``peak_rows``."""
         outputs: dict[str, Output | PeakOutput] = {}
         for name in names:
@@ -51,47 +51,39 @@ class Meter:
                 own = frame.outputs[name]
                 functionals = frame.layout.sum(space.restrict(own.vectors))
                 outputs[name] = Output(own.coefficients, functionals, own.factors, own.offset)
-        return Meter(space.norms(), outputs)
+        return ErrorMeter(space.norms(), outputs)
 
-    def on(self, embedding: Array) -> Meter:
+    def on(self, embedding: Array) -> ErrorMeter:
         """For coordinates that ``embedding`` ``(n, k)`` maps to the first k of these."""
         modes = np.pad(embedding.T, ((0, len(self.norms.constants) - embedding.shape[1]), (0, 0)))
         outputs = {
             name: replace(each, functionals=each.functionals @ modes)
             for name, each in self.outputs.items()
         }
-        return Meter(self.norms.on(modes), outputs)
+        return ErrorMeter(self.norms.on(modes), outputs)
 
-    def values(self, history: History, scenario: Scenario, times: Array) -> dict[str, Array]:
-        """One sample's outputs at ``times``. It may have only the leading coordinates."""
-        states, found = history.coordinates(times)[0], {}
-        for name, output in self.outputs.items():
-            terms = output.functionals[:, : len(states)] @ states
-            if isinstance(output, PeakOutput):
-                found[name] = terms.max(axis=0)
-            else:
-                point = scenario.point[None]
-                found[name] = output.combine(terms[None], point, scenario.inputs, times)[0]
-        return found
+    def swings(self, history: History, scenarios: Sequence[Scenario]) -> Array:
+        """The largest less the smallest value ``(samples, outputs)``."""
+        swings = np.empty((len(scenarios), len(self.outputs)))
+        for row, scenario in enumerate(scenarios if self.outputs else ()):
+            one = history.take(slice(row, row + 1))
+            swings[row] = np.ptp(self._values(one, scenario, one.moments()), axis=1)
+        return np.nan_to_num(swings)
 
     def __call__(
         self, history: History, reference: History, scenarios: Sequence[Scenario]
-    ) -> Errors:
+    ) -> Deviations:
         """``reference`` has all coordinates, and ``history`` the leading ones."""
-        outputs = {name: np.empty(len(scenarios)) for name in self.outputs}
-        for row, scenario in enumerate(scenarios if outputs else ()):
+        outputs = np.empty((len(scenarios), len(self.outputs)))
+        for row, scenario in enumerate(scenarios if self.outputs else ()):
             pair = history.take(slice(row, row + 1)), reference.take(slice(row, row + 1))
-            times = moments(pair[1])
-            ours, theirs = (self.values(each, scenario, times) for each in pair)
-            for name, errors in outputs.items():
-                errors[row] = abs(ours[name] - theirs[name]).max()
+            ours, theirs = (self._values(each, scenario, pair[1].moments()) for each in pair)
+            outputs[row] = abs(ours - theirs).max(axis=1)
         fields = distances(history, reference, self.norms)
-        return Errors(_or_infinite(fields), {k: _or_infinite(v) for k, v in outputs.items()})
+        return Deviations(_or_infinite(fields), _or_infinite(outputs))
 
-
-def moments(history: History) -> Array:
-    """Times that show all of one sample: three in each step, and the end."""
-    return np.append(history.quadrature()[0], history.edges[0, -1])
+    def _values(self, history: History, scenario: Scenario, times: Array) -> Array:
+        return output_values(self.outputs, history, scenario.point[None], scenario.inputs, times)[0]
 
 
 def _or_infinite(errors: Array) -> Array:

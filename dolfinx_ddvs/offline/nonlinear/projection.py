@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,39 +14,44 @@ from dolfinx_ddvs.offline.nonlinear.scenarios import Scenario, timeline_of
 from dolfinx_ddvs.online.nonlinear.galerkin import GalerkinEquation
 from dolfinx_ddvs.online.nonlinear.history import History, cubic, cubic_slope
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
-from dolfinx_ddvs.signals.timeline import Factors
+from dolfinx_ddvs.signals.timeline import TimedFactors
 
 MOST_STATES = 768
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
-    """The solutions of ``scenarios``, and the ``sizes`` ``(samples, members)`` of their norms."""
+class Ensemble:
+    """The solutions of ``scenarios``, the ``sizes`` ``(samples, members)`` of their norms, and the
+    ``limits`` ``(samples, outputs)`` of their outputs' errors.
+    """
 
     scenarios: Sequence[Scenario]
     history: History
     sizes: Array
+    limits: Array
 
-    def take(self, rows: Array) -> Batch:
-        return Batch(
-            [self.scenarios[row] for row in rows], self.history.take(rows), self.sizes[rows]
-        )
+    def take(self, rows: Array) -> Ensemble:
+        scenarios = [self.scenarios[row] for row in rows]
+        return Ensemble(scenarios, self.history.take(rows), self.sizes[rows], self.limits[rows])
 
-    def survivors(self) -> Iterator[Batch]:
+    def survivors(self) -> Iterator[Ensemble]:
         """One batch of the samples that have not failed, if there are any."""
         if len(rows := np.flatnonzero(~self.history.failed)):
             yield self.take(rows)
 
     @staticmethod
-    def join(batches: Sequence[Batch]) -> Batch:
-        return Batch(
+    def join(batches: Sequence[Ensemble]) -> Ensemble:
+        return Ensemble(
             [scenario for each in batches for scenario in each.scenarios],
             History.stack([each.history for each in batches]),
             np.vstack([each.sizes for each in batches]),
+            np.vstack([each.limits for each in batches]),
         )
 
 
 def run(system: SteppedSystem, scenarios: Sequence[Scenario]) -> History:
+    bounded = max(scenarios, key=lambda each: each.most_steps).bounded(system.control)
+    system = replace(system, control=bounded)
     parts = [scenarios[at : at + system.batch] for at in range(0, len(scenarios), system.batch)]
     return History.stack([system.run(timeline_of(system.factors, each)) for each in parts])
 
@@ -73,14 +78,14 @@ def exact_terms(mesh: MeshEquation, fields: Array, members: Array) -> GalerkinEq
 
 
 def draw_states(
-    factors: Factors, batch: Batch, allowed: Array, random: np.random.Generator
+    factors: TimedFactors, batch: Ensemble, allowed: Array, random: np.random.Generator
 ) -> States:
     """Moments of the samples in turn: half of them even in time, and half even over the steps."""
     history, steady = batch.history, factors.t_end is None
     count = min(len(history), MOST_STATES) if steady else MOST_STATES
     rows = np.resize(random.permutation(len(history)), count)
     widths = np.diff(history.edges)[rows]
-    chances = widths / history.edges[rows, -1:] + (widths > 0) / (widths > 0).sum(axis=1)[:, None]
+    chances = history.step_weights[rows] + (widths > 0) / (widths > 0).sum(axis=1)[:, None]
     steps = (chances.cumsum(axis=1) < 1.999 * random.random((count, 1))).sum(axis=1)
     places, width = random.random(count), widths[np.arange(count), steps]
     values, times = history.values[rows, steps], history.edges[rows, steps] + places * width

@@ -12,9 +12,10 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.forms.nonlinear.statement import SteppedStatement
 from dolfinx_ddvs.offline.nonlinear.frozen import frozen_fluxes
 from dolfinx_ddvs.offline.sampling.points import Sampler
-from dolfinx_ddvs.signals.inputs import Waveform, read_input
+from dolfinx_ddvs.online.nonlinear.equation import Control
+from dolfinx_ddvs.signals.inputs import Waveform
 from dolfinx_ddvs.signals.piecewise import Piecewise
-from dolfinx_ddvs.signals.timeline import Factors, Timeline
+from dolfinx_ddvs.signals.timeline import TimedFactors, Timeline
 from dolfinx_ddvs.symbolic.expressions import Coefficients
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 from dolfinx_ddvs.system.affine import AffineMatrix
@@ -23,23 +24,46 @@ SWITCHES = (1, 2, 3, 4)
 """How often a trace switches. Each switch costs as many steps as the start does."""
 SHORTEST_PULSE = 1e-3
 """As a share of the window. What follows a switch is in the snapshots down to far shorter times."""
+FOR_EVER = 1e7
+"""A late scenario lasts for this many windows. At rest each step is four times the last."""
+SHORTEST_LATE = 0.1
+"""The earliest time of its one switch, as a share of the window."""
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """A ``point`` ``(parameters,)``, and inputs as they have been read."""
+    """A ``point`` ``(parameters,)``, and inputs as they have been read.
+
+    A *late* one goes on past the window, and may take ``most_steps`` between two switches.
+    """
 
     point: Array
     inputs: Mapping[str, Any]
+    most_steps: int = 0
+
+    @property
+    def late(self) -> bool:
+        return self.most_steps > 0
+
+    def bounded(self, control: Control) -> Control:
+        return replace(control, most_steps=self.most_steps or control.most_steps)
 
     @property
     def key(self) -> bytes:
         """Equal for one point with its inputs held at the same levels."""
         levels = [getattr(each, "exact", each) for each in self.inputs.values()]
-        return b"".join(np.asarray(each).tobytes() for each in (self.point, *levels))
+        return b"".join(np.asarray(each).tobytes() for each in (self.late, self.point, *levels))
 
 
-def timeline_of(factors: Factors, scenarios: Sequence[Scenario]) -> Timeline:
+@dataclass(frozen=True)
+class Settling:
+    """Solutions come to rest within ``windows`` times ``t_end``, and within ``most_steps``."""
+
+    windows: float
+    most_steps: int
+
+
+def timeline_of(factors: TimedFactors, scenarios: Sequence[Scenario]) -> Timeline:
     inputs: dict[str, Any] = {}
     for name in factors.inputs:
         given = [each.inputs[name] for each in scenarios]
@@ -48,7 +72,8 @@ def timeline_of(factors: Factors, scenarios: Sequence[Scenario]) -> Timeline:
             inputs[name] = Waveform(Piecewise.stack([each.pieces for each in given]), np.zeros(0))
         else:
             inputs[name] = np.array(given)
-    return Timeline(factors, np.array([each.point for each in scenarios]), inputs)
+    ends = np.array([FOR_EVER if each.late else 1.0 for each in scenarios]) * (factors.t_end or 1.0)
+    return Timeline(factors, np.array([each.point for each in scenarios]), inputs, ends)
 
 
 class Scenarios:
@@ -79,39 +104,62 @@ class Scenarios:
         corners = self._sampler.corners(3)[::-1].copy()
         return [self._held(self._box.centre), *map(self._switched, corners)]
 
-    def corners(self, most: int) -> list[Scenario]:
-        """With the inputs held, which gives the largest and the smallest responses."""
-        return [*map(self._held, self._random.permutation(self._sampler.corners(most)))]
+    def extremes(self, late: Settling) -> list[Scenario]:
+        """The first corners, with the inputs held for ever."""
+        rows = self._sampler.corners(3) if self.varied else [self._box.centre]
+        return [self._held(row, late) for row in rows]
 
-    def fresh(self, count: int) -> list[Scenario]:
+    def corners(self, most: int, late: Settling | None = None) -> list[Scenario]:
+        """With the inputs held, which gives the largest and the smallest responses."""
+        rows = self._random.permutation(self._sampler.corners(most))
+        return [self._held(row, late) for row in rows]
+
+    def fresh(self, count: int, late: Settling | None = None) -> list[Scenario]:
         """Points anywhere, on landmarks and on corners, under new traces."""
         rows = [*self._sampler.at_landmarks(count // 4)]
         if self._factors.inputs and self._factors.t_end is not None:
             rows += [self._sampler.random_corner() for _ in range(count // 4)]
         rows += [*self._sampler.fresh(count - len(rows))]
-        return [*map(self._switched, self._random.permutation(rows))]
+        return [self._switched(row, late) for row in self._random.permutation(rows)]
 
-    def _held(self, row: Array) -> Scenario:
-        return self._traced(row, np.array([0.0, 1.0]), np.tile(row[self._count :], (2, 1)))
+    def _held(self, row: Array, late: Settling | None = None) -> Scenario:
+        return self._traced(row, np.array([0.0, 1.0]), np.tile(row[self._count :], (2, 1)), late)
 
-    def _switched(self, row: Array) -> Scenario:
+    def _switched(self, row: Array, late: Settling | None = None) -> Scenario:
         """From the levels of ``row``, the inputs jump or ramp, mostly to ends of their ranges."""
-        random, count = self._random, self._random.choice(SWITCHES)
-        spans = np.where(random.random(count + 1) < 0.7, 1.0, SHORTEST_PULSE ** random.random())
-        spans *= random.uniform(0.2, 1, count + 1)
+        random = self._random
+        count = random.choice(SWITCHES) if late is None else 1
+        if late is None:
+            spans = np.where(random.random(count + 1) < 0.7, 1.0, SHORTEST_PULSE ** random.random())
+            spans *= random.uniform(0.2, 1, count + 1)
+            spans /= spans.sum()
+        else:  # half of the switches come at rest
+            shares = np.maximum(random.uniform(-1, 1, count + 1), 0)
+            spans = late.windows * (SHORTEST_LATE / late.windows) ** shares
         unit = random.random((count + 1, len(self._box)))
         flips = (random.random(unit.shape) < 0.7).cumsum(axis=0) + (row > self._box.centre)
         levels = self._box.from_unit(np.where(random.random(unit.shape) < 0.7, flips % 2, unit))
         levels = np.vstack([row, self._sampler.into_slivers(levels[1:])])
-        edges = np.append(0.0, spans.cumsum() / spans.sum())
+        edges = np.append(0.0, spans.cumsum())
         times = edges.repeat(2)[1:-1]
         times[2::2] += np.where(random.random(count) < 0.2, 0.9 * np.diff(edges)[1:], 0.0)
-        return self._traced(row, times, levels[:, self._count :].repeat(2, axis=0))
+        return self._traced(row, times, levels[:, self._count :].repeat(2, axis=0), late)
 
-    def _traced(self, row: Array, times: Array, levels: Array) -> Scenario:
-        t_end = self._factors.t_end
+    def _traced(self, row: Array, times: Array, levels: Array, late: Settling | None) -> Scenario:
+        """``times`` are in windows, and repeat at a jump. The last levels are held for ever."""
+        t_end, columns = self._factors.t_end, zip(self._factors.inputs, levels.T, strict=True)
         inputs = {
-            name: float(own[0]) if t_end is None else read_input(name, (t_end * times, own), t_end)
-            for name, own in zip(self._factors.inputs, levels.T, strict=True)
+            name: float(own[0]) if t_end is None else _lines(t_end * _for_ever(times), own)
+            for name, own in columns
         }
-        return Scenario(row[: self._count], inputs)
+        return Scenario(row[: self._count], inputs, late.most_steps if late else 0)
+
+
+def _for_ever(times: Array) -> Array:
+    return np.append(times[:-1], FOR_EVER)
+
+
+def _lines(times: Array, levels: Array) -> Waveform:
+    kept = np.append(np.diff(times) > 0, True)
+    lines = np.column_stack([levels[:-1], np.diff(levels)])[kept[:-1]]
+    return Waveform(Piecewise(times[kept][None], lines[None, :, None]), levels[kept][None])

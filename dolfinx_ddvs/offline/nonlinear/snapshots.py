@@ -32,7 +32,7 @@ leave more than the second share of what is allowed."""
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class Reference:
     """A solution in the coordinates of a `SnapshotSpace`, as large as that was then."""
 
     scenario: Scenario
@@ -127,7 +127,7 @@ class SnapshotSpace:
         equation, row = self._equation, np.zeros(1, int)
         edges, lifts, count = history.edges[0], equation.statement.lifts.index, self.fixed.shape[1]
         times = edges[:-1, None] + np.diff(edges)[:, None] * NODES
-        times += SIDE * edges[-1] * np.array([1, 0, 0, -1])
+        times += np.minimum(SIDE * edges[-1], np.diff(edges) / 8)[:, None] * np.array([1, 0, 0, -1])
         known = np.zeros((times.size, count))
         known[:, : len(lifts)] = timeline(row, times.reshape(1, -1))[0][:, lifts]
         states, found = history.values[0].reshape(times.size, -1), []
@@ -197,7 +197,7 @@ class SnapshotSpace:
         constants = self._layout.sum(self.restrict(mesh.constants)).T
         return MemberNorms(tuple(grams), constants, mesh.owners)
 
-    def modes(self, runs: Sequence[Run], allowed: Array, brief: float, most: int) -> Modes:
+    def modes(self, runs: Sequence[Reference], allowed: Array, brief: float, most: int) -> Modes:
         """The proper orthogonal decomposition of each member, merged in order of importance.
 
         There are enough modes, up to ``most``, to leave of each run ``allowed``

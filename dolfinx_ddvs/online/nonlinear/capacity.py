@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.nonlinear.equation import Equation, Linearised
+from dolfinx_ddvs.online.nonlinear.equation import Linearised, SteppedEquation
 
 MOST_GAIN = 1e4
 """A capacity may vanish, as that of saturated soil does."""
@@ -18,7 +18,12 @@ ADDED_UP = 10.0
 
 
 def gains(
-    equation: Equation, linear: Linearised, factors: Array, ends: Array, h: Array, errors: Array
+    equation: SteppedEquation,
+    linear: Linearised,
+    factors: Array,
+    ends: Array,
+    h: Array,
+    errors: Array,
 ) -> Array:
     """For each sample, what the tolerance of the step ``h`` is to be divided by.
 

@@ -33,7 +33,7 @@ class Linearised(Protocol):
         """``solve(mass(states))``."""
 
 
-class Equation(Protocol):
+class SteppedEquation(Protocol):
     """States are ``(samples, k, n)``, and ``factors`` ``(samples, k, factors)`` holds the data."""
 
     @property
@@ -77,8 +77,10 @@ class Control:
 
     Errors are held to ``tolerance`` times each member's largest departure from its initial level
     so far, or times ``least`` ``(members,)`` if that is more. ``first`` and ``longest`` are the
-    step that is tried first and the longest one, as shares of the window. The error in a small
-    part hardly shows in a norm, so ``error @ gauges`` ``(n, k)`` is held to ``tolerance`` too.
+    step that is tried first and the longest one, as shares of the window. The second is a share of
+    the time between two stops if that is longer. The error in a small part hardly shows in a norm,
+    so ``error @ gauges`` ``(n, k)`` is held to ``tolerance`` too. More than ``most_steps`` between
+    two stops mean a solution that grows without end, or chatters.
     """
 
     tolerance: float
@@ -86,3 +88,4 @@ class Control:
     first: float = 0.25
     longest: float = 0.25
     gauges: Array | sparse.csc_array | None = None
+    most_steps: int = 20_000

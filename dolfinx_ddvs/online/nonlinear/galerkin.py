@@ -16,7 +16,7 @@ from dolfinx_ddvs.system.norms import MemberNorms
 
 @dataclass(frozen=True, eq=False)
 class GalerkinEquation:
-    """An `Equation` in ``n`` coordinates: the lifts, the initial value's terms, then the modes.
+    """A `SteppedEquation` in ``n`` coordinates: the lifts, the terms of u0, then the modes.
 
     With ``c`` the factors, its residual is::
 

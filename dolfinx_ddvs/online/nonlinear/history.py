@@ -38,7 +38,8 @@ class History:
     fewer steps ends with empty ones. ``ages`` ``(samples, steps)`` is the time from the latest
     jump of the data to a step's end. At time 0 the states are ``initial`` ``(samples, n)``.
     ``failures`` ``(samples,)`` is the time at which a sample could not go on, or NaN; all its
-    states are then NaN. A steady solution is one constant step.
+    states are then NaN. A steady solution is one constant step. ``window`` is the problem's
+    ``t_end``, which a sample may pass.
     """
 
     edges: Array
@@ -46,6 +47,7 @@ class History:
     ages: Array
     initial: Array
     failures: Array
+    window: float = np.inf
 
     @staticmethod
     def steady(states: Array, converged: Array) -> History:
@@ -69,7 +71,10 @@ class History:
                 each.failures,
             )
 
-        return History(*map(np.concatenate, zip(*map(padded, parts), strict=True)))
+        edges, values, ages, initial, failures = map(
+            np.concatenate, zip(*map(padded, parts), strict=True)
+        )
+        return History(edges, values, ages, initial, failures, parts[0].window)
 
     def __len__(self) -> int:
         return len(self.edges)
@@ -86,7 +91,8 @@ class History:
         edges = self.edges[rows]
         steps = max(int((edges < edges[:, -1:]).sum(axis=1).max()), 1)
         values, ages = self.values[rows, :steps], self.ages[rows, :steps]
-        return History(edges[:, : steps + 1], values, ages, self.initial[rows], self.failures[rows])
+        initial, failures = self.initial[rows], self.failures[rows]
+        return History(edges[:, : steps + 1], values, ages, initial, failures, self.window)
 
     def mapped(self, matrix: Array) -> History:
         """The history of ``states @ matrix``."""
@@ -94,12 +100,27 @@ class History:
         values = values.reshape(*self.values.shape[:3], matrix.shape[1])
         return replace(self, values=values, initial=self.initial @ matrix)
 
+    @property
+    def step_weights(self) -> Array:
+        """What each step counts for, ``(samples, steps)``. A sample's weights add up to 1.
+
+        Up to one window after a jump they go by time. Later they go by its logarithm, so that
+        a long rest does not drown the way there.
+        """
+        weights = np.diff(self.edges)
+        if self.window < np.inf:
+            weights /= np.maximum(self.ages, self.window)
+        return weights / weights.sum(axis=1, keepdims=True)
+
     def quadrature(self) -> tuple[Array, Array]:
         """Times ``(samples, 3 steps)`` inside the steps, and weights that add up to 1."""
-        widths = np.diff(self.edges)[:, :, None]
-        times = self.edges[:, :-1, None] + widths * (1 + _GAUSS) / 2
-        weights = (widths * _GAUSS_WEIGHTS).reshape(len(self), -1)
-        return times.reshape(len(self), -1), weights / weights.sum(axis=1, keepdims=True)
+        times = self.edges[:, :-1, None] + np.diff(self.edges)[:, :, None] * (1 + _GAUSS) / 2
+        weights = self.step_weights[:, :, None] * _GAUSS_WEIGHTS / 2
+        return times.reshape(len(self), -1), weights.reshape(len(self), -1)
+
+    def moments(self) -> Array:
+        """Times that show all of one sample: both ends, and three in each step."""
+        return np.concatenate([[0.0], self.quadrature()[0][0], self.edges[0, -1:]])
 
     def states(self, times: Array) -> Array:
         """Shape ``(samples, k, n)``, at ``times`` ``(samples or 1, k)``."""

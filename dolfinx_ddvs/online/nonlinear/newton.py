@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.nonlinear.equation import ROUNDING, TINY, Equation
+from dolfinx_ddvs.online.nonlinear.equation import ROUNDING, TINY, SteppedEquation
 
 MOST_ITERATIONS = 200
 """From a guess 1e6 times too large, a fourth power takes 50 iterations."""
@@ -26,7 +26,7 @@ NOISE = 1e3
 
 
 def newton(
-    equation: Equation,
+    equation: SteppedEquation,
     factors: Array,
     guess: Array,
     tolerance: float,
@@ -98,7 +98,7 @@ def newton(
 
 
 def jump(
-    equation: Equation, factors: Array, before: Array, tolerance: float, instant: float
+    equation: SteppedEquation, factors: Array, before: Array, tolerance: float, instant: float
 ) -> tuple[Array, Array]:
     """The states just after the data jump to ``factors``, by a backward Euler step of an instant.
 

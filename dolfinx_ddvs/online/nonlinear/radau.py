@@ -21,7 +21,13 @@ import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.nonlinear.capacity import gains
-from dolfinx_ddvs.online.nonlinear.equation import ROUNDING, TINY, Control, Equation, Linearised
+from dolfinx_ddvs.online.nonlinear.equation import (
+    ROUNDING,
+    TINY,
+    Control,
+    Linearised,
+    SteppedEquation,
+)
 from dolfinx_ddvs.online.nonlinear.history import NODES, History, cubic, cubic_slope
 from dolfinx_ddvs.online.nonlinear.newton import jump
 from dolfinx_ddvs.signals.timeline import SIDE, Timeline
@@ -57,8 +63,8 @@ INSTANT = 1e-10
 """The backward Euler step that carries the state over a jump, as a share of the window."""
 SHORTEST = 1e-14
 """A step below this share of the time so far, or of `INSTANT`, has met a jump or a blow-up."""
-MOST_STEPS, MOST_LEAPS = 20_000, 40
-"""So many between two stops mean a solution that grows without end, or chatters."""
+MOST_LEAPS = 40
+"""So many unannounced jumps between two stops mean a solution that chatters."""
 JUMP = 1e-6
 """A factor that changes by a smaller share of its size across a stop is continuous there."""
 
@@ -85,7 +91,7 @@ class Progress:
     origin: Array
 
     @staticmethod
-    def initial(equation: Equation, timeline: Timeline, control: Control) -> Progress:
+    def initial(equation: SteppedEquation, timeline: Timeline, control: Control) -> Progress:
         """At time 0, where the data are about to be switched on."""
         count, norms, window = len(timeline), equation.norms, timeline.factors.t_end
         factors = timeline(np.arange(count), np.zeros((count, 1)))[:, 0]
@@ -111,10 +117,10 @@ class Progress:
 
 
 def integrate(
-    equation: Equation, timeline: Timeline, control: Control, together: bool = False
+    equation: SteppedEquation, timeline: Timeline, control: Control, together: bool = False
 ) -> History:
-    """From the initial value to the end of the window. See `Radau` for ``together``."""
-    end = timeline.factors.t_end
+    """From the initial value to the timeline's ends. See `Radau` for ``together``."""
+    end = timeline.factors.t_end if timeline.ends is None else timeline.ends
     assert end is not None
     progress = Progress.initial(equation, timeline, control)
     return Radau(equation, timeline, control, progress, together).run(end)
@@ -127,7 +133,7 @@ class Radau:
 
     def __init__(
         self,
-        equation: Equation,
+        equation: SteppedEquation,
         timeline: Timeline,
         control: Control,
         progress: Progress,
@@ -141,35 +147,36 @@ class Radau:
         self._gains, self._checks = np.ones(len(timeline)), len(CHECKS) if equation.bumpy else 2
         self._steps: list[tuple[Array, ...]] = []
 
-    def run(self, end: float) -> History:
-        """The steps from the common time of all samples to ``end``."""
+    def run(self, until: float | Array) -> History:
+        """The steps from the common time of all samples, ``until`` a time or each one's own."""
         now, count = self._now, len(self._timeline)
         start, initial = float(now.t[0]), now.states.copy()
+        end = np.full(count, until)
         stops = self._timeline.stops(start, end)
         passed, attempts = np.zeros((2, count), int)
-        lows, side = now.t.copy(), min(SIDE * end, (end - start) / 4)
+        lows, side = now.t.copy(), np.minimum(SIDE * end, (end - start) / 4)
         rows = entering = np.arange(count)
         with np.errstate(all="ignore"):
             while True:
                 if len(entering):
-                    self._enter(entering, side)
+                    self._enter(entering, side[entering, None])
                     lows[entering], attempts[entering] = now.t[entering], 0
-                if not len(rows := rows[np.isnan(self._failures[rows]) & (now.t[rows] < end)]):
+                if not len(rows := rows[np.isnan(self._failures[rows]) & (now.t < end)[rows]]):
                     break
                 highs = stops[rows, passed[rows]]
-                self._attempt(rows, highs, (lows[rows] + side)[:, None], (highs - side)[:, None])
+                self._attempt(rows, lows[rows], highs, side[rows])
                 attempts[rows] += 1
                 shortest = SHORTEST * np.maximum(now.t[rows], INSTANT * self._window)
                 if (stuck := ~(now.step[rows] > shortest) & (now.t[rows] < highs)).any():
-                    self._leap(rows[stuck], highs[stuck], side)
-                    attempts[rows[stuck]] += MOST_STEPS // MOST_LEAPS
-                lost = rows[attempts[rows] > MOST_STEPS]
+                    self._leap(rows[stuck], highs[stuck], side[rows[stuck]])
+                    attempts[rows[stuck]] += self._control.most_steps // MOST_LEAPS
+                lost = rows[attempts[rows] > self._control.most_steps]
                 self._failures[lost] = now.t[lost]
-                entering = rows[(now.t[rows] == highs) & (highs < end)]
+                entering = rows[(now.t[rows] == highs) & (highs < end[rows])]
                 passed[entering] += 1
         return self._history(start, end, initial)
 
-    def _enter(self, rows: Array, side: float) -> None:
+    def _enter(self, rows: Array, side: Array) -> None:
         """Begin the span after a stop: where the data jump, the state may have to follow."""
         now, equation = self._now, self._equation
         after, before = self._timeline(rows, now.t[rows, None] + side)[:, 0], now.factors[rows]
@@ -194,10 +201,10 @@ class Radau:
             )
             self._failures[rows[~converged]], self._kept = now.t[rows[~converged]], None
 
-    def _leap(self, rows: Array, highs: Array, side: float) -> None:
+    def _leap(self, rows: Array, highs: Array, side: Array) -> None:
         """Cross a jump that no stop announced, as where an input passes a threshold."""
         now, instant = self._now, INSTANT * self._window
-        ends = np.minimum(now.t[rows] + instant, highs)
+        ends = np.minimum(np.maximum(now.t[rows] + instant, now.t[rows] * (1 + SIDE)), highs)
         factors = self._timeline(rows, np.minimum(ends, highs - side)[:, None])[:, 0]
         tolerance = NEWTON_SHARE * self._control.tolerance
         states, converged = jump(self._equation, factors, now.states[rows], tolerance, instant)
@@ -207,11 +214,13 @@ class Radau:
         now.t[rows], now.jumped[rows], now.states[rows], now.stages[rows] = ends, ends, states, 0.0
         now.step[rows], now.factors[rows] = now.opening[rows], factors[converged]
 
-    def _attempt(self, rows: Array, highs: Array, earliest: Array, latest: Array) -> None:
-        """Try one step towards the stops ``highs``, and choose the next."""
+    def _attempt(self, rows: Array, lows: Array, highs: Array, side: Array) -> None:
+        """Try one step between the stops ``lows`` and ``highs``, and choose the next."""
         now, equation = self._now, self._equation
         t, start = now.t[rows], now.states[rows, None]
-        wanted, gap = np.minimum(now.step[rows], self._control.longest * self._window), highs - t
+        longest = self._control.longest * np.maximum(self._window, highs - lows)
+        wanted, gap = np.minimum(now.step[rows], longest), highs - t
+        earliest, latest = (lows + side)[:, None], (highs - side)[:, None]
         h = np.where(gap <= 1.1 * wanted, gap, np.minimum(wanted, gap / 2))
         places, checks = _PLACES[: 3 + self._checks], slice(self._checks)
         times = np.minimum(np.maximum(t[:, None] + h[:, None] * places, earliest), latest)
@@ -335,18 +344,17 @@ class Radau:
             sizes = np.maximum(sizes, readings / tolerances)
         return np.full(len(sizes), sizes.max()) if self._together else sizes
 
-    def _history(self, start: float, end: float, initial: Array) -> History:
+    def _history(self, start: float, end: Array, initial: Array) -> History:
         count, failed = len(initial), ~np.isnan(self._failures)
         steps = [[each[~failed[step[0]]] for each in step] for step in self._steps if failed.any()]
         taken = np.zeros(count, int)
         for rows, *_ in steps or self._steps:
             taken[rows] += 1
         most = max(taken.max(), 1)
-        edges, ages = np.full((count, most + 1), end), np.full((count, most), end)
+        edges, ages = end[:, None].repeat(most + 1, axis=1), end[:, None].repeat(most, axis=1)
         edges[:, 0], taken[:] = start, 0
-        history = History(
-            edges, np.zeros((count, most, 4, initial.shape[1])), ages, initial, self._failures
-        )
+        empty = np.zeros((count, most, 4, initial.shape[1]))
+        history = History(edges, empty, ages, initial, self._failures, self._window)
         for rows, ends, since, values in steps or self._steps:
             at = taken[rows]
             edges[rows, at + 1], ages[rows, at], history.values[rows, at] = ends, since, values

@@ -17,7 +17,7 @@ from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.newton import newton
 from dolfinx_ddvs.online.nonlinear.polish import Polisher
 from dolfinx_ddvs.online.nonlinear.radau import Progress, Radau, integrate
-from dolfinx_ddvs.signals.timeline import Factors, Timeline
+from dolfinx_ddvs.signals.timeline import TimedFactors, Timeline
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 
 WORK = 2**19
@@ -61,7 +61,7 @@ class SteppedSystem:
     """
 
     parameters: ParameterSpace
-    factors: Factors
+    factors: TimedFactors
     equation: GalerkinEquation
     control: Control
     anchors: Array

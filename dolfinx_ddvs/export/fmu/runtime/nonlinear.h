@@ -224,5 +224,3 @@ static void engine_advance(Instance *self, double t0, double t1) {
     store(e, e->x, self->state.x);
     remember_inputs(self, t1);
 }
-
-static int engine_lasts(Instance *self) { return LASTING; }

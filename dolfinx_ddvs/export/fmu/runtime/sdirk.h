@@ -65,10 +65,10 @@ static double attempt(Instance *self, Equation *q, Stages *s, const double *x, d
 
 /* Takes x from t to t1, between which no signal switches. */
 static void integrate(Instance *self, Equation *q, Stages *s, double *x, double t, double t1) {
-    double *wanted = &self->state.step_size;
+    double *wanted = &self->state.step_size, longest = LONGEST_STEP * fmax(1, (t1 - t) / WINDOW);
     for (long attempts = 0; t < t1; attempts++) {
         double gap = t1 - t, shortest = SHORTEST_STEP * fmax(fabs(t), 1e-6 * WINDOW), error, change;
-        double h = fmin(*wanted, LONGEST_STEP);
+        double h = fmin(*wanted, longest);
         if (!(h > shortest) || attempts > MOST_ATTEMPTS)
             fail(self,
                  "The solution cannot be followed past t = %g. It blows up there, as in "
