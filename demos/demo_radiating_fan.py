@@ -61,6 +61,7 @@ model = ddvs.reduce(problem, tol=TOL)
 print(model)
 
 # The thermostat starts the fan at 400 K and stops it at 370 K. It looks every five seconds.
+# The heat sink comes to rest under any held inputs, so it could go on past T_END.
 figure, (above, below) = plt.subplots(2, sharex=True, height_ratios=(3, 1), layout="constrained")
 for finish, value in (("bare", 0.05), ("anodised", 0.9)):
     stepper, speed, log = model.stepper({"emissivity": value, "power": 22, "fan": 0}), 0, []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
@@ -11,6 +12,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.latent_heat import latent_terms
 from dolfinx_ddvs.fom.solver import SingularError, Solver
 from dolfinx_ddvs.forms.members import members_of
 from dolfinx_ddvs.forms.nonlinear.integrals import residual_forms, slope_forms
@@ -18,10 +20,10 @@ from dolfinx_ddvs.forms.nonlinear.statement import SteppedStatement
 from dolfinx_ddvs.forms.nonlinear.tabulation import Tabulator
 from dolfinx_ddvs.online.nonlinear.equation import Control
 from dolfinx_ddvs.online.nonlinear.history import History
+from dolfinx_ddvs.online.nonlinear.methods import integrate
 from dolfinx_ddvs.online.nonlinear.newton import newton
-from dolfinx_ddvs.online.nonlinear.radau import integrate
 from dolfinx_ddvs.signals.timeline import Timeline
-from dolfinx_ddvs.symbolic.bumps import hides
+from dolfinx_ddvs.symbolic.bumps import skips_peak
 from dolfinx_ddvs.system.norms import MeshNorms
 from dolfinx_ddvs.system.parallel import Layout
 
@@ -54,7 +56,9 @@ class MeshEquation:
         self._terms = [(each, _without_zeros(each.matrix)) for each in statement.terms]
         self._pinned = np.flatnonzero(~self.free)
         self._lifts = statement.lifts.vectors.tocsr()[self._pinned].toarray().T
-        self._solver: Solver | None = None
+        self._solvers: dict[bool, Solver] = {}
+        self._latent = latent_terms(statement, self.members)
+        self.stores = [each.storage for each in self._latent]
         self.bumpy = any(each.integrand.bumps.parts for each in integrals)
 
     @cached_property
@@ -65,6 +69,9 @@ class MeshEquation:
         loads /= np.sqrt(self.layout.dot(members.constants, loads).diagonal())
         owners = np.eye(members.count)[members.of_component]
         return MeshNorms(tuple(mask @ product for mask in masks), loads, owners, self.layout)
+
+    def anywhere(self, found: bool) -> bool:
+        return bool(self.layout.max(found))
 
     def control(self, tolerance: float) -> Control:
         control = Control(tolerance, np.zeros(self.members.count))
@@ -79,7 +86,8 @@ class MeshEquation:
                 if timeline.factors.t_end is None:
                     return self._steady(factors, control.tolerance)
                 start = self.initial(factors)[0]
-                mass = self.matrices(factors[0], start, 0 * start)[1]
+                ones = [np.ones((1, each.tests.shape[0])) for each in self.stores]
+                mass = self.matrices(factors[0], start, 0 * start, ones)[1]
                 sizes = self.layout.collect(abs(mass.diagonal()))
                 self.algebraic = bool(self.layout.max(any(sizes[self.free[: len(sizes)]] == 0)))
                 return integrate(self, timeline, control)
@@ -123,7 +131,7 @@ class MeshEquation:
         integrals = (each for each in self.statement.integrals if each.integrand.bumps.parts)
         return [Tabulator(kernels, unknown, each) for each in integrals]
 
-    def hides(self, factors: Array, states: Array, rates: Array) -> Array:
+    def skips_peak(self, factors: Array, states: Array, rates: Array) -> Array:
         fields, sums = np.vstack([states[0], rates[0]]).T, []
         coordinates = np.split(np.eye(fields.shape[1])[None], 2, axis=1)
         for each in self._watched:
@@ -132,7 +140,7 @@ class MeshEquation:
                 points = np.arange(first, min(first + POINTS_AT_ONCE, len(each)))
                 total += each(points, fields, 0).excess(factors, *coordinates)
             sums.append(total)
-        return hides(self.layout.sum(np.hstack(sums)))
+        return skips_peak(self.layout.sum(np.hstack(sums)))
 
     def add_integrals(self, factors: Array, state: Array, rate: Array, load: Array) -> None:
         """Add to ``load`` the terms that are evaluated at points, at one state."""
@@ -140,19 +148,31 @@ class MeshEquation:
         for form in self._residuals(factors):
             fem.assemble_vector(load, form)
 
-    def matrices(self, factors: Array, state: Array, rate: Array) -> list[sparse.csr_array]:
+    def matrices(
+        self, factors: Array, state: Array, rate: Array, capacities: Sequence[Array] = ()
+    ) -> list[sparse.csr_array]:
         """The derivatives by the state and by the rate, on one pattern."""
         self._place(state, rate)
         matrices = [self.statement.assembler.whole(forms=each(factors)) for each in self._slopes]
         for term in self.statement.terms:
             matrices[term.of_rate].data += factors[term.index] * term.matrix.data
+        for latent, capacity in zip(self._latent, capacities, strict=False):
+            matrices[1].data += latent.mass(capacity[0])
         for matrix in matrices:
             # A slope such as that of exp(-1 / u) at 0 is lost, and Newton's method does without.
             matrix.data[~np.isfinite(matrix.data)] = 0.0
         return matrices
 
-    def linearise(self, factors: Array, states: Array, rates: Array, shifts: Array) -> _Factored:
-        matrix, mass = self.matrices(factors[0, 0], states[0, 0], rates[0, 0])
+    def linearise(
+        self,
+        factors: Array,
+        states: Array,
+        rates: Array,
+        shifts: Array,
+        capacities: Sequence[Array] = (),
+        aside: bool = False,
+    ) -> _Factored:
+        matrix, mass = self.matrices(factors[0, 0], states[0, 0], rates[0, 0], capacities)
         if self.statement.factors.t_end is None and shifts[0]:
             product, members = self.statement.product, self.members
             own, unit = (
@@ -162,26 +182,26 @@ class MeshEquation:
             sizes = np.where(own == 0, 1.0, own / unit)[members.of_row]
             mass.data = product.data * sizes[product.indices]
         matrix.data += shifts[0] * mass.data
-        return _Factored(self.factor(matrix), mass, self.layout)
+        return _Factored(self.factor(matrix, aside), mass, self.layout)
 
-    def factor(self, matrix: sparse.csr_array) -> Solver | None:
-        """The one solver, which now holds ``matrix``. None if that is singular."""
+    def factor(self, matrix: sparse.csr_array, aside: bool = False) -> Solver | None:
+        """One of the two solvers, which now holds ``matrix``. None if that is singular."""
         options = self.statement.frame.petsc_options
         if not options and self.layout.comm.size == 1 and self.layout.size < SMALL:
             options = {"pc_factor_mat_solver_type": "petsc"}
         try:
-            if self._solver is None:
-                self._solver = Solver(self.layout, matrix, self.free, options=options)
+            if aside in self._solvers:
+                self._solvers[aside].update(matrix)
             else:
-                self._solver.update(matrix)
+                self._solvers[aside] = Solver(self.layout, matrix, self.free, options=options)
         except SingularError:
-            self.release()
-        return self._solver
+            if aside in self._solvers:
+                self._solvers.pop(aside).destroy()
+        return self._solvers.get(aside)
 
     def release(self) -> None:
-        if self._solver is not None:
-            self._solver.destroy()
-            self._solver = None
+        while self._solvers:
+            self._solvers.popitem()[1].destroy()
 
     def _place(self, state: Array, rate: Array) -> None:
         self.statement.unknown.state.x.array[:] = state

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.signals.breakpoints import Resolver
 from dolfinx_ddvs.signals.inputs import Waveform, read_input
-from dolfinx_ddvs.symbolic.bumps import Bumps, hides
+from dolfinx_ddvs.symbolic.bumps import Bumps, skips_peak
 from dolfinx_ddvs.symbolic.expressions import Expr, Program, WithoutCaches, walk
 
 SIDE = 1e-13
@@ -122,11 +122,11 @@ class Timeline:
         values = self.factors.program(variables.reshape(len(variables), -1))
         return values.T.reshape(*times.shape, len(values))
 
-    def hides(self, rows: Array, times: Array) -> Array:
+    def skips_peak(self, rows: Array, times: Array) -> Array:
         """Which of some samples pass over a bump between their rising ``times`` ``(rows, k)``."""
         *leaves, clock = self._at(rows, times)[..., None]
         named = dict(zip(self.factors.names + self.factors.inputs, leaves, strict=True))
-        return hides(self.factors.bumps.excess(named, clock))
+        return skips_peak(self.factors.bumps.excess(named, clock))
 
     def _at(self, rows: Array, times: Array) -> Array:
         variables = self._variables[:, rows, None].repeat(times.shape[1], axis=2)

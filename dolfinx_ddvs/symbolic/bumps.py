@@ -1,6 +1,6 @@
 """Peaks and dips of a formula that lie between the places where a time step evaluates it.
 
-An error estimate that rests on those places cannot see them, as with a narrow peak of latent heat.
+An error estimate that rests on those places cannot see them, as with a narrow resonance.
 Interval arithmetic can, and is spent only on the parts of a formula that can have one.
 """
 
@@ -24,13 +24,13 @@ _MONOTONE = {"div", "pow", "sqrt", "exp", "ln", "tanh", "erf", "atan", "sinh", "
 _MONOTONE |= {"lt", "le", "min", "max", "not", "where"}
 
 
-class _Shape(IntEnum):
+class _Variation(IntEnum):
     """A `BROAD` node is made of positive powers, which have no width of their own."""
 
     AFFINE, BROAD, MONOTONE, CURVED, BUMPY = range(5)
 
 
-def _shape(node: Expr, shapes: list[_Shape], alike: bool) -> _Shape:
+def _variation(node: Expr, shapes: list[_Variation], alike: bool) -> _Variation:
     """From the ``shapes`` of the arguments that vary.
 
     They are ``alike`` if the same leaves vary in them, or if they are steep in a common leaf.
@@ -39,25 +39,23 @@ def _shape(node: Expr, shapes: list[_Shape], alike: bool) -> _Shape:
     power = node.op in ("sqrt", "abs") or (
         node.op == "pow" and last.op == "number" and last.value > 0
     )
-    if top <= _Shape.BROAD and (power or (node.op in ("add", "mul") and len(shapes) > 1)):
-        return top if node.op == "add" else _Shape.BROAD
+    if top <= _Variation.BROAD and (power or (node.op in ("add", "mul") and len(shapes) > 1)):
+        return top if node.op == "add" else _Variation.BROAD
     if node.op in ("add", "mul") and not alike:
-        return _Shape.CURVED
+        return _Variation.CURVED
     if len(shapes) > 1:
-        return _Shape.BUMPY
+        return _Variation.BUMPY
     if node.op in ("add", "mul"):
         return top
-    one_way = node.op in _MONOTONE and not power and top in (_Shape.AFFINE, _Shape.MONOTONE)
-    return _Shape.MONOTONE if one_way else _Shape.BUMPY
+    one_way = node.op in _MONOTONE and not power and top in (_Variation.AFFINE, _Variation.MONOTONE)
+    return _Variation.MONOTONE if one_way else _Variation.BUMPY
 
 
-def _survey(
-    expressions: tuple[Expr, ...], varying: Collection[str]
-) -> tuple[tuple[Expr, ...], list[frozenset[str]]]:
-    """The `Bumps.parts` and `Bumps.steep` of ``expressions``."""
+def _parts(expressions: tuple[Expr, ...], varying: Collection[str]) -> tuple[Expr, ...]:
+    """The `Bumps.parts`. A node is *steep* in the leaves that it holds by more than powers."""
     held: dict[int, frozenset[str]] = {}
     steep: dict[int, frozenset[str]] = {}
-    shapes: dict[int, _Shape] = {}
+    shapes: dict[int, _Variation] = {}
     parts = list(expressions)
     for node in walk(expressions):
         args = [arg for arg in node.args if held[id(arg)]]
@@ -67,24 +65,22 @@ def _survey(
         alike = len(sets) == 1 or len(inherited) < sum(map(len, steeps))
         op = "mul" if node.op == "div" and not held[id(node.args[1])] else node.op
         own = [shapes[id(arg)] for arg in args]
-        shape = _shape(Expr(op, node.args), own, alike) if args else _Shape.AFFINE
+        shape = _variation(Expr(op, node.args), own, alike) if args else _Variation.AFFINE
         shapes[id(node)] = shape
-        bends = shape > _Shape.BROAD and op not in ("add", "mul")
+        bends = shape > _Variation.BROAD and op not in ("add", "mul")
         steep[id(node)] = held[id(node)] if bends else inherited
-        parts += args if shape != _Shape.BUMPY else ()
-    bumpy = dict.fromkeys(each for each in parts if shapes[id(each)] == _Shape.BUMPY)
-    return tuple(bumpy), [steep[id(each)] for each in expressions]
+        parts += args if shape != _Variation.BUMPY else ()
+    bumpy = dict.fromkeys(each for each in parts if shapes[id(each)] == _Variation.BUMPY)
+    return tuple(bumpy)
 
 
 class Bumps:
     """The largest ``parts`` of ``expressions`` that can have a narrow peak or dip as the leaves
     ``varying`` change. Their leaves are ``names``, and time.
-
-    ``steep`` has, for each expression, the leaves that it holds by more than positive powers.
     """
 
     def __init__(self, expressions: tuple[Expr, ...], varying: Collection[str]) -> None:
-        self.parts, self.steep = _survey(expressions, varying)
+        self.parts = _parts(expressions, varying)
         symbols = (node for node in walk(self.parts) if node.op in ("parameter", "input"))
         self.names = tuple(dict.fromkeys(node.name for node in symbols))
         self._program = Program(self.parts, self.names, timed=True)
@@ -111,6 +107,6 @@ class Bumps:
         return np.where(known, [beyond.clip(0), size], 0.0).sum(axis=3)
 
 
-def hides(excess: Array) -> Array:
-    """Which samples hide something, by their `Bumps.excess`."""
+def skips_peak(excess: Array) -> Array:
+    """Which samples pass over a peak or a dip, by their `Bumps.excess`."""
     return (excess[0] > HIDDEN * excess[1]).any(axis=0)

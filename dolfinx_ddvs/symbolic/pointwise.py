@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.symbolic.bumps import Bumps
-from dolfinx_ddvs.symbolic.derivatives import derivative
+from dolfinx_ddvs.symbolic.derivatives import ZERO, derivative
 from dolfinx_ddvs.symbolic.expressions import OPERATIONS, Expr, WithoutCaches, number, walk
+from dolfinx_ddvs.symbolic.knots import Knots
 
 UNKNOWN, FACTOR, FIELD = "u", "c", "x"
 """A leaf's name is one of these letters and an index."""
@@ -24,38 +25,126 @@ def variable(letter: str, index: int) -> Expr:
 
 
 @dataclass(frozen=True)
+class Capacity(WithoutCaches):
+    """A ``formula`` that holds the ``unknown``, and multiplies its ``rate`` in a ``flux``.
+
+    All three are indices in an `Integrand`.
+    """
+
+    formula: Expr
+    flux: int
+    unknown: int
+    rate: int
+
+    @cached_property
+    def knots(self) -> Knots:
+        return Knots.of(self.formula, variable(UNKNOWN, self.unknown).name)
+
+    @cached_property
+    def other_leaves(self) -> list[tuple[str, int]]:
+        """The letter and the index of each."""
+        leaves = {(name[0], int(name[1:])) for name in self.formula.names("parameter")}
+        return sorted(leaves - {(UNKNOWN, self.unknown)})
+
+    @property
+    def unknowns(self) -> list[int]:
+        return [self.unknown, *(at for letter, at in self.other_leaves if letter == UNKNOWN)]
+
+    @property
+    def exact(self) -> bool:
+        """Whether its integral over the unknown is right for a change of any size."""
+        return len(self.unknowns) == 1 and not self.knots.unsolved
+
+    @cached_property
+    def values(self) -> Pointwise:
+        return Pointwise((self.formula,))
+
+    @cached_property
+    def knot_values(self) -> Pointwise:
+        return Pointwise(self.knots.formulas)
+
+
+@dataclass(frozen=True)
 class Integrand(WithoutCaches):
     """``sum_k fluxes[k] * v_k``, where ``v_k`` is a component or a derivative of the test function.
 
     The leaves of a flux are `variable`s: components and derivatives of the unknown, the system's
     factors (functions of parameters, inputs and time), and fields (functions of position).
-    ``rates[j]`` says whether unknown ``j`` is taken of du/dt instead of u.
+    ``rates[j]`` says whether unknown ``j`` is taken of du/dt instead of u. It is then the rate of
+    unknown ``twins[j]``, or that is -1.
+
+    Terms with a `latent` capacity are stepped by their enthalpy. All values and slopes here are
+    those of the other, `direct` terms.
     """
 
     fluxes: tuple[Expr, ...]
     rates: tuple[bool, ...]
+    twins: tuple[int, ...] = ()
+
+    @cached_property
+    def capacities(self) -> tuple[Capacity, ...]:
+        found = (
+            Capacity(derivative(flux, variable(UNKNOWN, rate).name), k, twin, rate)
+            for k, flux in enumerate(self.fluxes)
+            for rate, twin in enumerate(self.twins)
+            if twin >= 0
+        )
+        return tuple(
+            each
+            for each in found
+            if variable(UNKNOWN, each.unknown).name in each.formula.names("parameter")
+        )
+
+    @cached_property
+    def latent(self) -> tuple[Capacity, ...]:
+        """The capacities that may change abruptly, as a polynomial does not."""
+        return tuple(each for each in self.capacities if each.knots.formulas or each.knots.unsolved)
+
+    @cached_property
+    def direct(self) -> tuple[Expr, ...]:
+        return tuple(
+            without(flux, [each.rate for each in self.latent if each.flux == k])
+            for k, flux in enumerate(self.fluxes)
+        )
 
     @cached_property
     def slopes(self) -> dict[tuple[int, int], Expr]:
         """The derivative of flux ``k`` by unknown ``j``, where it is not zero."""
         return {
             (k, j): derivative(_flat_at_zero(flux), variable(UNKNOWN, j).name)
-            for k, flux in enumerate(self.fluxes)
+            for k, flux in enumerate(self.direct)
             for j in range(len(self.rates))
             if variable(UNKNOWN, j).name in flux.names("parameter")
         }
 
     @cached_property
     def bumps(self) -> Bumps:
-        return Bumps(self.fluxes, [variable(UNKNOWN, j).name for j in range(len(self.rates))])
+        watched = self.direct + tuple(each.formula for each in self.latent if not each.exact)
+        return Bumps(watched, [variable(UNKNOWN, j).name for j in range(len(self.rates))])
 
     @cached_property
     def flux_values(self) -> Pointwise:
-        return Pointwise(self.fluxes)
+        return Pointwise(self.direct)
 
     @cached_property
     def slope_values(self) -> Pointwise:
         return Pointwise(tuple(self.slopes.values()))
+
+
+def without(flux: Expr, rates: list[int]) -> Expr:
+    """A flux less its terms in some ``rates``, in which it is linear. It may be `ZERO`."""
+    names = {variable(UNKNOWN, each).name for each in rates}
+
+    def visit(node: Expr, args: list[Expr]) -> Expr:
+        gone = [each is ZERO for each in args]
+        if not args:
+            return ZERO if node.name in names else node
+        if node.op == "add" and any(gone):
+            return args[gone[0]]
+        vanishes = {"mul": any(gone), "div": gone[0], "where": all(gone[1:])}.get(node.op)
+        return ZERO if vanishes else Expr(node.op, tuple(args))
+
+    return flux.fold(visit) if rates else flux
 
 
 def _flat_at_zero(expression: Expr) -> Expr:

@@ -97,12 +97,18 @@ def test_a_restored_state_repeats_the_steps_exactly(exported):
         one.fmu.freeFMUstate(state)
 
 
-def test_thermal_runaway_is_an_error_that_names_the_time(exported):
+def test_thermal_runaway_is_an_error_that_names_the_time(tmp_path):
+    """u' = rate u^2 from 1 blows up at t = 1 / rate, which is in the window just past the range."""
+    msh = mesh.create_unit_interval(MPI.COMM_SELF, 2)
+    _, u, _, v = unknown(msh)
+    F = (inner(grad(u), grad(v)) - inner(ddvs.Parameter(msh, "rate", 0, 0.95) * u**2, v)) * ufl.dx
+    problem = ddvs.NonlinearProblem(F, u, t_end=1.0, u0=1.0, outputs={"end": ddvs.Probe([1.0])})
+    ddvs.reduce(problem, 1e-2).export(path := tmp_path / "runaway.fmu")
     logged = []
     with pytest.raises(FMICallException):
         options = {"logger": lambda *args: logged.append(args[-1].decode())}
-        simulate(exported("arrhenius")[1], "CoSimulation", {"rate": 30.0}, **options)
-    assert "rate = 30 is outside" in logged[0] and "cannot be followed past t = 0.03" in logged[1]
+        simulate(path, "CoSimulation", {"rate": 1.04}, **options)
+    assert "rate = 1.04 is outside" in logged[0] and "followed past t = 0.96" in logged[-1]
 
 
 def test_the_linear_formats_refuse_with_the_reason(exported, tmp_path):
@@ -113,3 +119,20 @@ def test_the_linear_formats_refuse_with_the_reason(exported, tmp_path):
         with pytest.raises(ValueError, match=r"nonlinear or its operator varies.*\.fmu"):
             model.export(tmp_path / f"film{suffix}", {"k": 10.0})
     assert not list(tmp_path.iterdir())
+
+
+def test_a_smooth_boundary_input_causes_no_events(exported):
+    (model, path), times = exported("wall"), np.linspace(0, 100, 11)
+    face = 450 + 140 * np.sin(times / 15)
+    events = []
+    with slave(path, {"face": face[0]}, interface="ModelExchange") as unit:
+        unit.fmu.newDiscreteStates()
+        unit.fmu.enterContinuousTimeMode()
+        for t, level in zip(times[1:4], face[1:4], strict=True):
+            unit.fmu.setTime(t)
+            unit.set({"face": level})
+            events.append(unit.fmu.completedIntegratorStep()[0])
+    assert not any(events)
+    result = simulate(path, "ModelExchange", traces=(times, {"face": face}), output_interval=0.05)
+    expected = model.solve({"face": (times, face)}).output("inside", result["time"])
+    assert abs(result["inside"] - expected)[1:].max() < TOL * np.ptp(expected)

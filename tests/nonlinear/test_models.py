@@ -13,7 +13,6 @@ from dolfinx_ddvs.online.nonlinear import polish
 from dolfinx_ddvs.signals.timeline import Timeline
 from tests.nonlinear.conftest import TOL
 
-
 INTERVALS = {"fitzhugh_nagumo": 24, "switching_film": 28}
 """Where the plain loop needs more, for its own error to be below the model's."""
 
@@ -130,8 +129,6 @@ def test_a_stepper_follows_the_solution_for_its_held_inputs(stated, trained):
     resumed = model.solve({"k": 9.0} | s.case.inputs).stepper(300)
     resumed.step(100)
     assert resumed.output("source") == pytest.approx(full.output("source", 400), abs=0.05)
-    with pytest.warns(ddvs.ExtrapolationWarning, match="passed t_end"):
-        stepper.step(1.0)
 
 
 def test_a_stepper_stops_at_a_jump_of_a_boundary_value(trained):

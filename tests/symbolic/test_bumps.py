@@ -1,4 +1,4 @@
-"""Peaks that a time step could pass over, against balances of energy."""
+"""Narrow peaks of a source that a time step could pass over, against closed forms."""
 
 from mpi4py import MPI
 
@@ -6,81 +6,72 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from fmpy.fmi1 import FMICallException
 
 import dolfinx_ddvs as ddvs
 from cases import examples
+from cases.simulators import simulate
+from tests.export.clients import slave
 
-CENTRE = 0.4321
-PEAKS = {
-    "bell": lambda d: ufl.exp(-(d**2)) / np.pi**0.5,
-    "box": lambda d: ufl.conditional(ufl.And(d > 0, d < 1), 1, 0),
-    "hat": lambda d: ufl.max_value(0, 1 - abs(d)),
-    "two steps": lambda d: (ufl.tanh(d) - ufl.tanh(d - 1)) / 2,
-}
-"""Each has the area 1."""
+CENTRE, END = 0.4321, {"end": ddvs.Probe([1.0])}
 
 
-def heated(capacity):
-    return rod(lambda s, u: capacity(u) * s.product * s.dx(degree=2))
-
-
-def rod(mass):
+def rod(source):
     """It is heated evenly, and so stays uniform."""
-    s = examples.Setting(mesh.create_unit_interval(MPI.COMM_WORLD, 4))
-    u, q = fem.Function(s.V), s.parameter("q", 1.9, 2.1)
-    F = ufl.action(s.diffusion * s.dx, u) - s.load(q) * s.dx
-    m = mass(s, ufl.real(u))
-    return ddvs.NonlinearProblem(F, u, m=m, t_end=1.0, outputs={"end": ddvs.Probe([1.0])})
-
-
-def melting(peak):
-    return heated(lambda u: 1 + 100 * PEAKS[peak](100 * (u - CENTRE)))
-
-
-@pytest.mark.parametrize("peak", PEAKS)
-def test_latent_heat_is_not_stepped_over(peak):
-    assert melting(peak).solve({"q": 2.05}).output("end", 1.0) == pytest.approx(1.05, abs=2e-5)
+    s = examples.Setting(mesh.create_unit_interval(MPI.COMM_SELF, 2))
+    u = fem.Function(s.V)
+    F = ufl.action(s.diffusion * s.dx, u) - source(s, ufl.real(u))
+    return ddvs.NonlinearProblem(F, u, t_end=1.0, outputs=END)
 
 
 def above(u, level):
     return ufl.conditional(u > level, 1, 0)
 
 
-def test_a_peak_is_seen_whatever_the_order_of_its_factors():
-    def mass(s, u):
-        latent = 1000 * s.product * above(u, CENTRE) * (1 - above(u, CENTRE + 1e-3))
-        return (s.product + latent) * s.dx(degree=2)
-
-    assert rod(mass).solve({"q": 2.05}).output("end", 1.0) == pytest.approx(1.05, abs=2e-5)
-
-
-def test_a_peak_that_is_split_between_measures_gets_a_warning():
-    def mass(s, u):
-        rise = (1 + 1000 * above(u, CENTRE)) * s.product * s.dx(degree=2)
-        return rise - 1000 * above(u, CENTRE + 1e-3) * s.product * s.dx(degree=3)
-
-    with pytest.warns(UserWarning, match="Write both with one measure"):
-        rod(mass)
+def follows_or_refuses(model, expected, path, traces=None):
+    """Co-Simulation takes one step, in which an input ``w`` rises by 1."""
+    model.export(path)
+    with slave(path, {}) as unit:
+        if traces:
+            unit.fmu.setRealInputDerivatives([unit.references["w"]], [1], [1.0])
+        unit.step(1.0)
+        assert unit["end"] == pytest.approx(expected, 1e-3)
+    logged = []
+    with pytest.raises(FMICallException):
+        options = {"logger": lambda *args: logged.append(args[-1].decode())}
+        simulate(path, "ModelExchange", traces=traces, output_interval=1.0, **options)
+    assert "narrow peak" in logged[0] and "Co-Simulation" in logged[0]
 
 
-def test_a_model_keeps_latent_heat_and_warns_of_its_fmu(tmp_path):
-    model, powers = ddvs.reduce(melting("bell"), 1e-2), np.linspace(1.9, 2.1, 101)
-    assert model.sweep({"q": powers}).output("end", 1.0).ravel() == pytest.approx(powers - 1, 1e-2)
-    with pytest.warns(UserWarning, match="narrow peak"):
-        model.export(tmp_path / "rod.fmu")
+def test_the_unknown_is_held_up_in_a_narrow_dip_of_its_source(tmp_path):
+    """It takes 0.05 to cross the dip, where it would have taken 0.005."""
+
+    def source(s, u):
+        return s.load(1 - 0.9 * above(u, CENTRE) * (1 - above(u, CENTRE + 5e-3))) * s.dx(degree=2)
+
+    problem = rod(source)
+    model = ddvs.reduce(problem, 1e-3)
+    for solver in problem, model:
+        assert solver.solve({}).output("end", 1.0) == pytest.approx(0.955, 1e-3)
+    follows_or_refuses(model, 0.955, tmp_path / "rod.fmu")
 
 
-def test_a_ramp_through_a_narrow_peak_of_an_input_gives_its_energy():
-    s = examples.Setting(mesh.create_unit_interval(MPI.COMM_WORLD, 4))
-    line = 1e5 * PEAKS["bell"](1e5 * ufl.real(ddvs.Input(s.msh, "w", 0, 1) - CENTRE))
-    problem = s.case(s.diffusion * s.dx, s.load(1 + line) * s.dx, t_end=1.0).problem()
-    for solver in problem, ddvs.reduce(problem, 1e-3):
-        field = solver.solve({"w": ([0, 1], [0, 1])}).at(1.0)
-        assert field.x.array.real == pytest.approx(2.0, 1e-3)
+def test_a_peak_that_is_split_between_measures_is_refused():
+    def source(s, u):
+        rise = s.load(1 + above(u, CENTRE)) * s.dx(degree=2)
+        return rise - s.load(above(u, CENTRE + 1e-3)) * s.dx(degree=3)
+
+    with pytest.raises(ddvs.FormError, match="Write both with one measure"):
+        rod(source)
 
 
-def test_powers_and_monotone_functions_are_not_watched():
-    problem = heated(lambda u: ufl.exp(-3 / (u + 1)))
-    for each in problem, heated(lambda u: 1 + u**4 + abs(u) ** 0.25):
-        (integral,) = each._stepped._statement.integrals
-        assert not integral.integrand.bumps.parts
+def test_a_ramp_through_a_narrow_peak_of_an_input_gives_its_energy(tmp_path):
+    s = examples.Setting(mesh.create_unit_interval(MPI.COMM_SELF, 2))
+    distance = 1e5 * ufl.real(ddvs.Input(s.msh, "w", 0, 1) - CENTRE)
+    line = 1e5 * ufl.exp(-(distance**2)) / np.pi**0.5
+    problem = s.case(s.diffusion * s.dx, s.load(1 + line) * s.dx, t_end=1.0, outputs=END).problem()
+    model = ddvs.reduce(problem, 1e-3)
+    for solver in problem, model:
+        assert solver.solve({"w": ([0, 1], [0, 1])}).output("end", 1.0) == pytest.approx(2.0, 1e-3)
+    ramp = np.array([0.0, 1.0])
+    follows_or_refuses(model, 2.0, tmp_path / "rod.fmu", (ramp, {"w": ramp}))

@@ -93,7 +93,11 @@ def point_integral(
             inner[node] = Expr(node.op, tuple(map(outer, node.args)))
     expressions = tuple(map(outer, fluxes.values()))
     rates = tuple(each.data.terminal is unknown.rate for each in unknowns)
-    integrand = Integrand(expressions, rates)
+    twins = (
+        unknowns.get(unknown.leaf(each, of_rate=False), -1) if rate else -1
+        for each, rate in zip(unknowns, rates, strict=True)
+    )
+    integrand = Integrand(expressions, rates, tuple(twins))
     return PointIntegral(region, rule, integrand, tuple(fluxes), tuple(unknowns), tuple(fields))
 
 
@@ -129,10 +133,12 @@ class BoundIntegrals:
 
 def residual_forms(kernels: Kernels, integrals: Sequence[PointIntegral]) -> BoundIntegrals:
     def whole(integral: PointIntegral) -> Node:
-        pairs = zip(integral.integrand.fluxes, integral.tests, strict=True)
+        pairs = zip(integral.integrand.direct, integral.tests, strict=True)
         return graph.total("add", [apply("mul", _node(flux, integral), v) for flux, v in pairs])
 
-    return BoundIntegrals(kernels, [(each, whole(each)) for each in integrals])
+    return BoundIntegrals(
+        kernels, [(each, node) for each in integrals if (node := whole(each)) != ZERO]
+    )
 
 
 def slope_forms(

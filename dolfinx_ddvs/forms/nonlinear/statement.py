@@ -23,8 +23,8 @@ from dolfinx_ddvs.forms.assembly.interpolated_data import Interpolator, initial_
 from dolfinx_ddvs.forms.assembly.kernels import Kernels
 from dolfinx_ddvs.forms.assembly.partition import layout_of, partition_of, read_subdomains
 from dolfinx_ddvs.forms.assembly.terms import Splitter
+from dolfinx_ddvs.forms.nonlinear.abrupt import check_abrupt_terms
 from dolfinx_ddvs.forms.nonlinear.integrals import PointIntegral, Unknown, point_integral
-from dolfinx_ddvs.forms.nonlinear.overlaps import warn_of_split_peaks
 from dolfinx_ddvs.forms.nonlinear.residual import Residual
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
@@ -199,7 +199,7 @@ def _assembled(
         for place, fluxes in residual.fluxes.items()
     )
     if statement.t_end is not None:
-        warn_of_split_peaks(integrals, layout)
+        check_abrupt_terms(integrals, layout)
     lines = [
         f"{formula(graph.apply('mul', flux, test))}  [{region.label}]"
         for (region, _), fluxes in residual.fluxes.items()

@@ -84,6 +84,16 @@ class Tabulator:
             data[:, :-1].T.copy(),
         )
 
+    def tables(self) -> tuple[Array, Array]:
+        """The basis functions ``(unknowns + tests, entities, points, k)`` of the `entity_rows`,
+        and the weights and the fields of all points, as ``(1 + fields, entities * points)``.
+        """
+        shapes = np.zeros((0, self.per_entity, len(self._order), self._rows.shape[1]))
+        if len(self):
+            shapes = self._evaluate(self._shapes, np.arange(len(self.entity_rows)))
+        rule = self(np.arange(len(self)), np.zeros((self._rows.max(initial=0) + 1, 0)), 0)
+        return np.moveaxis(shapes[:, :, self._order], 2, 0), np.vstack([rule.weights, rule.fields])
+
     def _evaluate(self, expression: fem.Expression, chosen: Array) -> Array:
         entities = self.integral.region.entities[chosen]
         return expression.eval(self._mesh, entities if entities.shape[1] > 1 else entities[:, 0])

@@ -74,6 +74,7 @@ class Builder:
         Its rule is fitted to the full-order solutions, and to ``others`` in the same coordinates.
         """
         allowance, runs, best = self.allowance, self.references.runs, np.inf
+        guessed = self.rich is None and bool(self.factors.inputs)
         solved = self.true_batch(runs)
         visited = Ensemble.join([solved, *others])
         self._responses.clear()
@@ -90,7 +91,9 @@ class Builder:
             if share <= best:
                 best, self.rich = share, TrialModel(system, modes)
             if share <= SEEN or len(modes.members) >= most or self.fineness < FINEST:
-                return float(best)
+                # With no model yet, the largest response of all stood for that of each point.
+                overrated = guessed and (self.true_batch(runs).sizes < QUIET * solved.sizes).any()
+                return self.enrich(others, most) if overrated else float(best)
             self.fineness *= float(np.clip(0.7 * SEEN / share, 0.2, 0.6))
 
     def system(self, modes: Modes, visited: Ensemble, points: float, anchors: int) -> SteppedSystem:

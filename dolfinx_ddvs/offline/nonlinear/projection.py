@@ -14,7 +14,7 @@ from dolfinx_ddvs.offline.nonlinear.scenarios import Scenario, timeline_of
 from dolfinx_ddvs.online.nonlinear.galerkin import GalerkinEquation
 from dolfinx_ddvs.online.nonlinear.history import History, cubic, cubic_slope
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
-from dolfinx_ddvs.signals.timeline import TimedFactors
+from dolfinx_ddvs.signals.timeline import SIDE, TimedFactors
 
 MOST_STATES = 768
 
@@ -90,10 +90,13 @@ def draw_states(
     places, width = random.random(count), widths[np.arange(count), steps]
     values, times = history.values[rows, steps], history.edges[rows, steps] + places * width
     changes = values - values[:, :1]
+    since = history.edges[rows, steps + 1] - history.ages[rows, steps]
+    first = (history.edges[rows, 1:] <= since[:, None] + SIDE * times[:, None]).sum(axis=1)
     return States(
         timeline_of(factors, batch.scenarios)(rows, times[:, None])[:, 0],
         values[:, 0] + (cubic(places)[:, None] @ changes)[:, 0],
         (cubic_slope(places)[:, None] @ changes)[:, 0] / width[:, None],
         history.ages[rows, steps],
         allowed[rows],
+        history.values[rows, np.minimum(first, steps), 0],
     )

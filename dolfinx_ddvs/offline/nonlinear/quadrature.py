@@ -5,6 +5,9 @@ it on the whole mesh. Each misfit is weighed by its effect on the solution: a mi
 lasts for a time ``tau`` moves it by ``(J + M / tau)^-1 r``. Further equations, held loosely, keep
 ``J + M / tau`` itself in all directions, and so keep the model stable. A few random combinations
 at each of many states stand for all equations, and on a large mesh a sample stands for all points.
+
+Latent heat enters by its mean rate since the data last jumped, which is smooth where its rate at
+one moment is all spikes.
 """
 
 from __future__ import annotations
@@ -18,6 +21,7 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.nonlinear import MeshEquation
 from dolfinx_ddvs.forms.nonlinear.tabulation import Tabulator
 from dolfinx_ddvs.linalg.sparse_nnls import sparse_nnls
+from dolfinx_ddvs.online.nonlinear.enthalpy import Storage
 from dolfinx_ddvs.online.nonlinear.equation import TINY
 from dolfinx_ddvs.online.nonlinear.galerkin import GalerkinEquation
 from dolfinx_ddvs.online.nonlinear.points import PointRule
@@ -39,8 +43,8 @@ STATES_AT_ONCE = 16
 class States:
     """Moments of solutions, in the model's coordinates. Every array has them in front.
 
-    ``ages`` is the time since the data last jumped, and ``allowed`` ``(members,)`` the error
-    that the rule may cause.
+    ``ages`` is the time since the data last jumped, when the states were ``origins``. ``allowed``
+    ``(members,)`` is the error that the rule may cause.
     """
 
     factors: Array
@@ -48,12 +52,25 @@ class States:
     rates: Array
     ages: Array
     allowed: Array
+    origins: Array
 
     def __len__(self) -> int:
         return len(self.ages)
 
     def __getitem__(self, rows: slice | Array) -> States:
         return States(*(each[rows] for each in vars(self).values()))
+
+    def latent(self, store: Storage, fields: Array | None = None) -> tuple[Array, Array]:
+        """The mean rates ``(states, points)`` of a store's heat, and its least capacities.
+
+        A store on the mesh needs the ``fields`` ``(rows, n)`` of the coordinates.
+        """
+        ends = np.stack([self.origins, self.states])
+        ends = ends if fields is None else ends @ fields.T
+        enthalpy, values = store.at(self.factors, ends[1]), store.values(ends)
+        with np.errstate(all="ignore"):
+            least = enthalpy.sensible(values[1], values[1] - values[0])
+            return enthalpy.change(*values) / self.ages[:, None], least
 
 
 class HyperReduction:
@@ -122,6 +139,8 @@ class HyperReduction:
             on_mesh = some.states @ fields.T, some.rates @ fields.T
             for each in zip(some.factors, *on_mesh, loads, strict=True):
                 self._mesh.add_integrals(*each)
+            for store in self._mesh.stores:
+                loads += store.load(some.latent(store, fields)[0])
             targets[first : first + len(some)] = loads @ fields[:, -modes:]
         return self._layout.sum(targets)
 
@@ -190,7 +209,9 @@ def _equations(
     Each state gives ``count`` rows of the residual, and a quarter as many of the Jacobian.
     """
     modes, size = equation.modes, len(states)
-    stiffness, mass = np.nan_to_num(rough.slopes(states.factors, states.states, states.rates))
+    capacities = [states.latent(store)[1] for store in rough.stores]
+    at = states.factors, states.states, states.rates
+    stiffness, mass = np.nan_to_num(rough.slopes(*at, capacities))
     inverse = (1 / states.ages)[:, None, None]
     gram = equation.norms.gram[equation.fixed :, equation.fixed :]
     probes = np.linalg.cholesky(gram) @ random.standard_normal((size, modes, count))
@@ -198,9 +219,10 @@ def _equations(
     if gauges is not None and gauges.size:
         picks = random.integers(gauges.shape[1], size=(size, count))
         probes += gauges[equation.fixed :, picks].swapaxes(0, 1)
-    # Off the real axis, the shift misses the growth rates of an unstable state.
+    # Off the real axis, the shift misses the growth rates of an unstable state. The difference
+    # of the two parts is near the real shift's result, both for stiff modes and for slow ones.
     weighing = _solved(stiffness + (1 + 1j) * inverse * mass, probes)
-    covectors = (weighing.real + weighing.imag).swapaxes(1, 2)
+    covectors = (weighing.real - weighing.imag).swapaxes(1, 2)
 
     left, values, right = np.linalg.svd(stiffness + inverse * mass)
     shape = (2, size, -(-count // 4), modes)
@@ -210,15 +232,17 @@ def _equations(
 
     residuals, slopes = [], []
     for rule in equation.rules:
-        variables, integrand = (
-            rule.variables(states.factors, states.states, states.rates),
-            rule.integrand,
-        )
-        residuals.append(_tested(covectors, rule, integrand.flux_values(variables)))
+        variables, integrand = rule.variables(*at), rule.integrand
+        fluxes = integrand.flux_values(variables)
         moves = rule.unknowns(directions, directions * inverse)
         changes: list[Array | float] = [0.0] * len(integrand.fluxes)
         for (k, j), slope in zip(integrand.slopes, integrand.slope_values(variables), strict=True):
             changes[k] += np.broadcast_to(slope, (size, len(rule)))[:, None] * moves[j]
+        for store in rule.stores(equation.members):
+            (heat, capacity), own = states.latent(store), store.capacity
+            fluxes[own.flux] = fluxes[own.flux] + heat
+            changes[own.flux] += capacity[:, None] * moves[own.rate]
+        residuals.append(_tested(covectors, rule, fluxes))
         slopes.append(
             sum((tests @ v.T) * change for v, change in zip(rule.tests, changes, strict=True))
         )

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.nonlinear.enthalpy import Storage
 from dolfinx_ddvs.system.norms import MemberNorms
 
 ROUNDING = 1e-11
@@ -49,10 +51,17 @@ class SteppedEquation(Protocol):
         """Whether a factorization costs so much that steps should share one."""
 
     @property
+    def stores(self) -> Sequence[Storage]:
+        """The terms with latent heat, which the equation has beside ``G``."""
+
+    def anywhere(self, found: bool) -> bool:
+        """Whether something is so on any rank."""
+
+    @property
     def bumpy(self) -> bool:
         """Whether an integrand can have a narrow peak or dip as the unknown changes."""
 
-    def hides(self, factors: Array, states: Array, rates: Array) -> Array:
+    def skips_peak(self, factors: Array, states: Array, rates: Array) -> Array:
         """Which samples pass over one between their ``k`` states. Asked only if `bumpy`."""
 
     def initial(self, factors: Array) -> Array:
@@ -67,8 +76,20 @@ class SteppedEquation(Protocol):
     def residual(self, factors: Array, states: Array, rates: Array) -> Array:
         """``G``, for the states' time derivatives ``rates``."""
 
-    def linearise(self, factors: Array, states: Array, rates: Array, shifts: Array) -> Linearised:
-        """At one state of each sample, so that ``k`` is 1. ``shifts`` is ``(samples,)``."""
+    def linearise(
+        self,
+        factors: Array,
+        states: Array,
+        rates: Array,
+        shifts: Array,
+        capacities: Sequence[Array] = (),
+        aside: bool = False,
+    ) -> Linearised:
+        """At one state of each sample, so that ``k`` is 1. ``shifts`` is ``(samples,)``.
+
+        ``M`` includes the `stores`, with their ``capacities`` ``(samples, points)``. A costly
+        matrix takes the place of the last one, unless just one of the two is put ``aside``.
+        """
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,8 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.nonlinear.enthalpy import Storage
 from dolfinx_ddvs.online.nonlinear.points import PointRule
-from dolfinx_ddvs.symbolic.bumps import hides
+from dolfinx_ddvs.symbolic.bumps import skips_peak
 from dolfinx_ddvs.system.norms import MemberNorms
 
 
@@ -70,12 +72,19 @@ class GalerkinEquation:
         )
 
     @cached_property
+    def stores(self) -> list[Storage]:
+        return [store for rule in self.rules for store in rule.stores(self.members)]
+
+    def anywhere(self, found: bool) -> bool:
+        return found
+
+    @cached_property
     def bumpy(self) -> bool:
         return any(rule.integrand.bumps.parts for rule in self.rules)
 
-    def hides(self, factors: Array, states: Array, rates: Array) -> Array:
+    def skips_peak(self, factors: Array, states: Array, rates: Array) -> Array:
         rules = (rule for rule in self.rules if rule.integrand.bumps.parts)
-        return hides(np.hstack([rule.excess(factors, states, rates) for rule in rules]))
+        return skips_peak(np.hstack([rule.excess(factors, states, rates) for rule in rules]))
 
     def initial(self, factors: Array) -> Array:
         states = np.zeros((len(factors), self.fixed + self.modes))
@@ -113,17 +122,31 @@ class GalerkinEquation:
             rule.add_residual(rule.variables(factors, states, rates), residuals)
         return residuals.reshape(*shape, self.modes)
 
-    def slopes(self, factors: Array, states: Array, rates: Array) -> Array:
+    def slopes(
+        self, factors: Array, states: Array, rates: Array, capacities: Sequence[Array] = ()
+    ) -> Array:
         """The transposed derivatives ``(2, m, modes, modes)`` by the modes and by their rates."""
         slopes = np.zeros((2, len(states), self.modes, self.modes))
         for terms, _, squares, of_rate in self._linear:
             slopes[of_rate] = factors.take(terms, axis=1).dot(squares).reshape(slopes.shape[1:])
         for rule in self.rules:
             rule.add_slopes(rule.variables(factors, states, rates), slopes)
+        for store, capacity in zip(self.stores, capacities, strict=False):
+            slopes[1] += (
+                store.trials[store.capacity.unknown][self.fixed :] * capacity[:, None]
+            ) @ store.tests
         return slopes
 
-    def linearise(self, factors: Array, states: Array, rates: Array, shifts: Array) -> _Inverses:
-        stiffness, mass = self.slopes(factors[:, 0], states[:, 0], rates[:, 0])
+    def linearise(
+        self,
+        factors: Array,
+        states: Array,
+        rates: Array,
+        shifts: Array,
+        capacities: Sequence[Array] = (),
+        aside: bool = False,
+    ) -> _Inverses:
+        stiffness, mass = self.slopes(factors[:, 0], states[:, 0], rates[:, 0], capacities)
         if self.steady and shifts.any():
             gram = self.norms.gram[self.fixed :, self.fixed :]
             alike = 1.0 * (self.members[:, None] == self.members)

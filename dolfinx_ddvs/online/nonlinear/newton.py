@@ -8,6 +8,8 @@ negative root of a fourth power.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
@@ -98,11 +100,17 @@ def newton(
 
 
 def jump(
-    equation: SteppedEquation, factors: Array, before: Array, tolerance: float, instant: float
+    euler: Callable[..., tuple[Array, Array]],
+    equation: SteppedEquation,
+    factors: Array,
+    before: Array,
+    tolerance: float,
+    instant: float,
 ) -> tuple[Array, Array]:
     """The states just after the data jump to ``factors``, by a backward Euler step of an instant.
 
-    Where that fails, as across a peak of latent heat, the boundary values rise in parts.
+    ``euler`` takes it, and is called as `newton` is. Where it fails, the boundary values rise in
+    parts.
     """
     states, done = before.copy(), np.zeros(len(before), bool)
     for parts in PARTS:
@@ -110,7 +118,7 @@ def jump(
         states[rows] = before[rows]
         for left in range(parts, 0, -1):
             if len(rows):
-                states[rows], converged = newton(
+                states[rows], converged = euler(
                     equation, factors[rows], states[rows], tolerance / parts, instant, 1 / left
                 )
                 rows = rows[converged]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.nonlinear.enthalpy import Storage
 from dolfinx_ddvs.symbolic.pointwise import FACTOR, FIELD, UNKNOWN, Integrand
 
 
@@ -26,6 +27,13 @@ class PointRule:
     tests: Array
     fields: Array
 
+    def __post_init__(self) -> None:
+        rates = self.integrand.rates
+        if any(rates) and not self.integrand.twins:  # a file of format 2: the tables show them
+            alike = (self.trials[:, None] == self.trials).all(axis=(2, 3)) & ~np.array(rates)
+            twins = np.where(alike.any(axis=1) & rates, alike.argmax(axis=1), -1).tolist()
+            object.__setattr__(self, "integrand", replace(self.integrand, twins=tuple(twins)))
+
     def __len__(self) -> int:
         return len(self.weights)
 
@@ -36,6 +44,16 @@ class PointRule:
     def truncated(self, fixed: int, modes: int) -> PointRule:
         trials, tests = self.trials[:, : fixed + modes].copy(), self.tests[:, :, :modes].copy()
         return replace(self, trials=trials, tests=tests)
+
+    def stores(self, members: Array) -> list[Storage]:
+        """The terms with latent heat. ``members`` ``(modes,)`` has each mode's member."""
+        found = []
+        for each in self.integrand.latent:
+            trials = {j: self.trials[j] for j in each.unknowns}
+            sizes = abs(trials[each.unknown][-len(members) :]).sum(axis=1)
+            tests, member = self._weighted[each.flux], int(members[sizes.argmax()])
+            found.append(Storage(each, trials, tests, self.fields, member))
+        return found
 
     def unknowns(self, states: Array, rates: Array) -> list[Array]:
         """The integrand's unknowns, each ``(m, points)``, from coordinates ``(m, n)``."""

@@ -14,9 +14,10 @@ from dolfinx_ddvs.errors import ToleranceWarning, warn
 from dolfinx_ddvs.online.nonlinear.equation import Control
 from dolfinx_ddvs.online.nonlinear.galerkin import GalerkinEquation
 from dolfinx_ddvs.online.nonlinear.history import History
+from dolfinx_ddvs.online.nonlinear.integrator import Progress
+from dolfinx_ddvs.online.nonlinear.methods import integrate, method_for
 from dolfinx_ddvs.online.nonlinear.newton import newton
 from dolfinx_ddvs.online.nonlinear.polish import Polisher
-from dolfinx_ddvs.online.nonlinear.radau import Progress, Radau, integrate
 from dolfinx_ddvs.signals.timeline import TimedFactors, Timeline
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 
@@ -195,7 +196,7 @@ class SteppedDynamics:
         timeline = Timeline(system.factors, self._point, {k: _one(v) for k, v in inputs.items()})
         progress = Progress.initial(system.equation, timeline, system.control)
         if t > 0:
-            checked(Radau(system.equation, timeline, system.control, progress).run(t), timeline)
+            self._run(timeline, progress, t)
         return progress
 
     def advance(self, state: Progress, t: float, dt: float, levels: tuple[float, ...]) -> Progress:
@@ -205,10 +206,12 @@ class SteppedDynamics:
         )
         progress.t[0] = t
         if t + dt > t:
-            checked(
-                Radau(system.equation, timeline, system.control, progress).run(t + dt), timeline
-            )
+            self._run(timeline, progress, t + dt)
         return progress
+
+    def _run(self, timeline: Timeline, progress: Progress, until: float) -> None:
+        equation, control = self._system.equation, self._system.control
+        checked(method_for(equation)(equation, timeline, control, progress).run(until), timeline)
 
     def observer(self, functionals: Any) -> Callable[[Progress, float, Any], Array]:
         if functionals is None:

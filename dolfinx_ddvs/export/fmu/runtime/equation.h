@@ -16,12 +16,21 @@ typedef struct {
     double *rates, *change, *next, *trial, *departure; /* (SIZE) */
     double allowed[MEMBERS]; /* the error that each member of the space may have */
     Band factors;
+    /* For latent heat. */
+    double *linear_mass;             /* (MODES, SIZE): the part of the mass that is no store */
+    double *tangents, *capacities;   /* at the points of all stores */
+    double *offset, *first_residual; /* (MODES) */
+    double backgrounds[STORES + 1];
+    Band sensible;
+    /* For the search for peaks: the variables at both ends of a step, and a table of ranges. */
+    double *early, *late;
+    Enclosure *enclosures;
 } Equation;
 
 static void new_equation(Instance *self, Equation *q) {
-    int rows = 0, results = 0;
-    for (const Rule *r = RULE_LIST; r < RULE_LIST + RULES; r++) {
-        rows += table_rows(r->fluxes) + table_rows(r->slopes);
+    int rows = table_rows(&SIGNAL_PEAKS), results = 0, points = 0;
+    for (const Rule *r = RULE_LIST; r < RULE_LIST + RULES + STORES + WATCHES; r++) {
+        rows += table_rows(r->fluxes) + table_rows(r->slopes), points += r->points;
         results += r->fluxes->result_count + r->slopes->result_count;
     }
     q->table = zeros(self, rows, 1), q->values = zeros(self, results, 1);
@@ -30,22 +39,32 @@ static void new_equation(Instance *self, Equation *q) {
     q->rates = zeros(self, SIZE, 1), q->change = zeros(self, SIZE, 1);
     q->next = zeros(self, SIZE, 1), q->trial = zeros(self, SIZE, 1);
     q->departure = zeros(self, SIZE, 1);
-    q->factors = new_band(self, MODES, MODES);
+    q->factors = new_band(self, MODES, MODES), q->sensible = new_band(self, MODES, MODES);
+    q->linear_mass = zeros(self, MODES, SIZE);
+    q->tangents = zeros(self, points, 1), q->capacities = zeros(self, points, 1);
+    q->offset = zeros(self, MODES, 1), q->first_residual = zeros(self, MODES, 1);
+    q->early = zeros(self, rows, 1), q->late = zeros(self, rows, 1);
+    q->enclosures = (Enclosure *)take(self, rows, sizeof(Enclosure));
 }
 
 static void constrain(const double *g, double *x) {
     for (int k = 0; k < FIXED; k++) x[k] = k < LIFTS ? g[FIXED_SIGNALS[k]] : 0;
 }
 
+/* Sets the variables of a rule's formulas, for point p. */
+static void place_point(const Rule *r, size_t p, const double *g, const double *x,
+                        const double *rates, double *table) {
+    for (size_t j = 0; j < (size_t)r->unknowns; j++)
+        table[j] = dot(SIZE, r->trials + (p * r->unknowns + j) * SIZE, r->of_rate[j] ? rates : x);
+    memcpy(table + r->unknowns, g, sizeof(double) * SIGNALS);
+    memcpy(table + r->unknowns + SIGNALS, r->fields + p * r->field_count,
+           sizeof(double) * r->field_count);
+}
+
 /* Leaves the results of the formulas f at point p in q->values. */
 static void at_point(Equation *q, const Rule *r, size_t p, const Formulas *f, const double *g,
                      const double *x, const double *rates) {
-    for (size_t j = 0; j < (size_t)r->unknowns; j++)
-        q->table[j] =
-            dot(SIZE, r->trials + (p * r->unknowns + j) * SIZE, r->of_rate[j] ? rates : x);
-    memcpy(q->table + r->unknowns, g, sizeof(double) * SIGNALS);
-    memcpy(q->table + r->unknowns + SIGNALS, r->fields + p * r->field_count,
-           sizeof(double) * r->field_count);
+    place_point(r, p, g, x, rates, q->table);
     evaluate(f, q->table, q->values);
 }
 
