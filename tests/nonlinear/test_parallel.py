@@ -7,6 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import mesh
 
 import dolfinx_ddvs as ddvs
 from cases import nonlinear
@@ -33,6 +35,18 @@ def check(build, size, values, atol):
     assert model.validate(problem, 1).max_error <= 1e-2
 
 
+def check_melting():
+    """One rank holds none of the wax, which takes half of the heat to melt."""
+    msh = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [4, 1]], [4, 1])
+    _, T, w, v = nonlinear.unknown(msh)
+    dx, _, _ = nonlinear.measures(msh, lambda x: x[0] < 1, lambda x: x[0] < 0)
+    latent = ufl.conditional(abs(nonlinear.real(T) - 0.3) < 0.05, 40, 0)
+    m = ufl.inner(w, v) * dx + latent * ufl.inner(w, v) * dx(1, degree=1)
+    F = 1e3 * ufl.inner(ufl.grad(T), ufl.grad(v)) * dx - ufl.inner(2, v) * dx
+    problem = ddvs.NonlinearProblem(F, T, m=m, t_end=1.0, outputs={"mean": w / 4 * dx})
+    assert problem.solve({}).output("mean", 1.0) == pytest.approx(1.0, abs=1e-3)
+
+
 def test_two_ranks():
     run_on_ranks(2, __name__)
 
@@ -42,3 +56,4 @@ if __name__ == "__main__":
     check(nonlinear.leaking_chip, 4, {"power": 0.8, "film": 40}, {"hottest": 0.05})
     plate = {"slope": 1e-3, "k": 8, "power": 9e6, "emissivity": 0.5}
     check(nonlinear.radiating_plate, 6, plate, {"hottest": 3.0})
+    check_melting()
