@@ -74,6 +74,19 @@ def _parts(expressions: tuple[Expr, ...], varying: Collection[str]) -> tuple[Exp
     return tuple(bumpy)
 
 
+def _divides(part: Expr, varying: Collection[str]) -> bool:
+    """Whether it may have a pole as the leaves ``varying`` change."""
+
+    def varies(node: Expr) -> bool:
+        return any(each.name in varying for each in node.nodes())
+
+    return any(
+        (node.op in ("div", "tan", "ln", "bessel_y", "bessel_k") and varies(node.args[-1]))
+        or (node.op == "pow" and varies(node.args[0]) and node.args[1].value <= 0)
+        for node in part.nodes()
+    )
+
+
 class Bumps:
     """The largest ``parts`` of ``expressions`` that can have a narrow peak or dip as the leaves
     ``varying`` change. Their leaves are ``names``, and time.
@@ -84,6 +97,7 @@ class Bumps:
         symbols = (node for node in walk(self.parts) if node.op in ("parameter", "input"))
         self.names = tuple(dict.fromkeys(node.name for node in symbols))
         self._program = Program(self.parts, self.names, timed=True)
+        self._poleless = np.array([not _divides(each, varying) for each in self.parts], bool)
 
     def excess(self, leaves: Mapping[str, Array], times: Array | float = 0.0) -> Array:
         """For each part and sample, the sums over the points of what is hidden and what is seen.
@@ -102,8 +116,9 @@ class Bumps:
             least, most, size = values.min(axis=2), values.max(axis=2), abs(values).max(axis=2)
             beyond = np.maximum(high.max(axis=2) - most, least - low.min(axis=2))
             beyond -= most - least + SLACK * size
-        # A guarded quotient has no finite enclosure, however short the step.
-        known = np.isfinite(beyond)
+        # A guarded quotient has no finite enclosure, however short the step. With no quotient, an
+        # infinite one is an overflow, and a shorter step will tell.
+        known = np.isfinite(beyond) | (np.isposinf(beyond) & self._poleless[:, None, None])
         return np.where(known, [beyond.clip(0), size], 0.0).sum(axis=3)
 
 

@@ -9,6 +9,7 @@ another. A knot too many does no harm, and one that is NaN does not exist.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product, zip_longest
 
 import numpy as np
 
@@ -37,7 +38,7 @@ _EXPONENTIAL, _ALGEBRAIC, _RECIPROCAL, _WAVE = (
 )
 _LADDER_OF = dict.fromkeys(("exp", "tanh", "erf", "cosh", "sinh"), _EXPONENTIAL)
 _LADDER_OF |= {"atan": _ALGEBRAIC, "sin": _WAVE, "cos": _WAVE}
-_FEATURELESS = ("add", "mul", "where", "and", "or", "not", "eq", "sqrt", "ln", "asin", "acos")
+_FEATURELESS = ("add", "mul", "where", "and", "or", "not", "eq", "ln", "asin", "acos")
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ def _minus(first: Expr, second: Expr) -> Expr:
 
 class _Inverter:
     def __init__(self, expression: Expr, name: str) -> None:
-        self._varying: set[Expr] = set()
+        self._variable, self._varying = Expr("parameter", name=name), set[Expr]()
         for node in walk([expression]):
             if node.name == name or any(map(self.varies, node.args)):
                 self._varying.add(node)
@@ -121,8 +122,13 @@ class _Inverter:
             return self._reciprocal(last) if self.varies(last) else []
         if op == "pow" and not self.varies(first):
             return self._solve(last, _op("div", _EXPONENTIAL, _op("ln", first)))
-        if op == "pow" and not self.varies(last):
-            return [] if last.op == "number" and last.value > 0 else self._reciprocal(first)
+        if op == "pow" and last.op == "number" and last.value > 0 and last.value % 1 == 0:
+            return []
+        if op == "sqrt" or (op == "pow" and not self.varies(last)):
+            # The root of a square has a kink, which a sum under the root rounds off.
+            _, core, offset = self._line(first)
+            kinked = core is not None and core.op in ("mul", "pow") and offset == ZERO
+            return self._reciprocal(first) + (self._solve(first, ZERO) if kinked else [])
         if op in _FEATURELESS:
             return []
         raise _NoInverse
@@ -147,6 +153,8 @@ class _Inverter:
             (a, first, b), (c, second, d) = map(self._line, node.args)
             if first is None or second is None or first == second:
                 return _op("add", a, c), first or second, _op("add", b, d)
+            if len(terms := self._polynomial(node)) == 3:
+                return self._square(*terms)
         elif node.op in ("mul", "div"):
             inner, factor = node.args
             if node.op == "mul" and self.varies(factor):
@@ -155,6 +163,32 @@ class _Inverter:
                 slope, core, offset = self._line(inner)
                 return _op(node.op, slope, factor), core, _op(node.op, offset, factor)
         return ONE, node, ZERO
+
+    def _polynomial(self, node: Expr) -> list[Expr]:
+        """The coefficients of rising powers of the variable, or none if that is past the second."""
+        if not self.varies(node) or not node.args:
+            return [ZERO, ONE] if self.varies(node) else [node]
+        squared = node.op == "pow" and node.args[1] == number(2)
+        if node.op not in ("add", "mul", "div") and not squared:
+            return []
+        first, second = map(self._polynomial, node.args[:1] * 2 if squared else node.args)
+        if not first or not second or (node.op == "div" and len(second) > 1):
+            return []
+        if node.op == "div":
+            return [_op("div", each, second[0]) for each in first]
+        if node.op == "add":
+            return [_op("add", *pair) for pair in zip_longest(first, second, fillvalue=ZERO)]
+        terms = [ZERO] * (len(first) + len(second) - 1)
+        for (i, a), (j, b) in product(enumerate(first), enumerate(second)):
+            terms[i + j] = _op("add", terms[i + j], _op("mul", a, b))
+        return terms if len(terms) <= 3 else []
+
+    def _square(self, c: Expr, b: Expr, a: Expr) -> tuple[Expr, Expr, Expr]:
+        """``c + b u + a u^2`` as a `_line` of a square."""
+        shift = _op("div", b, _op("mul", 2, a))
+        core = _op("mul", base := _op("add", self._variable, shift), base)
+        self._varying.update([base, core])
+        return a, core, _minus(c, _op("mul", a, _op("mul", shift, shift)))
 
     def _solve(self, node: Expr, value: Expr) -> list[Expr]:
         """The values of the variable at which ``node`` may equal ``value``."""

@@ -18,6 +18,10 @@ PEAKS = {
     "box by a product": lambda d: ufl.conditional(d * (d - 1) < 0, 1, 0),
     "bell": lambda d: ufl.exp(-(d**2)) / np.pi**0.5,
     "hat": lambda d: ufl.max_value(0, 1 - abs(d)),
+    "rounded hat": lambda d: sum(
+        weight * ufl.sqrt((d + shift) ** 2 + 1e-3)
+        for shift, weight in ((-1, 0.5), (0, -1), (1, 0.5))
+    ),
     "two steps": lambda d: (ufl.tanh(d) - ufl.tanh(d - 1)) / 2,
     "sech": lambda d: 0.5 / ufl.cosh(d) ** 2,
     "cosine": lambda d: ufl.conditional(ufl.And(d > -1, d < 1), 1 + ufl.cos(np.pi * d), 0) / 2,
@@ -52,9 +56,15 @@ def in_two_integrals():
 @pytest.mark.parametrize("peak", PEAKS)
 def test_melting_takes_its_heat_and_freezing_gives_it_back(peak):
     solution = wax(melting(peak)).solve(THERE_AND_BACK)
-    assert solution.output("T", [600, 1200]) == pytest.approx([513, 293], abs=1e-4)
+    assert solution.output("T", [600, 1200]) == pytest.approx([513, 293], rel=1e-6)
     assert solution.output("T", [150, 1050]) == pytest.approx([330, 330], abs=0.01)
     assert solution.output("T", [73.8, 234.5]) == pytest.approx([329.9, 330.25], abs=5e-3)
+
+
+def test_the_square_in_a_peak_may_be_multiplied_out():
+    peak = ufl.exp(-(real(T) ** 2 - 2 * MELTING * real(T) + MELTING**2) * 25) * 5 / np.pi**0.5
+    solution = wax((SENSIBLE + LATENT * peak) * inner(w, v) * dx(degree=2)).solve(THERE_AND_BACK)
+    assert solution.output("T", [600, 1200]) == pytest.approx([513, 293], abs=1e-3)
 
 
 def test_a_capacity_may_be_spread_over_two_integrals():

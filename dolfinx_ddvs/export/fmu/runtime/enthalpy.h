@@ -1,8 +1,9 @@
 /* Latent heat: the enthalpy H(u), which is the integral of a capacity, and Newton's method for it.
 
-   A store is a Rule whose one flux is a capacity, and whose `slopes` are its knots, between which it
-   is smooth. Its `pairs` are its own unknown, its test, and the number of tests. G leaves out the
-   terms of the first LATENT stores. The others are smooth, and only Model Exchange reads them. */
+   A store is a Rule whose one flux is a capacity, and whose `slopes` are its knots, between which
+   it is smooth. Its `pairs` are its own unknown, its test, and the number of tests. G leaves out
+   the terms of the first LATENT stores. The others are smooth, and only Model Exchange reads
+   them. */
 
 #define STORE_LIST (RULE_LIST + RULES)
 /* Newton's method contracts as long as a move takes less than twice the heat that it expects. */
@@ -17,8 +18,8 @@
 #define MOST_PARTS 10000
 
 /* The equation G(g, x, inverse (x - from)) + inverse heat = 0. The heat is the change of enthalpy
-   from `origin` to x, plus those to the `count` states `earlier`, times their `weights`.
-   With a `content`, it is instead: q->linear_mass (x - origin) + the heat of all stores = content. */
+   from `origin` to x, plus those to the `count` states `earlier`, times their `weights`. With a
+   `content`, it is instead: q->linear_mass (x - origin) + the heat of all stores = content. */
 typedef struct {
     const double *g, *origin, *from;
     double inverse;
@@ -69,7 +70,8 @@ static double heat(Equation *q, const Rule *r, double a, double b) {
 /* b, or where the move there has used up the heat that the capacity at a stands for. The
    `background` is the capacity that all other terms add. */
 static double limited(Equation *q, const Rule *r, double a, double b, double background) {
-    double expected = (fabs(capacity(q, r, a)) + background) * fabs(b - a), used = 0, stop = b, edge;
+    double expected = (fabs(capacity(q, r, a)) + background) * fabs(b - a);
+    double used = 0, stop = b, edge;
     if (next_edge(q, r, a, b) == b) return b;
     for (; (a < b || a > b) && used <= OVERSHOOT; a = edge) {
         edge = next_edge(q, r, a, b);
@@ -143,7 +145,8 @@ static void add_earlier_heat(Equation *q, const Balance *b, const double *x, dou
             double start = dot(SIZE, trial_of(r, p), b->origin), sum = 0;
             at_point(q, r, p, r->slopes, b->g, x, q->rates);
             for (size_t j = 0; j < (size_t)b->count; j++)
-                sum += b->weights[j] * heat(q, r, start, dot(SIZE, trial_of(r, p), b->earlier + j * SIZE));
+                sum += b->weights[j] *
+                       heat(q, r, start, dot(SIZE, trial_of(r, p), b->earlier + j * SIZE));
             add(MODES, b->inverse * sum, test_of(r, p), out);
         }
 }
@@ -155,8 +158,8 @@ static void set_tangents(Equation *q, int stores, const double *x) {
 }
 
 /* Sets the modes of q->next to the residual less q->offset, and those of q->change to the same with
-   each enthalpy linearised at its own value. The tangent of an enthalpy with a peak is a poor guide,
-   so that value follows x only as far as the heat of the linear step would take it. */
+   each enthalpy linearised at its own value. The tangent of an enthalpy with a peak is a poor
+   guide, so that value follows x only as far as the heat of the linear step would take it. */
 static void balance_residuals(Equation *q, const Balance *b, const double *x) {
     double *exact = q->next + FIXED, *linear = q->change + FIXED;
     size_t at = 0;
@@ -181,8 +184,8 @@ static void balance_residuals(Equation *q, const Balance *b, const double *x) {
     }
 }
 
-/* Improves x, with the enthalpies first linearised at `latest`. Returns 0 if that fails. An importer
-   takes differences of what follows from a content, so that gets one iteration more. */
+/* Improves x, with the enthalpies first linearised at `latest`. Returns 0 if that fails. An
+   importer takes differences of what follows from a content, so that gets one iteration more. */
 static int iterate_balance(Equation *q, const Balance *b, double *x, const double *latest) {
     set_tangents(q, stores_of(b), latest);
     for (int iteration = 0; iteration <= BALANCE_ITERATIONS; iteration++) {
@@ -197,7 +200,8 @@ static int iterate_balance(Equation *q, const Balance *b, double *x, const doubl
     return 0;
 }
 
-/* Solves from any guess x. Where the iteration fails, the guess's residual is taken away in parts. */
+/* Solves from any guess x. Where the iteration fails, the guess's residual is taken away in
+   parts. */
 static int solve_balance(Equation *q, const Balance *b, double *x) {
     double done = 0, part = 1;
     constrain(b->g, x);

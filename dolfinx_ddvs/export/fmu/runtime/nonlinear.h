@@ -1,14 +1,14 @@
 /* The engine of a nonlinear or time-varying model.
 
-   With c the modes, l the fixed coordinates and M the mass matrix at u0, the state is
-   c + carry l, where carry = M_cc^-1 M_cl. It needs no derivative of an input on the boundary,
-   and while the mass is constant it does not jump with one. As in a linear model, it is counted
-   from u0 and scaled by the size of the response.
+   With c the modes, l the fixed coordinates and M the mass matrix at u0, the state is c + carry l,
+   where carry = M_cc^-1 M_cl. It needs no derivative of an input on the boundary, and while the
+   mass is constant it does not jump with one. As in a linear model, it is counted from u0 and
+   scaled by the size of the response.
 
    Where the capacity depends on the field, the state of Model Exchange is instead M^-1 times the
-   heat that the body has taken up since u0. Its rate is the net flow of heat, which is smooth across
-   any peak of latent heat, and needs no derivative of a boundary value. The coordinates follow
-   from it by Newton's method. */
+   heat that the body has taken up since u0. Its rate is the net flow of heat, which is smooth
+   across any peak of latent heat, and needs no derivative of a boundary value. The coordinates
+   follow from it by Newton's method. */
 
 #define SIZE (FIXED + MODES)
 
@@ -140,9 +140,9 @@ static Engine *build_engine(Instance *self) {
     if (STEADY) return e;
     e->by_heat = self->type == fmi2ModelExchange && CONSERVES_HEAT && !CONSTANT_MASS;
     if (self->type == fmi2ModelExchange && LATENT && !CONSERVES_HEAT)
-        fail(self, "This model's capacity changes abruptly, and the heat that it stores is no known "
-                   "function of the field alone. A solver could pass over latent heat, so use the "
-                   "Co-Simulation interface.");
+        fail(self, "This model's capacity changes abruptly, and the heat that it stores is no "
+                   "known function of the field alone. A solver could pass over latent heat, so "
+                   "use the Co-Simulation interface.");
 
     /* A saved state must mean the same in every instance, so only the parameters may matter. */
     for (int k = 0; k < INPUTS; k++) inputs[k] = (INPUT_LIST[k].low + INPUT_LIST[k].high) / 2;
@@ -191,8 +191,8 @@ static void remember_inputs(Instance *self, double t) {
     self->state.settled_time = t;
 }
 
-/* Model Exchange: notes an accepted moment. If a `step` of the importer's solver led to it, that must
-   not have passed over a peak, which the solver cannot have seen. */
+/* Model Exchange: notes an accepted moment. If a `step` of the importer's solver led to it, that
+   must not have passed over a peak, which the solver cannot have seen. */
 static void accept_moment(Instance *self, double t, int step) {
     Engine *e = self->engine;
     Equation *q = &e->equation;
@@ -207,7 +207,8 @@ static void accept_moment(Instance *self, double t, int step) {
              "solver's steps and the output interval.",
              e->seen_time, t);
     for (int k = 0; k < INPUTS; k++) e->seen_inputs[k] = input_at(self, k, t);
-    memcpy(e->seen_x, e->x, sizeof(double) * SIZE), memcpy(e->seen_g, e->g, sizeof(double) * SIGNALS);
+    memcpy(e->seen_x, e->x, sizeof(double) * SIZE);
+    memcpy(e->seen_g, e->g, sizeof(double) * SIGNALS);
     e->seen_time = t;
 }
 
@@ -268,7 +269,8 @@ static void engine_derivatives(Instance *self, double t, double *derivatives) {
     for (size_t k = 0; k < LIFTS; k++) add(MODES, -rates[k], e->carry + k * MODES, rates + FIXED);
     /* G is linear in the rates, and these are the ones at which the state stands still. */
     residual(q, e->g, e->x, rates, derivatives);
-    if (CONSTANT_MASS || e->by_heat || factor_mass(e, e->g, e->x)) solve_band(&e->mass, derivatives);
+    if (CONSTANT_MASS || e->by_heat || factor_mass(e, e->g, e->x))
+        solve_band(&e->mass, derivatives);
     else derivatives[0] = NAN;
     for (int i = 0; i < STATES; i++) derivatives[i] /= -e->unit[i];
 }

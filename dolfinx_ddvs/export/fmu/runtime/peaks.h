@@ -34,7 +34,8 @@ static double result_at(Equation *q, const Search *s, double share) {
 static double beyond(Equation *q, Search *s, double a, double b, int depth) {
     const Enclosure *range = q->enclosures + s->f->results[s->k];
     double middle = (a + b) / 2, found;
-    if (depth > PEAK_DEPTH || --s->budget < 0) return 0;
+    if (depth > PEAK_DEPTH) return 0;
+    if (--s->budget < 0) return INFINITY; /* a shorter step will tell */
     for (int i = 0; i < s->f->variables; i++) {
         q->enclosures[i].low = fmin(along(q, i, a), along(q, i, b));
         q->enclosures[i].high = fmax(along(q, i, a), along(q, i, b)), q->enclosures[i].flags = 0;
