@@ -74,6 +74,26 @@ class Drawn:
         states[len(early[0]) :, free] += talbot(own, inertia, change, 0 * change, late[0])
         return times, np.append(early[1], late[1]), self.ambient + states, l2
 
+    def held(self, values, level, times):
+        """States ``(times, rows)`` at times after the window under a constant input, and the L2
+        product."""
+        a, m, l2 = self.matrices(values)
+        free, lift = ~self.fixed, self.wall * self.fixed
+        own, inertia, first = a[free][:, free], m[free][:, free], self.load(0.0, level)
+        states, impulse = np.tile(lift, (len(times), 1)), (m @ (self.start - lift))[free]
+        states[:, free] = talbot(own, inertia, (first - a @ lift)[free], impulse, times)
+        change = (self.load(self.case.t_end, level) - first)[free]
+        states[:, free] += talbot(own, inertia, change, 0 * change, times - self.switch)
+        return self.ambient + states, l2
+
+    def largest_rise(self, values, times):
+        """The norms of the initial rise or of that under the strongest source, if that is more."""
+        a, m, l2 = self.matrices(values)
+        free, load = ~self.fixed, self.load(0.0, 2.0)
+        rises = talbot(a[free][:, free], m[free][:, free], load[free], 0 * load[free], times)
+        squares = np.einsum("ti,ij,tj->t", rises, l2[free][:, free], rises)
+        return np.sqrt(np.maximum(squares, self.start @ l2 @ self.start))
+
 
 def graded(length):
     """Gauss rules on panels that shrink towards the start."""

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.errors import ToleranceWarning, warn
+from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.fom.conditioning import conditioned
 from dolfinx_ddvs.fom.full_order import ROUNDING_LEVEL, Accuracy, FullOrder, FullSolution
 from dolfinx_ddvs.fom.operators import Operators
-from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.forms.members import members_of
 from dolfinx_ddvs.linalg.threads import one_blas_thread
 from dolfinx_ddvs.offline.budget import Goal
@@ -31,7 +30,7 @@ ACCURACY = 1e-10
 """The relative error in time that a full-order solution aims at."""
 LARGEST_DEFECT, DEFECT_MARGIN = 1e-4, 100.0
 """The residual's check takes every signal as a step, which is harder than most that a solve had to
-converge for. It warns above the default ``tol``, and above this times the accuracy asked for."""
+converge for. It refuses above the default ``tol``, and above this times the accuracy asked for."""
 DENSITY = 4.0
 """One solve can afford times enough for fronts, and for the ripples of a Fourier sum."""
 LONG, SPARSE = 50_000, 0.6
@@ -52,11 +51,8 @@ class _Solved:
 
 def solve_at(
     operators: Operators, point: Array, inputs: Mapping[str, Any], accuracy: Accuracy
-) -> tuple[FullSolution, TrainingInputs]:
-    """The full-order solution, and the quadrature in time on which it converged.
-
-    Its error is the larger of what its convergence and its residual show.
-    """
+) -> FullSolution:
+    """The full-order solution. Its error is the larger of what convergence and residual show."""
     scales = replace(time_scales(operators, point[None]), density=DENSITY)
     with collective(operators.layout.comm):  # an input is the user's own code
         run = given_inputs(operators.system.signals, point, inputs, scales)
@@ -70,19 +66,17 @@ def solve_at(
     finally:
         full_order.release()
     if solution.error > max(ROUNDING_LEVEL, accuracy.field):
-        warn(
+        raise ToleranceError(
             f"The full-order solution converged in time only to {solution.error:.1e}. Waves "
-            "that are hardly damped over the window need a time-stepping solver.",
-            ToleranceWarning,
+            "that are hardly damped over the window need a time-stepping solver."
         )
-    elif defect > max(LARGEST_DEFECT, DEFECT_MARGIN * accuracy.field):
-        warn(
+    if defect > max(LARGEST_DEFECT, DEFECT_MARGIN * accuracy.field):
+        raise ToleranceError(
             f"The full-order solution's residual shows an error of about {defect:.0e}. Rounding "
             "does that where cell sizes or coefficients span too many decades: coarsen the "
-            "smallest cells, or lower the contrast. So does a loose solver in petsc_options.",
-            ToleranceWarning,
+            "smallest cells, or lower the contrast. So does a loose solver in petsc_options."
         )
-    return replace(solution, error=max(solution.error, defect)), run
+    return replace(solution, error=max(solution.error, defect))
 
 
 def full_order_solution(
@@ -91,8 +85,8 @@ def full_order_solution(
     """The solution at the one row of ``points``, where ``system`` must be exact."""
     with one_blas_thread():
         operators = conditioned(system, members_of(space), points[0])
-        accuracy = Accuracy(ACCURACY, Goal(None).floor())
-        solution, _ = solve_at(operators, points[0], inputs, accuracy)
+        accuracy = Accuracy(ACCURACY, Goal().floor())
+        solution = solve_at(operators, points[0], inputs, accuracy)
     return as_solution(operators.system, solution, space, cell_parts, points, inputs)
 
 

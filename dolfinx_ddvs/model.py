@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import copy
+import math
 import os
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.dependencies import require_dolfinx
 from dolfinx_ddvs.fields.convergence import plot_convergence
+from dolfinx_ddvs.linalg.memory import require_room
 from dolfinx_ddvs.online.outputs import PeakOutput
 from dolfinx_ddvs.online.reduced import Reduced, Training
 from dolfinx_ddvs.online.smoothing import Anchors
+from dolfinx_ddvs.online.trust import require_trusted
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.stepper import Stepper
 from dolfinx_ddvs.storage import files, records
@@ -67,7 +71,9 @@ class Model:
         as piecewise linear.
         """
         point, inputs = self._reduced.read(values, many=False)
-        return Solution(self._reduced, self._fields, point, inputs, self._anchors.near(point))
+        solution = Solution(self._reduced, self._fields, point, inputs, self._anchors.near(point))
+        require_trusted(self._reduced, point, inputs)
+        return solution
 
     def sweep(self, values: Any, *, progress: bool | None = None) -> Sweep:
         """Solve for many samples: an array or a number for each parameter, or a DataFrame."""
@@ -88,6 +94,8 @@ class Model:
     def sample(self, n: int, seed: int = 0) -> dict[str, Array]:
         """``n`` points that fill the ranges evenly, as an array for each parameter."""
         space = self._reduced.parameters
+        if isinstance(n, Integral):  # a Sobol' sequence is drawn in powers of two, and then copied
+            require_room(f"{n:,} samples", 4 * int(n), len(space))
         return dict(zip(space.names, space.sample(n, seed).T.copy(), strict=True))
 
     def plot_convergence(self) -> Any:
@@ -163,7 +171,6 @@ class Model:
         reduced, training = self._reduced, self._training
         window = "steady" if reduced.t_end is None else f"0 <= t <= {reduced.t_end:g}"
         estimate = "a proven bound" if self.certified else "an estimate, not a bound"
-        goal = "not controlled" if training.tol is None else f"tol = {training.tol:g}"
         rows = [
             ("full order", f"{training.unknowns} unknowns, {window}"),
             *(("size", line) for line in training.sizes),
@@ -171,8 +178,9 @@ class Model:
             ("inputs", _listed(reduced.inputs)),
             ("outputs", _listed(tuple(reduced.outputs))),
             *(("peak", line) for line in _peaks(reduced)),
-            ("error reached", f"{training.error:.1e} ({goal})"),
+            ("error reached", f"{training.error:.1e} (tol = {training.tol:g})"),
             *(("output error", line) for line in _output_errors(reduced, training)),
+            ("accurate", _horizon(reduced)),
             ("tol missed", training.shortfall),
             ("error_estimate", estimate if reduced.estimator else ""),
             ("offline time", f"{training.seconds:.3g} s, {training.full_solves} full solves"),
@@ -200,6 +208,12 @@ def _unpickle(
     listed: list[dict[str, Any]], arrays: dict[str, Array], origin: files.Origin | None
 ) -> Model:
     return Model(records.decode(listed, arrays.__getitem__, Reduced), None, origin)
+
+
+def _horizon(reduced: Reduced) -> str:
+    if reduced.t_end is None:
+        return ""
+    return "at all times" if reduced.horizon == math.inf else f"up to t = {reduced.horizon:g}"
 
 
 def _peaks(reduced: Reduced) -> list[str]:

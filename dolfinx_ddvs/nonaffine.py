@@ -16,10 +16,12 @@ import numpy as np
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.fom.conditioning import conditioned
+from dolfinx_ddvs.fom.conserved import Conserved
 from dolfinx_ddvs.fom.full_order import Accuracy, FullOrder, FullSolution
 from dolfinx_ddvs.fom.observation import Observation
-from dolfinx_ddvs.fom.offsets import find_offsets
 from dolfinx_ddvs.fom.operators import Operators
+from dolfinx_ddvs.fom.scales import OutputScale
+from dolfinx_ddvs.fom.slow_modes import Settling, settling_of
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.forms.interpolation.empirical import FINEST, LOOSEST, SLACK, STEP, Fit
 from dolfinx_ddvs.forms.interpolation.factors import REMEDY, Factor, Factors, Interpolation
@@ -34,7 +36,7 @@ from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign, time_scal
 from dolfinx_ddvs.offline.sampling.watched_nodes import WatchedNodes
 from dolfinx_ddvs.offline.snapshots import true_error
 from dolfinx_ddvs.online.interpolated import WithInterpolation, Witnesses
-from dolfinx_ddvs.online.reduced import Offsets, Reduced
+from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.sampled import TimeScales
 from dolfinx_ddvs.problem import Problem
 from dolfinx_ddvs.progress import bar
@@ -92,9 +94,9 @@ class Approximation:
             points = Sampler(self.system, 0).candidates(WITNESS_POINTS)
             factors = tuple(_witnesses(f, fit, points, allowance) for f, fit in inner.items())
             estimator = WithInterpolation(estimator, allowance, factors)
-        added = dict(zip(self.goal.outputs, self.errors[1:].tolist(), strict=True))
-        outputs = training.output_errors
+        added, outputs = self.goal.absolute(self.errors), training.output_errors
         trained = np.array([training.error, *(outputs.get(name, 0.0) for name in added)])
+        trained = np.append(trained, np.full(len(added), self.remainder.swing_tol))
         training = replace(
             training,
             error=training.error + error,
@@ -142,10 +144,11 @@ def approximate(problem: Problem, goal: Goal, seed: int, progress: bool | None) 
     sampler = Sampler(current.system, seed)
     points = np.vstack([sampler.corners(CORNERS), sampler.fresh(FRESH)])
     starts = np.array([sampler.random_corner() for _ in range(SUSPECTS)])
-    scales = time_scales(Operators(current.system), points)
+    operators = Operators(current.system, members_of(problem._space))
+    scales, settling = time_scales(operators, points), _settling(operators, sampler)
     best_share, best_accuracy, last = np.inf, accuracy, False
     with bar(progress, "interpolating", unit=" full solves") as meter:
-        comparison = _Comparison(factors, members_of(problem._space), scales, goal, meter)
+        comparison = _Comparison(factors, operators.members, scales, settling, goal, meter)
         while True:
             fits = {f: fit for f, fit in current.fits.items() if goal.atol or not f.in_output}
             suspects = interpolation.suspects(fits, starts)
@@ -166,15 +169,27 @@ def approximate(problem: Problem, goal: Goal, seed: int, progress: bool | None) 
             current = interpolated()
 
 
+def _settling(operators: Operators, sampler: Sampler) -> Settling | None:
+    system, full_order = operators.system, FullOrder(operators)
+    if system.t_end is None or system.windowed:
+        return None
+    points = np.vstack([system.parameters.centre, sampler.corners(SUSPECTS + CORNERS)])
+    full_order.conserved = Conserved.of(operators, points)
+    try:
+        return settling_of(full_order, points)
+    finally:
+        full_order.release()
+
+
 @dataclass(frozen=True, eq=False)
 class _Run:
     """The exact form's solution with some inputs ``held``, and its outputs at the ``nodes``."""
 
     held: Mapping[str, float]
-    inputs: TrainingInputs
     solution: FullSolution
     nodes: Mapping[str, Array]
     observed: Array
+    output_scale: OutputScale
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,13 +205,19 @@ class _Comparison:
     """Compares interpolated systems with the exact forms, whose solutions it keeps."""
 
     def __init__(
-        self, factors: Factors, members: Members, scales: TimeScales, goal: Goal, meter: Any
+        self,
+        factors: Factors,
+        members: Members,
+        scales: TimeScales,
+        settling: Settling | None,
+        goal: Goal,
+        meter: Any,
     ) -> None:
         self._factors, self._members, self._scales = factors, members, scales
         self._goal, self._meter = goal, meter
         self._known: dict[bytes, _Exact] = {}
         self._failed: list[Array] = []
-        self._offsets: Offsets | None = None
+        self._settling = settling
         self.solves = 0
 
     def worst(
@@ -204,8 +225,6 @@ class _Comparison:
     ) -> Array:
         """The largest errors, or the first above the share ``limit``. Past failures go first."""
         operators = conditioned(system, self._members, system.parameters.centre)
-        # All comparisons share one run. The inputs' sums give constants, which no factor changes.
-        self._offsets = self._offsets or Offsets(levels=find_offsets(operators).levels)
         largest = np.zeros(len(self._goal.limits))
         for point in {each.tobytes(): each for each in [*self._failed, *points]}.values():
             exact = self._exact(point, accuracy, _levels(system))
@@ -219,20 +238,18 @@ class _Comparison:
         return largest
 
     def _errors(self, operators: Operators, point: Array, exact: _Run) -> Array:
-        at, theirs = exact.inputs, exact.solution
+        theirs, at = exact.solution, exact.solution.scale.inputs
         inputs = self._inputs(operators, point, exact.held)
         inputs = replace(inputs, times=at.times, roots=at.roots, output_times=at.output_times)
         solution = self._solve(operators, point, inputs)
         errors = np.zeros(len(self._goal.limits))
-        errors[0] = true_error(
-            operators, solution, inputs, theirs.fields.__matmul__, theirs.history
-        )
-        outputs = operators.observation(
-            Observation.of(operators.system, exact.nodes), solution.fields
-        )
+        errors[0] = true_error(operators, solution, theirs.fields.__matmul__, theirs.history)
+        outputs = Observation.of(operators, exact.nodes).on(operators, solution.fields)
         observed = inputs.observe(solution.modal, outputs.rows(point))
-        if observed.shape == exact.observed.shape and DOMINANT not in exact.held.values():
-            errors[1:] = outputs.combine(inputs.worst_values(observed - exact.observed))
+        if observed.shape == exact.observed.shape:
+            errors[1:] = exact.output_scale.errors(observed - exact.observed)
+            if DOMINANT in exact.held.values():
+                errors[1 : 1 + len(self._goal.outputs)] = 0
         elif self._goal.atol:
             raise FormError(
                 "An output has a factor of both position and time that does not separate, and "
@@ -243,12 +260,16 @@ class _Comparison:
     def _inputs(
         self, operators: Operators, point: Array, held: Mapping[str, float]
     ) -> TrainingInputs:
-        signals, ranges = operators.system.signals, operators.system.parameters.input_ranges
-        return InputDesign(signals, ranges, self._scales, held, offsets=self._offsets).at(point)
+        return InputDesign(operators.system, self._scales, self._goal.tol, self._settling, held).at(
+            point
+        )
 
     def _solve(self, operators: Operators, point: Array, inputs: TrainingInputs) -> FullSolution:
         solver, goal = FullOrder(operators), self._goal
         accuracy = max(budget.FULL_ORDER * goal.nominal, budget.BEST_ACCURACY)
+        if self._settling is not None:
+            solver.cover(self._settling.slowest)
+            solver.conserved = Conserved.of(operators, point[None])
         try:
             return solver.solve(point, inputs, Accuracy(accuracy, goal.floor()))
         finally:
@@ -265,12 +286,12 @@ class _Comparison:
         for held in levels:
             inputs, nodes = self._inputs(operators, point, held), WatchedNodes(operators.system)
             solution = self._solve(operators, point, inputs)
-            nodes.add(solution, inputs)
-            outputs = Observation.of(operators.system, nodes.rows)
-            rows = operators.observation(outputs, solution.fields).rows(point)
-            runs.append(
-                _Run(held, inputs, solution, nodes.rows, inputs.observe(solution.modal, rows))
-            )
+            nodes.add(solution)
+            outputs = Observation.of(operators, nodes.rows)
+            rows = outputs.on(operators, solution.fields).rows(point)
+            observed, swing_tol = inputs.observe(solution.modal, rows), self._goal.swing_tol
+            scale = OutputScale(solution.scale, outputs, point, observed, swing_tol)
+            runs.append(_Run(held, solution, nodes.rows, observed, scale))
         self._known[point.tobytes()] = known = _Exact(
             runs,
             max((fit.error for fit in exact.fits.values()), default=0.0),

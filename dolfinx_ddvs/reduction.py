@@ -11,16 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.errors import ToleranceWarning, warn
+from dolfinx_ddvs.errors import ToleranceError, ToleranceWarning, warn
 from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.forms.members import members_of
 from dolfinx_ddvs.linalg.threads import one_blas_thread
 from dolfinx_ddvs.model import Model
 from dolfinx_ddvs.nonaffine import approximate
 from dolfinx_ddvs.offline import linear
-from dolfinx_ddvs.offline.budget import DEFAULT_TOL, Goal
+from dolfinx_ddvs.offline.budget import DEFAULT_TOL, SWING_TOL, TOL_BESIDE_ATOL, Goal
 from dolfinx_ddvs.offline.ddvs.automatic import SeparatingContext
 from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
+from dolfinx_ddvs.offline.trained import INTERRUPTED
 from dolfinx_ddvs.online.packaging import package
 from dolfinx_ddvs.online.reduced import Reduced, Training
 from dolfinx_ddvs.problem import Problem
@@ -42,21 +43,24 @@ def reduce(
 ) -> Model:
     """Train a reduced model. Under MPI every rank must call it.
 
-    A model that misses ``tol`` or ``atol`` comes with a `ToleranceWarning`.
+    Outputs with no ``atol`` are held to 1e-3 of their swing, or to ``tol`` if that is looser. If
+    the tolerances are out of reach, it raises a `ToleranceError`.
 
     Args:
         problem: What to reduce.
         tol: The relative error in L2(0, t_end; L2) against the full-order solution, for any
-            parameters in range. With neither this nor ``atol`` it is 1e-4.
+            parameters in range. By default it is 1e-4, or 1e-2 beside ``atol``.
         atol: The largest error of every output, or of those named in a dict, in their own units.
             It holds at all times, for any parameters and inputs in range.
         method: One of the paper's methods, in place of the default.
-        max_modes: The most modes that the model may have.
+        max_modes: The most modes that the model may have. With it, or after Ctrl-C, a model that
+            misses its tolerances is returned with a `ToleranceWarning`.
         seed: The same seed gives the same model.
         progress: Whether to show a bar. None shows it on a terminal or in a notebook.
         form: ``"compact"`` or ``"decomposed"``, in place of whichever is faster online.
     """
     _check_arguments(problem, tol, method, max_modes, seed, form)
+    problem._require_unchanged()
     goal, start = _read_goal(problem, tol, atol), time.perf_counter()
     with one_blas_thread():
         options = method, form, max_modes, seed, progress
@@ -66,13 +70,24 @@ def reduce(
             reduced, basis = problem._stepped.reduce(goal, *options)
     assert reduced.training is not None
     seconds = max(problem._space.mesh.comm.allgather(time.perf_counter() - start))
-    training = replace(reduced.training, tol=goal.tol, atol=dict(goal.atol), seconds=seconds)
-    if training.shortfall:
-        warn(
-            f"The model reached {_reached(training)}: {training.shortfall.rstrip('.')}.",
-            ToleranceWarning,
-        )
+    training = replace(
+        reduced.training,
+        tol=goal.tol,
+        atol=dict(goal.atol),
+        swing_tol=goal.swing_tol,
+        seconds=seconds,
+    )
     fields = Fields(problem._space, basis, problem._cell_parts)
+    if training.shortfall:
+        message = f"The model reached {_reached(training)}: {training.shortfall.rstrip('.')}."
+        # Whoever limits the size, fixes the frequencies or interrupts asks for the best so far.
+        chosen = max_modes is not None or (method is not None and method.omega_max is not None)
+        if not chosen and INTERRUPTED not in training.shortfall:
+            raise ToleranceError(
+                f"{message} Ask for a looser tolerance, or give max_modes to take the best model "
+                "of at most that size."
+            )
+        warn(message, ToleranceWarning)
     return Model(replace(reduced, training=training), fields)
 
 
@@ -110,9 +125,8 @@ def _linear(
 
 def _reached(training: Training) -> str:
     """The field's error, and that of the output that is furthest from its ``atol``."""
-    errors, parts = training.output_errors, []
-    if training.tol is not None:
-        parts.append(f"an error of {training.error:.1e} with tol = {training.tol:g}")
+    errors = training.output_errors
+    parts = [f"an error of {training.error:.1e} with tol = {training.tol:g}"]
     if training.atol:
         name = max(training.atol, key=lambda each: errors[each] / training.atol[each])
         parts.append(
@@ -133,8 +147,10 @@ def _output_names(problem: Problem) -> tuple[str, ...]:
 
 def _read_goal(problem: Problem, tol: float | None, atol: Any) -> Goal:
     outputs = _output_names(problem)
+    default = DEFAULT_TOL if atol is None else TOL_BESIDE_ATOL
+    goal = Goal(float(tol or default), {}, outputs, max(float(tol or 0), SWING_TOL))
     if atol is None:
-        return Goal(DEFAULT_TOL if tol is None else float(tol), {}, outputs)
+        return goal
     if not outputs:
         raise ValueError(
             "atol bounds the errors of outputs, but this problem has none. Name some in "
@@ -159,7 +175,7 @@ def _read_goal(problem: Problem, tol: float | None, atol: Any) -> Goal:
             "Write Input(mesh, name, low, high), or give tol."
         )
     limits = {name: float(limit) for name, limit in limits.items()}
-    return Goal(None if tol is None else float(tol), limits, outputs)
+    return replace(goal, atol=limits)
 
 
 def _check_arguments(

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fields.series import Series, require_fields
 from dolfinx_ddvs.fields.style import Style
-from dolfinx_ddvs.online.cancellation import guard_of
 from dolfinx_ddvs.online.jacobian import jacobian
 from dolfinx_ddvs.online.readout import Readout, Solved
 from dolfinx_ddvs.online.reduced import Reduced
@@ -44,8 +43,6 @@ class Solution:
         self._trajectories = reduced.rom.solve(point, inputs)
         self._solved = Solved(self._trajectories, point, inputs)
         self._readout = Readout(reduced, self._solved)
-        if guard := guard_of(reduced):
-            guard.check(point, inputs, self._trajectories)
 
     def __repr__(self) -> str:
         return f"<Solution at {self._reduced.parameters.describe(self._point[0])}>"
@@ -64,7 +61,7 @@ class Solution:
     def output(self, name: str, times: ArrayLike | None = None) -> Any:
         """An output at ``times``: an array, or a number for one time or a steady problem."""
         grid, has_axis = self._readout.read_times(times)
-        values = self._readout.output(name, grid)[0]
+        values = self._reduced.output(name).checked(self._readout.output(name, grid)[0])
         if self._anchor is not None:
             values = self._anchor.smoothed(self._reduced, self._solved, name, grid, values)
         return values if has_axis else values[0]
@@ -82,7 +79,9 @@ class Solution:
         """Where a `Peak` output is: ``(len(times), 3)``, or ``(3,)`` with no time axis."""
         peak = self._reduced.peak(name)
         grid, has_axis = read_times(times, self._reduced.t_end)
-        points = peak.points[self._solved.peak(peak, grid)[1][0]]
+        values, nodes = self._solved.peak(peak, grid)
+        peak.checked(values)
+        points = peak.points[nodes[0]]
         return points if has_axis else points[0]
 
     def stepper(self, t: float) -> Stepper:
@@ -98,10 +97,7 @@ class Solution:
                 "Models made with FTVS or FTDDVS with given frequencies have no error estimate. "
                 "Measure their error with model.validate(problem), or give no frequencies."
             )
-        error = estimator.estimate(self._reduced.rom, self._point[0], self._inputs)
-        if guard := guard_of(self._reduced):
-            error += guard.interpolation_error(self._point, self._inputs, self._trajectories)
-        return error
+        return estimator.estimate(self._reduced.rom, self._point[0], self._inputs)
 
     def write(
         self, path: str | os.PathLike[str], times: ArrayLike | None = None, *, name: str = "u"

@@ -6,17 +6,16 @@ import difflib
 import math
 from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.errors import ExtrapolationWarning, warn
 from dolfinx_ddvs.fields.series import require_fields
-from dolfinx_ddvs.online.cancellation import guard_of
 from dolfinx_ddvs.online.outputs import PeakOutput
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.stepping import Levels, dynamics
+from dolfinx_ddvs.online.trust import require_trusted
 from dolfinx_ddvs.signals.times import END_SLACK
 
 if TYPE_CHECKING:
@@ -25,9 +24,8 @@ if TYPE_CHECKING:
     from dolfinx_ddvs.fields.functions import Fields
 
 LARGEST = float(np.finfo(float).max)
-UNWATCHED = 0.1
-"""Inputs that cancel are seen if they last for this share of the time so far. A check at every step
-would cost hundreds of steps."""
+FURTHER = 0.02
+"""A value that has been checked vouches for those beyond it by this share of the range so far."""
 _PLAIN = (float, int)
 
 
@@ -57,11 +55,9 @@ class Stepper:
         self._slots = {name: (at, -LARGEST, LARGEST) for at, name in enumerate(reduced.inputs)}
         for each in reduced.parameters.input_ranges:
             self._slots[each.name] = self._slots[each.name][0], each.low, each.high
-        assert reduced.t_end is not None
-        lasts = self._dynamics.lasts(reduced.training is not None and reduced.training.lasting)
-        self._trusted_until = math.inf if lasts else reduced.t_end * (1 + END_SLACK)
-        self._started, self._checked = t, cast(Levels, ())
-        self._unwatched_until = t if guard_of(reduced) else self._trusted_until
+        self._warned: frozenset[str] = frozenset()
+        self._require_trusted(self._levels)
+        self._horizon = reduced.horizon_at(point) * (1 + END_SLACK)
         self._readers: dict[str | None, Callable[[Any, float, Levels], Any]] = {}
 
     def __repr__(self) -> str:
@@ -82,8 +78,8 @@ class Stepper:
         # Compensated summation: ten steps of 0.1 end at 1.0, and a million do not drift.
         rest = dt - self._lost
         t = self._t + rest
-        if t > self._unwatched_until:
-            self._watch(t, levels)
+        if t > self._horizon:
+            raise self._reduced.past_horizon(t)
         self._state = self._dynamics.advance(self._state, self._t, dt, levels)
         self._t, self._lost, self._levels = t, (t - self._t) - rest, levels
 
@@ -131,17 +127,28 @@ class Stepper:
                 value = _read_number(value, f"Input {name!r}")
                 strays += [] if low <= value <= high else [name]
             levels[place] = value
-        for name in strays:
-            self._stray(name, levels[self._slots[name][0]])
+        if strays:
+            self._stray(strays, tuple(levels))
         return tuple(levels)
 
-    def _stray(self, name: str, value: float) -> None:
-        """Warn once for each input: a controller that saturates would do so at every step."""
-        space = self._reduced.parameters
-        space.check_inputs({name: (value, value)})
-        _, low, high = space._input_limits[name]
-        if not low <= value <= high:
-            self._slots = self._slots | {name: (self._slots[name][0], -LARGEST, LARGEST)}
+    def _require_trusted(self, levels: Levels) -> None:
+        inputs = dict(zip(self._reduced.inputs, levels, strict=True))
+        require_trusted(self._reduced, self._point, inputs, lasting=True)
+
+    def _stray(self, names: list[str], levels: Levels) -> None:
+        """Check inputs that go further than before. Warn once for each, since a controller that
+        saturates would do so at every step."""
+        space, slots = self._reduced.parameters, dict(self._slots)
+        self._require_trusted(levels)
+        values = {name: levels[slots[name][0]] for name in names}
+        space.check_inputs({name: (x, x) for name, x in values.items() if name not in self._warned})
+        for name, x in values.items():
+            place, low, high = slots[name]
+            step = FURTHER * (high - low)
+            if space.input_outside(name, x, x):
+                slots[name] = place, x - step if x < low else low, x + step if x > high else high
+                self._warned |= {name}
+        self._slots = slots
 
     def _refuse(self, name: Any) -> tuple[int, float, float]:
         if name in self._reduced.parameters.names:
@@ -153,37 +160,13 @@ class Stepper:
         hint = f" (did you mean {close[0]!r}?)" if close else ""
         raise ValueError(f"There is no input {name!r}{hint}; the inputs are {list(self._slots)}.")
 
-    def _watch(self, t: float, levels: Levels) -> None:
-        """Warn of the window's end, and see whether the inputs cancel."""
-        if t > self._trusted_until:
-            self._leave_window()
-        due, reduced = math.inf, self._reduced
-        if self._started < math.inf and (guard := guard_of(reduced)):
-            inputs, point = dict(zip(reduced.inputs, levels, strict=True)), self._point
-            if levels != self._checked and guard.check(
-                point, inputs, reduced.rom.solve(point, inputs)
-            ):
-                self._started = math.inf  # one warning is enough
-            else:
-                due, self._checked = t + UNWATCHED * (t - self._started), levels
-        self._unwatched_until = min(due, self._trusted_until)
-
-    def _leave_window(self) -> None:
-        warn(
-            f"The stepper has passed t_end = {self._reduced.t_end:g}. The model's accuracy is "
-            "known only up to there, since its solution had not settled or its data go on changing "
-            "with time. For later times, make the Problem with a larger t_end.",
-            ExtrapolationWarning,
-        )
-        self._trusted_until = math.inf
-
     def _reader(self, name: str) -> Callable[[Any, float, Levels], Any]:
         output, point, names = self._reduced.output(name), self._point, self._reduced.inputs
         if isinstance(output, PeakOutput):
             nodes, peak = self._dynamics.observer(output.functionals), output
 
             def read(state: Any, t: float, levels: Levels) -> Any:
-                return peak.largest(nodes(state, t, levels)[:, None])[0]
+                return peak.checked(peak.largest(nodes(state, t, levels)[:, None])[0])
 
         elif output.weights.steady:
             row = self._dynamics.observer(output(point))

@@ -10,13 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.errors import ExtrapolationWarning, warn
 from dolfinx_ddvs.fields.series import require_fields
+from dolfinx_ddvs.linalg.memory import require_room
 from dolfinx_ddvs.linalg.moments import Moments
 from dolfinx_ddvs.linalg.threads import in_order
-from dolfinx_ddvs.online.cancellation import guard_of
 from dolfinx_ddvs.online.jacobian import jacobian
 from dolfinx_ddvs.online.readout import Solved, from_table, observe, shares_work
 from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.trust import TRUSTED, require_trusted, untrusted
 from dolfinx_ddvs.progress import bar
 from dolfinx_ddvs.signals.inputs import take_inputs
 from dolfinx_ddvs.signals.times import read_time, read_times
@@ -48,15 +50,24 @@ class Sweep:
     ) -> None:
         self._reduced = reduced
         self._fields = fields
-        self._points = points
-        self._inputs = inputs
+        self._refused = untrusted(reduced, points, inputs)
+        self._asked_points, self._points, self._inputs = points, points, inputs
+        if len(self._refused):
+            # They are solved at a harmless point, and their results are struck out.
+            self._points = points.copy()
+            self._points[self._refused] = reduced.parameters.centre
+            warn(
+                f"The sweep gives NaN for {len(self._refused)} of its samples, first for sample "
+                f"{self._refused[0]}. They lie so far outside the ranges that their errors would "
+                f"be over {TRUSTED:g} times the tolerance.",
+                ExtrapolationWarning,
+            )
         self._progress = progress
         size = reduced.rom.batch
         self._batches = [slice(start, start + size) for start in range(0, len(points), size)]
         self._kept: dict[int, Solved] = {}
         self._asked: tuple[bytes, set[str]] = b"", set()
         self._table: tuple[bytes, Array] | None = None
-        self._unchecked = set(range(len(self._batches)) if guard_of(reduced) else ())
         self._solved(0)  # bad inputs fail here, not at the first output
 
     def __len__(self) -> int:
@@ -70,6 +81,8 @@ class Sweep:
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"There is no sample {index} in a sweep of {len(self)}.")
         rows = slice(index % len(self), index % len(self) + 1)
+        if rows.start in self._refused:
+            require_trusted(self._reduced, self._asked_points[rows], self._inputs_of(rows))
         return Solution(self._reduced, self._fields, self._points[rows], self._inputs_of(rows))
 
     def __iter__(self) -> Iterator[Solution]:
@@ -101,7 +114,12 @@ class Sweep:
         """Where a `Peak` output is: ``(len(sweep), len(times), 3)`` or ``(len(sweep), 3)``."""
         peak = self._reduced.peak(name)
         grid, has_axis = read_times(times, self._reduced.t_end)
-        points = self._gather(lambda solved: peak.points[solved.peak(peak, grid)[1]], len(grid), 3)
+
+        def places(solved: Solved) -> Array:
+            values, nodes = solved.peak(peak, grid)
+            return np.where(np.isnan(values)[..., None], np.nan, peak.points[nodes])
+
+        points = self._gather(places, len(grid), 3)
         return points if has_axis else points[:, 0]
 
     def mean(self, t: float | None = None) -> fem.Function:
@@ -123,7 +141,7 @@ class Sweep:
         times = read_time(t, self._reduced.t_end)
         moments = Moments(self._reduced.rom.size, groups)
         for batch in self._each(lambda solved: solved.trajectories.coordinates(times)[:, :, 0]):
-            moments.add(batch)
+            moments.add(batch * np.nan if len(self._refused) else batch)
         return moments
 
     def _inputs_of(self, rows: slice) -> dict[str, Any]:
@@ -160,19 +178,19 @@ class Sweep:
             # A system in which one sample can blow up keeps the others.
             solve = getattr(self._reduced.rom, "solve_many", self._reduced.rom.solve)
             solved = Solved(solve(points, inputs), points, inputs)
-            if batch in self._unchecked and (guard := guard_of(self._reduced)):
-                if guard.check(points, inputs, solved.trajectories, rows.start):
-                    self._unchecked.clear()  # one warning is enough
-                self._unchecked.discard(batch)
             if batch < KEPT_BATCHES:
                 self._kept[batch] = solved
         return solved
 
     def _gather(self, job: Callable[[Solved], Array], *shape: int) -> Array:
         """The job's results ``(len(sweep), *shape)`` for all batches."""
+        require_room(
+            f"The results of this sweep, of shape {(len(self), *shape)},", len(self), *shape
+        )
         values = np.empty((len(self), *shape))
         for rows, result in zip(self._batches, self._each(job), strict=True):
             values[rows] = result
+        values[self._refused] = np.nan
         return values
 
     def _each(self, job: Callable[[Solved], Result]) -> Iterator[Result]:

@@ -22,6 +22,7 @@ from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.sampling.points import spread_points
 from dolfinx_ddvs.offline.snapshots import true_error
 from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.trust import high_levels
 from dolfinx_ddvs.problem import Problem
 from dolfinx_ddvs.solution import Solution, require_fields
 
@@ -44,7 +45,7 @@ class Validation:
     errors: Array
     estimates: Array | None
     certified: bool
-    tol: float | None
+    tol: float
     full_seconds: float
     reduced_seconds: float
     offline_seconds: float
@@ -73,8 +74,8 @@ class Validation:
         return math.ceil(self.offline_seconds / saved) if saved > 0 else None
 
     def __repr__(self) -> str:
-        verdict = _verdict("tol", self.tol, self.max_error) or " (not controlled)"
-        if self.ranged and self.tol is not None and self.max_error > self.tol:
+        verdict = _verdict("tol", self.tol, self.max_error)
+        if self.ranged and self.max_error > self.tol:
             verdict = f" (tol = {self.tol:g} is relative to the largest response in range)"
         rows = [("true error", _spread(self.errors) + verdict)]
         if self.estimates is not None:
@@ -116,10 +117,8 @@ def validate(
     training = reduced.training
     assert training is not None
     _require_match(reduced, require_fields(fields).space, problem)
-    highest = {
-        each.name: max(each.low, each.high, key=abs) for each in reduced.parameters.input_ranges
-    }
-    given = dict.fromkeys(reduced.inputs, 1.0) | highest | dict(inputs or {})
+    problem._require_unchanged()
+    given = high_levels(reduced) | dict(inputs or {})
     if unknown := set(given) - set(reduced.inputs):
         raise ValueError(f"{sorted(unknown)} are no inputs; those are {list(reduced.inputs)}.")
     grid = None if reduced.t_end is None else np.linspace(0, reduced.t_end, TIMED_TIMES)
@@ -148,7 +147,7 @@ def validate(
         training.seconds,
         dict(zip(reduced.outputs, output_errors, strict=True)),
         training.atol,
-        any(name in highest for name in inputs or {}),
+        any(each.name in (inputs or {}) for each in reduced.parameters.input_ranges),
     )
 
 
@@ -177,7 +176,10 @@ class _Reference:
         assert training is not None
         self._problem, self._reduced, self._members = problem, reduced, members_of(problem._space)
         # A model that was trained before norms left out levels is judged by the same norm as any.
-        goal, norm = budget.Goal(training.tol), _norm_of(reduced.estimator)
+        goal, norm = (
+            budget.Goal(training.tol, training.atol),
+            _norm_of(reduced.estimator),
+        )
         accuracy = max(budget.REFERENCE * min(goal.nominal, training.error), budget.BEST_ACCURACY)
         self._accuracy = Accuracy(accuracy, goal.floor() if norm is None else norm.floor)
         self._latest: tuple[Any, Operators] | None = None
@@ -201,11 +203,11 @@ class _Reference:
                 ),
             )
         operators = self._latest[1]
-        full, run = solve_at(operators, point, solution._inputs, self._accuracy)
-        seconds = time.perf_counter() - start
+        full = solve_at(operators, point, solution._inputs, self._accuracy)
+        seconds, run = time.perf_counter() - start, full.scale.inputs
         history = solution._trajectories.coordinates(run.times)[0] * run.roots
         errors = [
-            true_error(operators, full, run, require_fields(solution._fields).basis.expand, history)
+            true_error(operators, full, require_fields(solution._fields).basis.expand, history)
         ]
         exact = as_solution(
             operators.system,

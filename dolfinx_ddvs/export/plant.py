@@ -14,13 +14,12 @@ from dolfinx_ddvs.export.realisation import Realisation, realise
 from dolfinx_ddvs.online.compact import CompactSystem
 from dolfinx_ddvs.online.outputs import Output, PeakOutput
 from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.trust import high_levels, require_trusted
 from dolfinx_ddvs.symbolic.expressions import ONE, Expr
 from dolfinx_ddvs.system.excitation import finite
 
 EXPORT_SHARE = 0.1
 """The share of the model's own tolerance that an export may add."""
-LOOSEST = 1e-3
-"""Stands in for ``tol`` where only ``atol`` was given, and the field may be coarse."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +88,8 @@ def plant_at(reduced: Reduced, values: Any, outputs: Sequence[str] | None, purpo
     # Values for inputs do no harm, so that one dict serves model.solve too.
     unused = tuple(name for name in reduced.inputs if name in getattr(values, "keys", tuple)())
     point, _ = reduced.parameters.read_point(values, unused)
+    require_trusted(reduced, point, high_levels(reduced), lasting=True)
+    reduced.require_lasting_dynamics(point, purpose)
     numbers = reduced.parameters.describe(point[0])
 
     signals = rom.excitation.signals.expressions
@@ -127,4 +128,4 @@ def plant_at(reduced: Reduced, values: Any, outputs: Sequence[str] | None, purpo
 def relative_allowance(reduced: Reduced) -> float:
     """The share of each response by which an export may differ from the model."""
     assert reduced.training is not None
-    return EXPORT_SHARE * (reduced.training.tol or min(reduced.training.error, LOOSEST))
+    return EXPORT_SHARE * min(reduced.training.tol, reduced.training.swing_tol)

@@ -12,20 +12,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.fom.choice import AnySolver
+from dolfinx_ddvs.fom.choice import AnySolver, solve_roughly
+from dolfinx_ddvs.fom.conserved import EPSILON, Conserved
 from dolfinx_ddvs.fom.first_guess import FirstGuess
 from dolfinx_ddvs.fom.multigrid import IterativeSolver
 from dolfinx_ddvs.fom.observation import Observation
-from dolfinx_ddvs.fom.offsets import find_offsets
 from dolfinx_ddvs.fom.operators import Operators, lowest_shift
 from dolfinx_ddvs.fom.regularity import require_regular
 from dolfinx_ddvs.fom.relaxation import Relaxed
+from dolfinx_ddvs.fom.scales import FieldScale, OutputScale
 from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE, SingularError
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.linalg.eigen import diagonalise
@@ -33,7 +33,6 @@ from dolfinx_ddvs.linalg.gram_schmidt import extend_projection
 from dolfinx_ddvs.linalg.krylov import RationalKrylov, shift_ladder
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.norms import FieldNorm, Share, relative
-from dolfinx_ddvs.online.reduced import Offsets
 from dolfinx_ddvs.system.excitation import RightHandSide
 
 SHIFT_RATIO, CLOSE_SHIFT_RATIO = 150.0, 15.0
@@ -48,7 +47,12 @@ ROUNDING_LEVEL = 1e-5
 MOST_VECTORS, MOST_VECTORS_PER_LOAD = 300, 40
 GROUP = 6
 """Signals that share a space. Smaller blocks solve slowly, and larger ones orthogonalise slowly."""
-EPSILON = float(np.finfo(float).eps)
+ABOVE_SLOWEST = 3.0
+"""The lowest shift, over the slowest rate. Solves there converge quickly at rest too."""
+GROWING = 1e-3
+"""A rate below minus this share of the lowest shift is growth, and no rounding."""
+NOISE_ACCURACY = 1e-3
+"""An iterative solver need not find the effect of rounding any better."""
 CANCELLED = 8 * EPSILON
 """A load this much smaller than the terms that cancel in it is their rounding."""
 
@@ -56,36 +60,56 @@ CANCELLED = 8 * EPSILON
 @dataclass(frozen=True, eq=False)
 class Accuracy:
     """A solve ends when more vectors change the field by less than the relative ``field``, and
-    each of ``outputs`` by less than its entry of ``limits``. ``floor`` is the `FieldNorm`'s."""
+    the `OutputScale.errors` of ``outputs`` by less than ``limits``. ``floor`` is the `FieldNorm`'s.
+    """
 
     field: float
     floor: Share = 0.0
     outputs: Observation | None = None
     limits: Array | None = None
+    swing_tol: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class FullSolution:
     """``modal`` gives coordinates on ``fields`` ``(rows, size)``: the fixed ones, then modes.
 
-    ``history`` is its sample on the training inputs, and ``sizes`` are what errors in that are
-    relative to. The matrices and ``norm`` are on ``fields``. ``error`` estimates the relative
-    error in time.
+    ``history`` is its sample on the training inputs, and ``scale`` makes errors in that relative.
+    The matrices and ``norm`` are on ``fields``. ``error`` estimates the relative error in time,
+    and ``slowest`` is the least rate but for what is conserved, or the fastest growth's.
     """
 
     fields: Array
     modal: ModalSolution
-    history: Array
-    sizes: Array
     stiffness: Array
     mass: Array
     norm: FieldNorm
+    history: Array
+    scale: FieldScale
     error: float = 0.0
+    slowest: float = np.inf
+
+    @staticmethod
+    def of(
+        fields: Array,
+        modal: ModalSolution,
+        stiffness: Array,
+        mass: Array,
+        norm: FieldNorm,
+        inputs: TrainingInputs,
+    ) -> FullSolution:
+        history = inputs.sample(modal)[0]
+        scale = FieldScale.of(inputs, norm, modal, history)
+        return FullSolution(fields, modal, stiffness, mass, norm, history, scale)
 
     def sampled(self, inputs: TrainingInputs) -> FullSolution:
         """The same solution on other times and frequencies."""
-        history = inputs.sample(self.modal)[0]
-        return replace(self, history=history, sizes=inputs.sizes(self.norm, self.modal, history))
+        parts = self.fields, self.modal, self.stiffness, self.mass, self.norm
+        return replace(FullSolution.of(*parts, inputs), error=self.error, slowest=self.slowest)
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.history).all()) and self.scale.finite
 
 
 class FullOrder:
@@ -102,6 +126,11 @@ class FullOrder:
         self._ratio = CLOSE_SHIFT_RATIO if close else SHIFT_RATIO
         self.operators, self._tick = operators, tick
         self.shift = lowest_shift(operators.system.t_end)
+        """The slowest rate that the window can show."""
+        self.lowest = self.shift
+        """The lowest shift, which is below that if later times are asked for."""
+        self.conserved = Conserved.nothing(operators)
+        """Fields that every space starts with."""
         self.shifts = np.zeros(0)
         self.solvers: list[AnySolver] = []
         self.solver_accuracy = ITERATIVE_TOLERANCE
@@ -109,15 +138,16 @@ class FullOrder:
         self._plans: dict[int, list[int]] = {}
         self._factored: bytes | None = None
         self._fixed = operators.fixed.toarray()
-
-    @cached_property
-    def offsets(self) -> Offsets:
-        return find_offsets(self.operators)
+        self._stiffness = self._mass = operators.norm
 
     @property
     def iterates(self) -> bool:
         """Whether the solvers in hand could use a `FirstGuess`."""
         return any(isinstance(solver, IterativeSolver) for solver in self.solvers)
+
+    def cover(self, slowest: float) -> None:
+        """Solve for all times up to rest from now on, where that takes the rate ``slowest``."""
+        self.lowest = min(self.shift, ABOVE_SLOWEST * slowest)
 
     def release(self) -> None:
         """Free the factorizations."""
@@ -125,22 +155,32 @@ class FullOrder:
             self.solvers.pop().destroy()
         self._factored = None
 
-    def factor(self, point: Array, lowest_only: bool = False) -> None:
-        """Make ``solvers`` apply ``(A + s M)^-1`` for each s in ``shifts``."""
+    def factor(self, point: Array, slow_only: bool = False) -> None:
+        """Make ``solvers`` apply ``(A + s M)^-1`` for each s in ``shifts``.
+
+        They cover all rates, or with ``slow_only`` the slowest ones and then the window's.
+        """
+        shifts: Array | None = np.array([self.shift])
+        if slow_only and self.lowest < self.shift / CLOSE_SHIFT_RATIO:
+            shifts = np.array([self.lowest, self.shift])
+        self.factor_at(point, shifts if slow_only or not self.shift else None)
+
+    def factor_at(
+        self, point: Array, shifts: Array | None
+    ) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The same for given ``shifts``, or else for a whole ladder. Returns ``A`` and ``M``."""
         operators, system = self.operators, self.operators.system
-        affine = (system.stiffness, system.mass)
-        key = bytes([lowest_only]) + b"".join(
-            each.coefficients(point[None]).tobytes() for each in affine
-        )
+        weights = (each.coefficients(point[None])[0] for each in (system.stiffness, system.mass))
+        key = np.concatenate([[-self.lowest] if shifts is None else shifts, *weights]).tobytes()
         if key == self._factored:
-            return
+            return self._stiffness, self._mass
         self._factored = None
         self._stiffness, self._mass = operators.stiffness(point), operators.mass(point)
-        self.shifts = np.array([self.shift])
-        if system.t_end is not None and not lowest_only:
+        if shifts is None:
             fastest = operators.fastest_rate(self._stiffness, self._mass)
-            ratio = max(self._ratio, (fastest / self.shift) ** (1 / (MOST_SHIFTS - 1)))
-            self.shifts = shift_ladder(self.shift, fastest, ratio)
+            ratio = max(self._ratio, (fastest / self.lowest) ** (1 / (MOST_SHIFTS - 1)))
+            shifts = shift_ladder(self.lowest, fastest, ratio)
+        self.shifts = shifts
         try:
             for index, shift in enumerate(self.shifts):
                 self._tick(f"factorization {index + 1} of {len(self.shifts)}")
@@ -155,6 +195,7 @@ class FullOrder:
         except SingularError as error:
             raise SingularError(self._singular_message(point)) from error
         self._factored = key
+        return self._stiffness, self._mass
 
     def _singular_message(self, point: Array) -> str:
         system = self.operators.system
@@ -177,7 +218,8 @@ class FullOrder:
     ) -> FullSolution:
         """Converge the response to ``inputs``."""
         self.factor(point)
-        groups = self._groups() if inputs.directions is None else [np.ones(0)]
+        # Errors in separate spaces would not cancel where the responses do.
+        groups = self._groups() if inputs.directions is None and not inputs.free else [np.ones(0)]
         if accuracy.limits is not None:
             accuracy = replace(accuracy, limits=accuracy.limits / len(groups))
         data = self._data(point)
@@ -190,28 +232,32 @@ class FullOrder:
         return self._joined(parts, inputs, accuracy.floor)
 
     def sketch(self, point: Array, inputs: TrainingInputs, floor: Share) -> FullSolution:
-        """The slow part of the response, from one factorization. Its error is not known."""
-        self.factor(point, lowest_only=True)
+        """The slow part of the response, from few factorizations. Its error is not known."""
+        self.factor(point, slow_only=True)
         data = self._data(point)
-        chain = Relaxed(self.solvers[0], self.solver_accuracy)
-        space = self._space(data, [chain])
+        chains = [Relaxed(each, self.solver_accuracy) for each in self.solvers[: len(self.shifts)]]
+        space = self._space(data, chains)
         for share in SKETCH_SHARES if self.shift else (1.0,):
-            chain.share = share
-            space.step(0)
+            for index, chain in enumerate(chains):
+                chain.share = share
+                space.step(index)
         return self._project(space, data, inputs, floor)
 
-    def rounding(self) -> Share:
+    def rounding(self, index: int | None = None) -> Share:
         """The relative change that rounding the factored ``A`` makes in a constant field.
 
         Each member is tried by itself, and may change another: the rounding of 293 K is a strain.
+        It is taken at the shift with that ``index``, or else at the last that the window reaches.
         """
+        if index is None:
+            index = max(int(self.shifts.searchsorted(self.shift, "right")) - 1, 0)
         operators, layout, members = self.operators, self.operators.layout, self.operators.members
         masks = members.of_row[:, None] == np.arange(members.count)
         constants = masks * (members.component >= 0).astype(float)[:, None]
         noise = np.zeros(constants.shape)
         noise[: layout.owned] = layout.collect(abs(self._stiffness) @ constants)
         noise *= EPSILON * np.sin(layout.indices**2.0)[:, None]
-        fields = np.hstack([self.solvers[0].solve(noise), constants])
+        fields = np.hstack([solve_roughly(self.solvers[index], noise, NOISE_ACCURACY), constants])
         squares = operators.member_squares(fields)
         changes, sizes = squares[:, : members.count], squares[:, members.count :].diagonal()
         shares = np.sqrt(abs(changes[:, sizes > 0] / sizes[sizes > 0]).max(axis=1, initial=0.0))
@@ -231,7 +277,7 @@ class FullOrder:
         excitation, fixed = operators.excitation, self._fixed.shape[1]
         load = operators.system.loads.vectors @ (excitation.load_weights(point[None])[0] @ levels)
         start = self._mass @ (self._fixed @ excitation.fixed_weights(point[None])[0, :, -1])
-        squares = np.zeros(len(solution.sizes))
+        squares = np.zeros(operators.members.count)
         for shift, solver in zip(self.shifts, self.solvers, strict=False):
             s = self.shift + 1j * shift
             states = (modal.forcing[0] @ levels + s * modal.start[0]) / (modal.rates[0] + s)
@@ -243,18 +289,22 @@ class FullOrder:
             errors = solver.solve(np.column_stack([residual.real, residual.imag]))
             # A step's energy near a frequency is the inverse of that frequency.
             squares += operators.member_squares(errors).sum(axis=1) / (shift or 1.0)
-        return float(relative(np.sqrt(abs(squares)), solution.sizes[:, 0]).max())
+        return float(relative(np.sqrt(abs(squares)), solution.scale.sizes[:, 0]).max())
 
     def _groups(self) -> list[Array]:
         """Masks of the signals, and last of the initial value, that are solved for together.
 
-        The problem's own data stay together, since they may cancel, and with them the inputs that
-        carry an offset. So do an input's signals.
+        The problem's own data stay together, since they may cancel, and with them the inputs whose
+        range is far from zero, as an ambient's in kelvin is. So do an input's signals.
         """
-        signals = self.operators.system.signals
+        signals, ranges = (
+            self.operators.system.signals,
+            self.operators.system.parameters.input_ranges,
+        )
+        levels = {r.name for r in ranges if r.high - r.low < min(abs(r.low), abs(r.high))}
         names = [min(each.names("input"), default="") for each in signals.expressions] + [""]
         count = -(-len(signals.inputs) // GROUP) if self.shift else 1
-        apart = [name for name in signals.inputs if count < 2 or name not in self.offsets.levels]
+        apart = [name for name in signals.inputs if count < 2 or name not in levels]
         group_of = {name: k * count // len(apart) for k, name in enumerate(apart)}
         groups = np.array([group_of.get(name, 0) for name in names])
         return [groups == group for group in np.unique(groups)]
@@ -293,13 +343,16 @@ class FullOrder:
                 self._tick(f"{space.size} Krylov vectors")
             previous = solution
             solution = self._project(space, data, inputs, accuracy.floor, previous)
-            error, shares = self._progress(previous, solution, inputs, newest)
+            error, shares = self._progress(previous, solution, newest)
             change = error
-            if accuracy.outputs is not None and accuracy.limits is not None:
-                rows = self.operators.observation(accuracy.outputs, solution.fields).rows(point)
+            if accuracy.outputs is not None and accuracy.limits is not None and error < np.inf:
+                rows = accuracy.outputs.on(self.operators, solution.fields).rows(point)
                 before, observed = observed, inputs.observe(solution.modal, rows)
-                moved = accuracy.outputs.combine(inputs.worst_values(observed - before))
-                change = max(change, target * relative(moved, accuracy.limits).max())
+                scale = OutputScale(
+                    solution.scale, accuracy.outputs, point, observed, accuracy.swing_tol
+                )
+                moved = relative(scale.errors(observed - before), accuracy.limits)
+                change = max(change, target * moved.max())
             changes.append(change)
             grew = previous is None or len(previous.mass) < len(solution.mass)
             converged = change <= target and (active == everywhere or max(shares) <= target)
@@ -324,7 +377,10 @@ class FullOrder:
                 "m(du/dt, v) + a(u, v) = L(v). The method is for parabolic problems: undamped "
                 "waves, and constraints such as incompressibility, also end here."
             )
-        return replace(solution, error=change)
+        rates = np.sort(solution.modal.rates[0].real)
+        growing = rates.min(initial=0.0) < -GROWING * self.lowest
+        slowest = rates[0 if growing else self.conserved.still :].min(initial=np.inf)
+        return replace(solution, error=change, slowest=float(slowest))
 
     def _data(self, point: Array) -> RightHandSide:
         operators, excitation = self.operators, self.operators.excitation
@@ -357,29 +413,30 @@ class FullOrder:
         sizes = operators.layout.sum(
             (abs(loads) - CANCELLED * terms)[operators.free].clip(0).sum(0)
         )
-        return RationalKrylov(solvers, self._mass, loads[:, sizes > 0], operators.basis_product)
+        space = RationalKrylov(solvers, self._mass, loads[:, sizes > 0], operators.basis_product)
+        if len(self.conserved):
+            space.extend(self.conserved.fields)
+        return space
 
     def _progress(
-        self,
-        old: FullSolution | None,
-        new: FullSolution,
-        inputs: TrainingInputs,
-        newest: list[slice],
+        self, old: FullSolution | None, new: FullSolution, newest: list[slice]
     ) -> tuple[float, list[float]]:
         """The relative change of the solution, and the share of each chain's newest vectors."""
-        if not (np.isfinite(new.history).all() and np.isfinite(new.sizes).all()):
+        if not new.finite:
             return np.inf, [np.inf] * len(newest)
-        step, smallest = new.history.copy(), new.sizes.min(axis=0, keepdims=True)
-        squares = (new.norm.gram.diagonal()[:, None] * step**2)[self._fixed.shape[1] :]
-        shares = [inputs.error(squares[chain].sum(axis=0)[None], smallest) for chain in newest]
-        if old is not None and np.isfinite(old.history).all():
+        step, scale, grams = new.history.copy(), new.scale, new.norm.grams
+        if old is not None and old.finite:
             step[: len(old.history)] -= old.history
-        return inputs.error(new.norm.squares(step), new.sizes), shares
+        own = slice(self._fixed.shape[1], None)
+        weighted, shares = scale.weigh(new.history)[own], []
+        for chain in newest:
+            shares.append(scale.error(weighted[chain], [g[own, own][chain, chain] for g in grams]))
+        return scale.error(scale.weigh(step), grams), shares
 
     def _roughness(self, solution: FullSolution, vectors: slice) -> float:
         """At most so many times larger is those vectors' share in energy than in L2."""
         own = slice(self._fixed.shape[1], None)
-        energies = (solution.stiffness + self.shift * solution.mass).diagonal()[own]
+        energies = (solution.stiffness + self.lowest * solution.mass).diagonal()[own]
         ratios = relative(abs(energies), solution.norm.gram.diagonal()[own])
         return float(
             np.sqrt(relative(ratios[vectors], ratios.min(initial=np.inf)).max(initial=1.0))
@@ -416,11 +473,11 @@ class FullOrder:
             modal = ModalSolution.steady(solved[None], data, inputs.drive)
         else:
             own = np.s_[None, fixed:, fixed:]
-            system = diagonalise(stiffness[own], mass[own], self.shift, operators.symmetric)
+            system = diagonalise(stiffness[own], mass[own], self.lowest, operators.symmetric)
             data = data.with_columns(operators.layout.dot(modes, data.columns[0])[None])
             modal = ModalSolution.transient(system, data, inputs.drive)
-        norm, none = operators.field_norm(fields, floor, gram), np.zeros(0)
-        return FullSolution(fields, modal, none, none, stiffness, mass, norm).sampled(inputs)
+        norm = operators.field_norm(fields, floor, gram)
+        return FullSolution.of(fields, modal, stiffness, mass, norm, inputs)
 
     def _joined(
         self, parts: list[FullSolution], inputs: TrainingInputs, floor: Share
@@ -445,9 +502,10 @@ class FullOrder:
         if fixed:
             modal = replace(modal, direct=joined("direct", fixed), initial=joined("initial", fixed))
         stiffness, mass, gram = self._matrices(fields, None)
-        norm, none = self.operators.field_norm(fields, floor, gram), np.zeros(0)
-        error = max(part.error for part in parts)
-        return FullSolution(fields, modal, none, none, stiffness, mass, norm, error).sampled(inputs)
+        norm = self.operators.field_norm(fields, floor, gram)
+        solution = FullSolution.of(fields, modal, stiffness, mass, norm, inputs)
+        error, slowest = max(part.error for part in parts), min(part.slowest for part in parts)
+        return replace(solution, error=error, slowest=slowest)
 
 
 def _only(data: RightHandSide, group: Array) -> RightHandSide:

@@ -10,13 +10,11 @@ from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.choice import AnySolver, choose_solver
-from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE
 from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
 from dolfinx_ddvs.online.norms import FieldNorm, Share
 from dolfinx_ddvs.system.affine import AffineMatrix, AffineSystem
-from dolfinx_ddvs.system.basis import Basis
 from dolfinx_ddvs.system.excitation import Excitation
 from dolfinx_ddvs.system.members import Members
 
@@ -144,12 +142,6 @@ class Operators:
         return FieldNorm(
             self.member_products(fields, gram), means, self.members.of_component, floor
         )
-
-    def observation(self, outputs: Observation, modes: Array | Basis) -> Observation:
-        """``outputs`` on the coordinates of a basis, or of fields ``(rows, size)``."""
-        if isinstance(modes, Basis):
-            return outputs.mapped(lambda loads: self.layout.sum(modes.restrict(loads.T)))
-        return outputs.mapped(lambda loads: self.layout.dot(loads.T, modes))
 
     def stiffness(self, point: Array) -> sparse.csr_array:
         return self.terms.combine(self.system.stiffness.coefficients(point[None])[0])

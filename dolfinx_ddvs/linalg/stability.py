@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.errors import ToleranceWarning, warn
+from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.linalg.eigen import Eigensystem, diagonalise
 
 
@@ -15,7 +15,7 @@ class Stability:
 
     A Galerkin projection of a symmetric problem cannot grow faster than the problem does. Any
     other can, at isolated parameters that no check visited; ``growth_limit`` is the rate past
-    which that is reported.
+    which that is refused.
     """
 
     symmetric: bool
@@ -32,9 +32,8 @@ class Stability:
             return
         growth = -rates.real.min(initial=0.0)
         if growth > self.growth_limit:
-            warn(
+            raise ToleranceError(
                 f"At these parameters the reduced system has a mode that grows at the rate "
-                f"{growth:.3g}, faster than any seen in training, so the result may be wrong. "
-                "Check it with error_estimate() or problem.solve, or reduce with a smaller tol.",
-                ToleranceWarning,
+                f"{growth:.3g}, faster than any seen in training. Reduce with a smaller tol, or "
+                "use problem.solve."
             )

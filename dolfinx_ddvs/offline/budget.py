@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ DEFAULT_TOL = 1e-4
 TOL_BESIDE_ATOL = 1e-2
 """The field's tolerance where only ``atol`` is given: enough for a picture."""
 SWING_TOL = 1e-3
-"""An output with no ``atol`` is held to this share of its swing, or to ``tol`` if that is looser."""
+"""An output with no ``atol`` is held to this share of its swing, or to a looser ``tol``."""
 
 INTERPOLATION, INTERPOLATION_MARGIN = 0.2, 2.0
 """At the points compared, and how much more it may be between them."""
@@ -65,19 +66,22 @@ def cut_share(form: str) -> float:
 
 @dataclass(frozen=True)
 class Goal:
-    """``tol`` for the field, if it is controlled, and ``atol`` for some of the ``outputs``.
+    """``tol`` for the field, ``atol`` for some of the ``outputs``, and ``swing_tol`` for the rest.
 
-    Errors are arrays that hold the field's relative error and then each output's absolute one.
+    Errors are arrays that hold the field's relative error, then each output's absolute error, and
+    then each output's error as a share of its swing.
     """
 
-    tol: float | None
+    tol: float = DEFAULT_TOL
     atol: Mapping[str, float] = field(default_factory=dict)
     outputs: tuple[str, ...] = ()
     swing_tol: float = SWING_TOL
 
-    @property
+    @cached_property
     def limits(self) -> Array:
-        return np.array([self.tol or np.inf, *(self.atol.get(n, np.inf) for n in self.outputs)])
+        absolute = [self.atol.get(name, np.inf) for name in self.outputs]
+        relative = [np.inf if name in self.atol else self.swing_tol for name in self.outputs]
+        return np.array([self.tol, *absolute, *relative])
 
     def share(self, errors: Array) -> Array:
         """The largest ratio of an error to its limit, along the last axis. The goal is 1."""
@@ -85,19 +89,23 @@ class Goal:
         held = np.isfinite(limits)
         return np.nan_to_num(errors[..., held] / limits[held], nan=np.inf, posinf=np.inf).max(-1)
 
+    def absolute(self, errors: Array) -> dict[str, float]:
+        """Each output's absolute error, by name."""
+        return dict(zip(self.outputs, errors[1:].tolist(), strict=False))
+
     @property
     def nominal(self) -> float:
         """A relative error of the field to go by, where no solution has shown what is needed."""
-        return self.tol or DEFAULT_TOL
+        return min(self.tol, DEFAULT_TOL) if self.atol else self.tol
 
     def times(self, factor: float) -> Goal:
         """All limits times ``factor``."""
         atol = {name: factor * each for name, each in self.atol.items()}
-        return Goal(self.tol and factor * self.tol, atol, self.outputs)
+        return Goal(factor * self.tol, atol, self.outputs, factor * self.swing_tol)
 
     def shown(self, share: Any) -> Any:
         """A share as users read it: a relative error, unless there are limits in other units."""
-        return share if self.atol or self.tol is None else share * self.tol
+        return share if self.atol else share * self.tol
 
     def floor(self, rounding: Share = 0.0) -> Share:
         """The least size that errors are relative to, as a share of the field's norm."""

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.observation import Observation
+from dolfinx_ddvs.fom.scales import FieldScale, OutputScale
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign
@@ -25,11 +26,11 @@ BATCH_ENTRIES = 2**17
 
 
 def responses(
-    rom: GalerkinSystem, cases: Iterable[tuple[Array, TrainingInputs]], sampled: bool = True
+    rom: GalerkinSystem, cases: Iterable[tuple[Array, TrainingInputs]]
 ) -> Iterator[tuple[ModalSolution, Array] | None]:
     """A model's solution for each point and its inputs, or None where it has no solution.
 
-    Each comes with its history, which is empty unless ``sampled``.
+    Each comes with its history.
     """
     for inputs, run in groupby(cases, key=lambda case: case[1]):
         points = np.array([point for point, _ in run])
@@ -41,7 +42,7 @@ def responses(
             except np.linalg.LinAlgError:  # a projection of an indefinite operator can be singular
                 yield from [None] * len(some)
                 continue
-            histories = inputs.sample(modal) if sampled else np.zeros((1, 0, 0))
+            histories = inputs.sample(modal)
             for index in range(len(some)):
                 rows = slice(index, index + 1)
                 yield modal.take(rows), take(histories, rows)[0]
@@ -49,13 +50,17 @@ def responses(
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """The richer model at ``point``: its ``history``, the ``sizes`` in it, and its outputs."""
+    """The richer model at ``point``: its ``history``, weighed by ``scale``, and its outputs."""
 
     point: Array
-    inputs: TrainingInputs
+    scale: FieldScale
     history: Array
-    sizes: Array
+    output_scale: OutputScale
     observed: Array
+
+    @property
+    def inputs(self) -> TrainingInputs:
+        return self.scale.inputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,17 +81,18 @@ class Yardstick:
     ) -> list[Reference]:
         """A model's solutions, without those that are not finite."""
         cases, found = [(point, design.at(point)) for point in points], []
-        field, none = self.goal.tol is not None, np.zeros(0)
-        for (point, inputs), solved in zip(cases, responses(rom, cases, field), strict=True):
+        for (point, inputs), solved in zip(cases, responses(rom, cases), strict=True):
             if solved is None:
                 continue
             modal, history = solved
-            if (suited := design.adapted(inputs, modal)) is not inputs and field:
+            if (suited := design.adapted(inputs, modal)) is not inputs:
                 history = suited.sample(modal)[0]
-            sizes = suited.sizes(self.norm, modal, history) if field else none
-            observed = suited.observe(modal, self.outputs.rows(point)) if self.goal.atol else none
-            if all(np.isfinite(each).all() for each in (history, sizes, observed)):
-                found.append(Reference(point, suited, history, sizes, observed))
+            observed = suited.observe(modal, self.outputs.rows(point))
+            if not (np.isfinite(history).all() and np.isfinite(observed).all()):
+                continue
+            if (scale := FieldScale.of(suited, self.norm, modal, history)).finite:
+                outputs = OutputScale(scale, self.outputs, point, observed, self.goal.swing_tol)
+                found.append(Reference(point, scale, scale.weigh(history), outputs, observed))
         return found
 
 
@@ -103,22 +109,21 @@ class Candidate:
     yardstick: Yardstick
 
     def errors(self, tests: Sequence[Reference]) -> Array:
-        """For each test, the errors that the goal limits; the others are left at 0."""
+        """For each test, the errors that the goal limits."""
         goal, norm = self.yardstick.goal, self.yardstick.norm
         outputs = self.yardstick.outputs.mapped(lambda rows: rows @ self.embedding)
-        found = np.zeros((len(tests), 1 + len(goal.outputs)))
-        solutions = responses(self.rom, [(t.point, t.inputs) for t in tests], goal.tol is not None)
+        found = np.zeros((len(tests), len(goal.limits)))
+        solutions = responses(self.rom, [(test.point, test.inputs) for test in tests])
         for errors, test, solved in zip(found, tests, solutions, strict=True):
             if solved is None:
                 errors[:] = np.inf
                 continue
             with np.errstate(over="ignore", invalid="ignore"):
-                if goal.tol is not None:
-                    gap = test.history - self.embedding @ solved[1]
-                    errors[0] = test.inputs.error(norm.squares(gap), test.sizes)
-                if goal.atol:
+                gap = test.history - self.embedding @ test.scale.weigh(solved[1])
+                errors[0] = test.scale.error(gap, norm.grams)
+                if goal.outputs:
                     gap = test.observed - test.inputs.observe(solved[0], outputs.rows(test.point))
-                    errors[1:] = outputs.combine(test.inputs.worst_values(gap))
+                    errors[1:] = test.output_scale.errors(gap)
         return found
 
     def by_itself(self) -> Candidate:

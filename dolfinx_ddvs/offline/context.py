@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.conserved import Conserved
 from dolfinx_ddvs.fom.first_guess import FirstGuess
-from dolfinx_ddvs.fom.full_order import ROUNDING_LEVEL, Accuracy, FullOrder, FullSolution
+from dolfinx_ddvs.fom.full_order import (
+    ABOVE_SLOWEST,
+    GROWING,
+    ROUNDING_LEVEL,
+    Accuracy,
+    FullOrder,
+    FullSolution,
+)
 from dolfinx_ddvs.fom.observation import Observation
-from dolfinx_ddvs.fom.training_inputs import TrainingInputs
+from dolfinx_ddvs.fom.scales import FieldScale
+from dolfinx_ddvs.fom.slow_modes import Settling, settling_of
 from dolfinx_ddvs.linalg.pod import truncated_pod
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.offline import budget
@@ -22,6 +30,7 @@ from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign, time_scal
 from dolfinx_ddvs.offline.sampling.watched_nodes import WatchedNodes
 from dolfinx_ddvs.offline.snapshots import Snapshot
 from dolfinx_ddvs.online.norms import FieldNorm, Share, squares_in
+from dolfinx_ddvs.online.outputs import Output, PeakOutput, stored
 from dolfinx_ddvs.online.reduced import Curve
 from dolfinx_ddvs.progress import Meter
 from dolfinx_ddvs.system.basis import Basis
@@ -42,6 +51,10 @@ UNRESOLVED = 1e-2
 """With a larger error in time, snapshots are no solutions and training on them is pointless."""
 SNAPSHOT_CUT, SNAPSHOT_CUT_FOR_OUTPUTS = 0.2, 1e-9
 """Snapshots are compressed to this share of their accuracy, or hardly at all under ``atol``."""
+PEAK_NODES = 16
+"""The estimate of a peak's error is taken at the nodes where the modes are largest."""
+SLOW_CORNERS = 64
+"""The corners among which the slowest is sought. Only coefficients are evaluated there."""
 
 
 class Context:
@@ -51,21 +64,22 @@ class Context:
     where a model showed that it needs more.
     """
 
-    def __init__(self, full_order: FullOrder, goal: budget.Goal, seed: int, meter: Meter) -> None:
+    def __init__(
+        self,
+        full_order: FullOrder,
+        goal: budget.Goal,
+        seed: int,
+        meter: Meter,
+        lasting: bool = True,
+    ) -> None:
+        """With ``lasting``, training covers all times unless a solution turns out to grow."""
         self.full_order, self.goal, self.meter = full_order, goal, meter
         self.operators = operators = full_order.operators
         system = operators.system
         self.sampler = Sampler(system, seed)
         points = np.vstack([system.parameters.centre, self.sampler.corners(8)])
-        scales = time_scales(operators, points)
-        self.design = InputDesign(
-            system.signals,
-            system.parameters.input_ranges,
-            scales,
-            lasting=bool(goal.atol),
-            offsets=full_order.offsets,
-        )
-        self.resolution = min(goal.tol or 1.0, FIRST_RESOLUTION if goal.atol else 1.0)
+        self.design = InputDesign(system, time_scales(operators, points), goal.tol)
+        self.resolution = min(goal.tol, FIRST_RESOLUTION if goal.atol else 1.0)
         self.visited: list[Array] = []
         """The points at which a converged solve checked a model."""
         self.taken: list[Snapshot] = []
@@ -83,23 +97,35 @@ class Context:
         self.slowest_rates: list[float] = []
         self.floor = goal.floor()
         self._watched = WatchedNodes(system)
-        self.outputs = Observation.of(system, self._watched.rows)
+        self.outputs = Observation.of(operators, self._watched.rows)
         self._accuracy = max(budget.FULL_ORDER * self.resolution, budget.BEST_ACCURACY)
         self._unit = self.resolution
         if system.t_end is not None:  # a steady problem's solves are its answers
             share = budget.ITERATION_FOR_OUTPUTS if goal.atol else budget.ITERATION
             full_order.solver_accuracy = max(full_order.solver_accuracy, share * self.resolution)
+        points = np.vstack([points, Sampler(system, seed).corners(SLOW_CORNERS)])
+        self.conserved = full_order.conserved = Conserved.of(operators, points)
+        self._least_sought = np.inf
+        if lasting and system.t_end is not None and not system.windowed:
+            meter.step("finding the slowest rate")
+            self._settle(settling_of(full_order, points))
+
+    def _settle(self, settling: Settling | None) -> None:
+        """Train for the times that ``settling`` takes, or else for the window alone."""
+        self.design = replace(self.design, settling=settling)
+        self.full_order.cover(np.inf if settling is None else settling.slowest)
 
     @property
     def spectrum(self) -> Stability:
-        return Stability(self.operators.symmetric, self.full_order.shift + self.growth)
+        return Stability(self.operators.symmetric, self.full_order.lowest + self.growth)
 
     @property
     def guarded_spectrum(self) -> Stability:
-        """`spectrum`, for a finished model: it warns of growth well beyond any seen here."""
+        """`spectrum`, for a finished model: it refuses growth well beyond any seen here."""
         if self.operators.symmetric:
             return self.spectrum
-        return replace(self.spectrum, growth_limit=1.5 * self.growth + self.full_order.shift)
+        slack = self.full_order.lowest * (1 if self.design.settling is None else GROWING)
+        return replace(self.spectrum, growth_limit=1.5 * self.growth + slack)
 
     @property
     def solves(self) -> int:
@@ -138,16 +164,26 @@ class Context:
 
     def yardstick(self, norm: FieldNorm, basis: Basis) -> Yardstick:
         """For the models whose coordinates are those of ``basis``, with ``norm`` on them."""
-        outputs = self.operators.observation(self._limited_outputs, basis)
+        outputs = self.outputs.on(self.operators, basis)
         return Yardstick(self.goal, replace(norm, floor=self.floor), outputs)
 
-    @property
-    def _limited_outputs(self) -> Observation:
-        return self.outputs.only(np.isfinite(self.goal.limits[1:]))
+    def outputs_on(self, basis: Basis) -> dict[str, Output | PeakOutput]:
+        """The outputs of a rich model. A peak has a few of the nodes that have been watched."""
+        system, layout = self.operators.system, self.operators.layout
+        found: dict[str, Output | PeakOutput] = {}
+        for name, each in system.outputs.items():
+            rows = stored(layout.sum(basis.restrict(each.vectors)))
+            found[name] = Output(each.coefficients, rows, each.factors)
+        watched = self.outputs.on(self.operators, basis)
+        for index, name in enumerate(system.peaks, len(system.outputs)):
+            rows = watched.functionals[watched.owners[watched.row_of] == index]
+            rows = rows[np.argsort(-abs(rows).sum(axis=1), kind="stable")[:PEAK_NODES]]
+            found[name] = PeakOutput(stored(rows), np.zeros((len(rows), 3)), len(rows))
+        return found
 
     def take(self, point: Array, guess: FirstGuess | None = None) -> Snapshot:
         """Solve the full order at ``point``, and keep the snapshot."""
-        solution, inputs = self._resolved_solution(point, guess)
+        solution = self._resolved_solution(point, guess)
         self.time_error = max(self.time_error, solution.error)
         self.time_share = self.time_error / self._unit
         if self.time_error > max(UNRESOLVED, self._unit):
@@ -157,36 +193,36 @@ class Context:
                 "for parabolic problems: add the physical damping, shorten t_end, or step in time."
             )
         self.growth = max(self.growth, solution.modal.growth)
-        self._note_rounding(solution, inputs)
+        self._note_rounding(solution)
         if solution.modal.rates.size:
             self.slowest_rates.append(float(abs(solution.modal.rates).min()))
-        if self._watched.add(solution, inputs):
-            self.outputs = Observation.of(self.operators.system, self._watched.rows)
+        if self._watched.add(solution):
+            self.outputs = Observation.of(self.operators, self._watched.rows)
         self._visit(point)
-        self.taken.append(self._snapshot(point, solution, inputs))
+        self.taken.append(self._snapshot(point, solution))
         return self.taken[-1]
 
-    def take_mixed(
-        self, point: Array, rank: Callable[[], Array], guess: FirstGuess | None = None
-    ) -> Snapshot | None:
+    def take_mixed(self, point: Array, guess: FirstGuess | None = None) -> Snapshot | None:
         """A snapshot, which is not kept, of `InputDesign.mixed`, if there are many inputs."""
-        inputs = self.design.mixed(point, len(self.visited), rank)
+        inputs = self.design.mixed(point, len(self.visited))
         if inputs is None:
             return None
         solution = self.full_order.solve(point, inputs, self._full_accuracy(point), guess)
         if (suited := self.design.adapted(inputs, solution.modal)) is not inputs:
-            solution, inputs = solution.sampled(suited), suited
+            solution = solution.sampled(suited)
         self._visit(point)
-        return self._snapshot(point, solution, inputs)
+        return self._snapshot(point, solution)
 
-    def _note_rounding(self, solution: FullSolution, inputs: TrainingInputs) -> None:
+    def _note_rounding(self, solution: FullSolution) -> None:
         """Whether the floor of the norm stands in for a variation that is real, not rounding."""
-        norm, run = solution.norm, solution.history[:, : len(inputs.times)]
-        size, whole = solution.sizes[0, 0], np.sqrt(abs(norm.squares(run).sum()))
+        inputs, norm = solution.scale.inputs, solution.norm
+        run, sizes = solution.history[:, : len(inputs.times)], solution.scale.sizes
+        size, whole = sizes[0, 0], np.sqrt(abs(norm.squares(run).sum()))
         self._levelled |= bool(inputs.channels) or size < whole / 2
-        if self.goal.tol is None or len(solution.sizes) > 1 or not (size and self._levelled):
+        if len(sizes) > 1 or not (size and self._levelled):
             return
-        varied = inputs.sizes(replace(norm, floor=0.0), solution.modal, solution.history)[0, 0]
+        exact = replace(norm, floor=0.0)
+        varied = FieldScale.of(inputs, exact, solution.modal, solution.history).sizes[0, 0]
         if varied < RESOLVED * whole:  # the part that varies in time has no cancellation
             unit = inputs.roots / np.linalg.norm(inputs.roots)
             varied = np.sqrt(abs(norm.squares(run - np.outer(run @ unit, unit)).sum()))
@@ -211,58 +247,75 @@ class Context:
         if self._levelled or not self.visited:
             self.rounding = np.maximum(self.rounding, self.full_order.rounding())
             self.floor = self.goal.floor(self.rounding)
-        if not self.goal.atol:
+        if not self.goal.outputs:
             return Accuracy(self._accuracy, self.floor)
         limits = budget.FULL_ORDER * self.goal.limits[1:]
-        return Accuracy(self._accuracy, self.floor, self._limited_outputs, limits)
+        return Accuracy(self._accuracy, self.floor, self.outputs, limits, self.goal.swing_tol)
 
     def sketch(self, point: Array) -> None:
-        """A solve at the lowest shift alone: material for modes, and no check of anything."""
-        inputs = self.design.at(point)
-        solution = self.full_order.sketch(point, inputs, self.floor)
-        if np.isfinite(solution.history).all() and np.isfinite(solution.sizes).all():
+        """A solve at the lowest shifts alone: material for modes, and no check of anything."""
+        solution = self.full_order.sketch(point, self.design.at(point), self.floor)
+        if solution.finite:
             self.meter.count()
-            self.sketches.append(self._snapshot(point, solution, inputs))
+            self.sketches.append(self._snapshot(point, solution))
 
-    def _resolved_solution(
-        self, point: Array, guess: FirstGuess | None
-    ) -> tuple[FullSolution, TrainingInputs]:
-        """A solution on times and frequencies that have points to spare.
+    def _resolved_solution(self, point: Array, guess: FirstGuess | None) -> FullSolution:
+        """A solution on times and frequencies that reach to rest, and have points to spare.
 
         Modes fitted to too few can be right at those and wrong in between.
         """
-        inputs = self.design.at(point)
-        solution = self.full_order.solve(point, inputs, self._full_accuracy(point), guess)
+        while True:
+            accuracy = self._full_accuracy(point)
+            solution = self.full_order.solve(point, self.design.at(point), accuracy, guess)
+            if not self._resettled(point, solution):
+                break
         while True:
             suited = self.design.adapted(self.design.at(point), solution.modal)
-            if suited is not inputs:
-                solution, inputs = solution.sampled(suited), suited
+            if suited is not solution.scale.inputs:
+                solution = solution.sampled(suited)
             if self.design.scales.fastest is None:
-                return solution, inputs
-            missed = self._missed_between(solution, inputs)
+                return solution
+            missed = self._missed_between(solution)
             if missed <= max(BETWEEN_TIMES * self._unit, 10 * solution.error):
-                return solution, inputs
+                return solution
             if self.design.scales.density > HIGHEST_DENSITY:
                 self.time_error = max(self.time_error, missed)
-                return solution, inputs
+                return solution
             self.design = self.design.denser(1.5)
 
-    def _missed_between(self, solution: FullSolution, inputs: TrainingInputs) -> float:
-        """What the modes of every other column leave of the solution."""
-        scale = inputs.scale(solution.sizes)
-        fixed = self.operators.excitation.fixed
-        lengths = np.sqrt(abs(solution.norm.gram.diagonal()[fixed:, None]))
-        unknown = lengths * solution.history[fixed:] * scale
-        directions = truncated_pod(unknown[:, ::2], self._accuracy)[0]
-        squares = ((unknown - directions @ (directions.T @ unknown)) ** 2).sum(axis=0)
-        return float(inputs.norms(squares[None]).max())
+    def _resettled(self, point: Array, solution: FullSolution) -> bool:
+        """Whether the times to cover have changed, since ``solution`` is slower than any before."""
+        if (known := self.design.settling) is None:
+            return False
+        if solution.error > max(UNRESOLVED, self._unit):
+            self._settle(None)
+            return True
+        slowest = self.operators.layout.gather(solution.slowest)[0]
+        expected = known.slowest if known.complete else -GROWING * known.slowest
+        if not slowest < min(expected, self._least_sought) / ABOVE_SLOWEST:
+            return False
+        found = settling_of(self.full_order, point[None])
+        if found is not None and found.complete and found.slowest > known.slowest / 2:
+            self._least_sought = slowest if slowest > known.drift else -GROWING * known.slowest
+            return False
+        self._settle(found and known.joined(found))
+        return self.design.settling != known
 
-    def _snapshot(self, point: Array, solution: FullSolution, inputs: TrainingInputs) -> Snapshot:
-        always = bool(self.goal.atol)
-        cut = SNAPSHOT_CUT_FOR_OUTPUTS if always else SNAPSHOT_CUT * self._accuracy
-        scale = inputs.scale(solution.sizes, always)
-        shift = self.spectrum.shift
-        return Snapshot.of(self.operators, point, inputs, solution, self.outputs, scale, shift, cut)
+    def _missed_between(self, solution: FullSolution) -> float:
+        """What the modes of every other column in the window leave of the solution."""
+        fixed, scale = self.operators.excitation.fixed, solution.scale
+        lengths = np.sqrt(abs(solution.norm.gram.diagonal()[fixed:, None]))
+        unknown = lengths * scale.weigh(solution.history[fixed:])
+        directions = truncated_pod(unknown[:, scale.inputs.alternate], self._accuracy)[0]
+        squares = ((unknown - directions @ (directions.T @ unknown)) ** 2).sum(axis=0)
+        return float(scale.pooled(squares).max())
+
+    def _snapshot(self, point: Array, solution: FullSolution) -> Snapshot:
+        atol = bool(self.goal.atol)
+        cut = SNAPSHOT_CUT_FOR_OUTPUTS if atol else SNAPSHOT_CUT * self._accuracy
+        scale = replace(solution.scale, always=bool(self.goal.outputs), absolute=atol)
+        solution, shift = replace(solution, scale=scale), self.spectrum.shift
+        return Snapshot.of(self.operators, point, solution, self.outputs, self.goal, shift, cut)
 
     def report(self, stage: str, modes: int, share: float) -> None:
         error = f"{share:.2g} of the limit" if self.goal.atol else f"{self.goal.shown(share):.1e}"

@@ -6,6 +6,7 @@ import logging
 
 import numpy as np
 
+from dolfinx_ddvs.fom.scales import FieldScale
 from dolfinx_ddvs.fom.solver import SingularError
 from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.linalg.pod import rank_for
@@ -127,7 +128,7 @@ def _has_low_rank(training: DecomposedTraining, schedule: Schedule | None) -> bo
         for (_, inputs), solved in zip(cases, responses(rom, cases), strict=True):
             if solved is None or not np.isfinite(solved[1]).all():
                 continue
-            history = solved[1] * inputs.scale(inputs.sizes(norm, *solved))
+            history = FieldScale.of(inputs, norm, *solved).weigh(solved[1])
             history[: rom.excitation.fixed] = 0
             columns = np.hstack([columns, history])
             if columns.shape[1] > 2 * most:

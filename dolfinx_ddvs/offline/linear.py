@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,8 +15,9 @@ from dolfinx_ddvs.fom.full_order import FullOrder
 from dolfinx_ddvs.offline import default
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.context import Context
-from dolfinx_ddvs.offline.lasting import lasting_rate
 from dolfinx_ddvs.offline.reach import check_reach
+from dolfinx_ddvs.offline.sampling.reachable_states import reachable_states
+from dolfinx_ddvs.offline.sampling.training_inputs import SETTLING
 from dolfinx_ddvs.online.hot_nodes import ATOL_SHARE
 from dolfinx_ddvs.online.packaging import package
 from dolfinx_ddvs.online.reduced import Reduced, Training
@@ -22,6 +25,8 @@ from dolfinx_ddvs.progress import Meter, bar
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.basis import Basis
 from dolfinx_ddvs.system.members import Members
+
+logger = logging.getLogger(__name__)
 
 
 def reduce(
@@ -32,9 +37,12 @@ def reduce(
     max_modes: int | None,
     seed: int,
     progress: bool | None,
-    kind: Callable[[FullOrder, Goal, int, Meter], Context] = Context,
+    kind: Callable[[FullOrder, Goal, int, Meter, bool], Context] = Context,
 ) -> tuple[Reduced, Basis]:
-    """Train with the default method, or on the material of another ``kind``. Collective."""
+    """Train with the default method, or on the material of another ``kind``. Collective.
+
+    The model is for all times if it can meet the goal for those, and otherwise for the window.
+    """
     # A peak keeps only some of its nodes, which takes a share of its atol.
     peaks = {name: (1 - ATOL_SHARE) * goal.atol[name] for name in system.peaks if name in goal.atol}
     own = replace(goal, atol={**goal.atol, **peaks})
@@ -44,15 +52,23 @@ def reduce(
         operators = conditioned(system, members, system.parameters.centre)
         suspect = check_reach(operators)
         unranged = len(system.signals.inputs) > len(system.parameters.input_ranges)
-        context = kind(FullOrder(operators, meter.step, unranged), own, seed, meter)
-        trained = default.train(context, form, max_modes)
+        for lasting in True, False:
+            context = kind(FullOrder(operators, meter.step, unranged), own, seed, meter, lasting)
+            trained = default.train(context, form, max_modes)
+            errors = np.append(trained.errors[0] * context.loosened, trained.errors[1:])
+            lasting = context.design.settling is not None
+            if own.share(trained.errors) <= 1 or not lasting or trained.interrupted or max_modes:
+                break
+            logger.info("The goal is out of reach for all times: training for the window alone.")
         meter.stage("outputs")
-        reduced, lasting = None, np.inf
-        with suppress(KeyboardInterrupt):  # the model is whole without these two
-            reduced = package(operators.system, trained.rom, trained.basis, goal.tol, goal.atol)
-            lasting = lasting_rate(context, trained)
+        reduced = None
+        with suppress(KeyboardInterrupt):  # the model is whole with all the nodes of its peaks
+            visits = partial(
+                reachable_states, trained.rom, context.design, np.random.default_rng(0)
+            )
+            model = operators.system, trained.rom, trained.basis
+            reduced = package(*model, goal.tol, goal.atol, visits, goal.swing_tol)
         reduced = reduced or package(operators.system, trained.rom, trained.basis)
-    errors = np.append(trained.errors[0] * context.loosened, trained.errors[1:])
     missed = own.share(errors) > 1
     shortfall = trained.obstacle if missed or trained.interrupted else ""
     if missed and not shortfall:
@@ -67,9 +83,20 @@ def reduce(
         sizes=trained.sizes + context.sizes(),
         history=trained.history + context.curves(),
         shortfall=shortfall,
-        output_errors=dict(zip(goal.outputs, errors[1:].tolist(), strict=True)),
-        lasting=lasting == 0,
-        lasting_rate=lasting,
-        offsets=context.full_order.offsets,
+        output_errors=goal.absolute(errors),
     )
+    training = _with_horizon(training, context)
     return replace(reduced, estimator=trained.estimator, training=training), trained.basis
+
+
+def _with_horizon(training: Training, context: Context) -> Training:
+    """With the times for which the model was checked."""
+    design, system = context.design, context.operators.system
+    if design.settling is None or system.t_end is None:
+        return training
+    points = context.visited if system.signals.parametric else context.visited[:1]
+    bounded = all(design.extent(point).bounded for point in points)
+    if design.settling.complete:
+        return replace(training, lasting_rate=0.0, all_times=bounded)
+    rate = SETTLING * system.t_end / design.last_time
+    return replace(training, lasting_rate=rate, checked_until=bounded * design.last_time)

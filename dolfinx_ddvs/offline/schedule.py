@@ -98,10 +98,12 @@ def cheapest_schedule(
     best = rom = model.rom
     if context.design.scales.fastest is None or not context.slowest_rates:
         return rom
-    if isinstance(rom, CompactSystem) and rom.constant_operator:
-        return rom  # one eigendecomposition serves all samples
-    lowest = context.spectrum.shift + float(np.median(context.slowest_rates))
-    ladders = [lowest * np.array(ladder) for ladder in LADDERS]
+    if isinstance(rom, CompactSystem) and (rom.constant_operator or context.conserved.still):
+        return rom  # one eigendecomposition serves all samples, or a few shifts would leak energy
+    slowest, window = float(np.median(context.slowest_rates)), context.full_order.shift
+    ladders = [(window + context.growth + slowest) * np.array(ladder) for ladder in LADDERS]
+    if context.spectrum.shift < window:
+        ladders += [np.append(context.spectrum.shift, each) for each in ladders]
     if rom.schedule is not None:
         ladders.append(rom.schedule.shifts)
     alone = cache(model.by_itself)

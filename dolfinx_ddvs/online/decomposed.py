@@ -32,6 +32,7 @@ class DecomposedSystem:
     The solves of the ``schedule`` span a space so small that it is diagonalised, as a
     compact model is. ``terms`` holds the stiffness terms and then the mass terms, ``loads`` is
     ``(size, terms)``, and ``owners`` gives each coordinate's subdomain, `FIXED` or `INTERFACE`.
+    Every space starts with the coordinates ``conserved`` ``(size, k)``, which keeps their balance.
     """
 
     excitation: Excitation
@@ -42,6 +43,7 @@ class DecomposedSystem:
     owners: Array
     spectrum: Stability
     schedule: Schedule
+    conserved: Array | None = None
 
     @property
     def size(self) -> int:
@@ -62,6 +64,7 @@ class DecomposedSystem:
             terms=self.terms.select(keep),
             loads=self.loads[np.flatnonzero(keep)],
             owners=self.owners[keep],
+            conserved=None if self.conserved is None else self.conserved[keep],
         )
 
     def with_schedule(self, schedule: Schedule) -> DecomposedSystem:
@@ -122,6 +125,8 @@ class DecomposedSystem:
         self, solvers: Sequence[Callable[[Array], Array]], mass: sparse.csr_array, loads: Array
     ) -> RationalKrylov:
         space = RationalKrylov(solvers, mass, loads, InnerProduct())
+        if self.conserved is not None:
+            space.extend(self.conserved)
         for _ in range(max(self.schedule.steps, 1)):
             for frequency in range(len(solvers)):
                 space.step(frequency)

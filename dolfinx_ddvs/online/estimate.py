@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
-from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.bound import ResidualBound, jumps_of
@@ -15,7 +14,8 @@ from dolfinx_ddvs.online.compact import CompactSystem
 from dolfinx_ddvs.online.galerkin import GalerkinSystem, Responds
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.norms import FieldNorm, Share, relative
-from dolfinx_ddvs.online.reduced import ReducedSystem
+from dolfinx_ddvs.online.outputs import Output, PeakOutput
+from dolfinx_ddvs.online.reduced import Reduced, ReducedSystem
 from dolfinx_ddvs.online.residual import ResidualSketch
 from dolfinx_ddvs.online.sampled import TimeScales
 
@@ -28,6 +28,8 @@ SIZE_SLOPE = 5.0
 """A size that leaves out a level changes by at most this times the change of the field."""
 TIMES_AT_ONCE = 2048
 """An input with many samples has a long quadrature, which is summed in pieces."""
+LATE = np.logspace(1, 6, 6)
+"""The later times at which the models are compared, in windows."""
 
 Pieces = list[tuple[Array, Array]]
 
@@ -37,9 +39,8 @@ class HierarchicalEstimator:
     """``|u - u_N| <= |u_N+ - u_N| + |u - u_N+|``, with N+ modes that include the model's N.
 
     The model's coordinates are the ``kept`` ones of ``rom``, on all of which ``norm`` is the norm
-    of ``tol``; a file of version 1 has the L2 product ``gram`` instead. The last term is bounded by
-    ``bound`` where that exists. Elsewhere it is estimated from the residuals ``r`` in ``sketch``,
-    as::
+    of ``tol``. The last term is bounded by ``bound`` where that exists. Elsewhere it is estimated
+    from the residuals ``r`` in ``sketch``, as::
 
         |u - u_N+| = |u_N+ - u_N| |r_N+| / |r_N+ - r_N|
 
@@ -47,29 +48,87 @@ class HierarchicalEstimator:
     that size does at these very parameters. ``floor`` is added to it: the full-order solves' own
     error or, in a model with no sketch, the largest error that training saw in the rich model.
     ``rounding`` is the share of a field that its matrices leave open, which no residual can show.
+    ``outputs`` are the model's on the coordinates of ``rom``, with a few nodes of each peak.
     """
 
     rom: Responds
     kept: Array
-    gram: Array | sparse.csr_array | None
+    norm: FieldNorm
     scales: TimeScales
     floor: float
     bound: ResidualBound | None = None
-    norm: FieldNorm | None = None
     sketch: ResidualSketch | None = None
     rounding: Share = 0.0
-
-    @property
-    def field_norm(self) -> FieldNorm:
-        return self.norm or FieldNorm.plain(self.gram)
+    outputs: Mapping[str, Output | PeakOutput] = field(default_factory=dict)
 
     def certifies(self) -> bool:
         return self.bound is not None
 
     def estimate(self, rom: ReducedSystem, point: Array, inputs: Mapping[str, Any]) -> float:
         model = cast(Responds, rom).solve(point[None], inputs)
-        richer, norm = self.rom.solve(point[None], inputs), self.field_norm
-        times, roots = self.scales.quadrature(richer.drive)
+        return self._errors(model, self.rom.solve(point[None], inputs), point)[0]
+
+    def share(
+        self, reduced: Reduced, point: Array, inputs: Mapping[str, Any], lasting: bool
+    ) -> float:
+        """At the nearest point in range the relative errors are known to meet their tolerances.
+        Whatever their estimates exceed those by there is slack, and is taken off here too."""
+        nearest = np.clip(point, reduced.parameters.low, reduced.parameters.high)
+        shares, absolute, unseen = self._shares(reduced, point, inputs, lasting)
+        if (nearest != point).any():
+            known, _, usual = self._shares(reduced, nearest, inputs, lasting)
+            shares, unseen = shares / np.maximum(known, 1), max(unseen / usual, 1)
+        else:
+            unseen = 1.0
+        shares[1:] *= unseen
+        worst = np.append(shares, absolute * unseen).max()
+        return float(np.nan_to_num(worst, nan=np.inf, posinf=np.inf))
+
+    def _shares(
+        self, reduced: Reduced, point: Array, inputs: Mapping[str, Any], lasting: bool
+    ) -> tuple[Array, float, float]:
+        """The relative errors over their tolerances, with the field's first, the largest error
+        over its ``atol``, and the field's estimate over the distance between the models."""
+        training, t_end = reduced.training, reduced.t_end
+        assert training is not None
+        model, richer = (
+            each.solve(point[None], inputs) for each in (cast(Responds, reduced.rom), self.rom)
+        )
+        error, gap = self._errors(model, richer, point)
+        times = self.scales.quadrature(richer.drive)[0]
+        times = times[:: 1 + len(times) // TIMES_AT_ONCE]
+        states = [each.coordinates(np.append(0.0, times))[0] for each in (model, richer)]
+        shares = [error / training.tol]
+        if (
+            lasting
+            and t_end is not None
+            and len(late := t_end * LATE[t_end * LATE <= reduced.horizon])
+        ):
+            steps = np.append(richer.drive.values(np.array([t_end]))[0], 1)[:, None]
+            rests = [each.held(steps, late)[0, :, 0] for each in (model, richer)]
+            states = [np.hstack(pair) for pair in zip(states, rests, strict=True)]
+        gaps = states[1].copy()
+        gaps[self.kept] -= states[0]
+        if states[1].shape[1] > 1 + len(times):
+            changes = self.norm.squares(states[1] - states[1][:, :1]).max(axis=1)
+            later = self.norm.squares(gaps[:, 1 + len(times) :]).max(axis=1)
+            shares.append(float(np.sqrt(relative(abs(later), abs(changes)).max())) / training.tol)
+        absolute = 0.0
+        for name, output in self.outputs.items():
+            rows = output.rows(point[None], inputs, times)
+            missed, values = QUADRATURE_MARGIN * abs(rows @ gaps).max(initial=0.0), rows @ states[1]
+            if name in training.atol:
+                absolute = max(absolute, missed / training.atol[name])
+            else:
+                swing = np.ptp(values, axis=1).max() if t_end else abs(values).max()
+                shares.append(float(relative(missed, training.swing_tol * swing)))
+        return np.array(shares), absolute, error / max(gap, ROUNDING)
+
+    def _errors(
+        self, model: ModalSolution, richer: ModalSolution, point: Array
+    ) -> tuple[float, float]:
+        """The estimate, and the part of it that is the distance between the two solutions."""
+        norm, (times, roots) = self.norm, self.scales.quadrature(richer.drive)
         starts = range(0, len(times), TIMES_AT_ONCE)
         pieces = [(times[i : i + TIMES_AT_ONCE], roots[i : i + TIMES_AT_ONCE]) for i in starts]
         squares, means = np.zeros((2, len(norm.grams), 1)), np.zeros((len(norm.means), 1))
@@ -81,8 +140,9 @@ class HierarchicalEstimator:
                 history[self.kept] -= model.coordinates(some)[0] * weights
                 squares[1, :, 0] += norm.squares(history).sum(axis=1)
         if not np.isfinite(squares).all():
-            return np.inf
+            return np.inf, np.inf
         sizes, (whole, gaps) = norm.sizes(squares[0], means), np.sqrt(np.maximum(squares, 0))
+        distance = float(relative(gaps, sizes).max())
         rest: Any
         if self.bound is not None:
             rest = self.bound.error(cast(CompactSystem, self.rom), point, richer, pieces)
@@ -94,11 +154,11 @@ class HierarchicalEstimator:
                 ratio = self._residual_ratio(self.sketch, point, model, richer, pieces)
                 rest = rest + (gaps + LEVEL_ROUNDING * whole) * ratio
         if not np.any(gaps + rest):
-            return 0.0
+            return 0.0, 0.0
         unknowable = (LEVEL_ROUNDING + self.rounding) * whole
         errors = relative(QUADRATURE_MARGIN * (gaps + rest) + unknowable, sizes)
         signals = 0.0 if self.scales.fastest is None else richer.drive.error
-        return float(errors.max() + signals + ROUNDING)
+        return float(errors.max() + signals + ROUNDING), distance
 
     def _residual_ratio(
         self,
@@ -144,3 +204,8 @@ class KnownError:
 
     def estimate(self, rom: ReducedSystem, point: Array, inputs: Mapping[str, Any]) -> float:
         return self.error
+
+    def share(
+        self, reduced: Reduced, point: Array, inputs: Mapping[str, Any], lasting: bool
+    ) -> float:
+        return 0.0

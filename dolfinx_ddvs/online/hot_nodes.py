@@ -18,15 +18,17 @@ from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.outputs import PeakOutput, stored
-from dolfinx_ddvs.online.reachable import Reachable, reachable
+from dolfinx_ddvs.online.reachable import Reachable
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 from dolfinx_ddvs.system.affine import Nodes
 from dolfinx_ddvs.system.basis import Basis
 from dolfinx_ddvs.system.parallel import Layout, collective
 
 ATOL_SHARE, TOL_SHARE = 0.1, 0.25
-"""What the choice of nodes may lose: a share of ``atol``, or of ``tol`` times the field's span."""
+"""What the choice of nodes may lose: a share of the peak's limit, or of ``tol`` times the span
+of the field."""
+LEAST_SWING = 1e-2
+"""A peak that hardly moves counts as if it swung by this share of that span."""
 MARGIN = 3.0
 """Nodes are added until the loss is this much less, so that states between those seen pass too.
 It doubles with each round that fails."""
@@ -43,29 +45,31 @@ STRAY = 4.0
 FIRST_ROUND, MOST_POINTS = 32, 1024
 """Parameter points. A steady problem has one time at each, and gets `STEADY` times as many."""
 STEADY = 8
-TIMES, TRACES, STEERED, STEERING_STEPS = 48, 96, 64, 12
-"""At each point: random times, random traces, steered traces, and the steps that steer them."""
+TRACES, STEERED, STEERING_STEPS = 96, 64, 12
+"""At each point: random traces, steered traces, and the steps that steer them."""
 VALUES_AT_ONCE = 2**21
 """Nodal values in memory at a time: 16 MB."""
 ROUNDING = 1e-11
 """Nodal values that differ by less than this share of their size are equal."""
 
 Visits = Callable[[int], Iterable[Reachable]]
-"""Gives the states at so many new points, for a model that is best solved in batches."""
+"""Gives the states at so many new points."""
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """What was asked of the model. With neither, a peak is exact."""
+    """What was asked of the field, and of the peak: ``atol``, or else a share of its swing."""
 
-    tol: float | None = None
-    atol: float | None = None
+    tol: float
+    atol: float | None
+    swing_tol: float
 
-    def allowed(self, values: Array) -> float:
-        """The loss allowed in a peak, where the field takes ``values``."""
-        relative = np.inf if self.tol is None else TOL_SHARE * self.tol * np.ptp(values)
-        absolute = np.inf if self.atol is None else ATOL_SHARE * self.atol
-        return float(max(min(relative, absolute), ROUNDING * abs(values).max()))
+    def allowed(self, values: Array, steady: bool) -> float:
+        """The loss allowed in a peak, where the field takes ``values`` ``(nodes, states)``."""
+        span = np.ptp(values)
+        swing = span if steady else max(np.ptp(values.max(axis=0)), LEAST_SWING * span)
+        own = ATOL_SHARE * (self.atol or self.swing_tol * swing)
+        return float(max(min(TOL_SHARE * self.tol * span, own), ROUNDING * abs(values).max()))
 
 
 def peak_output(
@@ -73,10 +77,10 @@ def peak_output(
     basis: Basis,
     layout: Layout,
     reduced: Reduced,
-    accuracy: Accuracy,
-    visits: Visits | None = None,
+    accuracy: Accuracy | None,
+    visits: Visits | None,
 ) -> PeakOutput:
-    """The peak over all ranks' ``nodes``, the same on each. Collective."""
+    """The peak over all ranks' ``nodes``, the same on each. With no ``visits`` it keeps all."""
     own = basis.take(nodes.rows)
     ranged = {each.name for each in reduced.parameters.input_ranges} >= set(reduced.inputs)
     gathered = [(own, nodes.points)]
@@ -90,7 +94,7 @@ def peak_output(
             rows = stored(sparse.vstack(blocks, "csr")) if local else np.vstack(blocks)
             points = np.vstack(places)
             output = PeakOutput(rows, points, len(points))
-            if ranged and accuracy != Accuracy() and len(points) > 2 * FEWEST + SENTINELS:
+            if ranged and accuracy and visits and len(points) > 2 * FEWEST + SENTINELS:
                 output = _Search(output, reduced, accuracy).run(visits)
     return output if output and layout.comm.size == 1 else layout.comm.bcast(output)
 
@@ -106,12 +110,12 @@ class _Search:
         self._lag = np.full(whole.total, np.inf)
         self._slack, self._margin = 0.0, MARGIN
 
-    def run(self, visits: Visits | None) -> PeakOutput:
+    def run(self, visits: Visits) -> PeakOutput:
         factor = STEADY if self._reduced.t_end is None else 1
         count, seen = FIRST_ROUND * factor, 0
         while seen + count <= MOST_POINTS * factor:
             worst = 0.0
-            for states in (visits or self._visits)(count):
+            for states in visits(count):
                 worst = max(worst, self._visit(states))
                 if (1 + RUNNERS_UP) * self._won.sum() > self._whole.total / 2 + FEWEST:
                     return self._whole
@@ -124,10 +128,6 @@ class _Search:
             count = seen = seen + count
         return self._whole
 
-    def _visits(self, count: int) -> Iterable[Reachable]:
-        for point in _points(self._reduced.parameters, count, self._random):
-            yield reachable(self._reduced, point[None], TIMES, self._random)
-
     def _visit(self, states: Reachable) -> float:
         """Keep what wins in ``states``. Returns the loss before, as a share of what is allowed."""
         random = self._random
@@ -136,7 +136,8 @@ class _Search:
         inside = np.flatnonzero(states.inside)
         ends = inside[[0, -1, len(inside) // 2, len(inside) // 2]]
         highest = states.states(ends, np.ones((states.increments.shape[1], 1)) * [0, 1, 0, 1])
-        allowed = self._accuracy.allowed(self._rows @ highest)
+        highest = np.hstack([highest, states.bases[:, inside[:: 1 + len(inside) // 8]]])
+        allowed = self._accuracy.allowed(self._rows @ highest, self._reduced.t_end is None)
         self._slack = max(self._slack, allowed)
         loss = self._cover(states.bases, allowed)
         if states.inputs and not self._kept.all():
@@ -214,10 +215,3 @@ class _Search:
             distances = np.minimum(distances, np.linalg.norm(points - points[kept[-1]], axis=1))
         rows = stored(self._rows[np.array(kept)])
         return PeakOutput(rows, whole.points[kept], whole.total, SENTINELS, STRAY * self._slack)
-
-
-def _points(space: ParameterSpace, count: int, random: np.random.Generator) -> Array:
-    """Points inside the box, on its faces and corners, and near the low ends of its ranges."""
-    unit = random.random((count, len(space))) ** random.choice([1, 1, 5], (count, 1))
-    pinned = random.random(unit.shape) < random.choice([0, 0, 0.5, 1], (count, 1))
-    return space.from_unit(np.where(pinned, random.integers(2, size=unit.shape), unit))

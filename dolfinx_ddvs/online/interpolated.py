@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.reduced import Estimator, ReducedSystem
+from dolfinx_ddvs.online.reduced import Estimator, Reduced, ReducedSystem
 from dolfinx_ddvs.symbolic.expressions import Expr, Program, WithoutCaches
 
 
@@ -60,3 +60,12 @@ class WithInterpolation:
     def estimate(self, rom: ReducedSystem, point: Array, inputs: Mapping[str, Any]) -> float:
         excess = max([1.0, *(each.excess(point) for each in self.factors)])
         return self.inner.estimate(rom, point, inputs) + self.allowance * excess
+
+    def share(
+        self, reduced: Reduced, point: Array, inputs: Mapping[str, Any], lasting: bool
+    ) -> float:
+        """In range, interpolation takes at most about half of any tolerance."""
+        assert reduced.training is not None
+        excess = max([1.0, *(each.excess(point) for each in self.factors)])
+        own = 1 / 2 if reduced.training.atol else self.allowance / reduced.training.tol
+        return self.inner.share(reduced, point, inputs, lasting) + own * excess

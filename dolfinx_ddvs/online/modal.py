@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 KEPT_STATES = 2**15
 """The most values of modes that a solution keeps: 256 kB."""
+LARGEST_EXPONENT = 100.0
+"""A mode that has grown by the exponential of this is held there, so that its square is finite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +129,59 @@ class ModalSolution:
         if not self.rates.size:
             return self._with_data(np.zeros((*self.shapes.shape[:2], len(times))), times)
         return self._with_data((self.shapes @ self._states(times)).real, times)
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return int(self.shapes.shape[1] if self.direct is None else self.direct.shape[1])
+
+    def transfer(self, mix: Array, frequencies: Array) -> Array:
+        """``s`` times the Laplace transform under steps ``mix`` ``(signals + 1, k)``.
+
+        The last row of ``mix`` multiplies the initial value. With none this is the transfer
+        function, ``shapes forcing / (s + rates) + direct``. The shape is ``(samples, size, parts,
+        k, frequencies)``, with a real part and, for complex frequencies, an imaginary one.
+        """
+        states = (self.forcing @ mix[:-1])[..., None]
+        if mix[-1].any():
+            states = states + self.start[:, :, None, None] * np.outer(mix[-1], frequencies)
+        states = states * (1 / (self.rates[:, :, None] + frequencies))[:, :, None]
+        states = np.stack([states, -1j * states][: 1 + np.iscomplexobj(frequencies)], axis=2)
+        values = self._expanded(states if np.iscomplexobj(self.shapes) else states.real, None)
+        if self.direct is not None:
+            values[:, :, 0] += (self.direct @ mix[:-1])[..., None]
+        return values
+
+    def held(self, mix: Array, times: Array, rows: Array | None = None) -> Array:
+        """The coordinates ``(samples, size, k, times)`` under steps ``mix``, as for `transfer`.
+
+        The times may lie past the window. Given ``rows`` ``(n, size)``, those functionals take the
+        place of the coordinates.
+        """
+        rates = self.rates[:, :, None]
+        exponents = -rates * times
+        closed = np.expm1(exponents - np.maximum(exponents.real - LARGEST_EXPONENT, 0))
+        risen = np.divide(-closed, rates, out=times + 0 * closed, where=rates != 0)
+        states = (self.forcing @ mix[:-1])[..., None] * risen[:, :, None]
+        if mix[-1].any():
+            states = states + (self.start[:, :, None] * (1 + closed))[:, :, None] * mix[-1, :, None]
+        values = self._expanded(states, rows)
+        if self.direct is not None:
+            direct = self.direct @ mix[:-1]
+            values += (direct if rows is None else rows @ direct)[..., None]
+        if self.initial is not None and not times.all():
+            initial = self.initial if rows is None else self.initial @ rows.T
+            values[..., times == 0] = (initial[:, :, None] * mix[-1])[..., None]
+        return values
+
+    def _expanded(self, states: Array, rows: Array | None) -> Array:
+        """From modes ``(samples, m, ...)``, the coordinates or their functionals ``rows``."""
+        fixed, shape = self.size - self.shapes.shape[1], states.shape[2:]
+        shapes = self.shapes if rows is None else rows[:, fixed:] @ self.shapes
+        values = (shapes @ states.reshape(*states.shape[:2], math.prod(shape))).real
+        if rows is None and fixed:
+            values = np.concatenate([np.zeros((len(values), fixed, values.shape[2])), values], 1)
+        return values.reshape(*values.shape[:2], *shape)
 
     @cached_property
     def _latest(self) -> dict[bytes, Array]:

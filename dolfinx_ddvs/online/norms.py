@@ -11,6 +11,7 @@ So the size never exceeds the norm of the whole field, and an offset cannot flat
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -66,29 +67,26 @@ class FieldNorm:
         """The squared norms ``(members, columns)`` of the columns of ``coordinates``."""
         return np.array([squares_in(gram, coordinates) for gram in self.grams])
 
-    def sizes(self, squares: Array, means: Array, added: bool = False) -> Array:
-        """Sizes ``(members, k)`` from squared norms, and products ``(components, k)`` with the
-        constants of norm 1 over the domain and the window.
+    def moments(self, fields: Array) -> tuple[Array, Array]:
+        """The squared norms ``(members, ...)`` and `means` of ``fields`` ``(size, ...)``."""
+        shape = fields.shape[1:]
+        flat = fields.reshape(len(fields), math.prod(shape))
+        squares, means = self.squares(flat), self.means @ flat
+        return squares.reshape(len(squares), *shape), means.reshape(len(means), *shape)
 
-        Fields that will be ``added`` all lose their means if one of them is an offset. There may
-        be leading axes of samples.
+    def sizes(self, squares: Array, means: Array, varying: bool = False) -> Array:
+        """Sizes ``(members, k)`` from squared norms, and products ``(components, k)`` with the
+        constants of norm 1 over the domain and the window. There may be leading axes.
+
+        With ``varying``, every field loses its mean.
         """
         with np.errstate(all="ignore"):
             whole = np.sqrt(np.maximum(squares, 0))
-            rest = np.sqrt(np.maximum(squares - self._membership @ means**2, 0))
-            kept = np.fmin(np.fmax((rest / whole - LEVEL) / (VARIED - LEVEL), 0), 1)
-            if added:
-                kept = np.where(whole > 0, kept, 1).min(axis=-1, keepdims=True)
-            sizes = rest + (whole - rest) * kept
+            sizes = np.sqrt(np.maximum(squares - self._membership @ means**2, 0))
+            if not varying:
+                kept = np.fmin(np.fmax((sizes / whole - LEVEL) / (VARIED - LEVEL), 0), 1)
+                sizes = sizes + (whole - sizes) * kept
             return np.maximum(sizes, self.floor * whole.max(axis=-2, keepdims=True))
-
-    def sizes_of(self, history: Array, roots: Array, added: bool = False) -> Array:
-        """Sizes ``(members, k)`` of k trajectories ``(size, k, times)``, weighted by ``roots``."""
-        count = history.shape[1]
-        squares = self.squares(history.reshape(len(history), count * len(roots)))
-        with np.errstate(over="ignore", invalid="ignore"):
-            means = self.means @ (history @ (roots / np.linalg.norm(roots)))
-        return self.sizes(squares.reshape(len(squares), count, -1).sum(axis=2), means, added)
 
 
 def squares_in(gram: Any, coordinates: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.errors import ExtrapolationWarning, warn
+from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.symbolic.derivatives import ZERO, Gradient
 from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients, Expr, Program, walk
 
@@ -96,6 +96,15 @@ class Output:
             weights = weights * [each == ONE for each in self.factors]
         return weights @ self.functionals
 
+    def rows(self, point: Array, inputs: Mapping[str, Any], times: Array) -> Any:
+        """Functionals ``(k, size)`` whose errors bound the output's, at one point."""
+        weights = self.weights(point, inputs, times)[0, :-1]
+        largest = np.take_along_axis(weights, abs(weights).argmax(axis=1)[:, None], axis=1)
+        return largest.T @ self.functionals
+
+    def checked(self, values: Any) -> Any:
+        return values
+
     def parts(self, points: Array) -> list[tuple[Expr, Array]]:
         """Each distinct factor, with the functional ``(samples, size)`` that it multiplies."""
         weights, factors = self.coefficients(points), self._factors
@@ -162,19 +171,26 @@ class PeakOutput:
         return differences.astype(np.float32, order="C"), SINGLE * abs(differences).max(axis=1)
 
     def largest(self, values: Array) -> Array:
-        """The peak of the nodes' ``values`` ``(..., nodes, times)``."""
+        """The peak of the nodes' ``values`` ``(..., nodes, times)``; NaN if a sentinel wins."""
         if not self.sentinels:
             return values.max(axis=-2)
         expected = values[..., : -self.sentinels, :].max(axis=-2)
         elsewhere = values[..., -self.sentinels :, :].max(axis=-2)
-        if (elsewhere - expected > self.slack).any():
-            warn(
-                "A Peak lies where training never found it, and where the model keeps few nodes, "
-                "so that its value may be too low. Widen the ranges of the parameters and inputs "
-                "and reduce again, or take the maximum of solution.at(t).",
-                ExtrapolationWarning,
+        return np.where(elsewhere - expected > self.slack, np.nan, np.maximum(expected, elsewhere))
+
+    def rows(self, point: Array, inputs: Mapping[str, Any], times: Array) -> Any:
+        """As for an `Output`."""
+        return self.functionals
+
+    def checked(self, values: Any) -> Any:
+        """Results of `largest`, unless the peak was lost in one of them."""
+        if self.sentinels and np.isnan(values).any():
+            raise ToleranceError(
+                "A Peak lies where training never found it, and where the model keeps few nodes. "
+                "Widen the ranges of the parameters and inputs and reduce again, or take the "
+                "maximum of solution.at(t)."
             )
-        return np.maximum(expected, elsewhere)
+        return values
 
 
 class Stack:

@@ -18,10 +18,11 @@ def package(
     tol: float | None = None,
     atol: Mapping[str, float] | None = None,
     visits: Visits | None = None,
+    swing_tol: float = 1.0,
 ) -> Reduced:
     """Project the outputs on the modes. Collective.
 
-    Given ``tol``, or its own ``atol``, a peak keeps only the nodes that matter to that accuracy.
+    Given the states that it ``visits``, a peak keeps only the nodes that matter to the tolerances.
     """
     outputs: dict[str, Output | PeakOutput] = {}
     for name, output in system.outputs.items():
@@ -30,6 +31,6 @@ def package(
     inputs = system.inputs or system.signals.inputs
     reduced = Reduced(system.parameters, inputs, system.t_end, rom, outputs)
     for name, nodes in system.peaks.items():
-        accuracy = Accuracy(tol, (atol or {}).get(name))
+        accuracy = None if tol is None else Accuracy(tol, (atol or {}).get(name), swing_tol)
         outputs[name] = peak_output(nodes, basis, system.layout, reduced, accuracy, visits)
     return reduced

@@ -8,7 +8,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol, cast
 
+import numpy as np
+
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.online.descriptor import Descriptor
 from dolfinx_ddvs.online.outputs import Output, PeakOutput, Stack
 from dolfinx_ddvs.signals.inputs import read_values
@@ -17,6 +20,14 @@ from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 from dolfinx_ddvs.system.excitation import Excitation
 
 FULL_ORDER = "this is a full-order solution. Use a model from dolfinx_ddvs.reduce(problem)."
+GROWING = 1e-2
+"""A mode that grows by this share over the window does so in earnest."""
+STILL = 1e-7
+"""A mode with this share of the slowest rate that was checked stands still."""
+WINDOW_ONLY = (
+    "its solutions or its data do not come to rest, or training could not follow them that far, or "
+    "an earlier release made it"
+)
 FOURIER = (
     "a model made by FTVS or FTDDVS with given frequencies is a Fourier sum, with no state that "
     "evolves in time. Reduce with no frequencies, or with no method."
@@ -77,6 +88,14 @@ class Estimator(Protocol):
     def estimate(self, rom: ReducedSystem, point: Array, inputs: Mapping[str, Any]) -> float:
         """The relative error in L2(0, t_end; L2) at ``point`` ``(parameters,)``."""
 
+    def share(
+        self, reduced: Reduced, point: Array, inputs: Mapping[str, Any], lasting: bool
+    ) -> float:
+        """The largest ratio of an error to its tolerance, at a point outside the ranges.
+
+        With ``lasting`` the inputs are numbers, and the times after the window count too.
+        """
+
 
 @dataclass(frozen=True, eq=False)
 class Curve:
@@ -87,32 +106,22 @@ class Curve:
     errors: Array
 
 
-@dataclass(frozen=True)
-class Offsets:
-    """``levels`` holds the inputs' values that keep the field at the offset of the own data.
-
-    A steady problem may have no such offset. Each of its ``sums`` gives the values of inputs with
-    no range that make the field 1 by themselves.
-    """
-
-    levels: Mapping[str, float] = field(default_factory=dict)
-    sums: tuple[Mapping[str, float], ...] = ()
-
-
 @dataclass(frozen=True, eq=False)
 class Training:
     """How a model was made.
 
     ``error`` is the largest relative error seen in the final check. ``sizes`` and ``notes`` are
     lines for ``print(model)``. ``shortfall`` is the reason why ``tol`` was missed, if it was.
-    ``lasting`` says that the accuracy was checked past ``t_end`` too, up to the steady state.
-    If not, it still holds there for slowest rates above ``lasting_rate / t_end``.
-    ``tol`` is None if only ``atol`` was given. ``output_errors`` are the largest absolute errors
-    seen, over all signals in range and a unit step of each input with no range.
+    Outputs with no ``atol`` are held to ``swing_tol`` of their swing. ``output_errors`` are the
+    largest absolute errors seen, over all signals in range and a unit step of each input with none.
+
+    The tolerances hold at ``all_times``, or else up to ``t_end`` or ``checked_until``. A linear
+    model's response to signals in range also holds at all times wherever its slowest rate is above
+    ``lasting_rate / t_end``.
     """
 
     method: str
-    tol: float | None
+    tol: float
     error: float
     seconds: float
     unknowns: int
@@ -121,12 +130,12 @@ class Training:
     history: tuple[Curve, ...]
     notes: tuple[str, ...] = ()
     shortfall: str = ""
-    lasting: bool = False
     atol: Mapping[str, float] = field(default_factory=dict)
     output_errors: Mapping[str, float] = field(default_factory=dict)
     lasting_rate: float = math.inf
-    offsets: Offsets = field(default_factory=Offsets)
+    swing_tol: float = math.inf
     all_times: bool = False
+    checked_until: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,9 +161,44 @@ class Reduced(WithoutCaches):
 
     @property
     def horizon(self) -> float:
-        """The time up to which the tolerance holds: ``t_end``, or infinity."""
-        lasts = self.t_end is None or (self.training is not None and self.training.all_times)
-        return math.inf if lasts else cast(float, self.t_end)
+        """The time up to which the tolerance holds. It is at least ``t_end``."""
+        if self.t_end is None or self.training is None:
+            return self.t_end or math.inf
+        return math.inf if self.training.all_times else max(self.t_end, self.training.checked_until)
+
+    def horizon_at(self, point: Array) -> float:
+        """The same at one point ``(1, parameters)``, where the solution may settle sooner."""
+        if self.horizon == math.inf or not self.is_linear:
+            return self.horizon
+        timed = any(each.names("time") for each in self.linear("").excitation.signals.expressions)
+        return math.inf if not timed and self.has_lasting_dynamics(point) else self.horizon
+
+    def has_lasting_dynamics(self, point: Array) -> bool:
+        """Whether the response to signals in range is right at all times, at ``point``."""
+        least = math.inf if self.training is None else self.training.lasting_rate
+        if self.t_end is None or least in (0, math.inf):
+            return self.t_end is None or least == 0
+        rates = self.t_end * self.descriptor(point, "state space").diagonal.rates.real
+        return bool(np.all((rates > least) | (abs(rates) < STILL * least)))
+
+    def require_lasting_dynamics(self, point: Array, purpose: str) -> None:
+        """For an export with no clock. One that grows has no rest state to be wrong about."""
+        if not self.has_lasting_dynamics(point) and not self._grows(point):
+            raise ToleranceError(
+                f"A {purpose} has no clock, but this model is accurate only up to the time "
+                f"{self.horizon:g}: {WINDOW_ONLY}. Export an .fmu, which stops there, or reduce "
+                "again with ranges in which every solution comes to rest."
+            )
+
+    def _grows(self, point: Array) -> bool:
+        growth = self.descriptor(point, "state space").diagonal.growth
+        return growth * (self.t_end or 0.0) > GROWING
+
+    def past_horizon(self, t: float) -> ToleranceError:
+        return ToleranceError(
+            f"The time {t:g} is past {self.horizon:g}, and this model is accurate only up to "
+            f"there: {WINDOW_ONLY}. Make the problem with t_end = {t:g} or more, and reduce again."
+        )
 
     def read(self, values: Any, many: bool) -> tuple[Array, dict[str, Any]]:
         """Points ``(samples, parameters)`` and inputs, checked and copied from a user's values."""

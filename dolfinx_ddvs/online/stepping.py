@@ -20,12 +20,8 @@ from dolfinx_ddvs.symbolic.expressions import TIME, Expr, number
 Levels = tuple[float, ...]
 """A value for each input, in the order of `Reduced.inputs`."""
 
-SETTLED = 5.0
-"""A solution has settled in a window that spans this many of its longest time constants."""
 STILL = 1e-30
 """A rate of zero is replaced by this, in units of 1 / t_end, so that it can divide."""
-DRIFTING = 1e-6
-"""A mode with a smaller rate than this, in units of 1 / t_end, never settles."""
 
 
 class Dynamics(Protocol):
@@ -47,9 +43,6 @@ class Dynamics(Protocol):
         They are dense or sparse. None stands for the coordinates themselves.
         """
 
-    def lasts(self, checked: bool) -> bool:
-        """Whether it stays accurate past the window, given whether training has ``checked`` it."""
-
 
 def dynamics(reduced: Reduced, point: Array) -> Dynamics:
     """At ``point`` ``(1, parameters)``."""
@@ -59,8 +52,7 @@ def dynamics(reduced: Reduced, point: Array) -> Dynamics:
         )
     if hasattr(reduced.rom, "dynamics"):
         return reduced.rom.dynamics(point, reduced.inputs)
-    settled = min(SETTLED, reduced.training.lasting_rate) if reduced.training else SETTLED
-    return LinearDynamics(reduced.linear("stepper"), point, reduced.inputs, settled)
+    return LinearDynamics(reduced.linear("stepper"), point, reduced.inputs)
 
 
 class LinearDynamics:
@@ -70,11 +62,7 @@ class LinearDynamics:
     target ``forcing g / rate``. Signals that hold time move the target along their own response.
     """
 
-    def __init__(
-        self, rom: LinearSystem, point: Array, names: tuple[str, ...], settled: float
-    ) -> None:
-        """It stays accurate past the window if its slowest rate is above ``settled / t_end``."""
-        self._settled = settled
+    def __init__(self, rom: LinearSystem, point: Array, names: tuple[str, ...]) -> None:
         self._signals = signals = rom.excitation.signals
         assert signals.t_end is not None
         self._point, self._names, self._t_end = point, names, signals.t_end
@@ -95,10 +83,6 @@ class LinearDynamics:
         self._closing: tuple[float, Array] = 0.0, self._decays
         self._window: tuple[float, float, Any] = 0.0, self._t_end, None
         self._moving: tuple[Any, Levels, list[ClosedForm]] | None = None
-
-    def lasts(self, checked: bool) -> bool:
-        slowest = self._modal.rates.real.min(initial=np.inf) * self._t_end
-        return not self._varies and slowest > (DRIFTING if checked else self._settled)
 
     def state(self, inputs: Mapping[str, Any], t: float) -> Array:
         modal = self._modal

@@ -1,23 +1,127 @@
-"""How far outside its trained ranges a model may still be asked."""
+"""Whether a model may be asked outside its trained ranges.
+
+There it answers, with a warning, while its estimated error stays under `TRUSTED` times its
+tolerance, and refuses beyond that.
+"""
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.signals.inputs import extremes, take_inputs
 from dolfinx_ddvs.symbolic.parameters import Range
 
-MARGIN = 0.1
-"""The share of a range's width by which it may be left, on each side."""
+TRUSTED = 10.0
+MARGINS = (0.02, 0.1, 0.3, 1.0)
+"""The shares of their widths by which an FMU's ranges are widened in turn, while that is safe."""
+CORNERS = 8
+"""Of the widened ranges, at which the error is estimated."""
+
+
+def require_trusted(
+    reduced: Reduced, point: Array, inputs: Mapping[str, Any], lasting: bool = False
+) -> None:
+    """Refuse one sample whose error is too large, in the window or, if ``lasting``, later too."""
+    if _inside(reduced, point, inputs):
+        return
+    if not (share := _share(reduced, point[0], inputs, lasting)) < TRUSTED:
+        size = f"about {share:.0f} times" if share < np.inf else "far beyond"
+        raise ToleranceError(
+            f"{'; '.join(_strays(reduced, point, inputs))}. There the model's error is {size} its "
+            "tolerance. Widen that range, and reduce again."
+        )
+
+
+def untrusted(reduced: Reduced, points: Array, inputs: Mapping[str, Any]) -> Array:
+    """The indices of the samples that `require_trusted` would refuse."""
+    space, found = reduced.parameters, []
+    suspect = space.outside(points).any(axis=1)
+    for name, given in inputs.items():
+        if isinstance(given, np.ndarray):
+            suspect |= space.input_outside(name, given, given)
+        else:
+            suspect |= space.input_outside(name, *extremes(given))
+    for index in np.flatnonzero(suspect):
+        own = take_inputs(inputs, slice(index, index + 1))
+        if not _inside(reduced, points[index, None], own):
+            found += [] if _share(reduced, points[index], own, False) < TRUSTED else [index]
+    return np.array(found, int)
+
+
+def high_levels(reduced: Reduced) -> dict[str, float]:
+    """Each input at the larger end of its range, or at 1 if it has none."""
+    ends = {r.name: max(r.low, r.high, key=abs) for r in reduced.parameters.input_ranges}
+    return {name: ends.get(name, 1.0) for name in reduced.inputs}
 
 
 def limits(reduced: Reduced) -> dict[str, tuple[float, float]]:
-    """The least and greatest value that is answered, for each parameter and ranged input."""
+    """The least and greatest value of each parameter and ranged input that is safe to answer.
+
+    They are for an FMU, which cannot estimate its error.
+    """
+    if limits not in reduced.derived:
+        space = reduced.parameters
+        searched = space.ranges + (() if reduced.is_linear else space.input_ranges)
+        safe = itertools.takewhile(lambda x: _safe(reduced, searched, x), MARGINS)
+        margin = max(safe, default=0.0)
+        found = {each.name: _widened(each, margin) for each in searched}
+        # The error of a linear model grows in proportion to an input's distance from its middle.
+        for each in space.input_ranges if reduced.is_linear else ():
+            middle, reach = (each.low + each.high) / 2, TRUSTED * (each.high - each.low) / 2
+            found[each.name] = middle - reach, middle + reach
+        reduced.derived[limits] = found
+    return dict(reduced.derived[limits])
+
+
+def _widened(trained: Range, margin: float) -> tuple[float, float]:
+    """A range of one sign keeps that sign."""
+    low, high = trained.low, trained.high
+    step, factor = margin * (high - low), 1 + margin
+    return (
+        max(low - step, low / factor) if low > 0 else low - step * (low < 0),
+        min(high + step, high / factor) if high < 0 else high + step * (high > 0),
+    )
+
+
+def _safe(reduced: Reduced, ranges: tuple[Range, ...], margin: float) -> bool:
+    sides = np.random.default_rng(0).integers(2, size=(CORNERS, len(ranges)))
+    if 2 ** len(ranges) <= CORNERS:
+        sides = np.array(list(itertools.product((0, 1), repeat=len(ranges))), int)
+    sides[0], sides[-1] = 0, 1
+    for corner in sides if ranges else ():
+        ends = {r.name: _widened(r, margin)[side] for r, side in zip(ranges, corner, strict=True)}
+        point = np.array([ends[name] for name in reduced.parameters.names])
+        inputs = {name: ends.get(name, level) for name, level in high_levels(reduced).items()}
+        if not _share(reduced, point, inputs, True) < TRUSTED:
+            return False
+    return True
+
+
+def _inside(reduced: Reduced, point: Array, inputs: Mapping[str, Any]) -> bool:
     space = reduced.parameters
-    return {each.name: _widened(each) for each in space.ranges + space.input_ranges}
+    return space.contains(point[0]) and not any(
+        space.input_outside(each.name, *extremes(inputs[each.name])) for each in space.input_ranges
+    )
 
 
-def _widened(trained: Range) -> tuple[float, float]:
-    if trained.log:
-        factor = (trained.high / trained.low) ** MARGIN
-        return trained.low / factor, trained.high * factor
-    margin = MARGIN * (trained.high - trained.low)
-    return trained.low - margin, trained.high + margin
+def _strays(reduced: Reduced, point: Array, inputs: Mapping[str, Any]) -> list[str]:
+    space = reduced.parameters
+    return space.strays(point) + space.stray_inputs({n: extremes(x) for n, x in inputs.items()})
+
+
+def _share(reduced: Reduced, point: Array, inputs: Mapping[str, Any], lasting: bool) -> float:
+    """The estimated error over the tolerance. The paper's Fourier sums have no estimate."""
+    if reduced.estimator is None:
+        return 0.0
+    try:
+        with np.errstate(all="ignore"):
+            return reduced.estimator.share(reduced, point, inputs, lasting)
+    except (ValueError, np.linalg.LinAlgError):  # there is no solution, or none that is finite
+        return np.inf

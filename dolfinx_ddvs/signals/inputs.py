@@ -96,7 +96,7 @@ def read_values(
             )
     if space.input_ranges:
         ranged = (each.name for each in space.input_ranges if each.name in inputs)
-        space.check_inputs({name: _extremes(inputs[name]) for name in ranged})
+        space.check_inputs({name: extremes(inputs[name]) for name in ranged})
     return points, inputs
 
 
@@ -111,7 +111,8 @@ def take_inputs(inputs: Mapping[str, Any], samples: slice | Array) -> dict[str, 
     return taken
 
 
-def _extremes(signal: float | Array | Waveform) -> tuple[float, float]:
+def extremes(signal: float | Array | Waveform) -> tuple[float, float]:
+    """The least and greatest value of an input that has been read."""
     if isinstance(signal, Waveform):
         return signal.pieces.extremes
     if isinstance(signal, float):

@@ -135,24 +135,6 @@ class Signals(WithoutCaches):
         ]
 
     @cached_property
-    def _shares(self) -> dict[tuple[str | None, bool], tuple[Signals, Array]]:
-        return {}
-
-    def share_of(self, name: str | None, varies: bool) -> tuple[Signals, Array]:
-        """The terms of one input, or of none, and the signal that each adds to.
-
-        Unless the input ``varies``, it is 1 in them.
-        """
-        if (name, varies) not in self._shares:
-            terms = [term for term in self._terms if term.input == name]
-            factors = [term.factor for term in terms]
-            if name and varies:
-                factors = [Expr("mul", (each, Expr("input", name=name))) for each in factors]
-            targets = np.array([term.target for term in terms], int)
-            self._shares[name, varies] = Signals(tuple(factors), self.names, self.t_end), targets
-        return self._shares[name, varies]
-
-    @cached_property
     def _plans(self) -> dict[tuple[str, ...], list[tuple[str | None, _Group]]]:
         return {}
 

@@ -22,7 +22,7 @@ from dolfinx_ddvs.errors import ModelFileError
 from dolfinx_ddvs.storage.atomic import Draft
 
 FORMAT = "dolfinx-ddvs model"
-VERSION = 2
+VERSION = 3
 """Raised when a release writes what the one before it would misread."""
 MANIFEST = "model.json"
 PACKED_MANIFEST = 2**24

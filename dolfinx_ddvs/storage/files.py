@@ -129,7 +129,7 @@ def _together(comm: Any) -> AbstractContextManager[None]:
 def _decode(reader: Reader, part: str, root: type) -> Any:
     with reading(reader.path):
         try:
-            return decode(reader.manifest[part], reader.array, root)
+            return decode(reader.manifest[part], reader.array, root, reader.manifest["version"])
         except UnknownKind as error:
             raise ModelFileError(
                 f"{str(reader.path)!r} holds {error}, so a newer release wrote it. "

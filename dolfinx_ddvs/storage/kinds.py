@@ -57,7 +57,6 @@ KINDS: dict[str, type] = {
     "output": outputs.Output,
     "peak": outputs.PeakOutput,
     "training": reduced.Training,
-    "offsets": reduced.Offsets,
     "curve": reduced.Curve,
     "parameters": parameters.ParameterSpace,
     "range": parameters.Range,

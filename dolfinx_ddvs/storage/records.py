@@ -14,8 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.storage.archive import NUMBERS, Damage
+from dolfinx_ddvs.storage.archive import NUMBERS, VERSION, Damage
 from dolfinx_ddvs.storage.kinds import KINDS, SAVED_NAMES
+from dolfinx_ddvs.storage.migrations import RETIRED, upgraded
 from dolfinx_ddvs.symbolic.expressions import OPERATIONS, Expr
 
 _SPARSE = {"csr": sparse.csr_array, "csc": sparse.csc_array}
@@ -92,7 +93,9 @@ def _members(value: Any, kinds: Mapping[type, str]) -> Iterator[Any]:
             yield from _members(each, kinds)
 
 
-def decode(records: list[dict[str, Any]], array: Callable[[str], Array], root: type) -> Any:
+def decode(
+    records: list[dict[str, Any]], array: Callable[[str], Array], root: type, version: int = VERSION
+) -> Any:
     """The last record, which must be a ``root``. Each field must fit its annotation."""
     built: list[Any] = []
     array = cache(array)
@@ -120,11 +123,15 @@ def decode(records: list[dict[str, Any]], array: Callable[[str], Array], root: t
 
     for record in records:
         name = record["kind"]
+        if name in RETIRED:
+            built.append(None)
+            continue
         if name not in KINDS:
             raise UnknownKind(f"a record of kind {name!r}")
         hints = field_types(KINDS[name])
         ours = {saved: key for key, saved in SAVED_NAMES.get(name, {}).items()}
         values = {ours.get(key, key): convert(value) for key, value in record["fields"].items()}
+        values = upgraded(name, values, version)
         for key, value in values.items():
             if key not in hints:
                 raise UnknownKind(f"a field {key!r} in a {name}")

@@ -127,24 +127,52 @@ class ParameterSpace:
             points[:, index] = column
         return self._checked(points), {name: given[name] for name in inputs} | levels
 
-    def check_inputs(self, extremes: Mapping[str, tuple[float, float]]) -> None:
-        """Warn of the inputs whose least or greatest value, given by name, is out of range."""
-        outside = []
+    def contains(self, point: Array) -> bool:
+        """Whether one point ``(parameters,)`` is in range. NumPy's calls would be the cost."""
+        return all(
+            low <= x <= high for x, (low, high) in zip(point.tolist(), self._ends, strict=True)
+        )
+
+    @cached_property
+    def _ends(self) -> list[list[float]]:
+        return list(np.transpose(self._limits).tolist())
+
+    def outside(self, points: Array) -> Array:
+        """A mask of the values in ``points`` that are not in range."""
+        low, high = self._limits
+        return ~((points >= low) & (points <= high))
+
+    def input_outside(self, name: str, least: Any, greatest: Any) -> Any:
+        """Whether an input leaves its range, for numbers or for arrays."""
+        _, low, high = self._input_limits.get(name, (None, -np.inf, np.inf))
+        return (least < low) | (greatest > high)
+
+    def strays(self, points: Array) -> list[str]:
+        """A phrase for each parameter that leaves its range in ``points``."""
+        outside = self.outside(points)
+        return [
+            f"{each.name} = {column[mask][0]:g} is outside [{each.low:g}, {each.high:g}]"
+            for each, column, mask in zip(self.ranges, points.T, outside.T, strict=True)
+            if mask.any()
+        ]
+
+    def stray_inputs(self, extremes: Mapping[str, tuple[float, float]]) -> list[str]:
+        """The same for inputs, from the least and greatest value of each."""
+        found = []
         for name, (least, greatest) in extremes.items():
-            if name in self._input_limits:
-                each, low, high = self._input_limits[name]
-                if least < low or greatest > high:
-                    stray = greatest if greatest > high else least
-                    verb = "=" if least == greatest else "reaches"
-                    outside.append(
-                        f"{name} {verb} {stray:g}, which is outside [{each.low:g}, {each.high:g}]"
-                    )
-        if outside:
-            warn(
-                f"{'; '.join(outside)}. A reduced model is accurate only for signals in the ranges "
-                "that it was trained on: widen the Input's range and reduce again.",
-                ExtrapolationWarning,
-            )
+            if self.input_outside(name, least, greatest):
+                each, _, high = self._input_limits[name]
+                verb = "=" if least == greatest else "reaches"
+                found.append(
+                    f"{name} {verb} {greatest if greatest > high else least:g}, which is outside "
+                    f"[{each.low:g}, {each.high:g}]"
+                )
+        return found
+
+    def check_inputs(self, extremes: Mapping[str, tuple[float, float]]) -> None:
+        """Warn of the `stray_inputs`."""
+        if strays := self.stray_inputs(extremes):
+            _warn_of(strays, "Input")
 
     @cached_property
     def _input_limits(self) -> dict[str, tuple[Range, float, float]]:
@@ -186,23 +214,21 @@ class ParameterSpace:
         )
 
     def _checked(self, points: Array) -> Array:
-        low, high = self._limits
-        inside = (points >= low) & (points <= high)
-        if inside.all():
+        if self.contains(points[0]) if len(points) == 1 else not self.outside(points).any():
             return points
-        outside = []
-        for column in np.flatnonzero(~inside.all(axis=0)):
-            each, strays = self.ranges[column], points[~inside[:, column], column]
-            if not np.isfinite(strays).all():
-                bad = strays[~np.isfinite(strays)][0]
-                raise ValueError(f"Parameter {each.name!r} must be finite, but is {bad}.")
-            outside.append(f"{each.name} = {strays[0]:g} is outside [{each.low:g}, {each.high:g}]")
-        warn(
-            f"{'; '.join(outside)}. A reduced model is accurate only in the ranges that it was "
-            "trained on: widen the Parameter's range and reduce again.",
-            ExtrapolationWarning,
-        )
+        for row, column in np.argwhere(~np.isfinite(points))[:1]:
+            name, bad = self.names[column], points[row, column]
+            raise ValueError(f"Parameter {name!r} must be finite, but is {bad}.")
+        _warn_of(self.strays(points), "Parameter")
         return points
+
+
+def _warn_of(strays: list[str], kind: str) -> None:
+    warn(
+        f"{'; '.join(strays)}. A reduced model meets its tolerance only in the ranges that it was "
+        f"trained on: widen the {kind}'s range and reduce again.",
+        ExtrapolationWarning,
+    )
 
 
 def _levels(value: Any) -> bool:

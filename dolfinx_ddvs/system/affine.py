@@ -117,7 +117,8 @@ class AffineSystem:
     the L2 product, as one term with coefficient 1. ``loads`` and ``outputs`` are loads, ``lifts``
     and ``initial`` are fields, and ``lifts`` vanish off the Dirichlet rows. ``inputs`` are the
     inputs' names in the order in which they were made. ``peaks`` are the outputs that are the
-    largest value of some rows; they are not among ``outputs``.
+    largest value of some rows; they are not among ``outputs``. The signals of a ``windowed``
+    system interpolate a factor that holds time, and mean nothing after ``t_end``.
     """
 
     layout: Layout
@@ -134,6 +135,7 @@ class AffineSystem:
     petsc_options: Mapping[str, Any]
     inputs: tuple[str, ...] = ()
     peaks: Mapping[str, Nodes] = field(default_factory=dict)
+    windowed: bool = False
 
     @property
     def t_end(self) -> float | None:

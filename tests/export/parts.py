@@ -174,8 +174,7 @@ def insulated():
     L, m = s.load(ranged(s, "flux", 0, 1e3)) * face, 2e6 * s.product * s.dx
     outputs = {"mean": s.load(100.0) * s.dx, "face": ddvs.Probe((0.01,))}
     case = s.case(a, L, m=m, u0=293.15, t_end=1e3, outputs=outputs)
-    model = ddvs.reduce(case.problem(), atol=1e-4)
-    return altered(model, training=replace(model._reduced.training, all_times=True))
+    return ddvs.reduce(case.problem(), atol=1e-4)
 
 
 def with_output(model, name="made", **changes):

@@ -310,10 +310,8 @@ def test_growth_and_a_peak_that_training_never_saw_are_errors(tmp_path, capsys):
     unstable = replace(
         rom, stiffness=replace(rom.stiffness, matrices=-0.1 * rom.stiffness.matrices)
     )
-    with pytest.warns(ddvs.ToleranceWarning, match="grows"):
+    with pytest.raises(ddvs.ToleranceError, match="grows"):
         altered(pipe().model, rom=unstable).export(tmp_path / "part.fmu")
-    with failure(capsys, "grows faster"):
-        simulate(tmp_path / "part.fmu", "CoSimulation")
     rows = np.array([0.5, 1.0])[:, None] * hot.functionals[:1]
     outputs = {"hot": replace(hot, functionals=rows, sentinels=1)}
     altered(stack().model, outputs=outputs).export(tmp_path / "part.fmu")

@@ -119,7 +119,7 @@ def test_rough_late_solves_save_iterations_and_keep_the_accuracy(ambient, monkey
     system = parts.package(6.0, watts=5.0, ambient=ambient).problem()._system(0.0)
     operators, point = Operators(system), system.parameters.sample(1, 0)[0]
     goal, counts = Goal(1e-3, outputs=tuple(system.outputs)), []
-    inputs = Context(FullOrder(operators), goal, 0, Meter(bar(False, ""))).design.at(point)
+    inputs = Context(FullOrder(operators), goal, 0, Meter(bar(False, "")), False).design.at(point)
     truth = FullOrder(operators).solve(point, inputs, Accuracy(1e-8))
     for name in "SMALLEST", "FEW_SOLVES", "WIDEST_BY_CHOICE":
         monkeypatch.setattr(multigrid, name, 0)
@@ -136,7 +136,7 @@ def test_rough_late_solves_save_iterations_and_keep_the_accuracy(ambient, monkey
         full_order = FullOrder(operators)
         full_order.solver_accuracy = 1e-6
         found = full_order.solve(point, inputs, Accuracy(1e-5))
-        assert true_error(operators, truth, inputs, found.fields.dot, found.history) < 1e-5
+        assert true_error(operators, truth, found.fields.dot, found.history) < 1e-5
     assert counts[0] < counts[1]
 
 

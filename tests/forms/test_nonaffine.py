@@ -87,12 +87,9 @@ def test_validate_compares_with_the_exact_form_and_print_names_the_factor():
 
 @serial
 def test_the_estimate_grows_where_the_interpolant_fails():
-    _, problem, model = reduced("placed_source")
-    values = {"px": 0.5, "py": 0.95, "k": 1.0}
-    with pytest.warns(ddvs.ExtrapolationWarning):
-        solution, full = model.solve(values), problem.solve(values)
-    ours, true = solution.at(1.0).x.array, full.at(1.0).x.array
-    assert solution.error_estimate() > np.linalg.norm(ours - true) / np.linalg.norm(true) / 2 > 0.05
+    _, _, model = reduced("placed_source")
+    with pytest.warns(ddvs.ExtrapolationWarning), pytest.raises(ddvs.ToleranceError, match="py"):
+        model.solve({"px": 0.5, "py": 0.95, "k": 1.0})
 
 
 @serial
@@ -180,11 +177,14 @@ def test_a_sharp_front_that_moves_far_is_refused_by_name(few_terms):
         problem.solve({"v": 1.0})
 
 
-def test_a_factor_that_compresses_too_slowly_is_warned_of_by_name(few_terms):
+def test_a_factor_that_compresses_too_slowly_is_refused_by_name(few_terms):
     s = square(12)
     case = steady(s, 1.0, abs(s.x[0] + 0.37 * s.x[1] - s.parameter("p", 0, 1.3)))
-    with pytest.warns(ddvs.ToleranceWarning, match=r"factor abs\(.* in L on dx does not compress"):
-        model = ddvs.reduce(case.problem(), 1e-5)
+    cause = r"factor abs\(.* in L on dx does not compress"
+    with pytest.raises(ddvs.ToleranceError, match=cause):
+        ddvs.reduce(case.problem(), 1e-5)
+    with pytest.warns(ddvs.ToleranceWarning, match=cause):
+        model = ddvs.reduce(case.problem(), 1e-5, max_modes=100)
     assert model.solve({"p": 0.5}).error_estimate() > 1e-5
 
 
@@ -196,9 +196,9 @@ def test_lost_positivity_is_caught(few_terms):
 
 
 def test_a_limit_set_by_rounding_is_reported(monkeypatch):
-    monkeypatch.setattr(nonaffine._Comparison, "worst", lambda *_: np.array([0.5, 0.0]))
+    monkeypatch.setattr(nonaffine._Comparison, "worst", lambda *_: np.array([0.5, 0.0, 0.0]))
     s = square(4)
-    with pytest.warns(ddvs.ToleranceWarning, match=r"rounding limits the interpolation of exp"):
+    with pytest.raises(ddvs.ToleranceError, match=r"rounding limits the interpolation of exp"):
         ddvs.reduce(steady(s, exp(s.parameter("p", 0, 1) * s.x[0])).problem(), TOL)
 
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, sparse
 
-from dolfinx_ddvs import ToleranceWarning
+from dolfinx_ddvs import ToleranceError
 from dolfinx_ddvs.fom.solver import SingularError, Solver
 from dolfinx_ddvs.linalg.condensation import FIXED, INTERFACE, Condensation
 from dolfinx_ddvs.linalg.eigen import diagonalise
@@ -83,5 +83,5 @@ def test_slow_rates_keep_their_digits_beside_very_fast_ones():
 
 
 def test_growth_beyond_training_is_reported():
-    with pytest.warns(ToleranceWarning, match="grows at the rate 9"):
+    with pytest.raises(ToleranceError, match="grows at the rate 9"):
         Stability(False, 1.0, growth_limit=5.0).diagonalise(-9 * np.eye(1)[None], np.eye(1)[None])

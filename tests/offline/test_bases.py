@@ -44,7 +44,7 @@ def test_the_indicator_follows_the_true_error_as_the_space_grows(context):
 def test_local_modes_hold_their_snapshots_and_live_on_their_own_subdomains(context):
     operators, partition = context.operators, context.operators.system.partition
     modes = local_modes(Interiors(operators, context.spectrum.shift), context.taken, 1e-7)
-    space = project(operators, modes, 1e-7, context.spectrum)
+    space = project(operators, modes, 1e-7, context.spectrum, context.conserved.fields)
     fields = space.basis.expand(np.eye(space.basis.size))
     for snapshot in context.taken:
         fitted = fields @ np.linalg.lstsq(fields, snapshot.modes)[0]

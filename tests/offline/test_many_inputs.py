@@ -80,7 +80,7 @@ def test_atol_holds_when_the_solves_iterate_from_the_reduced_solution(die, truth
 
 def test_the_reports_give_each_output_in_its_own_units(die):
     _, _, problem, model = die
-    assert "(not controlled)" in str(model)
+    assert "(tol = 0.01)" in str(model) and "at all times" in str(model)
     assert f"T0: {model._training.output_errors['T0']:.2g} (atol = 0.05)" in str(model)
     report = model.validate(problem, 2)
     assert all(0 < errors.max() <= ATOL for errors in report.output_errors.values())

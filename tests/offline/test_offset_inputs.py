@@ -10,9 +10,6 @@ from dolfinx import default_scalar_type, fem, mesh
 import dolfinx_ddvs as ddvs
 from cases import examples
 from cases.reference import TimeLoop, unseen
-from dolfinx_ddvs.fom.offsets import find_offsets
-from dolfinx_ddvs.fom.operators import Operators
-from dolfinx_ddvs.forms.members import members_of
 
 KELVIN, TOL = 293.15, 1e-3
 
@@ -54,6 +51,9 @@ def plate(level, t_end, air=None, walls=(), heaters=0, spot=False):
         (None, {"walls": [0.0]}, "decomposed"),
         (None, {"walls": [0.0, 0.01]}, None),
         (None, {"walls": [0.0], "spot": True}, None),
+        (1.0, {"air": ()}, None),
+        (1.0, {"air": (), "walls": [0.01], "heaters": 2}, None),
+        (None, {"air": (), "walls": [0.0, 0.01]}, None),
         (1.0, {"air": (-0.05, 0.05), "heaters": 7}, None),
     ],
 )
@@ -67,32 +67,3 @@ def test_an_input_in_kelvin_leaves_the_rise_within_tol(t_end, options, form):
         )
         states = np.array([solution.at(t).x.array.real - KELVIN for t in truth.times])
         assert truth.norm(states - truth.states) <= TOL * truth.norm(truth.states)
-
-
-def offsets_of(case):
-    return find_offsets(Operators(case.problem()._system(0.0), members_of(case.V)))
-
-
-def test_inputs_that_make_a_steady_offset_by_themselves_are_found():
-    [weights] = offsets_of(plate(KELVIN, None, (), [0, 0])[0]).sums
-    assert weights == pytest.approx({"wall0": 1, "wall1": 1, "room": 1}, rel=1e-2)
-
-
-@pytest.mark.parametrize("t_end", [1.0, None])
-@pytest.mark.parametrize("ends", [(), (0, 0.5)])
-@pytest.mark.parametrize("sky", ["fixed", (), (293, 293.3)])
-@pytest.mark.parametrize("zero", [0.0, 273.15])
-def test_each_temperature_is_held_at_the_offset_and_no_heater_is(t_end, ends, sky, zero):
-    """Convection and radiation on all sides, a heater on one, and a wall of the problem's own."""
-    s = examples.square(6)
-    h, flux = s.parameter("h", 10, 1000, log=True), ddvs.Input(s.msh, "flux", *ends)
-    far = KELVIN if sky == "fixed" else ddvs.Input(s.msh, "sky", *sky)
-    air = ddvs.Input(s.msh, "air") + fem.Constant(s.msh, default_scalar_type(zero))
-    L = s.load(h * air + 6 * far + flux * s.x[1] ** 8) * ufl.ds
-    wall = fem.dirichletbc(
-        default_scalar_type(KELVIN), examples.dofs_where(s.V, lambda x: x[0] < 0.1), s.V
-    )
-    a = s.diffusion * s.dx + (h + 6) * s.product * ufl.ds
-    case = s.case(a, L, t_end=t_end, u0=KELVIN if t_end else None, bcs=[wall])
-    expected = {"air": KELVIN - zero} | ({} if sky == "fixed" else {"sky": KELVIN})
-    assert offsets_of(case).levels == pytest.approx(expected, rel=1e-6)

@@ -4,7 +4,6 @@
 """
 
 import os
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -66,12 +65,12 @@ def test_a_drawn_problem_meets_its_tolerances(seed, monkeypatch):
     loose = "finest=1e-0" in drawn.text and "wall=False" in drawn.text
     try:
         model = ddvs.reduce(problem, drawn.tol, atol=atol, form=drawn.form)
-    except ddvs.ToleranceWarning as warning:
+    except ddvs.ToleranceError as refusal:
         # A rise of microkelvins.
-        faint = "beside its level" in str(warning) and drawn.ambient and drawn.size < 0.02
+        faint = "beside its level" in str(refusal) and drawn.ambient and drawn.size < 0.02
         # With advection, the eigenvectors of a tiny cell's fast modes keep about five digits.
         fast = "finest=1e-05" in drawn.text and "c" in case.symbols and drawn.tol < 1e-3
-        assert faint or loose or (fast and "rounding" in str(warning)), drawn.text
+        assert faint or loose or (fast and "rounding" in str(refusal)), drawn.text
         return
     for values in points(model, random):
         levels, inputs = random.choice([-1.0, 2.0], 2, replace=False), {}
@@ -81,13 +80,11 @@ def test_a_drawn_problem_meets_its_tolerances(seed, monkeypatch):
             edges = [0, drawn.switch, drawn.switch, t_end]
             inputs["w"] = (edges, levels.repeat(2)) if t_end else levels[0]
         times, weights, states, l2 = drawn.exact(values, levels)
+        solution = model.solve(values | inputs)
         try:
-            with warnings.catch_warnings(record=True) as cancelled:
-                warnings.filterwarnings("always", ".*largely cancel")
-                solution = model.solve(values | inputs)
             full = problem.solve(values | inputs)
-        except ddvs.ToleranceWarning as warning:
-            assert loose and "residual shows" in str(warning), drawn.text
+        except ddvs.ToleranceError as refusal:
+            assert loose and "residual shows" in str(refusal), drawn.text
             continue
         error, full_error = (
             norm(np.array([each.at(t).x.array.real.copy() for t in times]) - states, weights, l2)
@@ -101,15 +98,35 @@ def test_a_drawn_problem_meets_its_tolerances(seed, monkeypatch):
             largest = max(own, size(highest, weights, l2)[0])
             rise = max(rise, norm(highest - drawn.ambient, weights, l2))
         own, largest = (max(each, floor * whole) for each in (own, largest))
-        if cancelled:  # which must be no false alarm
-            assert error > 0.2 * drawn.tol * largest, drawn.text
-        else:
-            assert error <= drawn.tol * largest, drawn.text
-            # Whatever the floor, the rise itself is right, up to the rounding in both full orders.
-            assert error <= 3 * (drawn.tol * rise + full_error), drawn.text
+        assert error <= drawn.tol * largest, drawn.text
+        # Whatever the floor, the rise itself is right, up to the rounding in both full orders.
+        assert error <= 3 * (drawn.tol * rise + full_error), drawn.text
         assert full_error <= drawn.tol * (1e-2 * own + floor * whole), drawn.text
         share = 1 if model.certified else 0.5
         assert solution.error_estimate() >= share * (error - 2 * full_error) / own, drawn.text
         if atol:
             heat = [solution.output("heat", t) for t in times]
             assert abs(heat - states @ l2.sum(axis=1)).max() <= atol, drawn.text
+        if t_end and not loose:
+            check_later(drawn, model, values, inputs, levels[1], atol)
+
+
+def check_later(drawn, model, values, inputs, level, atol):
+    """The stepper and the state space under held data, up to 1,000 windows and at rest."""
+    held = values | inputs | ({"w": level} if "w" in inputs else {})
+    times = drawn.case.t_end * np.array([1, 10, 1e3, 1e12])
+    states, l2 = drawn.held(values, level, times)
+    heat, stepper = states @ l2.sum(axis=1), model.stepper(held)
+    rises = np.sqrt(np.einsum("ti,ij,tj->t", states - drawn.ambient, l2, states - drawn.ambient))
+    # An input or a pulse counts with its largest response, and a cooling part with its first.
+    sizes = np.maximum(np.maximum.accumulate(rises), drawn.largest_rise(values, times))
+    for t, state, right, size in zip(times[:3], states, heat, sizes, strict=False):
+        stepper.step(t - stepper.t)
+        gap = stepper.at().x.array.real - state
+        assert np.sqrt(gap @ l2 @ gap) <= drawn.tol * size, drawn.text
+        assert not atol or abs(stepper.output("heat") - right) <= atol, drawn.text
+    space = model.state_space(values)
+    w = np.array([held.get(name, name == "1") for name in space.inputs], float)
+    rest = space.D @ w - space.C @ np.linalg.solve(space.A, space.B @ w)
+    limit = atol or drawn.tol * sizes[-1] * np.sqrt(l2.sum())
+    assert abs(rest[0] - heat[-1]) <= limit, drawn.text

@@ -170,7 +170,7 @@ def test_a_bound_that_says_nothing_gives_way_to_the_estimate():
     s = examples.square(8)
     a = s.parameter("k", 0.1, 10, log=True) * s.diffusion * s.dx(1) + s.diffusion * s.dx(2)
     L = s.load(1.0) * s.dx(1) - s.load(1.0) * s.dx(2)
-    model = ddvs.reduce(s.case(a, L, t_end=1e7, u0=s.x[1]).problem(), 1e-4)
+    model = ddvs.reduce(s.case(a, L, t_end=1e12, u0=s.x[1]).problem(), 1e-4)
     assert not model.certified
     assert model.solve({"k": 1.7}).error_estimate() < 1e-3
 
@@ -220,7 +220,7 @@ def test_undamped_waves_are_refused():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_a_mixed_formulation_is_right_or_says_that_it_is_not(sign, recwarn):
+def test_a_mixed_formulation_is_right_or_says_that_it_is_not(sign):
     msh = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
     parts = [basix.ufl.element("RT", "triangle", 1), basix.ufl.element("DG", "triangle", 0)]
     s = examples.Setting(msh, element=basix.ufl.mixed_element(parts))
@@ -228,9 +228,12 @@ def test_a_mixed_formulation_is_right_or_says_that_it_is_not(sign, recwarn):
     a = sign * (inner(flux, tau) * s.dx(1) + s.parameter("r", 0.2, 5) * inner(flux, tau) * s.dx(2))
     a += (inner(ufl.div(flux), v) - sign * inner(u, ufl.div(tau))) * s.dx
     case = s.case(a, inner(1.0, v) * s.dx, m=inner(u, v) * s.dx)
-    model = ddvs.reduce(case.problem(), 1e-4)
-    warned = any(each.category is ddvs.ToleranceWarning for each in recwarn)
-    assert (warned and sign < 0) or worst_error(case, model) <= 1e-4
+    try:
+        model = ddvs.reduce(case.problem(), 1e-4)
+    except ddvs.ToleranceError as error:
+        assert sign < 0 and "saddle point" in str(error)
+    else:
+        assert worst_error(case, model) <= 1e-4
 
 
 def test_petsc_options_reach_the_solver(disc):

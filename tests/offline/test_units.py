@@ -48,7 +48,8 @@ def test_kelvin_is_as_accurate_as_a_rise(options, form):
         error = truth.norm(states - truth.states) / truth.norm(truth.states)
         assert error <= tol
         assert 0.5 * error <= solution.error_estimate() <= 30 * tol
-    assert 1e-9 < model.validate(kelvin, 4).max_error <= tol or options.get("t_end", 1) is None
+    # Two modes hold every steady solution, so that its error is rounding.
+    assert (1e-9 if kelvin.t_end else 0) <= model.validate(kelvin, 4).max_error <= tol
 
 
 @pytest.mark.parametrize("options", [{}, {"wall": True}, {"t_end": None}])
@@ -61,8 +62,8 @@ def test_a_constant_solution_trains(options):
 
 
 def test_a_rise_that_rounding_hides_is_reported(monkeypatch):
-    monkeypatch.setattr(FullOrder, "rounding", lambda _: 1e-7)
-    with pytest.warns(ddvs.ToleranceWarning, match="beside its level"):
+    monkeypatch.setattr(FullOrder, "rounding", lambda *_: 1e-7)
+    with pytest.raises(ddvs.ToleranceError, match="beside its level"):
         ddvs.reduce(rod(293.15).problem(), 1e-4)
 
 
@@ -146,8 +147,8 @@ def test_a_full_order_solution_that_is_wrong_shows_in_its_residual(monkeypatch):
 
     assert problem.solve({"k": 1}).error_estimate() < 1e-7
     monkeypatch.setattr(FullOrder, "solve", spoiled)
-    with pytest.warns(ddvs.ToleranceWarning, match="residual"):
-        assert 1e-3 < problem.solve({"k": 1}).error_estimate() < 0.2
+    with pytest.raises(ddvs.ToleranceError, match=r"residual shows an error of about \de-0[23]"):
+        problem.solve({"k": 1})
 
 
 @pytest.fixture(scope="module")

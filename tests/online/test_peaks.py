@@ -3,6 +3,7 @@
 Run as a script, this file is what each of two ranks does.
 """
 
+import itertools
 import subprocess
 import sys
 from dataclasses import replace
@@ -21,8 +22,6 @@ import dolfinx_ddvs as ddvs
 from cases import examples
 from dolfinx_ddvs.online import hot_nodes
 from dolfinx_ddvs.online import outputs as outputs_module
-from dolfinx_ddvs.online.packaging import package
-from dolfinx_ddvs.online.reachable import reachable
 from tests.forms.test_curved_boundary import RADIUS, disc, probed
 from tests.support.everywhere import VALUES, everywhere
 from tests.support.ranks import run_on_ranks
@@ -43,13 +42,6 @@ def rod(comm=MPI.COMM_WORLD, cells=1500, limits=(0, 5)):
     return s.case(a, L, bcs=[examples.zero_on(s.V)], outputs={"hot": ddvs.Peak()})
 
 
-def thinned(problem, model):
-    """The model, with its peak's nodes chosen for ATOL whatever it was trained to."""
-    system, basis = problem._system(0.0), model._fields.basis
-    outputs = package(system, model._reduced.rom, basis, atol={"hot": ATOL}).outputs
-    return ddvs.Model(replace(model._reduced, outputs=outputs), model._fields)
-
-
 @pytest.fixture(scope="module")
 def problem():
     return rod().problem()
@@ -57,7 +49,7 @@ def problem():
 
 @pytest.fixture(scope="module", params=["compact", "decomposed"])
 def model(request, problem):
-    return thinned(problem, ddvs.reduce(problem, 1e-2, form=request.param))
+    return ddvs.reduce(problem, atol=ATOL, form=request.param)
 
 
 def test_few_nodes_give_the_peak_and_its_place_under_random_traces(model):
@@ -78,12 +70,18 @@ def test_few_nodes_give_the_peak_and_its_place_under_random_traces(model):
 
 def test_no_trace_in_range_lifts_a_dropped_node_above_the_rest(model):
     """The worst trace for each node, by linear programming."""
-    random, kept = np.random.default_rng(2), model._reduced.outputs["hot"].functionals
-    states = reachable(model._reduced, np.array([[0.13]]), 4, random)
-    fields = model._fields.basis.expand(states.increments)
+    kept = model._reduced.outputs["hot"].points[:, 0]
+    ages, fields = 2.0 ** np.arange(-14, 8), []
+    for levels in {"p": 5, "q": 0}, {"p": 0, "q": 5}:
+        stepper, steps = model.stepper({"k": 0.13} | levels), [0.0]
+        for age in ages:
+            stepper.step(age - stepper.t)
+            steps.append(stepper.at().x.array.real.copy())
+        fields += [later - earlier for earlier, later in itertools.pairwise(steps)]
+    fields = np.transpose(fields)
     x = model._fields.space.tabulate_dof_coordinates()[:, 0]
     for node in np.flatnonzero((x > 0.1) & (x < 0.6))[::12]:
-        leads = fields[node] - kept @ states.increments
+        leads = fields[node] - fields[np.isin(x, kept)]
         count = leads.shape[1]
         best = linprog(
             np.append(np.zeros(count), -1),
@@ -94,26 +92,21 @@ def test_no_trace_in_range_lifts_a_dropped_node_above_the_rest(model):
         assert -best.fun < 0.1 * ATOL
 
 
-def test_a_peak_that_strays_from_the_kept_nodes_says_so(model):
-    with pytest.warns(ddvs.ExtrapolationWarning, match="outside"):
-        solution = model.solve(
-            {
-                "k": 0.2,
-                "p": ([0, 0.2, 0.21, 1], [0, 0, -5, -5]),
-                "q": ([0, 0.2, 0.21, 1], [50, 50, -5, -5]),
-            }
-        )
-    with pytest.warns(ddvs.ExtrapolationWarning, match="Peak lies where"):
-        found = solution.output("hot", 0.6)
-    assert found == pytest.approx(solution.at(0.6).x.array.real.max(), rel=0.02)
+@pytest.mark.filterwarnings("ignore::dolfinx_ddvs.ExtrapolationWarning")
+def test_a_peak_that_strays_from_the_kept_nodes_is_refused(model):
+    times = [0, 0.2, 0.21, 1]
+    values = {"k": 0.2, "p": (times, [0, 0, -5, -5]), "q": (times, [15, 15, -5, -5])}
+    solution = model.solve(values)
+    for call in solution.output, solution.peak_location:
+        with pytest.raises(ddvs.ToleranceError, match="Peak lies where"):
+            call("hot", TIMES)
+    assert np.isnan(model.sweep(values).output("hot", TIMES)).any()
 
 
-def test_all_nodes_stay_where_no_choice_is_safe(problem, model, monkeypatch):
-    system, rom, basis = problem._system(0.0), model._reduced.rom, model._fields.basis
-    unranged = replace(system, parameters=replace(system.parameters, input_ranges=()))
-    assert len(package(unranged, rom, basis, 1e-3).outputs["hot"].points) == 1501
+def test_all_nodes_stay_where_no_choice_is_safe(problem, monkeypatch):
+    assert "keeps 1501 of 1501" in str(ddvs.reduce(rod(limits=()).problem(), 1e-2))
     monkeypatch.setattr(hot_nodes, "MOST_POINTS", hot_nodes.FIRST_ROUND)
-    assert len(package(system, rom, basis, 1e-3).outputs["hot"].points) == 1501
+    assert "keeps 1501 of 1501" in str(ddvs.reduce(problem, 1e-2))
 
 
 def test_ranking_in_single_precision_finds_the_same_peak(model, monkeypatch):
@@ -133,7 +126,7 @@ def test_a_source_that_travels_with_a_power_in_range():
     shape = ufl.sin(np.pi * s.x[0]) * (1 + ufl.cos(3 * s.t) * ufl.cos(np.pi * s.x[0]) / 4)
     L = s.load(ddvs.Input(s.msh, "p", 1, 2) * shape) * s.dx
     problem = s.case(30 * s.product * s.dx, L, outputs={"hot": ddvs.Peak()}).problem()
-    model = thinned(problem, ddvs.reduce(problem, 1e-3))
+    model = ddvs.reduce(problem, 1e-3, atol=ATOL)
     assert len(model._reduced.outputs["hot"].points) < 400
     solution = model.solve({"p": lambda t: 1.5 + np.sin(20 * t) / 2})
     largest = [each.x.array.real.max() for each in solution.functions(TIMES)]
@@ -229,7 +222,7 @@ if __name__ == "__main__":
         )
 
     whole = rod(world, 600).problem()
-    spread, values = thinned(whole, ddvs.reduce(whole, 1e-2)), {"k": 0.1, "p": 1, "q": 2}
+    spread, values = ddvs.reduce(whole, atol=ATOL), {"k": 0.1, "p": 1, "q": 2}
     stepper = spread.stepper(values)
     stepper.step(0.5)
     for field in stepper.at(), spread.solve(values).functions([0.1, 0.2, 0.5])[2]:

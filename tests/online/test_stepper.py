@@ -56,18 +56,16 @@ def test_many_steps_do_not_drift(rich_model):
     assert stepper.t == 1.0
 
 
-def test_signals_of_time_go_on_past_the_window_with_one_warning():
+def test_signals_of_time_go_on_past_the_window():
     """An insulated body: ``u' = power cos(3 t) + 1``."""
     s = examples.square(2)
     L = s.load(s.input("power") * ufl.cos(3 * s.t) + 1) * s.dx
     stepper = ddvs.reduce(s.case(s.diffusion * s.dx, L).problem(), 1e-3).stepper({"power": 0})
     exact = 0.0
-    with pytest.warns(ddvs.ExtrapolationWarning, match="passed t_end = 1") as caught:
-        for dt, power in [(0.3, 1), (0.6, -2), (0.25, -2), (0.5, 3), (7.0, 1), (0.1, 1)]:
-            exact += dt + power * (np.sin(3 * (stepper.t + dt)) - np.sin(3 * stepper.t)) / 3
-            stepper.step(dt, {"power": power})
-            assert stepper.output("heat") == pytest.approx(exact, abs=1e-7)
-    assert len(caught) == 1
+    for dt, power in [(0.3, 1), (0.6, -2), (0.25, -2), (0.5, 3), (7.0, 1), (0.1, 1)]:
+        exact += dt + power * (np.sin(3 * (stepper.t + dt)) - np.sin(3 * stepper.t)) / 3
+        stepper.step(dt, {"power": power})
+        assert stepper.output("heat") == pytest.approx(exact, abs=1e-7)
 
 
 def test_a_solution_that_has_settled_goes_on_with_no_warning():
@@ -90,11 +88,6 @@ def test_training_checks_a_slow_part_up_to_its_steady_state():
     stepper.step(1e4)
     steady = s.case(a, L, t_end=None, outputs={"hot": ddvs.Peak()}).problem().solve(values)
     assert stepper.output("hot") == pytest.approx(steady.output("hot"), abs=0.01)
-
-    with pytest.warns(ddvs.ToleranceWarning):
-        poor = ddvs.reduce(problem, atol=1e-4, max_modes=1)
-    with pytest.warns(ddvs.ExtrapolationWarning, match="passed t_end"):
-        poor.stepper(values).step(2.0)
 
 
 @pytest.mark.parametrize(

@@ -324,8 +324,8 @@ def stray_indices(manifest, members):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda m, _: m.update(version=3), {"seal": False}, "version 3.*Upgrade"),
-        (lambda m, _: m.update(version=3), {"compression": zipfile.ZIP_DEFLATED}, "Upgrade"),
+        (lambda m, _: m.update(version=99), {"seal": False}, "version 99.*Upgrade"),
+        (lambda m, _: m.update(version=99), {"compression": zipfile.ZIP_DEFLATED}, "Upgrade"),
         (lambda m, _: m.update(format="other"), {}, "its format is 'other'"),
         (lambda m, _: m["model"][0].update(kind="os.system"), {}, "kind 'os.system'.*newer"),
         (lambda m, _: m["model"].pop(), {}, "holds no Reduced"),

@@ -12,7 +12,7 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.export.names import distinct, identifier, one_line
 from dolfinx_ddvs.export.plant import read_outputs
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.online.trust import limits
+from dolfinx_ddvs.online.trust import limits, require_trusted
 from dolfinx_ddvs.symbolic.expressions import Expr
 
 RESERVED = ("time",)
@@ -89,7 +89,9 @@ def read_unit(reduced: Reduced, title: str, values: Any, outputs: Sequence[str] 
             )
     starts = space.describe(point[0]) | {name: float(inputs[name]) for name in reduced.inputs}
     labels = iter(distinct([*starts, *chosen], one_line, RESERVED))
+    require_trusted(reduced, point, inputs, lasting=True)
     hard = ranges | limits(reduced)
+    hard = {name: (min(hard[name][0], x), max(hard[name][1], x)) for name, x in starts.items()}
     known = [
         Variable(name, next(labels), start, *ranges[name], *hard[name])
         for name, start in starts.items()

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -137,6 +137,10 @@ class Interpolated:
     system: AffineSystem
     fits: Mapping[Factor, Fit]
 
+    @staticmethod
+    def of(system: AffineSystem, fits: Mapping[Factor, Fit]) -> Interpolated:
+        return Interpolated(replace(system, windowed=any(each.timed for each in fits)), fits)
+
 
 class Factors:
     """All factors of a problem that do not separate."""
@@ -188,7 +192,7 @@ class Factors:
             return series.columns(fits[factor])
 
         with graph.deep_recursion():
-            return Interpolated(affine_system(self.statement, expand), fits)
+            return Interpolated.of(affine_system(self.statement, expand), fits)
 
     def exact_system(self, point: Array) -> AffineSystem:
         exact = self.at(point, EXACT)
@@ -243,7 +247,7 @@ class Interpolation:
                     factor.nothing() if factor.empty else self._series[factor].columns(fits[factor])
                 )
 
-            return Interpolated(affine_system(self._factors.statement, expand), fits)
+            return Interpolated.of(affine_system(self._factors.statement, expand), fits)
 
     def suspects(self, fits: Mapping[Factor, Fit], starts: Array) -> Array:
         """``starts`` ``(points, parameters)``, moved to where the fits' errors are large.

@@ -49,6 +49,8 @@ AFFINE_TRIES = 3
 RETRIES = 3
 """When so many more points have needed a second try than not, later ones start from its effort.
 One hard corner should not make every later point dear."""
+BELOW_LOWEST = 30.0
+"""No frequency is so many times below the lowest shift."""
 SPANNED_AT_ONCE = 10
 SKETCH_FREQUENCIES = 3
 """The lowest ones hold the slow part of a response, which is all that a sketch is for."""
@@ -76,8 +78,9 @@ class SeparatingContext(Context):
         goal: budget.Goal,
         seed: int,
         meter: Meter,
+        lasting: bool = True,
     ) -> None:
-        super().__init__(full_order, goal, seed, meter)
+        super().__init__(full_order, goal, seed, meter, lasting)
         self._solver = ComplexSolver()
         self._problem = FrequencyOperator(
             self.operators, lambda: meter.step("complex solves"), self._solver
@@ -110,12 +113,12 @@ class SeparatingContext(Context):
         return self._material[snapshot]
 
     def sketch(self, point: Array) -> None:
-        frequencies = self._frequencies(self._effort)[:SKETCH_FREQUENCIES]
+        frequencies = self._frequencies(self._effort)[: SKETCH_FREQUENCIES + len(self._late)]
         space = self._space(point, frequencies, self._effort)
         inputs = self.design.at(point)
         if solution := self._trajectory(space, point, inputs):
             self.meter.count()
-            self.sketches.append(self._snapshot(point, solution, inputs))
+            self.sketches.append(self._snapshot(point, solution))
 
     def _checked_solution(self, check: Snapshot) -> Snapshot:
         point = check.point
@@ -135,7 +138,7 @@ class SeparatingContext(Context):
                 f"{self.operators.system.parameters.describe(point)}, as happens with an operator "
                 "that is not dissipative (a saddle point, say). Reduce with no method."
             )
-        return self._snapshot(point, best, check.inputs)
+        return self._snapshot(point, best)
 
     def _refined(self, check: Snapshot) -> tuple[FullSolution | None, float]:
         """A trajectory and its share of the goal, after raising the effort while that helps."""
@@ -144,7 +147,7 @@ class SeparatingContext(Context):
             frequencies = self._frequencies(effort)
             space = self._space(point, frequencies, effort, attempt >= AFFINE_TRIES)
             rom = space.projection.rom(self.spectrum, self.design.scales.fastest)
-            errors = check.errors(self.operators, space.basis(), rom, self.goal.tol is not None)
+            errors = check.errors(self.operators, space.basis(), rom)
             share = float(self.goal.share(errors))
             logger.debug("%s at %s leaves %.1e of the goal", effort, point, share)
             better = best is None or share < least / 2
@@ -169,14 +172,21 @@ class SeparatingContext(Context):
             return covered
         self._highest = highest = float(covered.imag.max())
         count = int(np.ceil(effort.per_decade * np.log10(highest * t_end))) + 1
-        return covered[0].real + self.growth + 1j * np.geomspace(1 / t_end, highest, count)
+        window = covered[0].real + self.growth + 1j * np.geomspace(1 / t_end, highest, count)
+        return np.append(self._late, window)
+
+    @property
+    def _late(self) -> Array:
+        """For the times after the window, short of rest, where ``A`` may be singular."""
+        late = self.design.late_frequencies[::-1]
+        return late[abs(late) > self.full_order.lowest / BELOW_LOWEST]
 
     def _space(
         self, point: Array, frequencies: Array, effort: Effort, by_solves: bool = False
     ) -> GlobalSpace:
         """The span of the real and imaginary parts of the separated solution at one point."""
         operators, system = self.operators, self.operators.system
-        space, loads = GlobalSpace(operators), self._loads(point)
+        space, loads = GlobalSpace(operators, self.conserved), self._loads(point)
         if not loads.shape[1]:
             return space
         stiffness, mass = (
@@ -197,7 +207,8 @@ class SeparatingContext(Context):
         tol = np.full(len(frequencies), max(effort.residual * self.resolution, LEAST_RESIDUAL))
         if system.t_end is None or system.signals.inputs or self.goal.atol:
             return tol
-        return np.minimum(tol * (frequencies.imag * system.t_end) ** LOOSENING, LOOSEST)
+        rising = np.maximum(frequencies.imag * system.t_end, 1) ** LOOSENING
+        return np.minimum(tol * rising, LOOSEST)
 
     def _separated(self, batch: Batch, by_solves: bool) -> Array:
         self._solver.accuracy = SOLVES * float(batch.tol.min())
@@ -233,11 +244,8 @@ class SeparatingContext(Context):
         [solved] = responses(rom, [(point, inputs)])
         if solved is None or not np.isfinite(solved[1]).all():
             return None
-        (modal, history), norm = solved, space.norm(self.floor)
-        sizes = inputs.sizes(norm, modal, history)
-        if not np.isfinite(sizes).all():
-            return None
         fixed = self.operators.excitation.fixed
         stiffness, mass = (np.pad(each, (fixed, 0)) for each in space.projection.at(point))
-        fields = np.hstack([space.fixed, space.modes])
-        return FullSolution(fields, modal, history, sizes, stiffness, mass, norm)
+        fields, norm = np.hstack([space.fixed, space.modes]), space.norm(self.floor)
+        solution = FullSolution.of(fields, solved[0], stiffness, mass, norm, inputs)
+        return solution if solution.finite else None

@@ -60,7 +60,7 @@ class _Reference:
             - full.fields @ full.modal.coordinates(zero)[0]
         )
         return Errors(
-            true_error(self.problem.operators, full, run, basis.expand, history),
+            true_error(self.problem.operators, full, basis.expand, history),
             _ratio(abs(product(gap, gap)[0, 0]), (sizes / run.roots**2).max()) ** 0.5,
         )
 

@@ -3,7 +3,7 @@
 For ``tol`` it is a POD in L2 of the rich model's histories at many points, with weights that move
 the least squares towards the smallest maximum (Lawson's iteration).
 
-For ``atol`` it is a POD in the energy product. A Galerkin model's error in an output is the energy
+For outputs it is a POD in the energy product. A Galerkin model's error in an output is the energy
 product of two errors, the solution's and that of the adjoint solution whose load is the output's
 functional. So the rich model's adjoint responses join its own, where that saves modes.
 """
@@ -20,6 +20,7 @@ from scipy import linalg, sparse
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.linalg.pod import truncated_pod
 from dolfinx_ddvs.offline import budget
+from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.checks import Candidate, Reference, WorstFirst, Yardstick, smallest
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
@@ -44,6 +45,8 @@ OUTPUT_POINTS = 32
 """The points whose responses order the modes for outputs. Each needs its adjoint responses."""
 DEFINITE = 1e-14
 """Added to a Gram matrix with entries up to 1, whose least eigenvalues are rounding."""
+ENOUGH = 1.1
+"""The field's order stays if the outputs need no more than this times its modes."""
 WHITENING_LIMIT = 1e6
 """Modes are made orthonormal in the mass matrix if its condition number is below this."""
 
@@ -66,7 +69,7 @@ def compress(context: Context, space: GlobalSpace, max_modes: int | None) -> Com
     search = _Search(context, space, min(modes, max_modes or modes))
     ordering = search.ordering()
     model = search.family(ordering, search.yardstick)
-    family = Family("compact", model, 1, search.most, search.references, search.count)
+    family = Family("compact", model, search.fewest, search.most, search.references, search.count)
     return Compression(ordering, truncate(context, family, search.tests))
 
 
@@ -75,6 +78,7 @@ class _Search:
 
     def __init__(self, context: Context, space: GlobalSpace, most: int) -> None:
         self._context, self._rich, self.most = context, space.projection, most
+        self.fewest = min(max(len(context.conserved), 1), most)
         self._fixed, modes = context.operators.excitation.fixed, space.projection.modes
         self._fastest = context.design.scales.fastest
         self._rom = self._rich.rom(context.spectrum, self._fastest)
@@ -82,7 +86,7 @@ class _Search:
         parameters = context.operators.system.parameters
         self._stiffness, self._mass = self._rich.at(parameters.centre)
         self._solved = self._quick()
-        columns = context.taken[-1].inputs.columns if context.goal.tol else 1
+        columns = context.taken[-1].inputs.columns
         work = modes**3 * (
             1 + len(context.operators.system.signals.inputs) / INPUTS_PER_EIGENPROBLEM
         )
@@ -127,19 +131,31 @@ class _Search:
     def ordering(self) -> Array:
         """Combinations ``(rich, rich)`` of the modes, in order."""
         goal, tests = self._context.goal, self.tests
-        directions, modes = np.eye(self._rich.modes), 0
-        if goal.tol is not None and tests.references:
-            yardstick = replace(self.yardstick, goal=replace(goal, atol={}))
-            root = self._l2_root()
-            factors = [self._field_factor(test, root) for test in tests.references]
-            directions, modes = self._minimax(factors, root, tests, yardstick)
-        if goal.atol and tests.references:
-            own = self._for_outputs()
-            # The field's modes, and then those of both orders in turn.
-            turns = np.stack([own, np.roll(directions, -modes, axis=1)], axis=2)
-            both = np.hstack([directions[:, :modes], turns.reshape(len(own), -1)])
-            directions = np.linalg.qr(both[:, : len(own)])[0] if modes else own
-        return self._whitened(directions)
+        if not tests.references:
+            return self._whitened(np.eye(self._rich.modes))
+        yardstick, root = replace(self.yardstick, goal=Goal(goal.tol)), self._l2_root()
+        factors = [self._field_factor(test, root) for test in tests.references]
+        directions, modes = self._minimax(factors, root, tests, yardstick)
+        if not goal.outputs or (
+            not goal.atol and self._needed(directions, tests, self.yardstick) <= ENOUGH * modes
+        ):
+            return self._whitened(directions)
+        own = self._for_outputs()
+        # The field's modes, and then those of both orders in turn.
+        turns = np.stack([own, np.roll(directions, -modes, axis=1)], axis=2)
+        both = np.hstack([directions[:, :modes], turns.reshape(len(own), -1)])
+        orders = own, self._completed(both[:, : len(own)]), directions
+        return self._whitened(min(orders, key=lambda x: self._needed(x, tests, self.yardstick)))
+
+    def _completed(self, modes: Array) -> Array:
+        """An orthonormal basis that starts with what is conserved, and then follows ``modes``."""
+        count = len(self._context.conserved)
+        return linalg.block_diag(np.eye(count), np.linalg.qr(modes[count:], mode="complete")[0])
+
+    def _needed(self, modes: Array, tests: WorstFirst, yardstick: Yardstick) -> int:
+        """About how many of ``modes`` meet the goal."""
+        model, limit = self.family(self._whitened(modes), yardstick), self._limit
+        return smallest(lambda n: tests.worst(model(n), limit, 12) <= limit, self.fewest, self.most)
 
     def _l2_root(self) -> Array | None:
         """The Cholesky factor of the L2 product, or None if the modes are orthonormal in it."""
@@ -149,7 +165,7 @@ class _Search:
         return linalg.cholesky((gram + gram.T) / 2 + DEFINITE * np.eye(len(gram)))
 
     def _field_factor(self, test: Reference, root: Array | None) -> Array:
-        columns = test.history[self._fixed :] * test.inputs.scale(test.sizes)
+        columns = test.history[self._fixed :]
         return self._compressed(columns if root is None else root @ columns)
 
     def _compressed(self, columns: Array) -> Array:
@@ -157,8 +173,6 @@ class _Search:
         return directions * sizes
 
     def _for_outputs(self) -> Array:
-        goal = self._context.goal
-        yardstick = replace(self.yardstick, goal=replace(goal, tol=None))
         energy = self._stiffness + self._context.spectrum.shift * self._mass
         try:
             root = linalg.cholesky((energy + energy.T) / 2)
@@ -179,7 +193,7 @@ class _Search:
         )
         for weight in (1.0,) if few else (1.0, 0.0):
             factors = [np.hstack([own, weight * adjoint]) for own, adjoint in pairs]
-            found.append(self._minimax(factors, root, tests, yardstick))
+            found.append(self._minimax(factors, root, tests, self.yardstick))
         return min(found, key=lambda each: each[1])[0]
 
     def _output_factors(self, test: Reference, root: Array) -> tuple[Array, Array]:
@@ -188,14 +202,19 @@ class _Search:
         context, inputs, outputs = self._context, test.inputs, self.yardstick.outputs
         system = self._rom.descriptor(test.point[None])
         history = inputs.sample(system.respond(inputs.drive))[0, self._fixed :]
-        own = root @ (history * inputs.scale(np.ones((1, 1)), always=True))
-        limits = context.goal.limits[1:][outputs.owners] / outputs.factors.clip(1e-300)
+        goal = context.goal
+        own = root @ replace(test.scale, always=True, absolute=bool(goal.atol)).weigh(history)
+        own *= test.scale.spans[:, 0].min() or 1.0
+        atol = goal.limits[1:][outputs.owners] / outputs.factors.clip(1e-300)
+        limits = np.where(atol < np.inf, atol, goal.swing_tol * test.output_scale.swings)
+        limits[limits == 0] = np.inf
         loads = outputs.rows(test.point)[:, self._fixed :].T / limits
         loads = loads[:, ~outputs.is_peak[outputs.owners]]
         if system.eigen is None:
             adjoint = np.linalg.solve(system.stiffness[0].T, loads)
         else:
-            eigen, shifts = system.eigen, context.design.frequencies[::2]
+            eigen, design = system.eigen, context.design
+            shifts = np.append(design.frequencies[::2], design.late_frequencies[::-2])
             states = (eigen.right[0].T @ loads)[:, :, None] / (
                 eigen.rates[0, :, None, None] + shifts
             )
@@ -220,8 +239,13 @@ class _Search:
         ``factors`` hold each test's responses times ``root``. Projection errors are cheap, and
         stand in for the tests' errors by their ratio under the first, unweighted order.
         """
+        # What is conserved comes first in any case, and has the first coordinates under ``root``.
+        kept = np.arange(self._rich.modes)[:, None] >= len(self._context.conserved)
+        factors = [kept * each for each in factors]
         unit = max(float(np.linalg.norm(each)) for each in factors) or 1.0
-        tolerance = FACTOR_CUT * self._context.resolution * (unit if yardstick.goal.atol else 1.0)
+        tolerance = (
+            FACTOR_CUT * self._context.resolution * (unit if yardstick.goal.outputs else 1.0)
+        )
 
         def weighted(weights: Array) -> Array:
             columns = np.hstack([w * each for w, each in zip(weights, factors, strict=True)])
@@ -229,12 +253,7 @@ class _Search:
 
         def modes_of(directions: Array) -> Array:
             modes = directions if root is None else linalg.solve_triangular(root, directions)
-            return np.linalg.qr(modes, mode="complete")[0]
-
-        def needed(modes: Array) -> tuple[int, Candidate]:
-            model, limit = self.family(self._whitened(modes), yardstick), self._limit
-            count = smallest(lambda n: tests.worst(model(n), limit, 12) <= limit, 1, self.most)
-            return count, model(count)
+            return self._completed(modes)
 
         def projection_errors(directions: Array) -> Array:
             kept = directions[:, :count]
@@ -243,17 +262,18 @@ class _Search:
 
         weights = np.ones(len(factors))
         directions = weighted(weights)
-        count, model = needed(modes_of(directions))
+        modes = modes_of(directions)
+        count = self._needed(modes, tests, yardstick)
         if count >= directions.shape[1]:
-            return modes_of(directions), count
-        tests.worst(model)
+            return modes, count
+        tests.worst(self.family(self._whitened(modes), yardstick)(count))
         ratios = np.clip(tests.shares, 1e-3, 1e3) / projection_errors(directions)
         for _ in range(REWEIGHTINGS):
             weights = weights * np.sqrt(ratios * projection_errors(directions))
             weights = np.maximum(weights / weights.max(), LEAST_WEIGHT)
             directions = weighted(weights)
         modes = modes_of(directions)
-        return modes, needed(modes)[0] if yardstick.goal.atol else count
+        return modes, self._needed(modes, tests, yardstick) if yardstick.goal.outputs else count
 
     def _whitened(self, directions: Array) -> Array:
         if not self._whitens:

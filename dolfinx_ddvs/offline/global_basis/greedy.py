@@ -39,7 +39,7 @@ class Greedy:
 
     def __init__(self, context: Context) -> None:
         self.context = context
-        self.space = GlobalSpace(context.operators)
+        self.space = GlobalSpace(context.operators, context.conserved)
         self.checks: list[tuple[int, Array]] = []
         self.share = budget.RICH["compact"]
         """The share of the goal that the space must meet at new points."""
@@ -85,15 +85,10 @@ class Greedy:
     def visit(self, point: Array) -> bool:
         """Check the space at ``point``, add what it lacks, and return whether it had passed.
 
-        Of many inputs, a few or a few mixes are tried first, and all only if those fail.
+        Of many inputs, a few mixes are tried first, and all only if those fail.
         """
-
-        def rank() -> Array:
-            assert self._indicator is not None
-            return self._indicator.residuals(self.rom, point[None])[0, 1:]
-
         guess = self._first_guess(point)
-        if (mixed := self.context.take_mixed(point, rank, guess)) is not None:
+        if (mixed := self.context.take_mixed(point, guess)) is not None:
             errors = self._errors(mixed)
             if self.context.goal.share(errors) <= self.share:
                 return self._record(self.space.projection.modes, errors, True)
@@ -114,8 +109,8 @@ class Greedy:
         share = float(context.goal.share(errors))
         if share > self.share * budget.ENRICHMENT / budget.RICH["compact"]:
             self._enrich(snapshot)
-        # What tol asks of the modes is known. What an output or a member asks is found by trial.
-        unsure = context.goal.atol or context.operators.members.count > 1
+        # What tol asks of the modes is known. What outputs or members ask is found by trial.
+        unsure = context.goal.outputs or context.operators.members.count > 1 or snapshot.inputs.free
         if share > self.share and (unsure or self.space.projection.modes == modes):
             self._refine(snapshot)
         # With nothing left to add, the error is rounding or instability, and the end reports it.
@@ -137,14 +132,15 @@ class Greedy:
     def _errors(self, snapshot: Snapshot) -> Array:
         context = self.context
         context.meter.step("checking")
-        field = context.goal.tol is not None
-        return snapshot.errors(context.operators, self.space.basis(), self.rom, field)
+        return snapshot.errors(context.operators, self.space.basis(), self.rom)
 
     def _enrich(self, snapshot: Snapshot, refinement: float = 1.0) -> None:
         context = self.context
         context.meter.step("adding modes")
         # The POD bounds a sum of squares over the groups that are judged apart, not their largest.
-        room = max(1.0, np.sqrt(snapshot.inputs.separate) / 4)
+        inputs = snapshot.inputs
+        apart = inputs.free * len(inputs.channels.frequencies) if inputs.channels else 0
+        room = max(1.0, np.sqrt(apart) / 4)
         tolerance = budget.ENRICHMENT * context.resolution * room / refinement
         self.space.enrich(context.material(snapshot), context.spectrum.shift, tolerance)
 

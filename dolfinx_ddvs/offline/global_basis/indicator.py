@@ -8,7 +8,7 @@ part ``y`` of the solution that the newest modes hold::
 
     indicator^2 = sum_s (s_0 / s) |r|^2 |y|^2 / |(A + s M) y|^2  /  sum_s (s_0 / s) |u|^2
 
-A channel with no range takes its worst shift instead. The indicator only chooses where to solve
+A free channel takes its worst shift instead. The indicator only chooses where to solve
 next: full-order solves decide when to stop.
 """
 
@@ -53,10 +53,10 @@ class Indicator:
         inputs = context.design.at(operators.system.parameters.centre)
         levels = np.linalg.norm(inputs.drive.values(inputs.times)[0] * inputs.roots, axis=1)
         self._mix = np.append(levels / np.linalg.norm(inputs.roots), 1)[:, None]
-        self._unranged = np.zeros(1, bool)
-        if inputs.channels:
-            self._unranged = np.append(False, inputs.channels.swing == 0)
-            self._mix = np.hstack([self._mix, np.pad(inputs.channels.mix, [(0, 1), (0, 0)])])
+        self._free = np.zeros(1, bool)
+        if channels := inputs.channels:
+            self._free = np.arange(-1, len(channels)) >= channels.bounded
+            self._mix = np.hstack([self._mix, channels.mix])
 
     def pop_worst(self, rom: CompactSystem) -> Array | None:
         """The worst candidate at which the full order has not been solved."""
@@ -151,7 +151,9 @@ class Indicator:
         for each in errors, sizes:
             each[:, :, 0] += each[:, :, own_columns:].sum(axis=2)
         errors, sizes = errors[:, :, :own_columns], sizes[:, :, :own_columns]
-        # A step's power in each band.
-        shares = self._shifts[0] / self._shifts if self._shifts[0] else np.ones(1)
-        together = relative(shares @ errors, shares @ sizes)
-        return np.where(self._unranged, relative(errors, sizes).max(axis=1), together)
+        # A step's power in each band, up to each horizon: the window's, or a slower shift's.
+        shares = 1 / self._shifts if self._shifts[0] else np.ones(1)
+        horizons = max(int(self._shifts.searchsorted(self._context.full_order.shift, "right")), 1)
+        bands = np.triu(np.tile(shares, (horizons, 1)))
+        together = relative(bands @ errors, bands @ sizes).max(axis=1)
+        return np.where(self._free, relative(errors, sizes).max(axis=1), together)

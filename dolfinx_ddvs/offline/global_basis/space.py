@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.fom.conserved import Conserved
 from dolfinx_ddvs.fom.operators import STIFF, Operators
 from dolfinx_ddvs.linalg.gram_schmidt import Subspace, extend_projection
 from dolfinx_ddvs.linalg.pod import gram_root
@@ -21,7 +22,10 @@ from dolfinx_ddvs.system.basis import Basis
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """Terms ``(terms, size, size)`` on the fixed fields and the modes, and loads on the modes."""
+    """Terms ``(terms, size, size)`` on the fixed fields and the modes, and loads on the modes.
+
+    The first modes span what is conserved, and stay first.
+    """
 
     operators: Operators
     terms: Array
@@ -75,10 +79,12 @@ class GlobalSpace:
     """Modes, orthonormal in `Operators.basis_product`. ``projection`` changes in one step, after
     all the work, so that an interrupt leaves a whole model."""
 
-    def __init__(self, operators: Operators) -> None:
-        self.operators = operators
+    def __init__(self, operators: Operators, conserved: Conserved | None = None) -> None:
+        self.operators, self.conserved = operators, conserved or Conserved.nothing(operators)
         self.fixed = operators.fixed.toarray()
         self._subspace = Subspace(operators.layout.size, operators.basis_product)
+        for column in self.conserved.fields.T:
+            self._subspace.extend(column[:, None])
         loads = np.zeros((0, len(operators.system.loads.coefficients)))
         self.projection = Projection(operators, np.zeros((operators.terms.count, 0, 0)), loads)
         self._project()
@@ -141,6 +147,12 @@ class GlobalSpace:
                     known, term.matrix, fields, operators.layout.dot, operators.symmetric
                 )
             )
+        for matrix, null in zip(terms, self.conserved.null, strict=False):
+            # What rounding leaves here would leak energy.
+            exact = self.fixed.shape[1] + np.flatnonzero(null)
+            matrix[exact] = 0
+            if operators.symmetric:
+                matrix[:, exact] = 0
         loads = operators.layout.dot(
             operators.system.loads.vectors, modes[:, self.projection.modes :]
         )

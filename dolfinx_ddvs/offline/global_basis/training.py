@@ -153,7 +153,7 @@ class CompactTraining:
         """Enrich the rich space if its residual makes the bound loose, and that can be mended."""
         context, modes = self.context, self.greedy.space.projection.modes
         most = int(min(GROWTH * modes, MOST_RESIDUALS / (context.operators.terms.count - 1)))
-        if context.goal.tol is None or self.obstacle or self.max_modes:
+        if context.goal.atol or self.obstacle or self.max_modes:
             return
         if most <= modes or not len(context.operators.system.parameters):
             return
@@ -190,9 +190,9 @@ class CompactTraining:
         norm = context.operators.field_norm(fields, context.floor, projection.gram.copy())
         rich, kept = projection.rom(context.spectrum, scales.fastest), np.arange(rom.size)
         estimator = HierarchicalEstimator(
-            rich, kept, None, scales, context.time_error, norm=norm, rounding=context.rounding
+            rich, kept, norm, scales, context.time_error, rounding=context.rounding
         )
-        return estimator, fields
+        return replace(estimator, outputs=context.outputs_on(Basis.dense(fields))), fields
 
     def _estimator(
         self, ordering: Array, rom: CompactSystem, certify: bool

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.operators import Operators
@@ -55,9 +56,12 @@ class DecomposedSpace:
 
 
 def project(
-    operators: Operators, modes: LocalModes, threshold: float, spectrum: Stability
+    operators: Operators, modes: LocalModes, threshold: float, spectrum: Stability, conserved: Array
 ) -> DecomposedSpace:
-    """Project every term on the modes whose importance reaches ``threshold``."""
+    """Project every term on the modes whose importance reaches ``threshold``.
+
+    Those of infinite importance hold the fields ``conserved``.
+    """
     system, layout, fixed = operators.system, operators.layout, operators.excitation.fixed
     partition = system.partition
     counts = [int(np.count_nonzero(group.importance >= threshold)) for group in modes.groups]
@@ -111,13 +115,14 @@ def project(
     grams = tuple(map(gram, range(operators.members.count)))
     means = layout.sum(basis.restrict(sparse.csr_array(operators.mean_loads)))
     importance = [each.importance[:n] for each, n in zip(modes.groups, counts, strict=True)]
-    return DecomposedSpace(
-        rom,
-        basis,
-        FieldNorm(grams, means, operators.members.of_component, 0.0),
-        np.concatenate([np.full(fixed, np.inf), *importance]),
-        group,
-    )
+    norm = FieldNorm(grams, means, operators.members.of_component, 0.0)
+    ranks = np.concatenate([np.full(fixed, np.inf), *importance])
+    if conserved.size:
+        forced, coordinates = np.isinf(ranks) & (group >= 0), np.zeros((size, conserved.shape[1]))
+        loads = layout.sum(basis.restrict(sparse.csr_array(operators.norm @ conserved))).T
+        coordinates[forced] = splu(norm.gram[forced][:, forced].tocsc()).solve(loads[forced])
+        rom = replace(rom, conserved=coordinates)
+    return DecomposedSpace(rom, basis, norm, ranks, group)
 
 
 def _blocks(operators: Operators, fields: list[Array], columns: list[Array]) -> tuple[Block, ...]:

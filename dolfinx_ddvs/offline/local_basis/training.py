@@ -12,6 +12,7 @@ from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.checks import Candidate, Reference, WorstFirst, Yardstick, points_of
 from dolfinx_ddvs.offline.context import Context
+from dolfinx_ddvs.offline.local_basis.conservation import holding
 from dolfinx_ddvs.offline.local_basis.local_modes import Interiors, local_modes
 from dolfinx_ddvs.offline.local_basis.space import DecomposedSpace, project
 from dolfinx_ddvs.offline.residual import residual_sketch
@@ -58,6 +59,9 @@ class DecomposedTraining:
             for each in context.sampler.extremes(LANDMARKS)
         ]
         self._threshold = FIRST_THRESHOLD * context.resolution
+        fields, groups = context.conserved.fields, context.operators.system.partition.groups
+        affordable = max_modes is None or fields.shape[1] * len(groups) <= max_modes
+        self._conserved = fields if affordable else fields[:, :0]
         self._points = POINTS
         self._interiors: Interiors | None = None
         self._checks: list[tuple[int, Array]] = []
@@ -143,7 +147,8 @@ class DecomposedTraining:
             context.meter.step("building local modes")
             material = [*map(context.material, context.taken), *context.sketches]
             modes = local_modes(self._interiors, material, self._threshold)
-            rich = project(operators, modes, self._threshold, spectrum)
+            modes = holding(operators, modes, self._conserved)
+            rich = project(operators, modes, self._threshold, spectrum, self._conserved)
             del modes
             whole = _candidate(rich, self.yardstick(rich), 0.0)
             schedule = converged_schedule(context, whole, [each.point for each in hardest])
@@ -212,10 +217,10 @@ class DecomposedTraining:
         estimator = HierarchicalEstimator(
             rich.rom,
             np.flatnonzero(rich.importance >= threshold),
-            None,
+            norm,
             context.design.scales,
             context.time_error,
-            norm=norm,
+            outputs=context.outputs_on(rich.basis),
             sketch=residual_sketch(context.full_order, rich.basis),
             rounding=context.rounding,
         )
@@ -254,8 +259,9 @@ def _candidate(rich: DecomposedSpace, yardstick: Yardstick, threshold: float) ->
 def _thresholds(rich: DecomposedSpace, max_modes: int | None) -> Array:
     """Falling levels of importance, each of which keeps a few percent more modes."""
     importance = np.sort(rich.importance[np.isfinite(rich.importance)])[::-1]
-    most = min(len(importance), max_modes or len(importance))
-    if most == 0:
+    forced = int(np.count_nonzero(rich.group >= 0)) - len(importance)
+    most = len(importance) if max_modes is None else min(len(importance), max_modes - forced)
+    if most <= 0:
         return np.array([np.inf])
     counts = np.unique(np.geomspace(max(1, most / 32), most, 100).round()).astype(int)
     return importance[counts - 1]

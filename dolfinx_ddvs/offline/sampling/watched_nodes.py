@@ -8,7 +8,6 @@ import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.full_order import FullSolution
-from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.system.affine import AffineSystem
 
 SPREAD = 96
@@ -30,16 +29,19 @@ class WatchedNodes:
         self._layout = system.layout
         self.rows = {name: rows[:: 1 + len(rows) // SPREAD] for name, rows in self._regions.items()}
 
-    def add(self, solution: FullSolution, inputs: TrainingInputs) -> bool:
+    def add(self, solution: FullSolution) -> bool:
         """Watch the extremes of a solution too, and return whether any was new. Collective."""
         if not self._regions:
             return False
-        modal, channels, new = solution.modal, inputs.channels, False
+        modal, inputs, new = solution.modal, solution.scale.inputs, False
+        channels, later = inputs.channels, inputs.later
         runs = (replace(modal, drive=drive) for drive in (inputs.drive, *inputs.extremes))
         columns = [run.coordinates(_some(inputs.output_times, 4 * TIMES))[0] for run in runs]
         if channels:
-            steps = channels.steps(modal, _some(channels.times, TIMES))
-            columns.append(steps.reshape(len(steps), -1))
+            columns.append(modal.held(channels.mix, _some(channels.times, TIMES)))
+        if later:
+            columns.append(modal.held(later.levels, later.times))
+        columns = [each.reshape(modal.size, -1) for each in columns]
         for name, region in self._regions.items():
             if len(self.rows[name]) < min(len(region), MOST):
                 values = solution.fields[region] @ np.hstack(columns)

@@ -13,6 +13,7 @@ from dolfinx_ddvs.online.nonlinear.equation import TINY
 from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
 from dolfinx_ddvs.online.outputs import Output, PeakOutput
+from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.signals.timeline import Timeline
 from dolfinx_ddvs.system.norms import MemberNorms
 
@@ -142,6 +143,14 @@ class SteppedEstimator:
 
     def estimate(self, rom: Any, point: Array, inputs: Mapping[str, Any]) -> float:
         return self.errors(rom, point, inputs).field
+
+    def share(
+        self, reduced: Reduced, point: Array, inputs: Mapping[str, Any], lasting: bool
+    ) -> float:
+        assert reduced.training is not None
+        errors = self.errors(reduced.rom, point, inputs)
+        outputs = (errors.outputs[name] / limit for name, limit in errors.limits.items())
+        return max([errors.field_in_range / reduced.training.tol, *outputs])
 
     def errors(self, rom: Any, point: Array, inputs: Mapping[str, Any]) -> SolveErrors:
         """For the solve of the model's system ``rom`` at ``point`` ``(parameters,)``."""

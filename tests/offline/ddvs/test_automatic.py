@@ -107,7 +107,7 @@ def test_the_modes_come_from_every_stage_and_from_no_solve_in_time(monkeypatch):
     # The paper's modes span a small part of the mesh's space, and the model lies in that part.
     span = np.hstack(spans)
     directions, sizes, _ = np.linalg.svd(span / np.linalg.norm(span, axis=0), full_matrices=False)
-    directions = directions[:, sizes > 1e-13]
+    directions = directions[:, sizes > 1e-15]
     assert directions.shape[1] < len(directions) / 4
     modes = model._fields.basis.blocks[0].values
     assert np.linalg.norm(modes - directions @ (directions.T @ modes)) < 1e-8 * np.linalg.norm(
