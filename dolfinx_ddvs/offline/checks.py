@@ -26,11 +26,11 @@ BATCH_ENTRIES = 2**17
 
 
 def responses(
-    rom: GalerkinSystem, cases: Iterable[tuple[Array, TrainingInputs]]
+    rom: GalerkinSystem, cases: Iterable[tuple[Array, TrainingInputs]], sampled: bool = True
 ) -> Iterator[tuple[ModalSolution, Array] | None]:
     """A model's solution for each point and its inputs, or None where it has no solution.
 
-    Each comes with its history.
+    Each comes with its history, which is empty unless ``sampled``.
     """
     for inputs, run in groupby(cases, key=lambda case: case[1]):
         points = np.array([point for point, _ in run])
@@ -42,7 +42,7 @@ def responses(
             except np.linalg.LinAlgError:  # a projection of an indefinite operator can be singular
                 yield from [None] * len(some)
                 continue
-            histories = inputs.sample(modal)
+            histories = inputs.sample(modal) if sampled else np.zeros((1, 0, 0))
             for index in range(len(some)):
                 rows = slice(index, index + 1)
                 yield modal.take(rows), take(histories, rows)[0]
@@ -113,14 +113,16 @@ class Candidate:
         goal, norm = self.yardstick.goal, self.yardstick.norm
         outputs = self.yardstick.outputs.mapped(lambda rows: rows @ self.embedding)
         found = np.zeros((len(tests), len(goal.limits)))
-        solutions = responses(self.rom, [(test.point, test.inputs) for test in tests])
+        field = goal.tol < np.inf
+        solutions = responses(self.rom, [(test.point, test.inputs) for test in tests], field)
         for errors, test, solved in zip(found, tests, solutions, strict=True):
             if solved is None:
                 errors[:] = np.inf
                 continue
             with np.errstate(over="ignore", invalid="ignore"):
-                gap = test.history - self.embedding @ test.scale.weigh(solved[1])
-                errors[0] = test.scale.error(gap, norm.grams)
+                if field:
+                    gap = self.embedding @ test.scale.weigh(solved[1])
+                    errors[0] = test.scale.error(np.subtract(test.history, gap, out=gap), norm.grams)
                 if goal.outputs:
                     gap = test.observed - test.inputs.observe(solved[0], outputs.rows(test.point))
                     errors[1:] = test.output_scale.errors(gap)

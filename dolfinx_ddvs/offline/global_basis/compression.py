@@ -144,18 +144,24 @@ class _Search:
         # The field's modes, and then those of both orders in turn.
         turns = np.stack([own, np.roll(directions, -modes, axis=1)], axis=2)
         both = np.hstack([directions[:, :modes], turns.reshape(len(own), -1)])
-        orders = own, self._completed(both[:, : len(own)]), directions
-        return self._whitened(min(orders, key=lambda x: self._needed(x, tests, self.yardstick)))
+        best, fewest = own, self._needed(own, tests, self.yardstick)
+        for order in self._completed(both[:, : len(own)]), directions:
+            if fewest > self.fewest and self._passes(order, tests, self.yardstick)(fewest - 1):
+                best, fewest = order, self._needed(order, tests, self.yardstick, fewest - 1)
+        return self._whitened(best)
 
     def _completed(self, modes: Array) -> Array:
         """An orthonormal basis that starts with what is conserved, and then follows ``modes``."""
         count = len(self._context.conserved)
         return linalg.block_diag(np.eye(count), np.linalg.qr(modes[count:], mode="complete")[0])
 
-    def _needed(self, modes: Array, tests: WorstFirst, yardstick: Yardstick) -> int:
-        """About how many of ``modes`` meet the goal."""
-        model, limit = self.family(self._whitened(modes), yardstick), self._limit
-        return smallest(lambda n: tests.worst(model(n), limit, 12) <= limit, self.fewest, self.most)
+    def _passes(self, modes: Array, tests: WorstFirst, yardstick: Yardstick) -> Callable[[int], bool]:
+        """Whether so many of ``modes`` meet the goal on the hardest tests."""
+        model = self.family(self._whitened(modes), yardstick)
+        return lambda count: tests.worst(model(count), self._limit, 12) <= self._limit
+
+    def _needed(self, modes: Array, tests: WorstFirst, yardstick: Yardstick, most: int = 0) -> int:
+        return smallest(self._passes(modes, tests, yardstick), self.fewest, most or self.most)
 
     def _l2_root(self) -> Array | None:
         """The Cholesky factor of the L2 product, or None if the modes are orthonormal in it."""
@@ -173,6 +179,7 @@ class _Search:
         return directions * sizes
 
     def _for_outputs(self) -> Array:
+        yardstick = replace(self.yardstick, goal=replace(self._context.goal, tol=np.inf))
         energy = self._stiffness + self._context.spectrum.shift * self._mass
         try:
             root = linalg.cholesky((energy + energy.T) / 2)
@@ -193,7 +200,7 @@ class _Search:
         )
         for weight in (1.0,) if few else (1.0, 0.0):
             factors = [np.hstack([own, weight * adjoint]) for own, adjoint in pairs]
-            found.append(self._minimax(factors, root, tests, self.yardstick))
+            found.append(self._minimax(factors, root, tests, yardstick))
         return min(found, key=lambda each: each[1])[0]
 
     def _output_factors(self, test: Reference, root: Array) -> tuple[Array, Array]:
