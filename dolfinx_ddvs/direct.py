@@ -21,6 +21,7 @@ from dolfinx_ddvs.offline.sampling.training_inputs import given_inputs, time_sca
 from dolfinx_ddvs.online.estimate import KnownError
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.packaging import package
+from dolfinx_ddvs.online.system import KnownSolution
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.basis import Basis
@@ -35,18 +36,6 @@ DENSITY = 4.0
 """One solve can afford times enough for fronts, and for the ripples of a Fourier sum."""
 LONG, SPARSE = 50_000, 0.6
 """Past this many times, as a long trace brings, two or three on each of its panels are enough."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Solved:
-    """The reduced system of a problem that has been solved at its one point."""
-
-    modal: ModalSolution
-    size: int
-    batch: int = 1
-
-    def solve(self, points: Array, inputs: Mapping[str, Any]) -> ModalSolution:
-        return self.modal
 
 
 def solve_at(
@@ -99,6 +88,6 @@ def as_solution(
     inputs: Mapping[str, Any],
 ) -> Solution:
     basis = Basis.dense(np.array(solution.fields))
-    reduced = package(system, _Solved(solution.modal, basis.size), basis)
+    reduced = package(system, KnownSolution(solution.modal, basis.size), basis)
     reduced = replace(reduced, estimator=KnownError(solution.error))
     return Solution(reduced, Fields(space, basis, cell_parts), points, inputs)

@@ -15,7 +15,6 @@ from dolfinx_ddvs.fields.convergence import plot_convergence
 from dolfinx_ddvs.linalg.memory import require_room
 from dolfinx_ddvs.online.outputs import PeakOutput
 from dolfinx_ddvs.online.reduced import Reduced, Training
-from dolfinx_ddvs.online.smoothing import Anchors
 from dolfinx_ddvs.online.trust import require_trusted
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.stepper import Stepper
@@ -40,7 +39,6 @@ class Model:
         self._reduced = reduced
         self._fields = fields
         self._origin = origin
-        self._anchors = Anchors(reduced)
 
     @property
     def _training(self) -> Training:
@@ -55,9 +53,7 @@ class Model:
     @property
     def size(self) -> int:
         """The number of modes. Boundary and initial values are data, and are not counted."""
-        rom = self._reduced.rom
-        excitation = getattr(rom, "excitation", None)
-        return rom.size - getattr(excitation or rom, "fixed", 0)
+        return self._reduced.rom.size - self._reduced.rom.fixed
 
     @property
     def certified(self) -> bool:
@@ -71,7 +67,7 @@ class Model:
         as piecewise linear.
         """
         point, inputs = self._reduced.read(values, many=False)
-        solution = Solution(self._reduced, self._fields, point, inputs, self._anchors.near(point))
+        solution = Solution(self._reduced, self._fields, point, inputs)
         require_trusted(self._reduced, point, inputs)
         return solution
 
@@ -133,9 +129,9 @@ class Model:
 
         ``outputs`` chooses and orders the outputs. By default they are all but the peaks.
         """
-        from dolfinx_ddvs.export.state_space import state_space
+        from dolfinx_ddvs.export.plant import plant_at, state_space
 
-        return state_space(self._reduced, values, outputs)
+        return state_space(plant_at(self._reduced, values, outputs, "state space"))
 
     def export(
         self,

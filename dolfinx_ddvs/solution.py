@@ -14,7 +14,6 @@ from dolfinx_ddvs.fields.style import Style
 from dolfinx_ddvs.online.jacobian import jacobian
 from dolfinx_ddvs.online.readout import Readout, Solved
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.online.smoothing import Anchor
 from dolfinx_ddvs.signals.times import read_instant, read_time, read_times
 from dolfinx_ddvs.stepper import Stepper
 
@@ -33,13 +32,11 @@ class Solution:
         fields: Fields | None,
         point: Array,
         inputs: Mapping[str, Any],
-        anchor: Anchor | None = None,
     ) -> None:
         self._reduced = reduced
         self._fields = fields
         self._point = point
         self._inputs = inputs
-        self._anchor = anchor
         self._trajectories = reduced.rom.solve(point, inputs)
         self._solved = Solved(self._trajectories, point, inputs)
         self._readout = Readout(reduced, self._solved)
@@ -62,8 +59,6 @@ class Solution:
         """An output at ``times``: an array, or a number for one time or a steady problem."""
         grid, has_axis = self._readout.read_times(times)
         values = self._reduced.output(name).checked(self._readout.output(name, grid)[0])
-        if self._anchor is not None:
-            values = self._anchor.smoothed(self._reduced, self._solved, name, grid, values)
         return values if has_axis else values[0]
 
     def jacobian(self, name: str, times: ArrayLike | None = None) -> Array:

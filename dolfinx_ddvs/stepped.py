@@ -26,6 +26,7 @@ from dolfinx_ddvs.online.packaging import package
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.progress import bar
 from dolfinx_ddvs.signals.timeline import Timeline
+from dolfinx_ddvs.online.system import KnownSolution
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.system.basis import Basis
 
@@ -34,19 +35,6 @@ TRANSIENT_ACCURACY, STEADY_ACCURACY = 1e-6, 1e-10
 REFERENCE_SHARE = 0.03
 """The full-order solves of a validation aim at this share of the model's error."""
 REASON = "the problem is nonlinear, or its operator varies in time"
-
-
-@dataclass(frozen=True, eq=False)
-class _SolvedHistory:
-    """The reduced system of a problem that has been solved at its one point."""
-
-    history: History
-    size: int
-    batch: int = 1
-    no_descriptor: str = "this is a full-order solution. Reduce the problem, and use the model's."
-
-    def solve(self, points: Array, inputs: Mapping[str, Any]) -> History:
-        return self.history
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,8 @@ import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fields.series import require_fields
-from dolfinx_ddvs.online.outputs import PeakOutput
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.online.stepping import Levels, dynamics
+from dolfinx_ddvs.online.stepping import Levels
 from dolfinx_ddvs.online.trust import require_trusted
 from dolfinx_ddvs.signals.times import END_SLACK
 
@@ -44,7 +43,11 @@ class Stepper:
         t: float,
     ) -> None:
         self._reduced, self._fields, self._point = reduced, fields, point
-        self._dynamics = dynamics(reduced, point)
+        if reduced.t_end is None:
+            raise ValueError(
+                "This problem is steady (it has no t_end), so it has no stepper. Use model.solve."
+            )
+        self._dynamics = reduced.rom.dynamics(point, reduced.inputs)
         self._state = self._dynamics.state(inputs, t)
         self._t, self._lost = t, 0.0
         given = (inputs[name] for name in reduced.inputs)
@@ -161,28 +164,8 @@ class Stepper:
         raise ValueError(f"There is no input {name!r}{hint}; the inputs are {list(self._slots)}.")
 
     def _reader(self, name: str) -> Callable[[Any, float, Levels], Any]:
-        output, point, names = self._reduced.output(name), self._point, self._reduced.inputs
-        if isinstance(output, PeakOutput):
-            nodes, peak = self._dynamics.observer(output.functionals), output
-
-            def read(state: Any, t: float, levels: Levels) -> Any:
-                return peak.checked(peak.largest(nodes(state, t, levels)[:, None])[0])
-
-        elif output.weights.steady:
-            row = self._dynamics.observer(output(point))
-            offset = output.weights(point, {}, np.zeros(1))[0, -1, 0]
-
-            def read(state: Any, t: float, levels: Levels) -> Any:
-                return row(state, t, levels)[0] + offset
-
-        else:
-            terms, formulas = self._dynamics.observer(output.functionals), output.weights
-
-            def read(state: Any, t: float, levels: Levels) -> Any:
-                inputs = dict(zip(names, levels, strict=True))
-                weights = formulas(point, inputs, np.array([t]))[0, :, 0]
-                return weights[:-1] @ terms(state, t, levels) + weights[-1]
-
+        output = self._reduced.output(name)
+        read = output.reader(self._dynamics.observer, self._point, self._reduced.inputs)
         self._readers[name] = read
         return read
 

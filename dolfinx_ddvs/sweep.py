@@ -16,7 +16,7 @@ from dolfinx_ddvs.linalg.memory import require_room
 from dolfinx_ddvs.linalg.moments import Moments
 from dolfinx_ddvs.linalg.threads import in_order
 from dolfinx_ddvs.online.jacobian import jacobian
-from dolfinx_ddvs.online.readout import Solved, from_table, observe, shares_work
+from dolfinx_ddvs.online.readout import Solved, from_table, shares_work
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.trust import TRUSTED, require_trusted, untrusted
 from dolfinx_ddvs.progress import bar
@@ -163,7 +163,7 @@ class Sweep:
             self._table = (
                 key,
                 self._gather(
-                    lambda solved: observe(solved.trajectories, stack.functionals, times),
+                    lambda solved: solved.trajectories.observe(stack.functionals, times),
                     stack.count,
                     len(times),
                 ),
@@ -175,9 +175,7 @@ class Sweep:
         if solved is None:
             rows = self._batches[batch]
             points, inputs = self._points[rows], self._inputs_of(rows)
-            # A system in which one sample can blow up keeps the others.
-            solve = getattr(self._reduced.rom, "solve_many", self._reduced.rom.solve)
-            solved = Solved(solve(points, inputs), points, inputs)
+            solved = Solved(self._reduced.rom.solve_many(points, inputs), points, inputs)
             if batch < KEPT_BATCHES:
                 self._kept[batch] = solved
         return solved

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import BinaryIO
 
 from dolfinx_ddvs.export.plant import Plant
-from dolfinx_ddvs.export.state_space import from_plant
+from dolfinx_ddvs.export.plant import state_space
 
 INT8, INT32, UINT32, MATRIX, UTF16, UTF32 = 1, 5, 6, 14, 17, 18
 """The format's codes for types of data."""
@@ -20,7 +20,7 @@ def write_mat(file: BinaryIO, plant: Plant) -> None:
     """The arrays, with vectors as columns, and the names as cell arrays of text."""
     from scipy.io import savemat
 
-    space = from_plant(plant)
+    space = state_space(plant)
     arrays = {name: getattr(space, name) for name in "ABCD"}
     savemat(file, arrays | {"x0": space.x0[:, None], "values": plant.point.T})
     # SciPy writes text as UTF-8, of which Octave reads only one byte for each letter.

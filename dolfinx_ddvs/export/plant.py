@@ -9,9 +9,11 @@ from typing import Any, cast
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.export.channels import Levels, channel_of, holds, levels, split
-from dolfinx_ddvs.export.realisation import Realisation, realise
-from dolfinx_ddvs.online.compact import CompactSystem
+from dolfinx_ddvs.export.channels import Levels, at_values, channel_of, holds, levels, split
+from dolfinx_ddvs.export.names import distinct
+from dolfinx_ddvs.export.realisation import realise, scaled
+from dolfinx_ddvs.export.state_space import StateSpace
+from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.online.outputs import Output, PeakOutput
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.trust import high_levels, require_trusted
@@ -40,7 +42,7 @@ class Plant:
 
     reduced: Reduced
     point: Array
-    system: Realisation
+    system: StateSpace
     channels: tuple[Expr, ...]
     levels: Levels
     readings: tuple[Reading, ...]
@@ -75,7 +77,7 @@ def peaks_of(reduced: Reduced) -> list[str]:
 
 def plant_at(reduced: Reduced, values: Any, outputs: Sequence[str] | None, purpose: str) -> Plant:
     """The model at a user's ``values``, for the chosen ``outputs`` or for all that are linear."""
-    rom = cast(CompactSystem, reduced.linear(purpose))
+    rom = reduced.rom.linear(purpose)
     names = read_outputs(reduced, outputs)
     peaks = [name for name in names if name in peaks_of(reduced)]
     names = [name for name in names if name not in peaks]
@@ -116,12 +118,12 @@ def plant_at(reduced: Reduced, values: Any, outputs: Sequence[str] | None, purpo
         table = [[terms.get(channel, 0.0) for channel in channels] for terms in sums]
         return finite(np.reshape(table, (len(sums), len(channels))))
 
-    system = realise(rom.descriptor(point), finite(np.array(rows)), rom.spectrum.shift)
+    system = realise(rom.at(point), finite(np.array(rows)), rom.spectrum.shift)
     system = replace(
         system, B=system.B @ weights(mixes), D=system.D @ weights(mixes) + weights(offsets)
     )
     sizes = levels(channels, reduced, point)
-    system = system.scaled(np.ones(len(readings)))
+    system = scaled(system, np.ones(len(readings)))
     return Plant(reduced, point, system, channels, sizes, tuple(readings))
 
 
@@ -129,3 +131,25 @@ def relative_allowance(reduced: Reduced) -> float:
     """The share of each response by which an export may differ from the model."""
     assert reduced.training is not None
     return EXPORT_SHARE * min(reduced.training.tol, reduced.training.swing_tol)
+
+
+def state_space(plant: Plant) -> StateSpace:
+    """The plant with names on its inputs and outputs, if constant matrices describe all of it."""
+    for reading in plant.readings:
+        if reading.factor != ONE:
+            raise ValueError(
+                f"A state space has constant matrices, but the output {reading.output!r} "
+                f"multiplies the field by {reading.factor}. Choose other outputs with "
+                "outputs=[...], or export to .cir or .fmu."
+            )
+    inputs = plant.reduced.inputs
+    fixed = plant.channels[len(inputs) :]
+    for channel in fixed:
+        if holds(channel, "input"):
+            raise ValueError(
+                f"A state space has constant matrices, but the model holds {channel}, which is no "
+                "constant multiple of an input. Make that whole expression one Input, or export "
+                "to .cir or .fmu."
+            )
+    names = distinct([*inputs, *(str(at_values(each, plant.values)) for each in fixed)])
+    return replace(plant.system, inputs=tuple(names), outputs=plant.outputs)

@@ -17,7 +17,8 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.export.channels import at_values, channel_of, holds, resolve, time_parts
 from dolfinx_ddvs.export.names import distinct, identifier
 from dolfinx_ddvs.export.plant import Plant, relative_allowance
-from dolfinx_ddvs.export.realisation import Realisation
+from dolfinx_ddvs.export.realisation import scaled
+from dolfinx_ddvs.export.state_space import StateSpace
 from dolfinx_ddvs.export.spice_breakpoints import breakpoints, stops
 from dolfinx_ddvs.export.spice_signals import formula, settles, table
 from dolfinx_ddvs.symbolic.expressions import ONE, Expr
@@ -88,7 +89,7 @@ class _Netlist:
         ]
         return header + [line for card in self.cards for line in _wrapped(card)]
 
-    def _from_rest(self) -> tuple[Realisation, tuple[Expr, ...]]:
+    def _from_rest(self) -> tuple[StateSpace, tuple[Expr, ...]]:
         """The system in ``x - x0``, with a constant channel, scaled by the outputs' responses."""
         system, levels, channels = self.plant.system, self.plant.levels, self.plant.channels
         B, D, bases, swings = system.B.copy(), system.D.copy(), levels.bases, levels.usual
@@ -102,8 +103,8 @@ class _Netlist:
         loads = np.column_stack([B @ bases, B * swings])
         responses = system.C @ np.linalg.solve(rate * np.eye(len(B)) - system.A, loads)
         sizes = np.maximum(abs(responses).max(axis=1), SMALLEST_RESPONSE * abs(D @ bases))
-        moved = Realisation(system.A, B, system.C, D, np.zeros(len(B)))
-        return moved.scaled(np.where(sizes > 0, sizes, 1.0)), channels
+        moved = StateSpace(system.A, B, system.C, D, np.zeros(len(B)))
+        return scaled(moved, np.where(sizes > 0, sizes, 1.0)), channels
 
     def _node(self, signal: Expr) -> str:
         """The node that carries a signal, with its sources if they are not there yet."""
@@ -136,7 +137,7 @@ class _Netlist:
         self.cards.append(f"B{node[1:]} {node} 0 V={{{formula(signal, lambda _: None)}}}")
         self.stops += breakpoints(signal, reduced.t_end)
 
-    def _first_steps(self, system: Realisation) -> None:
+    def _first_steps(self, system: StateSpace) -> None:
         """A simulator does not check the error of its first step, so breakpoints keep it short."""
         t_end, fastest = self.plant.reduced.t_end, abs(np.diagonal(system.A)).max(initial=0.0)
         if t_end is not None and fastest * t_end > 1:
@@ -144,7 +145,7 @@ class _Netlist:
             times = first * 10.0 ** np.arange(int(np.log10(t_end / first)))
             self.stops.append(stops(np.append(0.0, times)))
 
-    def _states(self, system: Realisation, sources: list[str]) -> None:
+    def _states(self, system: StateSpace, sources: list[str]) -> None:
         """Under uic a capacitor starts at 0 V. It has no ``IC=0``, since Xyce applies that to the
         operating point too (Xyce Reference Guide, "Special note on Initial Conditions").
         """
@@ -161,7 +162,7 @@ class _Netlist:
                 self.cards.append(f".ic v({node})=0")
             self._feed(node, capacity * np.concatenate([row, system.B[i]]), nodes + sources)
 
-    def _outputs(self, system: Realisation, sources: list[str]) -> None:
+    def _outputs(self, system: StateSpace, sources: list[str]) -> None:
         self.cards.append("* Outputs")
         nodes = [f"_x{i}" for i in range(len(system.A))] + sources
         sums: dict[str, str] = {}

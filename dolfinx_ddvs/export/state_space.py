@@ -31,8 +31,8 @@ class StateSpace:
     C: Array
     D: Array
     x0: Array
-    inputs: tuple[str, ...]
-    outputs: tuple[str, ...]
+    inputs: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
 
     def to_scipy(self) -> signal.StateSpace:
         """The four matrices as SciPy's system. Give ``X0=x0`` to ``scipy.signal.lsim``."""
@@ -44,29 +44,3 @@ class StateSpace:
         return f"StateSpace({len(self.A)} states, inputs={self.inputs}, outputs={self.outputs})"
 
 
-def state_space(reduced: Reduced, values: Any, outputs: Sequence[str] | None) -> StateSpace:
-    return from_plant(plant_at(reduced, values, outputs, "state space"))
-
-
-def from_plant(plant: Plant) -> StateSpace:
-    for reading in plant.readings:
-        if reading.factor != ONE:
-            raise ValueError(
-                f"A state space has constant matrices, but the output {reading.output!r} "
-                f"multiplies the field by {reading.factor}. Choose other outputs with "
-                "outputs=[...], or export to .cir or .fmu."
-            )
-    inputs = plant.reduced.inputs
-    fixed = plant.channels[len(inputs) :]
-    for channel in fixed:
-        if holds(channel, "input"):
-            raise ValueError(
-                f"A state space has constant matrices, but the model holds {channel}, which is no "
-                "constant multiple of an input. Make that whole expression one Input, or export "
-                "to .cir or .fmu."
-            )
-    names = distinct([*inputs, *(str(at_values(each, plant.values)) for each in fixed)])
-    system = plant.system
-    return StateSpace(
-        system.A, system.B, system.C, system.D, system.x0, tuple(names), plant.outputs
-    )

@@ -16,7 +16,7 @@ from dolfinx_ddvs.fom.scales import FieldScale, OutputScale
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign
-from dolfinx_ddvs.online.galerkin import GalerkinSystem
+from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.norms import FieldNorm
 from dolfinx_ddvs.signals.response import take
@@ -26,7 +26,7 @@ BATCH_ENTRIES = 2**17
 
 
 def responses(
-    rom: GalerkinSystem, cases: Iterable[tuple[Array, TrainingInputs]], sampled: bool = True
+    rom: ReducedSystem, cases: Iterable[tuple[Array, TrainingInputs]], sampled: bool = True
 ) -> Iterator[tuple[ModalSolution, Array] | None]:
     """A model's solution for each point and its inputs, or None where it has no solution.
 
@@ -77,7 +77,7 @@ class Yardstick:
         return Yardstick(self.goal, self.norm.on(embedding), outputs)
 
     def references(
-        self, rom: GalerkinSystem, design: InputDesign, points: Iterable[Array]
+        self, rom: ReducedSystem, design: InputDesign, points: Iterable[Array]
     ) -> list[Reference]:
         """A model's solutions, without those that are not finite."""
         cases, found = [(point, design.at(point)) for point in points], []
@@ -104,7 +104,7 @@ class Candidate:
     which ``yardstick`` measures.
     """
 
-    rom: GalerkinSystem
+    rom: ReducedSystem
     embedding: Any
     yardstick: Yardstick
 

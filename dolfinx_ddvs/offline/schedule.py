@@ -13,9 +13,9 @@ from dolfinx_ddvs.linalg.krylov import Schedule, shift_ladder
 from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.checks import Candidate, WorstFirst, smallest_model
 from dolfinx_ddvs.offline.context import Context
-from dolfinx_ddvs.online.compact import CompactSystem
-from dolfinx_ddvs.online.decomposed import DecomposedSystem
-from dolfinx_ddvs.online.galerkin import GalerkinSystem
+from dolfinx_ddvs.online.system import ReducedSystem
+from dolfinx_ddvs.online.system import ReducedSystem
+from dolfinx_ddvs.online.system import ReducedSystem
 
 FREQUENCY_RATIO = 100.0
 MOST_STEPS = 64
@@ -24,7 +24,7 @@ LADDERS = ([4], [20], [2, 40], [4, 200], [2, 60, 2000])
 """Sets of shifts to try, as multiples of the slowest rate."""
 
 
-def online_cost(rom: GalerkinSystem) -> float:
+def online_cost(rom: ReducedSystem) -> float:
     """Seconds for a sample, from operation counts fitted on one core.
 
     A timing would make the choice of model differ from run to run and from rank to rank.
@@ -33,17 +33,9 @@ def online_cost(rom: GalerkinSystem) -> float:
     def eigensystem(size: int) -> float:
         return (1e-7 * size**2 + 1e-10 * size**3) * (1 if rom.spectrum.symmetric else 4)
 
-    if isinstance(rom, CompactSystem):
-        factor = (2e-9 * rom.modes**2 + 2.5e-11 * rom.modes**3) * (2 - rom.unit_mass)
-        if rom.schedule is None:
-            return factor if rom.excitation.signals.t_end is None else eigensystem(rom.modes)
-        overhead, solve = 1e-4, 8e-6 + 8e-10 * rom.modes**2
-    else:
-        assert isinstance(rom, DecomposedSystem)
-        entries, plan = len(rom.terms.indices), rom.condensation
-        factor = 1e-4 + 1e-8 * entries + 8e-9 * plan.front_entries
-        overhead, solve = 3e-4, 1e-4 + 3e-9 * entries + 8e-10 * plan.factor_entries
-    assert rom.schedule is not None
+    overhead, factor, solve = rom.terms.solve_cost()
+    if rom.schedule is None:
+        return factor if rom.excitation.signals.t_end is None else eigensystem(rom.modes)
     count = len(rom.schedule.shifts)
     vectors = count * rom.schedule.steps * len(rom.excitation.acting)
     return overhead + count * factor + vectors * solve + eigensystem(min(vectors, rom.size))
@@ -78,7 +70,7 @@ def converged_schedule(context: Context, rich: Candidate, points: list[Array]) -
     return Schedule(shifts, steps + 1)
 
 
-def worthwhile_ladders(context: Context, rom: CompactSystem) -> list[CompactSystem]:
+def worthwhile_ladders(context: Context, rom: ReducedSystem) -> list[ReducedSystem]:
     """Versions of a large model, on shifts over the whole spectrum, that are much cheaper.
 
     There are none with inputs, whose fast signals would need many more solves.
@@ -93,12 +85,12 @@ def worthwhile_ladders(context: Context, rom: CompactSystem) -> list[CompactSyst
 
 def cheapest_schedule(
     context: Context, model: Candidate, points: list[Array], limit: float
-) -> GalerkinSystem:
+) -> ReducedSystem:
     """The cheapest of a few short ladders within the share ``limit`` of a model, or that model."""
     best = rom = model.rom
     if context.design.scales.fastest is None or not context.slowest_rates:
         return rom
-    if isinstance(rom, CompactSystem) and (rom.constant_operator or context.conserved.still):
+    if rom.schedule is None and (rom.constant_operator or context.conserved.still):
         return rom  # one eigendecomposition serves all samples, or a few shifts would leak energy
     slowest, window = float(np.median(context.slowest_rates)), context.full_order.shift
     ladders = [(window + context.growth + slowest) * np.array(ladder) for ladder in LADDERS]

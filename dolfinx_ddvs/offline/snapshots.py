@@ -16,7 +16,7 @@ from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.linalg.pod import SMALL, gram_root, truncated_pod
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.checks import responses
-from dolfinx_ddvs.online.galerkin import GalerkinSystem
+from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.system.basis import Basis
 
 ENERGY_SLACK = 10.0
@@ -81,7 +81,7 @@ class Snapshot:
             observed,
         )
 
-    def errors(self, operators: Operators, basis: Basis, rom: GalerkinSystem) -> Array:
+    def errors(self, operators: Operators, basis: Basis, rom: ReducedSystem) -> Array:
         """A model's true errors, in the order of a `Goal`'s limits."""
         [solved], outputs = responses(rom, [(self.point, self.inputs)]), self.output_scale.outputs
         if solved is None or not np.isfinite(solved[1]).all():

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.galerkin import GalerkinSystem
+from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.online.reduced import Curve, Estimator
 from dolfinx_ddvs.system.basis import Basis
 
@@ -20,7 +20,7 @@ class Trained:
     """
 
     form: str
-    rom: GalerkinSystem
+    rom: ReducedSystem
     basis: Basis
     estimator: Estimator
     errors: Array

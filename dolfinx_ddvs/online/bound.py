@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.compact import CompactSystem
+from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.online.modal import ModalSolution
 
 JUST_AFTER_ZERO = 1e-100
@@ -78,14 +78,14 @@ class ResidualBound:
 
     def error(
         self,
-        rom: CompactSystem,
+        rom: ReducedSystem,
         point: Array,
         modal: ModalSolution,
         quadrature: Sequence[tuple[Array, Array]],
     ) -> float:
         """The absolute error of ``modal``, in L2(0, t_end; L2), from times and root weights."""
-        stiffness = rom.stiffness.coefficients(point[None])[0]
-        mass = rom.mass.coefficients(point[None])[0]
+        stiffness = rom.terms.stiffness(point[None])[0]
+        mass = rom.terms.mass(point[None])[0]
         ratios = np.concatenate([stiffness / self.stiffness_anchor, mass / self.mass_anchor])
         if not (ratios > 0).all():
             return np.inf  # only outside the ranges

@@ -10,12 +10,10 @@ import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.bound import ResidualBound, jumps_of
-from dolfinx_ddvs.online.compact import CompactSystem
-from dolfinx_ddvs.online.galerkin import GalerkinSystem, Responds
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.norms import FieldNorm, Share, relative
-from dolfinx_ddvs.online.outputs import Output, PeakOutput
-from dolfinx_ddvs.online.reduced import Reduced, ReducedSystem
+from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.system import ReducedSystem, Solver
 from dolfinx_ddvs.online.residual import ResidualSketch
 from dolfinx_ddvs.online.sampled import TimeScales
 
@@ -48,10 +46,10 @@ class HierarchicalEstimator:
     that size does at these very parameters. ``floor`` is added to it: the full-order solves' own
     error or, in a model with no sketch, the largest error that training saw in the rich model.
     ``rounding`` is the share of a field that its matrices leave open, which no residual can show.
-    ``outputs`` are the model's on the coordinates of ``rom``, with a few nodes of each peak.
+    The outputs of ``rom`` have a few nodes of each peak.
     """
 
-    rom: Responds
+    rom: ReducedSystem
     kept: Array
     norm: FieldNorm
     scales: TimeScales
@@ -59,13 +57,12 @@ class HierarchicalEstimator:
     bound: ResidualBound | None = None
     sketch: ResidualSketch | None = None
     rounding: Share = 0.0
-    outputs: Mapping[str, Output | PeakOutput] = field(default_factory=dict)
 
     def certifies(self) -> bool:
         return self.bound is not None
 
-    def estimate(self, rom: ReducedSystem, point: Array, inputs: Mapping[str, Any]) -> float:
-        model = cast(Responds, rom).solve(point[None], inputs)
+    def estimate(self, rom: Solver, point: Array, inputs: Mapping[str, Any]) -> float:
+        model = rom.linear("estimate").solve(point[None], inputs)
         return self._errors(model, self.rom.solve(point[None], inputs), point)[0]
 
     def share(
@@ -92,7 +89,7 @@ class HierarchicalEstimator:
         training, t_end = reduced.training, reduced.t_end
         assert training is not None
         model, richer = (
-            each.solve(point[None], inputs) for each in (cast(Responds, reduced.rom), self.rom)
+            each.solve(point[None], inputs) for each in (reduced.rom.linear("estimate"), self.rom)
         )
         error, gap = self._errors(model, richer, point)
         times = self.scales.quadrature(richer.drive)[0]
@@ -114,7 +111,7 @@ class HierarchicalEstimator:
             later = self.norm.squares(gaps[:, 1 + len(times) :]).max(axis=1)
             shares.append(float(np.sqrt(relative(abs(later), abs(changes)).max())) / training.tol)
         absolute = 0.0
-        for name, output in self.outputs.items():
+        for name, output in self.rom.outputs.items():
             rows = output.rows(point[None], inputs, times)
             missed, values = QUADRATURE_MARGIN * abs(rows @ gaps).max(initial=0.0), rows @ states[1]
             if name in training.atol:
@@ -145,7 +142,7 @@ class HierarchicalEstimator:
         distance = float(relative(gaps, sizes).max())
         rest: Any
         if self.bound is not None:
-            rest = self.bound.error(cast(CompactSystem, self.rom), point, richer, pieces)
+            rest = self.bound.error(self.rom, point, richer, pieces)
             # The true solution is at least this large.
             sizes = np.maximum(sizes - np.where(sizes < whole, SIZE_SLOPE, 1) * rest, 0)
         else:
@@ -169,7 +166,7 @@ class HierarchicalEstimator:
         pieces: Pieces,
     ) -> float:
         """``|r_N+| / |r_N+ - r_N|``. A trace of ``u_N+`` keeps that finite where the two agree."""
-        excitation = cast(GalerkinSystem, self.rom).excitation
+        excitation = self.rom.excitation
         stiffness, mass = sketch.operators(point)
         loads = sketch.loads @ excitation.load_weights(point[None])[0]
         t_end, squares = excitation.signals.t_end, np.zeros(3)
@@ -202,7 +199,7 @@ class KnownError:
     def certifies(self) -> bool:
         return False
 
-    def estimate(self, rom: ReducedSystem, point: Array, inputs: Mapping[str, Any]) -> float:
+    def estimate(self, rom: Solver, point: Array, inputs: Mapping[str, Any]) -> float:
         return self.error
 
     def share(

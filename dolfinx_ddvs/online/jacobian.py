@@ -10,16 +10,10 @@ from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.outputs import Output, PeakOutput
-from dolfinx_ddvs.online.readout import Solved, observe
+from dolfinx_ddvs.online.readout import Solved
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.sensitivity import Sensitivity
 from dolfinx_ddvs.signals.inputs import take_inputs
-
-Sensitivities = Callable[[Array, Mapping[str, Any], Array, Array], Array]
-"""``(point, inputs, functionals (k, size), times)`` to derivatives ``(1, parameters, k, times)``.
-
-A reduced system that is not linear may have such a method, named ``sensitivities``.
-"""
 
 NODES = 8
 """A peak's nodes that are taken at once. Each adds its adjoint to a Krylov space."""
@@ -30,7 +24,7 @@ ENTRIES = 2**21
 def jacobian(reduced: Reduced, name: str, solved: Solved, times: Array) -> Array:
     """Shape ``(samples, times, parameters)``."""
     output, points = reduced.output(name), solved.points
-    sensitivities, batched = _sensitivities(reduced)
+    sensitivities, batched = reduced.rom.sensitivities, reduced.rom.sensitivities_at_once
     result = np.zeros((len(points), points.shape[1], len(times)))
     if not result.size:
         return result.swapaxes(1, 2)
@@ -62,28 +56,13 @@ def jacobian(reduced: Reduced, name: str, solved: Solved, times: Array) -> Array
     return (result + _of_weights(output, solved, times)).swapaxes(1, 2)
 
 
-def differentiable(reduced: Reduced) -> bool:
-    return reduced.is_linear or hasattr(reduced.rom, "sensitivities")
-
-
 def _of_weights(output: Output, solved: Solved, times: Array) -> Array | float:
     """The part that comes of parameters in the output itself."""
     slopes = output.weights.slopes(solved.points, solved.inputs, times)
     if slopes is None:
         return 0.0
-    terms = observe(solved.trajectories, output.functionals, times)
+    terms = solved.trajectories.observe(output.functionals, times)
     return (slopes[:, :, :-1] * terms[:, None]).sum(axis=2) + slopes[:, :, -1]
-
-
-def _sensitivities(reduced: Reduced) -> tuple[Sensitivities, bool]:
-    """How the reduced system is differentiated, and whether for many samples at once."""
-    if hasattr(reduced.rom, "sensitivities"):
-        return reduced.rom.sensitivities, False
-    if Sensitivity not in reduced.derived:
-        rom: Any = reduced.linear("jacobian")
-        reduced.derived[Sensitivity] = Sensitivity(rom)
-    sensitivity = reduced.derived[Sensitivity]
-    return sensitivity, sensitivity.batched
 
 
 def _dense(functionals: Any) -> Array:

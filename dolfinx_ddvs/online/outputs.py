@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.errors import ToleranceError
+from dolfinx_ddvs.signals.sources import Signals
 from dolfinx_ddvs.symbolic.derivatives import ZERO, Gradient
 from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients, Expr, Program, walk
 
@@ -23,6 +24,10 @@ FEWEST_SCREENED = 400
 """From this many nodes of a peak on, a first pass in single precision saves time."""
 SINGLE = 1e-4
 """Single precision is used while its rounding, 1e-7, is below a thousandth of a peak's slack."""
+
+
+Reader = Callable[[Any, float, tuple[float, ...]], Any]
+"""Gives values from a stepper's state, time and input levels."""
 
 
 class Formulas:
@@ -105,6 +110,40 @@ class Output:
     def checked(self, values: Any) -> Any:
         return values
 
+    def moved(self, functionals: Any, names: tuple[str, ...]) -> Output:
+        """On other coordinates, and among the parameters ``names``."""
+        coefficients = replace(self.coefficients, names=names)
+        return replace(self, coefficients=coefficients, functionals=functionals)
+
+    def plain_terms(self, name: str) -> tuple[tuple[Expr, ...], Any]:
+        """The coefficients and the functionals, if the output ``name`` has nothing else."""
+        if any(each != ONE for each in self.factors) or self.offset is not None:
+            raise ValueError(f"Output {name!r} holds time, inputs or a term without the field.")
+        return self.coefficients.expressions, self.functionals
+
+    def gains(self, point: Array, input: str) -> tuple[Array, float]:
+        """The row of ``C`` at ``point`` ``(1, parameters)``, and ``D`` for one input."""
+        if any(each != ONE for each in self.factors):
+            raise ValueError("This output multiplies the field by time or an input.")
+        offset = Signals((self.offset or ZERO,), self.coefficients.names, None)
+        return self(point)[0], float(offset.gains(point, input)[0])
+
+    def reader(
+        self, observer: Callable[[Any], Reader], point: Array, inputs: tuple[str, ...]
+    ) -> Reader:
+        """For a stepper, whose ``observer`` gives any functionals of its coordinates."""
+        if self.weights.steady:
+            row, offset = observer(self(point)), self.weights(point, {}, np.zeros(1))[0, -1, 0]
+            return lambda state, t, levels: row(state, t, levels)[0] + offset
+        terms = observer(self.functionals)
+
+        def read(state: Any, t: float, levels: tuple[float, ...]) -> Any:
+            given = dict(zip(inputs, levels, strict=True))
+            weights = self.weights(point, given, np.array([t]))[0, :, 0]
+            return weights[:-1] @ terms(state, t, levels) + weights[-1]
+
+        return read
+
     def parts(self, points: Array) -> list[tuple[Expr, Array]]:
         """Each distinct factor, with the functional ``(samples, size)`` that it multiplies."""
         weights, factors = self.coefficients(points), self._factors
@@ -181,6 +220,21 @@ class PeakOutput:
     def rows(self, point: Array, inputs: Mapping[str, Any], times: Array) -> Any:
         """As for an `Output`."""
         return self.functionals
+
+    def moved(self, functionals: Any, names: tuple[str, ...]) -> PeakOutput:
+        return replace(self, functionals=functionals)
+
+    def plain_terms(self, name: str) -> tuple[tuple[Expr, ...], Any]:
+        raise ValueError(f"Output {name!r} is a Peak, which is not linear.")
+
+    def gains(self, point: Array, input: str) -> tuple[Array, float]:
+        raise ValueError("A Peak is not linear. Add a Probe at solution.peak_location.")
+
+    def reader(
+        self, observer: Callable[[Any], Reader], point: Array, inputs: tuple[str, ...]
+    ) -> Reader:
+        nodes = observer(self.functionals)
+        return lambda *given: self.checked(self.largest(nodes(*given)[:, None])[0])
 
     def checked(self, values: Any) -> Any:
         """Results of `largest`, unless the peak was lost in one of them."""

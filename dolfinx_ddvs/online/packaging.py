@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from dolfinx_ddvs.online.hot_nodes import Accuracy, Visits, peak_output
 from dolfinx_ddvs.online.outputs import Output, PeakOutput, stored
-from dolfinx_ddvs.online.reduced import Reduced, ReducedSystem
+from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.system import Solver
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.basis import Basis
 
 
 def package(
     system: AffineSystem,
-    rom: ReducedSystem,
+    rom: Solver,
     basis: Basis,
     tol: float | None = None,
     atol: Mapping[str, float] | None = None,
@@ -29,7 +31,7 @@ def package(
         functionals = stored(system.layout.sum(basis.restrict(output.vectors)))
         outputs[name] = Output(output.coefficients, functionals, output.factors, output.offset)
     inputs = system.inputs or system.signals.inputs
-    reduced = Reduced(system.parameters, inputs, system.t_end, rom, outputs)
+    reduced = Reduced(system.parameters, inputs, system.t_end, replace(rom, outputs=outputs))
     for name, nodes in system.peaks.items():
         accuracy = None if tol is None else Accuracy(tol, (atol or {}).get(name), swing_tol)
         outputs[name] = peak_output(nodes, basis, system.layout, reduced, accuracy, visits)

@@ -9,22 +9,15 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.outputs import Output, PeakOutput
-from dolfinx_ddvs.online.reduced import Reduced, Trajectories
+from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.system import Trajectories
 from dolfinx_ddvs.signals.times import read_times
 
 NODAL_VALUES = 2**18
 """Values of a peak's nodes that are held at once: 2 MB."""
 SHARED_VALUES = 2**24
 """The most values that are worked out for other outputs before those are asked for: 128 MB."""
-
-
-def observe(trajectories: Trajectories, functionals: Any, times: Array) -> Array:
-    """Functionals ``(k, size)``, dense or sparse, of the coordinates: ``(samples, k, times)``."""
-    if isinstance(trajectories, ModalSolution):
-        return trajectories.observe(functionals, times)
-    return np.array([functionals @ each for each in trajectories.coordinates(times)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +33,7 @@ class Solved:
         if isinstance(output, PeakOutput):
             return self.peak(output, times)[0]
         if output.factors:
-            terms = observe(self.trajectories, output.functionals, times)
+            terms = self.trajectories.observe(output.functionals, times)
             return output.combine(terms, self.points, self.inputs, times)
         values = self.trajectories.project(output(self.points), times)
         if output.offset is not None:
@@ -113,6 +106,6 @@ class Readout:
         if not shares_work(reduced, name, len(times)):
             return self._solved.output(reduced.output(name), times)
         if latest is None or (times is not latest[0] and times.tobytes() != latest[1]):
-            table = observe(self._solved.trajectories, reduced.stack.functionals, times)
+            table = self._solved.trajectories.observe(reduced.stack.functionals, times)
             self._latest = latest = times, times.tobytes(), table
         return from_table(reduced, name, latest[2], self._solved.points, self._solved.inputs, times)

@@ -1,4 +1,4 @@
-"""What every kind of model has in common: coordinates over time, outputs, a training record."""
+"""All of a model that does not grow with the mesh: its system, its estimator and its record."""
 
 from __future__ import annotations
 
@@ -6,20 +6,18 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol, cast
+from typing import Any, Protocol
 
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.errors import ToleranceError
-from dolfinx_ddvs.online.descriptor import Descriptor
 from dolfinx_ddvs.online.outputs import Output, PeakOutput, Stack
+from dolfinx_ddvs.online.system import Solver
 from dolfinx_ddvs.signals.inputs import read_values
 from dolfinx_ddvs.symbolic.expressions import WithoutCaches
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
-from dolfinx_ddvs.system.excitation import Excitation
 
-FULL_ORDER = "this is a full-order solution. Use a model from dolfinx_ddvs.reduce(problem)."
 GROWING = 1e-2
 """A mode that grows by this share over the window does so in earnest."""
 STILL = 1e-7
@@ -28,55 +26,6 @@ WINDOW_ONLY = (
     "its solutions or its data do not come to rest, or training could not follow them that far, or "
     "an earlier release made it"
 )
-FOURIER = (
-    "a model made by FTVS or FTDDVS with given frequencies is a Fourier sum, with no state that "
-    "evolves in time. Reduce with no frequencies, or with no method."
-)
-
-
-class Trajectories(Protocol):
-    """The reduced coordinates of a batch of samples, as functions of time.
-
-    A steady problem is asked for the one time 0.
-    """
-
-    def coordinates(self, times: Array) -> Array:
-        """Shape ``(samples, size, times)``."""
-
-    def at(self, t: float) -> Array:
-        """For one sample, the coordinates ``(size,)`` at one time."""
-
-    def project(self, functionals: Array, times: Array) -> Array:
-        """Linear functionals ``(samples or 1, size)`` of the coordinates: ``(samples, times)``."""
-
-
-class ReducedSystem(Protocol):
-    """Turns parameters into reduced coordinates. Implementations are frozen plain data."""
-
-    @property
-    def size(self) -> int:
-        """The number of coordinates."""
-
-    @property
-    def batch(self) -> int:
-        """How many samples to solve at once: enough to vectorise, few enough for the cache."""
-
-    def solve(self, points: Array, inputs: Mapping[str, Any]) -> Trajectories:
-        """Solve at ``points`` ``(samples, parameters)``, with inputs as users give them."""
-
-
-class LinearSystem(ReducedSystem, Protocol):
-    """A reduced system that is linear, with an operator that is constant in time.
-
-    Any other may say in ``no_descriptor`` why it is not one, and what to do instead.
-    """
-
-    @property
-    def excitation(self) -> Excitation:
-        """What drives it."""
-
-    def descriptor(self, points: Array, observed: Array | None = None) -> Descriptor:
-        """The small dense system at ``points`` ``(1, parameters)``."""
 
 
 class Estimator(Protocol):
@@ -85,7 +34,7 @@ class Estimator(Protocol):
     def certifies(self) -> bool:
         """Whether the estimate is a proven bound."""
 
-    def estimate(self, rom: ReducedSystem, point: Array, inputs: Mapping[str, Any]) -> float:
+    def estimate(self, rom: Solver, point: Array, inputs: Mapping[str, Any]) -> float:
         """The relative error in L2(0, t_end; L2) at ``point`` ``(parameters,)``."""
 
     def share(
@@ -145,10 +94,13 @@ class Reduced(WithoutCaches):
     parameters: ParameterSpace
     inputs: tuple[str, ...]
     t_end: float | None
-    rom: ReducedSystem
-    outputs: Mapping[str, Output | PeakOutput]
+    rom: Solver
     estimator: Estimator | None = None
     training: Training | None = None
+
+    @property
+    def outputs(self) -> Mapping[str, Output | PeakOutput]:
+        return self.rom.outputs
 
     @cached_property
     def stack(self) -> Stack:
@@ -168,9 +120,9 @@ class Reduced(WithoutCaches):
 
     def horizon_at(self, point: Array) -> float:
         """The same at one point ``(1, parameters)``, where the solution may settle sooner."""
-        if self.horizon == math.inf or not self.is_linear:
+        if self.horizon == math.inf or not self.rom.is_linear:
             return self.horizon
-        timed = any(each.names("time") for each in self.linear("").excitation.signals.expressions)
+        timed = any(each.names("time") for each in self.rom.linear("").excitation.signals.expressions)
         return math.inf if not timed and self.has_lasting_dynamics(point) else self.horizon
 
     def has_lasting_dynamics(self, point: Array) -> bool:
@@ -178,7 +130,7 @@ class Reduced(WithoutCaches):
         least = math.inf if self.training is None else self.training.lasting_rate
         if self.t_end is None or least in (0, math.inf):
             return self.t_end is None or least == 0
-        rates = self.t_end * self.descriptor(point, "state space").diagonal.rates.real
+        rates = self.t_end * self.rom.linear("state space").at(point).diagonal.rates.real
         return bool(np.all((rates > least) | (abs(rates) < STILL * least)))
 
     def require_lasting_dynamics(self, point: Array, purpose: str) -> None:
@@ -191,7 +143,7 @@ class Reduced(WithoutCaches):
             )
 
     def _grows(self, point: Array) -> bool:
-        growth = self.descriptor(point, "state space").diagonal.growth
+        growth = self.rom.linear("state space").at(point).diagonal.growth
         return growth * (self.t_end or 0.0) > GROWING
 
     def past_horizon(self, t: float) -> ToleranceError:
@@ -203,22 +155,6 @@ class Reduced(WithoutCaches):
     def read(self, values: Any, many: bool) -> tuple[Array, dict[str, Any]]:
         """Points ``(samples, parameters)`` and inputs, checked and copied from a user's values."""
         return read_values(self.parameters, self.inputs, self.t_end, values, many)
-
-    def descriptor(self, point: Array, purpose: str) -> Descriptor:
-        """The linear system at ``point`` ``(1, parameters)``, or an error about ``purpose``."""
-        return self.linear(purpose).descriptor(point)
-
-    @property
-    def is_linear(self) -> bool:
-        return hasattr(self.rom, "descriptor")
-
-    def linear(self, purpose: str) -> LinearSystem:
-        """The reduced system, if it is linear with a constant operator."""
-        if not self.is_linear:
-            reason = getattr(self.rom, "no_descriptor", FOURIER)
-            reason = FULL_ORDER if self.training is None else reason
-            raise ValueError(f"There is no {purpose} here: {reason}")
-        return cast(LinearSystem, self.rom)
 
     def output(self, name: str) -> Output | PeakOutput:
         if name not in self.outputs:

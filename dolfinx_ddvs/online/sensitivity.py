@@ -23,8 +23,8 @@ from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.linalg.eigen import diagonalise
-from dolfinx_ddvs.online.compact import CompactSystem
-from dolfinx_ddvs.online.decomposed import DecomposedSystem
+from dolfinx_ddvs.linalg.stability import Stability
+from dolfinx_ddvs.online.terms import Terms
 from dolfinx_ddvs.online.descriptor import Descriptor
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.outputs import Formulas
@@ -32,7 +32,7 @@ from dolfinx_ddvs.signals.drive import Drive
 from dolfinx_ddvs.signals.response import DEAD
 from dolfinx_ddvs.signals.sources import Signals
 from dolfinx_ddvs.symbolic.derivatives import derivative, moves_a_jump
-from dolfinx_ddvs.system.excitation import RightHandSide
+from dolfinx_ddvs.system.excitation import Excitation, RightHandSide
 
 CLOSE = 1e-5
 """Rates this close, relatively, are equal, and dG/d(rate) is a difference over this distance.
@@ -61,13 +61,9 @@ class _Changes:
 class Sensitivity:
     """The derivatives of one reduced system. It keeps what it has differentiated."""
 
-    def __init__(self, rom: CompactSystem | DecomposedSystem) -> None:
-        self._rom, self._excitation = rom, rom.excitation
-        excitation = rom.excitation
-        if isinstance(rom, CompactSystem):
-            operator = rom.stiffness.coefficients, rom.mass.coefficients
-        else:
-            operator = rom.stiffness, rom.mass
+    def __init__(self, excitation: Excitation, terms: Terms, spectrum: Stability) -> None:
+        self._excitation, self._terms, self._spectrum = excitation, terms, spectrum
+        operator = terms.stiffness, terms.mass
         groups = (*operator, excitation.loads, excitation.lifts, excitation.initial)
         ends = np.cumsum([len(each) for each in groups]).tolist()
         self._a, self._m, self._loads = map(slice, [0, *ends[:2]], ends[:3])
@@ -77,17 +73,15 @@ class Sensitivity:
         expressions = tuple(each for group in groups for each in group.expressions)
         self._coefficients = Formulas(expressions, self._names)
 
-    @property
-    def batched(self) -> bool:
-        """Whether it takes many samples at once."""
-        rom = self._rom
-        return isinstance(rom, CompactSystem) and rom.schedule is None and rom.spectrum.symmetric
-
     def __call__(
-        self, points: Array, inputs: Mapping[str, Any], functionals: Array, times: Array
+        self,
+        descriptor: Descriptor,
+        points: Array,
+        inputs: Mapping[str, Any],
+        functionals: Array,
+        times: Array,
     ) -> Array:
         """Derivatives ``(samples, parameters, k, times)`` of ``functionals`` ``(k, size)``."""
-        descriptor = self._rom.descriptor(points, functionals)
         drive = self._excitation.signals.drive(points, inputs)
         modal = descriptor.respond(drive)
         result = np.zeros((len(points), len(self._names), len(functionals), len(times)))
@@ -99,10 +93,10 @@ class Sensitivity:
             rows = rows if descriptor.basis is None else rows @ descriptor.basis
             if descriptor.eigen is None:
                 result += _steady(descriptor, changes, rows) @ drive.values(times)[:, None]
-            elif self._rom.spectrum.symmetric or _condition(descriptor) < SKEWED:
+            elif self._spectrum.symmetric or _condition(descriptor) < SKEWED:
                 result += _by_modes(descriptor, changes, modal, rows, times)
             else:
-                shift = self._rom.spectrum.shift
+                shift = self._spectrum.shift
                 result += _by_doubling(descriptor, changes, drive, rows, times, shift)
             if changes.fixed is not None:
                 moved = functionals[:, :fixed] @ changes.fixed
@@ -162,7 +156,8 @@ class Sensitivity:
     def _changes(self, points: Array, slopes: Array, descriptor: Descriptor) -> _Changes:
         """From the coefficients' derivatives ``(samples, parameters, coefficients)``."""
         excitation, fixed = self._excitation, self._excitation.fixed
-        a_terms, m_terms, load_terms = self._terms(descriptor.basis)
+        basis = None if descriptor.basis is None else descriptor.basis[0]
+        a_terms, m_terms, load_terms = self._terms.projected(basis)
         stiffness = _combined(slopes[..., self._a], a_terms)
         mass = None if self._constant_mass else _combined(slopes[..., self._m], m_terms)
         loads = load_terms @ (slopes[..., self._loads, None] * excitation._load_selector)
@@ -178,39 +173,6 @@ class Sensitivity:
         if mass is not None:
             carried, mass = carried + mass[..., :fixed] @ known, mass[..., fixed:]
         return _Changes(stiffness[..., fixed:], mass, loads, excitation.at_rest(carried), moved)
-
-    def _terms(self, basis: Array | None) -> tuple[Array, Array, Array]:
-        """The terms ``(terms, m, fixed + m)`` of both matrices, and the loads ``(m, terms)``."""
-        rom, fixed = self._rom, self._excitation.fixed
-        if basis is None:
-            assert isinstance(rom, CompactSystem)
-            return rom.stiffness.matrices, rom.mass.matrices, rom.loads
-        trial = np.zeros((rom.size, fixed + basis.shape[2]))
-        trial[:fixed, :fixed], trial[fixed:, fixed:] = np.eye(fixed), basis[0]
-        if isinstance(rom, CompactSystem):
-            test = basis[0].T
-            return (
-                test @ rom.stiffness.matrices @ trial,
-                test @ rom.mass.matrices @ trial,
-                test @ rom.loads,
-            )
-        stacked, rows, ends = self._stacked_terms
-        applied, test = stacked @ trial, trial[rows, fixed:].T
-        terms = np.array([test[:, i:j] @ applied[i:j] for i, j in pairwise(ends)])
-        return terms[self._a], terms[self._m], (rom.loads.T @ trial[:, fixed:]).T
-
-    @cached_property
-    def _stacked_terms(self) -> tuple[sparse.csr_array, Array, list[int]]:
-        """The rows that are not zero of one term after another, their indices, and the ends."""
-        assert isinstance(self._rom, DecomposedSystem)
-        terms, blocks, indices = self._rom.terms, [], []
-        for term in range(terms.count):
-            rows, columns, values = terms.entries(term)
-            used, places = np.unique(rows, return_inverse=True)
-            blocks.append(sparse.csr_array((values, (places, columns)), (len(used), terms.size)))
-            indices.append(used)
-        ends = np.cumsum([0, *map(len, indices)]).tolist()
-        return sparse.vstack(blocks, "csr"), np.concatenate(indices), ends
 
 
 def _combined(weights: Array, terms: Array) -> Array:

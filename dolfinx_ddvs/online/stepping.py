@@ -11,9 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.outputs import Formulas
-from dolfinx_ddvs.online.reduced import LinearSystem, Reduced
 from dolfinx_ddvs.signals.closed_form import ClosedForm
+from dolfinx_ddvs.signals.sources import Signals
 from dolfinx_ddvs.signals.times import END_SLACK
 from dolfinx_ddvs.symbolic.expressions import TIME, Expr, number
 
@@ -25,11 +26,7 @@ STILL = 1e-30
 
 
 class Dynamics(Protocol):
-    """A reduced system at one parameter point. States are never changed in place.
-
-    A reduced system that is not linear may give one from a method ``dynamics(point, names)``,
-    where ``names`` orders the `Levels`.
-    """
+    """A reduced system at one parameter point. States are never changed in place."""
 
     def state(self, inputs: Mapping[str, Any], t: float) -> Any:
         """The state at a time in the window, from ``u0`` under inputs as they have been read."""
@@ -44,17 +41,6 @@ class Dynamics(Protocol):
         """
 
 
-def dynamics(reduced: Reduced, point: Array) -> Dynamics:
-    """At ``point`` ``(1, parameters)``."""
-    if reduced.t_end is None:
-        raise ValueError(
-            "This problem is steady (it has no t_end), so it has no stepper. Use model.solve."
-        )
-    if hasattr(reduced.rom, "dynamics"):
-        return reduced.rom.dynamics(point, reduced.inputs)
-    return LinearDynamics(reduced.linear("stepper"), point, reduced.inputs)
-
-
 class LinearDynamics:
     """Exact steps of the modes ``y' = -rates y + forcing g``, at any step size.
 
@@ -62,11 +48,10 @@ class LinearDynamics:
     target ``forcing g / rate``. Signals that hold time move the target along their own response.
     """
 
-    def __init__(self, rom: LinearSystem, point: Array, names: tuple[str, ...]) -> None:
-        self._signals = signals = rom.excitation.signals
+    def __init__(self, modal: ModalSolution, signals: Signals, point: Array, names: tuple[str, ...]) -> None:
+        self._modal, self._signals = modal, signals
         assert signals.t_end is not None
         self._point, self._names, self._t_end = point, names, signals.t_end
-        self._modal = modal = rom.descriptor(point).diagonal
         self._values = Formulas(signals.expressions, signals.names)
         self._timed = np.array([bool(each.names("time")) for each in signals.expressions])
         self._varies = bool(self._timed.any())
@@ -129,7 +114,7 @@ class LinearDynamics:
 
     def observer(self, functionals: Any) -> Callable[[Array, float, Levels], Array]:
         modal = self._modal
-        size = modal.shapes.shape[1] if modal.direct is None else modal.direct.shape[1]
+        size = modal.size
         if functionals is None:
             functionals = sparse.eye_array(size, format="csr")
         residues = functionals[:, size - modal.shapes.shape[1] :] @ modal.shapes[0]

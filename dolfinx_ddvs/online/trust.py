@@ -68,12 +68,12 @@ def limits(reduced: Reduced) -> dict[str, tuple[float, float]]:
     """
     if limits not in reduced.derived:
         space = reduced.parameters
-        searched = space.ranges + (() if reduced.is_linear else space.input_ranges)
+        searched = space.ranges + (() if reduced.rom.is_linear else space.input_ranges)
         safe = itertools.takewhile(lambda x: _safe(reduced, searched, x), MARGINS)
         margin = max(safe, default=0.0)
         found = {each.name: _widened(each, margin) for each in searched}
         # The error of a linear model grows in proportion to an input's distance from its middle.
-        for each in space.input_ranges if reduced.is_linear else ():
+        for each in space.input_ranges if reduced.rom.is_linear else ():
             middle, reach = (each.low + each.high) / 2, TRUSTED * (each.high - each.low) / 2
             found[each.name] = middle - reach, middle + reach
         reduced.derived[limits] = found

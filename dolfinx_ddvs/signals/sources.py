@@ -122,6 +122,14 @@ class Signals(WithoutCaches):
         times = (self.t_end or 0.0) * (np.arange(count) + 0.5) / count
         return np.nan_to_num(self._values(points, inputs, times), posinf=0, neginf=0)
 
+    def gains(self, point: Array, name: str) -> Array:
+        """What one unit of an input adds to each signal, at ``point`` ``(1, parameters)``."""
+        if any(each.input == name and each.factor.names("time") for each in self._terms):
+            raise ValueError(f"Input {name!r} is multiplied by a function of time.")
+        silent = dict.fromkeys(self.inputs, 0.0)
+        on, off = (self._values(point, silent | {name: x}, np.zeros(1)) for x in (1.0, 0.0))
+        return (on - off)[0, :, 0]
+
     @cached_property
     def _fixed(self) -> Drive:
         return self._drive(np.zeros((1, len(self.names))), {})

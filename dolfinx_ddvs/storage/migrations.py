@@ -1,4 +1,4 @@
-"""The records of earlier format versions, brought up to the present one."""
+"""The records of format versions 1 and 2, brought up to the present one."""
 
 from __future__ import annotations
 
@@ -6,33 +6,50 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from dolfinx_ddvs.online.block_terms import BlockTerms
+from dolfinx_ddvs.online.dense_terms import DenseTerms
 from dolfinx_ddvs.online.interpolated import WithInterpolation
 from dolfinx_ddvs.online.norms import FieldNorm
 
-RETIRED = frozenset({"offsets"})
-"""Kinds that no field holds any more."""
+RETIRED = frozenset({"offsets", "dense terms"})
+"""Kinds that have no class any more. The record that holds one gets its plain fields."""
 SETTLED, DRIFTING = 5.0, 1e-6
-"""Before version 3, a linear model held past its window only where that spanned the first number
-of its longest time constants, or down to a rate whose rest state training had checked. It checked
-none below the second, in units of ``1 / t_end``."""
+"""A linear model held past its window only where that spanned the first number of its longest time
+constants, or down to a rate whose rest state training had checked. It checked none below the
+second, in units of ``1 / t_end``."""
 
 
-def upgraded(kind: str, fields: dict[str, Any], version: int) -> dict[str, Any]:
-    """The ``fields`` of one record, whose own records have been built."""
-    if version >= 3:
-        return fields
+def upgraded(kind: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """The kind and the ``fields`` of one record, whose own records have been built."""
     fields = dict(fields)
-    if kind == "richer model":
-        gram = fields.pop("gram")
-        fields["norm"] = fields.get("norm") or FieldNorm.plain(gram)
-    elif kind == "training":
-        fields.pop("lasting", None)
-        fields.pop("offsets", None)
-        fields["tol"] = fields["tol"] or fields["error"]  # atol alone left the field free
-        fields["lasting_rate"] = min(max(fields.get("lasting_rate", math.inf), DRIFTING), SETTLED)
-    elif kind == "model" and _interpolates_in_time(fields.get("estimator")):
-        fields["training"] = replace(fields["training"], lasting_rate=math.inf)
-    return fields
+    match kind:
+        case "compact engine":
+            parts = fields.pop("stiffness"), fields.pop("mass")
+            matrices = np.concatenate([each["matrices"] for each in parts])
+            a, m = (each["coefficients"] for each in parts)
+            terms = DenseTerms(a, m, matrices, fields.pop("loads"), fields.pop("unit_mass"))
+            return "system", fields | {"terms": terms}
+        case "decomposed engine":
+            del fields["owners"]
+            a, m, matrices, loads = map(fields.pop, ("stiffness", "mass", "terms", "loads"))
+            blocks = BlockTerms(a, m, matrices, loads, fields["excitation"].fixed)
+            return "system", fields | {"terms": blocks}
+        case "richer model":
+            gram = fields.pop("gram")
+            fields["norm"] = fields.get("norm") or FieldNorm.plain(gram)
+        case "training":
+            fields.pop("lasting", None)
+            fields.pop("offsets", None)
+            fields["tol"] = fields["tol"] or fields["error"]  # atol alone left the field free
+            rate = fields.get("lasting_rate", math.inf)
+            fields["lasting_rate"] = min(max(rate, DRIFTING), SETTLED)
+        case "model":
+            fields["rom"] = replace(fields["rom"], outputs=fields.pop("outputs"))
+            if _interpolates_in_time(fields.get("estimator")):
+                fields["training"] = replace(fields["training"], lasting_rate=math.inf)
+    return kind, fields
 
 
 def _interpolates_in_time(estimator: Any) -> bool:

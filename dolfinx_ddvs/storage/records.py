@@ -123,15 +123,16 @@ def decode(
 
     for record in records:
         name = record["kind"]
-        if name in RETIRED:
-            built.append(None)
-            continue
+        ours = {saved: key for key, saved in SAVED_NAMES.get(name, {}).items()}
+        values = {ours.get(key, key): convert(value) for key, value in record["fields"].items()}
+        if version < VERSION:
+            name, values = upgraded(name, values)
+            if name in RETIRED:
+                built.append(values)
+                continue
         if name not in KINDS:
             raise UnknownKind(f"a record of kind {name!r}")
         hints = field_types(KINDS[name])
-        ours = {saved: key for key, saved in SAVED_NAMES.get(name, {}).items()}
-        values = {ours.get(key, key): convert(value) for key, value in record["fields"].items()}
-        values = upgraded(name, values, version)
         for key, value in values.items():
             if key not in hints:
                 raise UnknownKind(f"a field {key!r} in a {name}")

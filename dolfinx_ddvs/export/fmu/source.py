@@ -34,7 +34,7 @@ def source_of(unit: Unit) -> Source:
     if isinstance(reduced.rom, SteppedSystem):
         dynamics = write_nonlinear(header, unit, reduced.rom)
     else:
-        dynamics = write_linear(header, unit, cast(Any, reduced.linear("FMU")))
+        dynamics = write_linear(header, unit, reduced.rom.linear("FMU"))
 
     weights: list[Expr] = []
     records, direct = [], []

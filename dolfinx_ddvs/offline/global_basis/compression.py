@@ -26,7 +26,7 @@ from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
 from dolfinx_ddvs.offline.schedule import converged_schedule, online_cost, worthwhile_ladders
 from dolfinx_ddvs.offline.truncation import Family, Truncation, truncate
-from dolfinx_ddvs.online.compact import CompactSystem
+from dolfinx_ddvs.online.system import ReducedSystem
 
 POINTS_PER_PARAMETER, MOST_POINTS, FEWEST_POINTS = 24, 192, 12
 MOST_HISTORY_ENTRIES = 5e7
@@ -101,7 +101,7 @@ class _Search:
         self.tests = WorstFirst(self.references([*seen, *context.sampler.candidates(self.count)]))
         self._limit = budget.FITTED * budget.cut_share("compact")
 
-    def _quick(self) -> CompactSystem:
+    def _quick(self) -> ReducedSystem:
         """The rich model, on a ladder of shifts if that is much cheaper than its eigenproblem."""
         context, rom = self._context, self._rom
         if not worthwhile_ladders(context, rom):
@@ -207,7 +207,7 @@ class _Search:
         """The responses and the adjoint ones in energy coordinates, each scaled to the root of the
         product of their sizes, since an output's error is the product of their errors."""
         context, inputs, outputs = self._context, test.inputs, self.yardstick.outputs
-        system = self._rom.descriptor(test.point[None])
+        system = self._rom.at(test.point[None])
         history = inputs.sample(system.respond(inputs.drive))[0, self._fixed :]
         goal = context.goal
         own = root @ replace(test.scale, always=True, absolute=bool(goal.atol)).weigh(history)

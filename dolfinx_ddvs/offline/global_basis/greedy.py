@@ -18,7 +18,7 @@ from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.indicator import Indicator
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
 from dolfinx_ddvs.offline.snapshots import Snapshot
-from dolfinx_ddvs.online.compact import CompactSystem
+from dolfinx_ddvs.online.system import ReducedSystem
 
 PASSES = 4
 """Unseen points in a row, half of them the worst by residual, that end the greedy loop."""
@@ -48,7 +48,7 @@ class Greedy:
         self._special: Iterator[Array] | None = None
 
     @property
-    def rom(self) -> CompactSystem:
+    def rom(self) -> ReducedSystem:
         context = self.context
         return self.space.projection.rom(context.spectrum, context.design.scales.fastest)
 

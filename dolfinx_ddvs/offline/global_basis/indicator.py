@@ -21,7 +21,7 @@ from dolfinx_ddvs.linalg.shifted import shifted_solves
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
 from dolfinx_ddvs.offline.residual import TESTS, random_tests
-from dolfinx_ddvs.online.compact import CompactSystem
+from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.online.norms import relative
 
 REFRESHED_AT_ONCE = 24
@@ -58,7 +58,7 @@ class Indicator:
             self._free = np.arange(-1, len(channels)) >= channels.bounded
             self._mix = np.hstack([self._mix, channels.mix])
 
-    def pop_worst(self, rom: CompactSystem) -> Array | None:
+    def pop_worst(self, rom: ReducedSystem) -> Array | None:
         """The worst candidate at which the full order has not been solved."""
         sampler, work = self._context.sampler, len(self._shifts) * max(rom.modes, 1) ** 3
         room = int(np.clip(MOST_WORK / work, REFRESHED_AT_ONCE, self._most))
@@ -108,12 +108,13 @@ class Indicator:
         sizes = self._norm.sizes(self._norm.squares(flat), self._norm.means @ flat)
         return sizes.min(axis=0).reshape(points, columns)
 
-    def residuals(self, rom: CompactSystem, points: Array) -> Array:
+    def residuals(self, rom: ReducedSystem, points: Array) -> Array:
         """The squared indicator ``(points, 1 + channels)`` of the run and of each channel."""
         self._catch_up()
         excitation, fixed = rom.excitation, rom.excitation.fixed
-        weights = rom.stiffness.coefficients(points), rom.mass.coefficients(points)
-        stiffness, mass = rom.stiffness.combine(weights[0]), rom.mass.combine(weights[1])
+        weights = rom.terms.stiffness(points), rom.terms.mass(points)
+        *terms, vectors = rom.terms.projected(None)
+        stiffness, mass = (np.tensordot(*pair, 1) for pair in zip(weights, terms, strict=True))
         mix, own_columns = self._mix[None], self._mix.shape[1]
         if excitation.signals.parametric:
             moments = self._context.design.frozen(points, MOMENTS)
@@ -128,7 +129,7 @@ class Indicator:
         tested_mass = np.tensordot(weights[1], self._terms[split:], 1).reshape(shape)
         tested = np.tensordot(weights[0], self._terms[:split], 1).reshape(shape) + s * tested_mass
         started = initial - lifts
-        right = (rom.loads @ loads - stiffness[:, :, :fixed] @ lifts)[:, None]
+        right = (vectors @ loads - stiffness[:, :, :fixed] @ lifts)[:, None]
         right = right + s * (mass[:, :, :fixed] @ started)[:, None]
         own = np.s_[:, :, fixed:]
         try:

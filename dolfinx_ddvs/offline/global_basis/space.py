@@ -15,7 +15,8 @@ from dolfinx_ddvs.linalg.gram_schmidt import Subspace, extend_projection
 from dolfinx_ddvs.linalg.pod import gram_root
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.offline.snapshots import Snapshot, leading_times
-from dolfinx_ddvs.online.compact import CompactSystem, DenseTerms
+from dolfinx_ddvs.online.dense_terms import DenseTerms
+from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.online.norms import FieldNorm, Share
 from dolfinx_ddvs.system.basis import Basis
 
@@ -55,7 +56,7 @@ class Projection:
             np.tensordot(system.mass.coefficients(point[None])[0], terms[split:], 1),
         )
 
-    def rom(self, spectrum: Stability, fastest: float | None) -> CompactSystem:
+    def rom(self, spectrum: Stability, fastest: float | None) -> ReducedSystem:
         operators, system = self.operators, self.operators.system
         rows = np.ascontiguousarray(self.terms[:-1, operators.excitation.fixed :])
         unit_mass = (
@@ -65,14 +66,9 @@ class Projection:
             and system.mass.coefficients.constant
             and np.allclose(self.at(system.parameters.centre)[1], np.eye(self.modes), 0, 1e-12)
         )
-        return CompactSystem(
-            operators.excitation,
-            DenseTerms(system.stiffness.coefficients, rows[: operators.first_mass]),
-            DenseTerms(system.mass.coefficients, rows[operators.first_mass :]),
-            self.loads,
-            spectrum,
-            bool(unit_mass),
-        )
+        coefficients = system.stiffness.coefficients, system.mass.coefficients
+        terms = DenseTerms(*coefficients, rows, self.loads, bool(unit_mass))
+        return ReducedSystem(operators.excitation, terms, spectrum)
 
 
 class GlobalSpace:

@@ -20,7 +20,7 @@ from dolfinx_ddvs.offline.residual import residual_sketch
 from dolfinx_ddvs.offline.schedule import describe, worthwhile_ladders
 from dolfinx_ddvs.offline.trained import INTERRUPTED, Trained
 from dolfinx_ddvs.offline.truncation import Truncation
-from dolfinx_ddvs.online.compact import CompactSystem
+from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.online.estimate import HierarchicalEstimator
 from dolfinx_ddvs.online.reduced import Curve
 from dolfinx_ddvs.system.basis import Basis
@@ -136,7 +136,7 @@ class CompactTraining:
             obstacle=self.obstacle,
         )
 
-    def _checked(self, own: Array, schedule: Schedule | None) -> tuple[CompactSystem, Basis, Array]:
+    def _checked(self, own: Array, schedule: Schedule | None) -> tuple[ReducedSystem, Basis, Array]:
         """The model on the combinations ``own`` of the modes, and its errors on the snapshots."""
         context, space = self.context, self.greedy.space
         context.meter.step("checking against the full-order solves")
@@ -149,7 +149,7 @@ class CompactTraining:
         errors = [each.errors(context.operators, basis, rom) for each in context.taken]
         return rom, basis, np.max(errors, axis=0)
 
-    def _enrich_for_bound(self, ordering: Array, rom: CompactSystem) -> None:
+    def _enrich_for_bound(self, ordering: Array, rom: ReducedSystem) -> None:
         """Enrich the rich space if its residual makes the bound loose, and that can be mended."""
         context, modes = self.context, self.greedy.space.projection.modes
         most = int(min(GROWTH * modes, MOST_RESIDUALS / (context.operators.terms.count - 1)))
@@ -177,7 +177,7 @@ class CompactTraining:
             self.greedy.run(most)
 
     def _hierarchy(
-        self, ordering: Array, rom: CompactSystem
+        self, ordering: Array, rom: ReducedSystem
     ) -> tuple[HierarchicalEstimator, Array]:
         """The distance from the rich model, and its fields. Modes that came after the ``ordering``
         go last."""
@@ -189,13 +189,14 @@ class CompactTraining:
         fields = np.hstack([space.fixed, space.modes @ ordering])
         norm = context.operators.field_norm(fields, context.floor, projection.gram.copy())
         rich, kept = projection.rom(context.spectrum, scales.fastest), np.arange(rom.size)
+        rich = replace(rich, outputs=context.outputs_on(Basis.dense(fields)))
         estimator = HierarchicalEstimator(
             rich, kept, norm, scales, context.time_error, rounding=context.rounding
         )
-        return replace(estimator, outputs=context.outputs_on(Basis.dense(fields))), fields
+        return estimator, fields
 
     def _estimator(
-        self, ordering: Array, rom: CompactSystem, certify: bool
+        self, ordering: Array, rom: ReducedSystem, certify: bool
     ) -> HierarchicalEstimator:
         """With a proven bound on the rich model's error if there is one, or else with a sketch."""
         context, (estimator, fields) = self.context, self._hierarchy(ordering, rom)
@@ -214,11 +215,11 @@ class CompactTraining:
         return certified if proven < 1 + estimated else estimator
 
     def _quickened(
-        self, estimator: HierarchicalEstimator, rom: CompactSystem
+        self, estimator: HierarchicalEstimator, rom: ReducedSystem
     ) -> HierarchicalEstimator:
         """The bound holds for any trajectory of the rich modes, so a cheaper one will do."""
         context = self.context
-        options = worthwhile_ladders(context, cast(CompactSystem, estimator.rom))
+        options = worthwhile_ladders(context, estimator.rom)
         points = context.sampler.candidates(2 * SHARPNESS_POINTS) if options else np.zeros((0, 0))
         limits = [NEARLY * estimator.estimate(rom, point, {}) for point in points]
         for quick in (replace(estimator, rom=each) for each in options):

@@ -10,12 +10,12 @@ from scipy.sparse.linalg import splu
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.operators import Operators
-from dolfinx_ddvs.linalg.condensation import FIXED, INTERFACE
+from dolfinx_ddvs.online.block_terms import BlockTerms
 from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.offline.local_basis.local_modes import LocalModes
-from dolfinx_ddvs.online.decomposed import DecomposedSystem
+from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.online.norms import FieldNorm
 from dolfinx_ddvs.system.affine import AffineMatrix
 from dolfinx_ddvs.system.basis import Basis, Block
@@ -28,7 +28,7 @@ class DecomposedSpace:
     Fixed coordinates have infinite importance and the group -1.
     """
 
-    rom: DecomposedSystem
+    rom: ReducedSystem
     basis: Basis
     norm: FieldNorm
     importance: Array
@@ -101,16 +101,12 @@ def project(
 
     basis = Basis(layout.size, size, _blocks(operators, fields, columns))
     group = np.repeat(np.arange(-1, len(counts)), [fixed, *counts])
-    owners = [parts[0] if len(parts) == 1 else INTERFACE for parts in partition.groups]
-    rom = DecomposedSystem(
-        operators.excitation,
+    terms = BlockTerms(
         system.stiffness.coefficients,
         system.mass.coefficients,
         SparseTerms.from_entries(size, entries(system.stiffness) + entries(system.mass)),
         sparse.csr_array(layout.sum(basis.restrict(system.loads.vectors)).T),
-        np.array([*owners, FIXED])[group],
-        spectrum,
-        Schedule(np.array([spectrum.shift]), 1),
+        fixed,
     )
     grams = tuple(map(gram, range(operators.members.count)))
     means = layout.sum(basis.restrict(sparse.csr_array(operators.mean_loads)))
@@ -121,7 +117,8 @@ def project(
         forced, coordinates = np.isinf(ranks) & (group >= 0), np.zeros((size, conserved.shape[1]))
         loads = layout.sum(basis.restrict(sparse.csr_array(operators.norm @ conserved))).T
         coordinates[forced] = splu(norm.gram[forced][:, forced].tocsc()).solve(loads[forced])
-        rom = replace(rom, conserved=coordinates)
+        terms = replace(terms, conserved=coordinates)
+    rom = ReducedSystem(operators.excitation, terms, spectrum, Schedule(np.array([spectrum.shift]), 1))
     return DecomposedSpace(rom, basis, norm, ranks, group)
 
 

@@ -169,7 +169,7 @@ class DecomposedTraining:
         points = filter(context.is_new, context.sampler.candidates(6 * count))
         dear = online_cost(rich.rom) > DEAR
         if dear and context.design.scales.fastest is not None:
-            rough = Schedule(rich.rom.schedule.shifts[:1], ROUGH_STEPS)
+            rough = Schedule(np.array([context.spectrum.shift]), ROUGH_STEPS)
             rich = replace(rich, rom=rich.rom.with_schedule(rough))
         tests = WorstFirst(yardstick.references(rich.rom, context.design, points))
         worst = tests.worst(_candidate(rich, yardstick, TAIL * self._threshold))
@@ -215,12 +215,11 @@ class DecomposedTraining:
         shown = context.goal.shown(context.goal.share(np.array(checked)))
         norm = replace(rich.norm, floor=context.floor)
         estimator = HierarchicalEstimator(
-            rich.rom,
+            replace(rich.rom, outputs=context.outputs_on(rich.basis)),
             np.flatnonzero(rich.importance >= threshold),
             norm,
             context.design.scales,
             context.time_error,
-            outputs=context.outputs_on(rich.basis),
             sketch=residual_sketch(context.full_order, rich.basis),
             rounding=context.rounding,
         )
@@ -245,7 +244,7 @@ class DecomposedTraining:
             own = counts[kinds == kind]
             span = f"{own.min()} to {own.max()}" if np.ptp(own) else own.min()
             lines.append(f"{span} for each {names[kind]} ({len(own)} of those)")
-        if rom.excitation.signals.t_end is not None:
+        if rom.excitation.signals.t_end is not None and rom.schedule:
             lines.append(describe(rom.schedule))
         return tuple(lines)
 

@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign
-from dolfinx_ddvs.online.galerkin import GalerkinSystem
+from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.reachable import Reachable
 
@@ -30,7 +30,7 @@ TIMES = 48
 
 
 def reachable_states(
-    rom: GalerkinSystem, design: InputDesign, random: np.random.Generator, count: int
+    rom: ReducedSystem, design: InputDesign, random: np.random.Generator, count: int
 ) -> Iterator[Reachable]:
     """At ``count`` points: inside the ranges, on their faces, and near their low ends."""
     space = design.system.parameters

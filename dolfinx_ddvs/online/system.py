@@ -1,0 +1,213 @@
+"""The reduced system, from which solving, stepping, derivatives, estimates and exports start."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+
+from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.linalg.krylov import Schedule
+from dolfinx_ddvs.linalg.stability import Stability
+from dolfinx_ddvs.online.descriptor import Descriptor
+from dolfinx_ddvs.online.modal import ModalSolution
+from dolfinx_ddvs.online.outputs import Output, PeakOutput
+from dolfinx_ddvs.online.sensitivity import Sensitivity
+from dolfinx_ddvs.online.stepping import Dynamics, LinearDynamics
+from dolfinx_ddvs.online.terms import Terms
+from dolfinx_ddvs.signals.drive import Drive
+from dolfinx_ddvs.symbolic.expressions import WithoutCaches
+from dolfinx_ddvs.system.excitation import Excitation
+
+
+class Trajectories(Protocol):
+    """The coordinates of a batch of samples, as functions of time.
+
+    A steady problem is asked for the one time 0.
+    """
+
+    def coordinates(self, times: Array) -> Array:
+        """Shape ``(samples, size, times)``."""
+
+    def at(self, t: float) -> Array:
+        """For one sample, the coordinates ``(size,)`` at one time."""
+
+    def project(self, functionals: Array, times: Array) -> Array:
+        """Linear functionals ``(samples or 1, size)`` of the coordinates: ``(samples, times)``."""
+
+    def observe(self, functionals: Any, times: Array) -> Array:
+        """Functionals ``(k, size)``, dense or sparse, of all samples: ``(samples, k, times)``."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solver(WithoutCaches):
+    """Gives trajectories of ``size`` coordinates, and has ``outputs`` that read them.
+
+    Besides the `ReducedSystem`, so do a full-order solution and the paper's Fourier sum. What they
+    cannot do is refused here, with their ``limitation``.
+    """
+
+    outputs: Mapping[str, Output | PeakOutput] = field(default_factory=dict, kw_only=True)
+
+    limitation: ClassVar[str] = ""
+    is_linear: ClassVar[bool] = False
+    """Whether it is linear, with an operator that is constant in time."""
+
+    @property
+    def size(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def fixed(self) -> int:
+        """The number of leading coordinates that are data, and no modes."""
+        return 0
+
+    @property
+    def batch(self) -> int:
+        """How many samples to solve at once."""
+        return 1
+
+    def solve(self, points: Array, inputs: Mapping[str, Any]) -> Trajectories:
+        """At ``points`` ``(samples, parameters)``, with inputs that have been read."""
+        raise NotImplementedError
+
+    def solve_many(self, points: Array, inputs: Mapping[str, Any]) -> Trajectories:
+        """The same for a sweep, in which a sample that has no solution is NaN."""
+        return self.solve(points, inputs)
+
+    def linear(self, purpose: str) -> ReducedSystem:
+        """Itself, if it `is_linear`, or else an error about ``purpose``."""
+        raise ValueError(f"There is no {purpose} here: {self.limitation}")
+
+    def dynamics(self, point: Array, names: tuple[str, ...]) -> Dynamics:
+        """For steps at ``point`` ``(1, parameters)``, under the inputs ``names``."""
+        return self.linear("stepper").dynamics(point, names)
+
+    def sensitivities(
+        self, points: Array, inputs: Mapping[str, Any], functionals: Array, times: Array
+    ) -> Array:
+        """Derivatives ``(samples, parameters, k, times)`` of ``functionals`` ``(k, size)``."""
+        return self.linear("jacobian").sensitivities(points, inputs, functionals, times)
+
+    @property
+    def sensitivities_at_once(self) -> bool:
+        """Whether `sensitivities` takes more than one sample."""
+        return False
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedSystem(Solver):
+    """``E(p) x' = -A(p) x + B(p) w`` and ``y = C(p) x + D(p) w``, on modes that do not depend on p.
+
+    ``terms`` has the matrices of ``E`` and ``A`` and the vectors of ``B``, dense or sparse. The
+    ``excitation`` has the signals ``w``, among them the named inputs, and the coefficients of
+    ``B``. The named ``outputs`` are the rows of ``C`` and ``D``. Boundary and initial values are
+    the leading, fixed coordinates of ``x``, which ``w`` sets.
+
+    At a point the system is diagonalised. With a ``schedule`` it is first projected on a few solves
+    at shifts, which is cheaper when it has many modes.
+    """
+
+    excitation: Excitation
+    terms: Terms
+    spectrum: Stability
+    schedule: Schedule | None = None
+
+    is_linear: ClassVar[bool] = True
+
+    @property
+    def size(self) -> int:
+        return self.terms.size
+
+    @property
+    def fixed(self) -> int:
+        return self.excitation.fixed
+
+    @property
+    def modes(self) -> int:
+        return self.size - self.fixed
+
+    @property
+    def batch(self) -> int:
+        return self.terms.batch(len(self.excitation.signals), self.schedule)
+
+    @property
+    def constant_operator(self) -> bool:
+        return self.terms.stiffness.constant and self.terms.mass.constant
+
+    def linear(self, purpose: str) -> ReducedSystem:
+        return self if self.is_linear else super().linear(purpose)
+
+    def select(self, keep: Array) -> Self:
+        """The system on the coordinates in the mask ``keep``, with no outputs."""
+        return replace(self, terms=self.terms.select(keep), outputs={})
+
+    def leading(self, modes: int) -> Self:
+        """The same for the first ``modes`` modes."""
+        return self.select(np.arange(self.size) < self.fixed + modes)
+
+    def with_schedule(self, schedule: Schedule | None) -> Self:
+        return replace(self, schedule=schedule)
+
+    def at(self, points: Array, observed: Array | None = None) -> Descriptor:
+        """The system at one point ``(1, parameters)``, or at many if its terms are vectorised.
+
+        With the functionals ``observed`` ``(k, size)``, the solves of a schedule include their
+        adjoints, which makes their derivatives as accurate as their values.
+        """
+        data = self.excitation, self.spectrum, self.schedule
+        return next(self.terms.descriptors(*data, points, observed))
+
+    def solve(self, points: Array, inputs: Mapping[str, Any]) -> Any:
+        return self.respond(points, self.excitation.signals.drive(points, inputs))
+
+    def respond(self, points: Array, drive: Drive) -> ModalSolution:
+        """The solution at ``points`` ``(samples, parameters)`` under a given drive."""
+        found = self.terms.descriptors(self.excitation, self.spectrum, self.schedule, points, None)
+        return ModalSolution.stack([each.respond(drive) for each in found])
+
+    def transfer(self, point: Array, frequencies: Array, input: str, output: str) -> Array:
+        """``C (s E + A)^-1 B + D`` from an input to an output, at the complex ``frequencies`` s."""
+        signals, reading = self.excitation.signals, self.outputs[output]
+        row, direct = reading.gains(point, input)
+        mix = np.append(signals.gains(point, input), 0)[:, None]
+        parts = self.at(point).diagonal.transfer(mix, np.asarray(frequencies, complex))[0, :, :, 0]
+        return row @ (parts[:, 0] + 1j * parts[:, 1]) + direct
+
+    def dynamics(self, point: Array, names: tuple[str, ...]) -> Dynamics:
+        return LinearDynamics(self.at(point).diagonal, self.excitation.signals, point, names)
+
+    def sensitivities(
+        self, points: Array, inputs: Mapping[str, Any], functionals: Array, times: Array
+    ) -> Array:
+        return self._sensitivity(self.at(points, functionals), points, inputs, functionals, times)
+
+    @cached_property
+    def _sensitivity(self) -> Sensitivity:
+        return Sensitivity(self.excitation, self.terms, self.spectrum)
+
+    @property
+    def sensitivities_at_once(self) -> bool:
+        return self.terms.vectorised and self.schedule is None and self.spectrum.symmetric
+
+
+@dataclass(frozen=True, eq=False)
+class KnownSolution(Solver):
+    """A problem that has been solved at its one point, on ``count`` fields."""
+
+    trajectories: Trajectories
+    count: int
+
+    limitation: ClassVar[str] = (
+        "this is a full-order solution. Use a model from dolfinx_ddvs.reduce(problem)."
+    )
+
+    @property
+    def size(self) -> int:
+        return self.count
+
+    def solve(self, points: Array, inputs: Mapping[str, Any]) -> Trajectories:
+        return self.trajectories
