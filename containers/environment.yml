@@ -26,7 +26,5 @@ dependencies:
   - vtk>=9.4.2
   # The "fmu" extra
   - fmpy
-  # The "fast" extra
-  - numba>=0.60
   # The thermal block demo
   - python-gmsh

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,6 @@ from dolfinx_ddvs.linalg.threads import one_blas_thread
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.sampling.training_inputs import given_inputs, time_scales
 from dolfinx_ddvs.online.estimate import KnownError
-from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.packaging import package
 from dolfinx_ddvs.online.system import KnownSolution
 from dolfinx_ddvs.solution import Solution

@@ -24,9 +24,9 @@ from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.system import checked
 from dolfinx_ddvs.online.packaging import package
 from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.system import KnownSolution
 from dolfinx_ddvs.progress import bar
 from dolfinx_ddvs.signals.timeline import Timeline
-from dolfinx_ddvs.online.system import KnownSolution
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.system.basis import Basis
 
@@ -73,7 +73,7 @@ class Stepped:
     ) -> Solution:
         space = SnapshotSpace(self._mesh)
         errors = 0.01 * accuracy * responses(history, self._mesh.norms)[0]
-        solved = _SolvedHistory(space.add(history, timeline, errors), space.size)
+        solved = KnownSolution(space.add(history, timeline, errors), space.size)
         basis = Basis.dense(space.fields())
         reduced = replace(package(self._frame, solved, basis), estimator=KnownError(accuracy))
         fields = Fields(self._statement.space, basis, self._statement.cell_parts)

@@ -7,8 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import BinaryIO
 
-from dolfinx_ddvs.export.plant import Plant
-from dolfinx_ddvs.export.plant import state_space
+from dolfinx_ddvs.export.plant import Plant, state_space
 
 INT8, INT32, UINT32, MATRIX, UTF16, UTF32 = 1, 5, 6, 14, 17, 18
 """The format's codes for types of data."""

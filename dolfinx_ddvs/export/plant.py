@@ -13,7 +13,6 @@ from dolfinx_ddvs.export.channels import Levels, at_values, channel_of, holds, l
 from dolfinx_ddvs.export.names import distinct
 from dolfinx_ddvs.export.realisation import realise, scaled
 from dolfinx_ddvs.export.state_space import StateSpace
-from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.online.outputs import Output, PeakOutput
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.trust import high_levels, require_trusted

@@ -18,9 +18,9 @@ from dolfinx_ddvs.export.channels import at_values, channel_of, holds, resolve, 
 from dolfinx_ddvs.export.names import distinct, identifier
 from dolfinx_ddvs.export.plant import Plant, relative_allowance
 from dolfinx_ddvs.export.realisation import scaled
-from dolfinx_ddvs.export.state_space import StateSpace
 from dolfinx_ddvs.export.spice_breakpoints import breakpoints, stops
 from dolfinx_ddvs.export.spice_signals import formula, settles, table
+from dolfinx_ddvs.export.state_space import StateSpace
 from dolfinx_ddvs.symbolic.expressions import ONE, Expr
 
 RESISTANCE = 1e4

@@ -2,16 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.export.channels import at_values, holds
-from dolfinx_ddvs.export.names import distinct
-from dolfinx_ddvs.export.plant import Plant, plant_at
-from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.symbolic.expressions import ONE
 
 if TYPE_CHECKING:
     from scipy import signal
@@ -42,5 +36,3 @@ class StateSpace:
 
     def __repr__(self) -> str:
         return f"StateSpace({len(self.A)} states, inputs={self.inputs}, outputs={self.outputs})"
-
-

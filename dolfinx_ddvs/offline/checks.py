@@ -16,9 +16,9 @@ from dolfinx_ddvs.fom.scales import FieldScale, OutputScale
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign
-from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.norms import FieldNorm
+from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.signals.response import take
 
 BATCH_ENTRIES = 2**17
@@ -122,7 +122,9 @@ class Candidate:
             with np.errstate(over="ignore", invalid="ignore"):
                 if field:
                     gap = self.embedding @ test.scale.weigh(solved[1])
-                    errors[0] = test.scale.error(np.subtract(test.history, gap, out=gap), norm.grams)
+                    errors[0] = test.scale.error(
+                        np.subtract(test.history, gap, out=gap), norm.grams
+                    )
                 if goal.outputs:
                     gap = test.observed - test.inputs.observe(solved[0], outputs.rows(test.point))
                     errors[1:] = test.output_scale.errors(gap)

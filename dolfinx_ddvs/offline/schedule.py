@@ -14,8 +14,6 @@ from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.checks import Candidate, WorstFirst, smallest_model
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.online.system import ReducedSystem
-from dolfinx_ddvs.online.system import ReducedSystem
-from dolfinx_ddvs.online.system import ReducedSystem
 
 FREQUENCY_RATIO = 100.0
 MOST_STEPS = 64

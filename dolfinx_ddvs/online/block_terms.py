@@ -30,9 +30,9 @@ BATCH_COORDINATES = 8192
 class BlockTerms(WithoutCaches):
     """`Terms` that are factored at the few shifts of a schedule for each sample.
 
-    Those solves span a space so small that it is diagonalised. ``matrices`` holds the stiffness and
-    then the mass terms, and ``loads`` is ``(size, terms)``; their first ``fixed`` rows do not count.
-    Every space starts with the coordinates ``conserved`` ``(size, k)``, which keeps their balance.
+    Those solves span a space so small that it is diagonalised. ``matrices`` holds the stiffness
+    and then the mass terms, and ``loads`` is ``(size, terms)``. Their first ``fixed`` rows do not
+    count. Every space starts with the coordinates ``conserved`` ``(size, k)``, for their balance.
     """
 
     stiffness: Coefficients

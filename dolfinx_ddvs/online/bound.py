@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.online.modal import ModalSolution
+from dolfinx_ddvs.online.system import ReducedSystem
 
 JUST_AFTER_ZERO = 1e-100
 """The share of the window at which a signal has its limit from the right at 0."""

@@ -1,7 +1,7 @@
 """Reduced systems joined into one, with outputs of some feeding inputs of others.
 
-Closing ``w_i = sum_j k_ij(p) y_j`` turns ``A`` into ``A - B K C``. Each product of a load, a gain and
-a functional is one more affine term, so the joined system is as parametric as its parts. A
+Closing ``w_i = sum_j k_ij(p) y_j`` turns ``A`` into ``A - B K C``. Each product of a load, a gain
+and a functional is one more affine term, so the joined system is as parametric as its parts. A
 conductance ``h`` between two parts is the four gains ``-h (y_a - y_b)`` and ``-h (y_b - y_a)``.
 """
 
@@ -40,14 +40,16 @@ def connect(
     if len({each.linear("connection").excitation.signals.t_end for each in systems}) > 1:
         raise ValueError("Systems with different windows cannot be connected.")
     held = (each.excitation.signals.names for each in systems)
-    names = tuple(dict.fromkeys(chain(*held, *(sorted(k.names("parameter")) for k in gains.values()))))
+    names = tuple(
+        dict.fromkeys(chain(*held, *(sorted(k.names("parameter")) for k in gains.values())))
+    )
     places = _places(systems)
     size = sum(map(len, places))
 
     def joined(coefficients: Sequence[Coefficients]) -> Coefficients:
         return Coefficients(tuple(chain(*(each.expressions for each in coefficients))), names)
 
-    stiffness, mass, loads = [], [], []
+    stiffness, mass, loads = list[Triplets](), list[Triplets](), list[sparse.csr_array]()
     for system, place in zip(systems, places, strict=True):
         own, vectors = _triplets(system, place, size)
         split = len(system.terms.stiffness)
@@ -76,7 +78,9 @@ def connect(
 
 def _places(systems: Sequence[ReducedSystem]) -> list[Array]:
     """Each system's coordinates among all lifts, then all initial values, then all modes."""
-    counts = np.array([(len(s.excitation.lifts), len(s.excitation.initial), s.modes) for s in systems])
+    counts = np.array(
+        [(len(s.excitation.lifts), len(s.excitation.initial), s.modes) for s in systems]
+    )
     starts = (np.cumsum(counts.T) - counts.T.ravel()).reshape(3, -1).T
     return [
         np.concatenate([start + np.arange(count) for start, count in zip(*pair, strict=True)])
@@ -157,7 +161,9 @@ def _coupling(
             sign, gain = sign * gain.args[0].value, gain.args[1]
         for j in np.flatnonzero(excitation.load_signals == acting[0]):
             for k, coefficient in enumerate(coefficients):
-                product = Expr("mul", (Expr("mul", (excitation.loads.expressions[j], gain)), coefficient))
+                product = Expr(
+                    "mul", (Expr("mul", (excitation.loads.expressions[j], gain)), coefficient)
+                )
                 term = sign * loads[:, [j]] @ sparse.csr_array(functionals[[k]])
                 found.setdefault(product, []).append(term)
     sums = {key: sparse.coo_array(sum(terms[1:], terms[0])) for key, terms in found.items()}

@@ -120,8 +120,8 @@ class DenseTerms(WithoutCaches):
         return self.combine(self.mass(np.zeros((1, len(self.mass.names)))), len(self.stiffness))
 
     def _operator(self, points: Array, spectrum: Stability | None) -> Operator:
-        """Stiffness, mass and, given the ``spectrum``, eigensystem. They have one row if all samples
-        share them."""
+        """Stiffness, mass and, given the ``spectrum``, eigensystem. They have one row if all
+        samples share them."""
         weights = self.stiffness(points)
         if self._constant_mass is None:
             weights = np.hstack([weights, self.mass(points)])
@@ -140,7 +140,9 @@ class DenseTerms(WithoutCaches):
         stiffness, mass = self.combine(finite(weights)[:, :split]), self._constant_mass
         if mass is None:
             mass = self.combine(weights[:, split:], split)
-        return stiffness, mass, spectrum and self._eigensystem(stiffness[own], mass[own], spectrum)
+        if spectrum is None:
+            return stiffness, mass, None
+        return stiffness, mass, self._eigensystem(stiffness[own], mass[own], spectrum)
 
     def _eigensystem(self, stiffness: Array, mass: Array, spectrum: Stability) -> Eigensystem:
         if self.unit_mass:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, cast
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from dolfinx_ddvs.online.bound import ResidualBound, jumps_of
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.norms import FieldNorm, Share, relative
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.online.system import ReducedSystem, Solver
 from dolfinx_ddvs.online.residual import ResidualSketch
 from dolfinx_ddvs.online.sampled import TimeScales
+from dolfinx_ddvs.online.system import ReducedSystem, Solver
 
 QUADRATURE_MARGIN = 1.2
 """Covers the quadrature of the norms in time, whose own error is below a percent."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.outputs import Output, PeakOutput
 from dolfinx_ddvs.online.readout import Solved
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.online.sensitivity import Sensitivity
 from dolfinx_ddvs.signals.inputs import take_inputs
 
 NODES = 8

@@ -122,7 +122,9 @@ class Reduced(WithoutCaches):
         """The same at one point ``(1, parameters)``, where the solution may settle sooner."""
         if self.horizon == math.inf or not self.rom.is_linear:
             return self.horizon
-        timed = any(each.names("time") for each in self.rom.linear("").excitation.signals.expressions)
+        timed = any(
+            each.names("time") for each in self.rom.linear("").excitation.signals.expressions
+        )
         return math.inf if not timed and self.has_lasting_dynamics(point) else self.horizon
 
     def has_lasting_dynamics(self, point: Array) -> bool:

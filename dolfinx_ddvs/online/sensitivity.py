@@ -15,19 +15,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.linalg.eigen import diagonalise
 from dolfinx_ddvs.linalg.stability import Stability
-from dolfinx_ddvs.online.terms import Terms
 from dolfinx_ddvs.online.descriptor import Descriptor
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.outputs import Formulas
+from dolfinx_ddvs.online.terms import Terms
 from dolfinx_ddvs.signals.drive import Drive
 from dolfinx_ddvs.signals.response import DEAD
 from dolfinx_ddvs.signals.sources import Signals

@@ -48,7 +48,9 @@ class LinearDynamics:
     target ``forcing g / rate``. Signals that hold time move the target along their own response.
     """
 
-    def __init__(self, modal: ModalSolution, signals: Signals, point: Array, names: tuple[str, ...]) -> None:
+    def __init__(
+        self, modal: ModalSolution, signals: Signals, point: Array, names: tuple[str, ...]
+    ) -> None:
         self._modal, self._signals = modal, signals
         assert signals.t_end is not None
         self._point, self._names, self._t_end = point, names, signals.t_end

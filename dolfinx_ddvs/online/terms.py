@@ -35,7 +35,7 @@ class Entries:
 class Terms(Protocol):
     """``A(p) = sum_q stiffness_q(p) A_q``, ``E(p)`` likewise with ``mass``, and the load vectors.
 
-    A term has a row for each mode, and a column for each coordinate: the fixed ones, then the modes.
+    A term has a row for each mode, and a column for each fixed coordinate and each mode.
     """
 
     @property

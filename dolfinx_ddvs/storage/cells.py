@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -47,11 +48,15 @@ class Cells:
         if needs_orientations(space.ufl_element()):
             mesh.topology.create_entity_permutations()
             orientations = mesh.topology.get_cell_permutation_info()
+        cells = mesh.topology.index_map(mesh.topology.dim)
+        index = np.concatenate([np.arange(*cells.local_range), cells.ghosts])
+        with suppress(RuntimeError):  # a submesh has no input, so its own numbers stand in
+            index = np.asarray(mesh.topology.original_cell_index)
         return Cells(
             mesh.geometry.x[:, : mesh.geometry.dim],
             nodes,
             rows.reshape(len(nodes), size * rows.shape[1]),
-            np.asarray(mesh.topology.original_cell_index),
+            index,
             zeros if parts is None else parts,
             orientations,
         )

@@ -10,10 +10,9 @@ from dataclasses import dataclass
 
 from dolfinx_ddvs.linalg import krylov, sparse_terms, stability
 from dolfinx_ddvs.online import (
-    bound,
     block_terms,
+    bound,
     dense_terms,
-    system,
     estimate,
     interpolated,
     norms,
@@ -21,6 +20,7 @@ from dolfinx_ddvs.online import (
     reduced,
     residual,
     sampled,
+    system,
 )
 from dolfinx_ddvs.online.ddvs import factors, fourier, recursion, transforms
 from dolfinx_ddvs.online.nonlinear import equation, galerkin, points

@@ -173,5 +173,5 @@ def _fits(value: Any, hint: Any) -> bool:
     if isinstance(value, dict) and origin is not None and issubclass(dict, origin):
         return all(_fits(key, args[0]) and _fits(each, args[1]) for key, each in value.items())
     if typing.Protocol in getattr(hint, "__bases__", ()):
-        return all(hasattr(type(value), name) for name in vars(hint) if name[0] != "_")
+        return all(hasattr(value, name) for name in vars(hint) if name[0] != "_")
     return origin is None and isinstance(value, int | float if hint is float else hint)

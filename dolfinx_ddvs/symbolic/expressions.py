@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
 from typing import Any, Protocol, Self, TypeVar
 
@@ -84,7 +84,9 @@ class WithoutCaches:
     """Makes a dataclass pickle and copy its fields alone, and not its cached properties."""
 
     def __reduce__(self: Any) -> tuple[Any, ...]:
-        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        kind: Any = type(self)
+        return partial(kind, **values), ()
 
 
 @dataclass(frozen=True)

@@ -155,6 +155,8 @@ PARTS = {"stack": stack, "blocks": blocks, "pipe": pipe}
 
 def altered(model, **changes):
     """The model with other outputs or another system, which spares a test its training."""
+    if "outputs" in changes:
+        changes = {"rom": replace(model._reduced.rom, **changes)}
     return ddvs.Model(replace(model._reduced, **changes), None)
 
 

@@ -307,9 +307,9 @@ def test_every_operation_computes_what_it_does_in_python(tmp_path):
 
 def test_growth_and_a_peak_that_training_never_saw_are_errors(tmp_path, capsys):
     rom, hot = pipe().model._reduced.rom, stack().model._reduced.outputs["hot"]
-    unstable = replace(
-        rom, stiffness=replace(rom.stiffness, matrices=-0.1 * rom.stiffness.matrices)
-    )
+    signs = np.where(np.arange(len(rom.terms.matrices)) < len(rom.terms.stiffness), -0.1, 1)
+    terms = replace(rom.terms, matrices=signs[:, None, None] * rom.terms.matrices)
+    unstable = replace(rom, terms=terms)
     with pytest.raises(ddvs.ToleranceError, match="grows"):
         altered(pipe().model, rom=unstable).export(tmp_path / "part.fmu")
     rows = np.array([0.5, 1.0])[:, None] * hot.functionals[:1]

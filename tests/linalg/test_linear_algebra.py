@@ -10,9 +10,9 @@ from scipy import linalg, sparse
 
 from dolfinx_ddvs import ToleranceError
 from dolfinx_ddvs.fom.solver import SingularError, Solver
-from dolfinx_ddvs.linalg.condensation import FIXED, INTERFACE, Condensation
 from dolfinx_ddvs.linalg.eigen import diagonalise
 from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct, Subspace
+from dolfinx_ddvs.linalg.sparse_lu import SparseLU
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.system.parallel import Layout
@@ -41,9 +41,9 @@ def test_the_solver_takes_real_and_complex_matrices_on_either_build(symmetric, s
 @given(
     st.lists(st.integers(0, 25), max_size=4), st.integers(0, 12), st.booleans(), st.integers(0, 99)
 )
-def test_condensation_solves_any_block_structure(interiors, interface, symmetric, seed):
+def test_sparse_lu_solves_any_block_structure(interiors, interface, symmetric, seed):
     random = np.random.default_rng(seed)
-    labels = [FIXED, INTERFACE, *range(len(interiors))]
+    labels = [-2, -1, *range(len(interiors))]
     owners = np.repeat(labels, [1, interface, *interiors])
     dense = 30 * np.eye(len(owners))
     for part in range(len(interiors)):
@@ -51,9 +51,11 @@ def test_condensation_solves_any_block_structure(interiors, interface, symmetric
         block = random.uniform(-1, 1, (len(own),) * 2)
         dense[np.ix_(own, own)] += block + block.T if symmetric else block
     terms = SparseTerms.from_entries(len(owners), [(*np.nonzero(dense), dense[dense != 0])])
-    [solve] = Condensation(terms, owners).factor(terms.combine(np.ones(1)).data[None], symmetric)
+    whole = terms.combine(np.ones(1))
+    solve = SparseLU(whole, 1).factor(whole.data)
     loads = random.standard_normal((len(owners), 2))
     assert solve(loads)[1:] == pytest.approx(np.linalg.solve(dense[1:, 1:], loads[1:]))
+    assert solve(loads, True)[1:] == pytest.approx(np.linalg.solve(dense[1:, 1:].T, loads[1:]))
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -48,7 +48,7 @@ def test_many_parameters_stay_decomposed_and_sparse():
     assert "each face (40 of those)" in str(model)
     assert worst_error(case, model, order=3, levels=14) <= 1e-3
     rom, basis = model._reduced.rom, model._fields.basis
-    assert rom.terms.values.nnz < 0.5 * rom.size**2
+    assert rom.terms.matrices.values.nnz < 0.5 * rom.size**2
     assert sum(block.values.size for block in basis.blocks) < 0.15 * basis.rows * basis.size
 
 

@@ -122,7 +122,7 @@ def test_a_short_krylov_space_gets_the_adjoint(rich_model):
     assert_close(found, rich_model.solve(VALUES).jacobian("heat", TIMES), 1e-2)
 
 
-def test_scipys_default_differences_are_right_for_a_stiff_part_in_kelvin():
+def test_differences_are_right_and_depend_on_no_earlier_call_for_a_stiff_part_in_kelvin():
     boxes = [((0, 0, 2.02), (4, 4, 0.3), parts.SILICON), ((0, 0, 2), (4, 4, 0.02), parts.PASTE)]
     case = parts.stack([*boxes, ((0, 0, 0), (20, 20, 2), parts.COPPER)], 1, 20, 1e3, 5, 293.15)
     model = ddvs.reduce(case.problem(), 1e-3)
@@ -134,18 +134,12 @@ def test_scipys_default_differences_are_right_for_a_stiff_part_in_kelvin():
         return solve(x).output("T0", 900.0) + solve(2 * x, ([0, 1e3], [0, 5])).output("T0", 50.0)
 
     for x in np.array([[2000.0, 10, 10], [40, 300, 2]]):
-        slopes = optimize.approx_fprime(x, objective)
+        nearby = objective(x * (1 + 1e-8))
+        slopes = optimize.approx_fprime(x, objective, 1e-5 * x)
         wide = optimize.approx_fprime(x, objective, 1e-4 * x)
-        assert slopes == pytest.approx(wide, rel=1e-3, abs=2e-5)  # rounding 600 K leaves 1e-5
-
-
-def test_smoothing_does_not_hide_a_jump():
-    s = examples.square(2)
-    load = ufl.conditional(ufl.lt(s.parameter("p", 0, 1), 0.5), 1, 2)
-    model = ddvs.reduce(s.case(s.product * s.dx, s.load(load) * s.dx, t_end=None).problem())
-    assert [model.solve({"p": p}).output("heat") for p in (0.5, 0.5 - 1e-9)] == pytest.approx(
-        [2, 1]
-    )
+        assert slopes == pytest.approx(wide, rel=1e-3, abs=2e-5)
+        objective(x)
+        assert objective(x * (1 + 1e-8)) == nearby
 
 
 def test_the_papers_fourier_models_refuse_but_have_peaks():

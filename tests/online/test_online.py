@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import dolfinx_ddvs as ddvs
 from cases import examples
 from dolfinx_ddvs.linalg.moments import Moments
-from dolfinx_ddvs.online import compact
+from dolfinx_ddvs.online import dense_terms
 
 TIMES = np.array([0.0, 0.013, 0.4, 0.25, 1.0])
 VALUES = {"k": 2.0, "q": 0.5, "power": 1.0}
@@ -179,9 +179,9 @@ def test_a_long_sweep_takes_bounded_memory_and_shows_progress(plain, monkeypatch
 
 def test_changing_only_a_load_diagonalises_once(case, monkeypatch):
     model, calls = ddvs.reduce(case.problem(), 1e-2, form="compact"), []
-    original = compact.diagonalise_standard
+    original = dense_terms.diagonalise_standard
     monkeypatch.setattr(
-        compact, "diagonalise_standard", lambda a: calls.append(len(a)) or original(a)
+        dense_terms, "diagonalise_standard", lambda a: calls.append(len(a)) or original(a)
     )
     model.sweep(VALUES | {"q": np.linspace(-1, 1, 50)}).output("probe", TIMES)
     model.solve(VALUES | {"q": 0.123})

@@ -29,6 +29,7 @@ import pytest
 from dolfinx import fem, mesh
 
 import dolfinx_ddvs as ddvs
+from cases import examples, parts
 from dolfinx_ddvs.storage import archive, records
 from dolfinx_ddvs.storage.kinds import KINDS
 from dolfinx_ddvs.symbolic.expressions import TIME, Expr
@@ -100,6 +101,37 @@ def test_the_files_of_earlier_releases_open(kept, V):
         assert solution.error_estimate() == pytest.approx(expected["estimate"], rel=0.2)
 
 
+@pytest.mark.parametrize("version", ["version1", "version2"])
+def test_past_its_window_an_earlier_model_is_right_or_refuses(version, V):
+    folder, values = Path(make.__file__).parent / version, {"k": 10.0}
+    model = ddvs.load(folder / "certified.ddvs")
+    case = examples.disc(make.CELLS)
+    case.t_end = None
+    rest = case.problem().solve(values).output("heat")
+    if version == "version2":  # which checked this model's rest state
+        stepper, space = model.stepper(values), model.state_space(values)
+        stepper.step(1e3)
+        assert stepper.output("heat") == pytest.approx(rest, rel=1e-3)
+        gain = space.D - space.C @ np.linalg.solve(space.A, space.B)
+        assert gain[0, 0] == pytest.approx(rest, rel=1e-3)
+        model, values = ddvs.load(folder / "nonlinear.ddvs"), {"b": 1.0}
+    else:
+        with pytest.raises(ddvs.ToleranceError, match="an earlier release made it"):
+            model.state_space(values)
+    with pytest.raises(ddvs.ToleranceError, match="with t_end = 2 or more"):
+        model.stepper(values).step(2.0)
+
+
+def test_a_model_on_a_submesh_comes_back(tmp_path):
+    case, values = parts.package(12.0, watts=5.0), {"h0": 30, "h1": 5, "h2": 400}
+    values |= dict.fromkeys(case.inputs, 2.0)
+    model = ddvs.reduce(case.problem(), 0.1)
+    model.save(tmp_path / "package.ddvs")
+    loaded = ddvs.load(tmp_path / "package.ddvs", parts.package(12.0).V)
+    fields = (each.solve(values).at(10.0).x.array.copy() for each in (loaded, model))
+    assert np.array_equal(*fields)
+
+
 def test_a_file_of_each_kind_is_kept_for_this_version():
     current = {path.stem for path in KEPT if path.parent.name == f"version{archive.VERSION}"}
     assert current == set(make.KINDS), "run python -m tests.saved.make"
@@ -113,7 +145,7 @@ def test_every_class_that_a_model_can_hold_has_a_kind():
 
     hints = [hint for kind in KINDS.values() for hint in records.field_types(kind).values()]
     held = {each for hint in hints for each in classes(hint) if dataclasses.is_dataclass(each)}
-    assert held <= set(KINDS.values())
+    assert all(any(issubclass(kind, each) for kind in KINDS.values()) for each in held)
 
 
 def test_deep_expressions_are_encoded_without_recursion():

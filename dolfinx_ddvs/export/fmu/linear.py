@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.export.channels import levels
 from dolfinx_ddvs.export.fmu.header import Header
 from dolfinx_ddvs.export.fmu.unit import Dynamics, Unit
 from dolfinx_ddvs.export.realisation import INSTANT, ROUNDING, STILL
 from dolfinx_ddvs.online.system import ReducedSystem
-from dolfinx_ddvs.online.system import ReducedSystem
-from dolfinx_ddvs.symbolic.expressions import Expr, walk
+from dolfinx_ddvs.symbolic.expressions import walk
 
 
 def write_linear(header: Header, unit: Unit, rom: ReducedSystem) -> Dynamics:

@@ -155,7 +155,9 @@ class _Search:
         count = len(self._context.conserved)
         return linalg.block_diag(np.eye(count), np.linalg.qr(modes[count:], mode="complete")[0])
 
-    def _passes(self, modes: Array, tests: WorstFirst, yardstick: Yardstick) -> Callable[[int], bool]:
+    def _passes(
+        self, modes: Array, tests: WorstFirst, yardstick: Yardstick
+    ) -> Callable[[int], bool]:
         """Whether so many of ``modes`` meet the goal on the hardest tests."""
         model = self.family(self._whitened(modes), yardstick)
         return lambda count: tests.worst(model(count), self._limit, 12) <= self._limit

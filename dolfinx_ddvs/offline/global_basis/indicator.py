@@ -21,8 +21,8 @@ from dolfinx_ddvs.linalg.shifted import shifted_solves
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
 from dolfinx_ddvs.offline.residual import TESTS, random_tests
-from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.online.norms import relative
+from dolfinx_ddvs.online.system import ReducedSystem
 
 REFRESHED_AT_ONCE = 24
 MOST_WORK = 4e9

@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 from dataclasses import replace
 from itertools import islice
-from typing import cast
 
 import numpy as np
 from scipy import linalg
@@ -20,9 +19,9 @@ from dolfinx_ddvs.offline.residual import residual_sketch
 from dolfinx_ddvs.offline.schedule import describe, worthwhile_ladders
 from dolfinx_ddvs.offline.trained import INTERRUPTED, Trained
 from dolfinx_ddvs.offline.truncation import Truncation
-from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.online.estimate import HierarchicalEstimator
 from dolfinx_ddvs.online.reduced import Curve
+from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.system.basis import Basis
 
 logger = logging.getLogger(__name__)

@@ -10,13 +10,13 @@ from scipy.sparse.linalg import splu
 
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.operators import Operators
-from dolfinx_ddvs.online.block_terms import BlockTerms
 from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.offline.local_basis.local_modes import LocalModes
-from dolfinx_ddvs.online.system import ReducedSystem
+from dolfinx_ddvs.online.block_terms import BlockTerms
 from dolfinx_ddvs.online.norms import FieldNorm
+from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.system.affine import AffineMatrix
 from dolfinx_ddvs.system.basis import Basis, Block
 
@@ -118,7 +118,9 @@ def project(
         loads = layout.sum(basis.restrict(sparse.csr_array(operators.norm @ conserved))).T
         coordinates[forced] = splu(norm.gram[forced][:, forced].tocsc()).solve(loads[forced])
         terms = replace(terms, conserved=coordinates)
-    rom = ReducedSystem(operators.excitation, terms, spectrum, Schedule(np.array([spectrum.shift]), 1))
+    rom = ReducedSystem(
+        operators.excitation, terms, spectrum, Schedule(np.array([spectrum.shift]), 1)
+    )
     return DecomposedSpace(rom, basis, norm, ranks, group)
 
 

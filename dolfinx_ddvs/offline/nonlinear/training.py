@@ -249,7 +249,6 @@ class Trainer:
             shortfall=self._shortfall(reached, equation.modes, int(pool.history.failed.sum())),
             atol=dict(allowance.goal.atol),
             output_errors=reached.outputs,
-            lasting=self._late is not None,
             all_times=self._late is not None,
         )
         outputs = references.meter().on(rich.modes.embedding).outputs

@@ -15,9 +15,9 @@ import numpy as np
 from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign
-from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.reachable import Reachable
+from dolfinx_ddvs.online.system import ReducedSystem
 
 AGE_RATIO = 2.0
 """A step response is smooth in the logarithm of time, and changes little over this ratio."""

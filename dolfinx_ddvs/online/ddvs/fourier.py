@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dolfinx_ddvs.arrays import Array
 from dolfinx_ddvs.online.ddvs.factors import DataFactors
 from dolfinx_ddvs.online.ddvs.lobatto import inverse_transform
 from dolfinx_ddvs.online.ddvs.recursion import Recursion
+from dolfinx_ddvs.online.system import Solver
 
 COLUMNS = 1024
 """Pairs of sample and frequency in a batch: the table of factors then stays in the cache."""
@@ -34,6 +35,9 @@ class FourierTrajectories:
     def at(self, t: float) -> Array:
         return self.coordinates(np.array([t]))[0, :, 0]
 
+    def observe(self, functionals: Any, times: Array) -> Array:
+        return np.array([functionals @ each for each in self.coordinates(times)])
+
     def project(self, functionals: Array, times: Array) -> Array:
         size, samples, count = self.spectra.shape
         weighted = self.spectra * functionals.T[:, :, None]
@@ -42,7 +46,7 @@ class FourierTrajectories:
 
 
 @dataclass(frozen=True, eq=False)
-class FourierSystem:
+class FourierSystem(Solver):
     """A model of `FTVS` or `FTDDVS`. Nothing in it has the size of the mesh or the interface.
 
     ``frequencies`` and ``weights`` ``(n,)`` are the Lobatto rule. ``transforms`` ``(signals, n)``
@@ -56,6 +60,11 @@ class FourierSystem:
     frequencies: Array
     weights: Array
     transforms: Array
+
+    limitation: ClassVar[str] = (
+        "a model made by FTVS or FTDDVS with given frequencies is a Fourier sum, with no state "
+        "that evolves in time. Reduce with no frequencies, or with no method."
+    )
 
     @property
     def size(self) -> int:

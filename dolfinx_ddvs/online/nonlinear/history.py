@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -147,6 +148,9 @@ class History:
     def at(self, t: float) -> Array:
         """For one sample, the coordinates ``(size,)`` at one time."""
         return self.states(np.array([[t]]))[0, 0]
+
+    def observe(self, functionals: Any, times: Array) -> Array:
+        return np.array([functionals @ each for each in self.coordinates(times)])
 
     def project(self, functionals: Array, times: Array) -> Array:
         """Linear functionals ``(samples or 1, size)`` of the coordinates: ``(samples, times)``."""

@@ -18,6 +18,7 @@ from dolfinx_ddvs.online.nonlinear.integrator import Progress
 from dolfinx_ddvs.online.nonlinear.methods import integrate, method_for
 from dolfinx_ddvs.online.nonlinear.newton import newton
 from dolfinx_ddvs.online.nonlinear.polish import Polisher
+from dolfinx_ddvs.online.system import Solver
 from dolfinx_ddvs.signals.timeline import TimedFactors, Timeline
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 
@@ -54,7 +55,7 @@ def divergence(timeline: Timeline, row: int, t: float) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class SteppedSystem:
+class SteppedSystem(Solver):
     """A `ReducedSystem` that is solved by time steps, or by Newton's method if it is steady.
 
     A steady solve starts from the one of ``guesses`` ``(k, size)`` whose parameters and inputs,
@@ -68,7 +69,7 @@ class SteppedSystem:
     anchors: Array
     guesses: Array
 
-    no_descriptor: ClassVar[str] = (
+    limitation: ClassVar[str] = (
         "this model is nonlinear or its operator varies, so that no fixed matrices A, B, C and D "
         "describe it. Use model.stepper, or export it as an .fmu."
     )
@@ -217,6 +218,3 @@ class SteppedDynamics:
         if functionals is None:
             return lambda state, t, levels: state.states[0]
         return lambda state, t, levels: functionals @ state.states[0]
-
-    def lasts(self, checked: bool) -> bool:
-        return checked
