@@ -20,7 +20,7 @@ def describe() -> str:
     virtual = "virtual " * ("hypervisor" in text)
     versions = [f"Python {platform.python_version()}", f"DOLFINx {dolfinx.__version__}"]
     versions[-1] += " (complex)" if np.dtype(dolfinx.default_scalar_type).kind == "c" else " (real)"
-    for name in "NumPy", "SciPy", "Numba", "pyMOR":
+    for name in "NumPy", "SciPy", "pyMOR":
         versions += [f"{name} {each.version}" for each in metadata.distributions(name=name)][:1]
     return (
         f"{processor}, {os.cpu_count()} {virtual}cores, {platform.system()}; {', '.join(versions)}"

@@ -136,9 +136,6 @@ def preparation(rows: list[dict]) -> str:
 def lapack(rows: list[dict]) -> str:
     lines = {
         "LAPACK calls, per sample": lambda r: duration(r["seconds"]["lapack"]),
-        "Sweep over LAPACK, without Numba": lambda r: rounded(
-            r["seconds"]["plain sweep"] / r["seconds"]["lapack"]
-        ),
         "**Sweep over LAPACK**": lambda r: bold(r["seconds"]["sweep"] / r["seconds"]["lapack"]),
     }
     return by_problem(rows, lines)

@@ -25,7 +25,7 @@ from benchmarks import machine
 from benchmarks.baseline import BackwardEuler
 from benchmarks.markdown import DOCS, markdown, refresh, rounded, short
 from benchmarks.problems import OUTPUT, TIMES
-from benchmarks.timing import in_turn, medians, timed, without_numba
+from benchmarks.timing import in_turn, medians, timed
 from cases import examples
 from cases.reference import unseen
 from dolfinx_ddvs.fom.full_order import FullOrder
@@ -131,12 +131,12 @@ def measure(run: Run, coarsening: int, path: Path) -> None:
 
 
 def online_seconds(models: dict) -> dict[str, float]:
-    """One solve and its output at 101 times, for each model in turn, and without Numba."""
+    """One solve and its output at 101 times, for each model in turn."""
     jobs = {
         name: in_turn(lambda v, m=model: m.solve(v).output(OUTPUT, TIMES), unseen(model, 20))
         for name, model in models.items()
     }
-    return medians(jobs | {f"{name} plain": without_numba(jobs[name]) for name in jobs}, repeats=21)
+    return medians(jobs, repeats=21)
 
 
 def tables(folder: Path) -> dict[str, str]:
@@ -144,13 +144,13 @@ def tables(folder: Path) -> dict[str, str]:
     found = {n: json.loads(p.read_text(encoding="utf-8")) for n, p in paths.items() if p.exists()}
     online = online_seconds({name: ddvs.load(paths[name].with_suffix(".ddvs")) for name in found})
     header = ["Blocks", "Unknowns", "Ranks", "Form", "Modes", "Full solves", "Problem (s)"]
-    header += ["Offline (s)", "Memory a rank (MB)", "Online (ms)", "Without Numba (ms)"]
+    header += ["Offline (s)", "Memory a rank (MB)", "Online (ms)"]
     header += ["Error in training", "Error"]
     runs = [
         [each["blocks"], f"{each['unknowns']:,}", str(each["ranks"]), each["form"]]
         + [str(each["modes"]), str(each["solves"])]
         + [rounded(each[key]) for key in ("forms", "offline", "memory")]
-        + [rounded(1e3 * online[key]) for key in (name, f"{name} plain")]
+        + [rounded(1e3 * online[name])]
         + [short(each["trained_error"]), short(each["error"])]
         for name, each in found.items()
     ]

@@ -1,11 +1,9 @@
 """Timing. CPU seconds, so that other work on the machine disturbs a ratio little."""
 
 import itertools
-import os
 import resource
 import time
 from collections.abc import Callable, Iterable, Mapping
-from unittest import mock
 
 import numpy as np
 
@@ -57,8 +55,3 @@ def in_turn(job: Callable[[object], object], arguments: Iterable[object]) -> Cal
     """A job that gets another argument in each call, so that no cached answer is timed."""
     following = itertools.cycle(arguments).__next__
     return lambda: job(following())
-
-
-def without_numba(job: Callable[[], object]) -> Callable[[], object]:
-    """The same job as the base install runs it."""
-    return mock.patch.dict(os.environ, DDVS_NUMBA="0")(job)

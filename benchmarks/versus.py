@@ -11,7 +11,7 @@ from benchmarks.baseline import BackwardEuler
 from benchmarks.peer import STEPPERS, STEPS, Peer, Stage, with_steps
 from benchmarks.problems import BLOCKS, PAPER, THERMAL, Benchmark, Effort
 from benchmarks.report import ORDERS
-from benchmarks.timing import in_turn, medians, timed, without_numba
+from benchmarks.timing import in_turn, medians, timed
 from benchmarks.truth import Truth
 from cases.reference import Case
 
@@ -43,8 +43,7 @@ def compare(benchmark: Benchmark, effort: Effort, trainings: int | None = None) 
     sweep, routes = ours.sweep_job(model, effort.sweep), peer.routes(stage)
     jobs = {
         "sweep": sweep,
-        "plain sweep": without_numba(sweep),
-        "lapack": ours.lapack_job(without_numba(sweep)),
+        "lapack": ours.lapack_job(sweep),
         "single": ours.single_job(model),
         "new times": ours.single_job(model, new_times=True),
         "estimate": in_turn(lambda values: model.solve(values).error_estimate(), truth.points),
@@ -52,7 +51,7 @@ def compare(benchmark: Benchmark, effort: Effort, trainings: int | None = None) 
         **{name: in_turn(route, truth.points) for name, route in routes.items()},
     }
     seconds = medians(jobs, effort.repeats)
-    seconds |= {name: seconds[name] / effort.sweep for name in ("sweep", "plain sweep", "lapack")}
+    seconds |= {name: seconds[name] / effort.sweep for name in ("sweep", "lapack")}
     return {
         "name": benchmark.name,
         "tol": benchmark.tol,
