@@ -16,7 +16,7 @@ import dolfinx_ddvs.problem
 from benchmarks.problems import OUTPUT, TIMES
 from benchmarks.timing import cpu, in_turn, timed
 from cases.reference import Case
-from dolfinx_ddvs.forms.assembly import kernels
+from dolfinx_ddvs.forms.discrete import kernels
 
 LAPACK = (
     (np.linalg, ("cholesky", "eig", "eigh", "inv", "qr", "solve", "svd")),

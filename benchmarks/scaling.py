@@ -28,14 +28,14 @@ from benchmarks.problems import OUTPUT, TIMES
 from benchmarks.timing import in_turn, medians, timed
 from cases import examples
 from cases.reference import unseen
+from dolfinx_ddvs.base.progress import Meter, bar
 from dolfinx_ddvs.fom.full_order import FullOrder
 from dolfinx_ddvs.fom.operators import Operators
-from dolfinx_ddvs.fom.solver import Solver
+from dolfinx_ddvs.fom.solver import PetscSolver
 from dolfinx_ddvs.linalg.gram_schmidt import Subspace
 from dolfinx_ddvs.linalg.pod import rank_for
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.context import Context
-from dolfinx_ddvs.progress import Meter, bar
 
 TOL, EULER_STEPS = 1e-3, 2000
 
@@ -89,7 +89,7 @@ def direct_seconds(problem) -> float:
     operators = Operators(problem._system(TOL))
     matrix = operators.stiffness(operators.system.parameters.centre)
     seconds, solver = timed(
-        lambda: Solver(operators.layout, matrix, operators.free, symmetric=True)
+        lambda: PetscSolver(operators.layout, matrix, operators.free, symmetric=True)
     )
     seconds += timed(lambda: solver.solve(np.ones(operators.layout.size)))[0]
     solver.destroy()

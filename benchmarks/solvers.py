@@ -16,7 +16,7 @@ from cases import examples, parts
 from dolfinx_ddvs.fom.choice import choose_solver
 from dolfinx_ddvs.fom.full_order import lowest_shift
 from dolfinx_ddvs.fom.operators import Operators
-from dolfinx_ddvs.fom.solver import Solver
+from dolfinx_ddvs.fom.solver import PetscSolver
 
 ACCURACY = 1e-6
 """What training asks for at ``tol = 1e-3``."""
@@ -43,7 +43,7 @@ def compare(name: str, case) -> list[list[str]]:
 
     fastest = operators.fastest_rate(operators.stiffness(point), operators.mass(point))
     shifts = {"lowest": lowest_shift(system.t_end), "highest": fastest / 10}
-    direct, rows = Solver(layout, matrix(first, shifts["lowest"]), free, symmetric=True), []
+    direct, rows = PetscSolver(layout, matrix(first, shifts["lowest"]), free, symmetric=True), []
     for label, shift in shifts.items():
         earlier, later = matrix(first, shift), matrix(point, shift)
         chosen = choose_solver(layout, earlier, free, symmetric=True, accuracy=ACCURACY)

@@ -17,7 +17,7 @@ from dolfinx_ddvs.errors import (
 
 if TYPE_CHECKING:
     from dolfinx_ddvs.export.state_space import StateSpace
-    from dolfinx_ddvs.forms.assembly.boundary import dirichletbc
+    from dolfinx_ddvs.forms.discrete.boundary import dirichletbc
     from dolfinx_ddvs.forms.outputs import Probe
     from dolfinx_ddvs.forms.peaks import Peak
     from dolfinx_ddvs.forms.symbols import Input, Parameter, Time
@@ -72,7 +72,7 @@ _WITH_FENICS = {
     "Probe": "forms.outputs",
     "Problem": "problem",
     "Time": "forms.symbols",
-    "dirichletbc": "forms.assembly.boundary",
+    "dirichletbc": "forms.discrete.boundary",
     "reduce": "reduction",
 }
 
@@ -82,7 +82,7 @@ def __getattr__(name: str) -> Any:
     if module is None:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if name in _WITH_FENICS:
-        import_module(f"{__name__}.dependencies").require_dolfinx()
+        import_module(f"{__name__}.base.dependencies").require_dolfinx()
     globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
     return globals()[name]
 

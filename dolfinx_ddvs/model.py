@@ -9,8 +9,8 @@ from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
-from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.dependencies import require_dolfinx
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.base.dependencies import require_dolfinx
 from dolfinx_ddvs.fields.convergence import plot_convergence
 from dolfinx_ddvs.linalg.memory import require_room
 from dolfinx_ddvs.online.outputs import PeakOutput

@@ -12,11 +12,10 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.direct import full_order_solution
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.forms import checks
 from dolfinx_ddvs.forms.affine import affine_system
-from dolfinx_ddvs.forms.assembly.blocks import Blocks, blocks_of
+from dolfinx_ddvs.forms.discrete.blocks import Blocks, blocks_of
 from dolfinx_ddvs.forms.interpolation.factors import Factors, Interpolation
 from dolfinx_ddvs.forms.nonlinear.checks import linear_outputs, read_residual
 from dolfinx_ddvs.forms.nonlinear.statement import SteppedStatement, read_stepped
@@ -28,9 +27,10 @@ from dolfinx_ddvs.forms.slips import refuse_slips
 from dolfinx_ddvs.forms.statement import read_statement
 from dolfinx_ddvs.forms.summary import summary
 from dolfinx_ddvs.forms.watch import Watch
+from dolfinx_ddvs.offline.models.linear import full_order_solution
+from dolfinx_ddvs.offline.models.stepped import REASON, Stepped
 from dolfinx_ddvs.signals.inputs import read_values
 from dolfinx_ddvs.solution import Solution
-from dolfinx_ddvs.stepped import REASON, Stepped
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.parallel import collective
 

@@ -16,13 +16,13 @@ from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.forms.members import members_of
 from dolfinx_ddvs.linalg.threads import one_blas_thread
 from dolfinx_ddvs.model import Model
-from dolfinx_ddvs.nonaffine import approximate
 from dolfinx_ddvs.offline import linear
 from dolfinx_ddvs.offline.budget import DEFAULT_TOL, SWING_TOL, TOL_BESIDE_ATOL, Goal
 from dolfinx_ddvs.offline.ddvs.automatic import SeparatingContext
 from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
+from dolfinx_ddvs.offline.interpolation import approximate
+from dolfinx_ddvs.offline.packaging import package
 from dolfinx_ddvs.offline.trained import INTERRUPTED
-from dolfinx_ddvs.online.packaging import package
 from dolfinx_ddvs.online.reduced import Reduced, Training
 from dolfinx_ddvs.problem import Problem
 from dolfinx_ddvs.system.basis import Basis

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fields.series import Series, require_fields
 from dolfinx_ddvs.fields.style import Style
 from dolfinx_ddvs.online.jacobian import jacobian

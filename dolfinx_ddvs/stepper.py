@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fields.series import require_fields
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.stepping import Levels

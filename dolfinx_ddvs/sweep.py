@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.base.progress import bar
 from dolfinx_ddvs.errors import ExtrapolationWarning, warn
 from dolfinx_ddvs.fields.series import require_fields
 from dolfinx_ddvs.linalg.memory import require_room
@@ -19,7 +20,6 @@ from dolfinx_ddvs.online.jacobian import jacobian
 from dolfinx_ddvs.online.readout import Solved, from_table, shares_work
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.trust import TRUSTED, require_trusted, untrusted
-from dolfinx_ddvs.progress import bar
 from dolfinx_ddvs.signals.inputs import take_inputs
 from dolfinx_ddvs.signals.times import read_time, read_times
 from dolfinx_ddvs.solution import Solution

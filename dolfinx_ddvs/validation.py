@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.direct import as_solution, solve_at
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.fom.conditioning import conditioned
 from dolfinx_ddvs.fom.full_order import Accuracy
@@ -19,6 +18,7 @@ from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.forms.members import members_of
 from dolfinx_ddvs.linalg.threads import one_blas_thread
 from dolfinx_ddvs.offline import budget
+from dolfinx_ddvs.offline.models.linear import as_solution, solve_at
 from dolfinx_ddvs.offline.sampling.points import spread_points
 from dolfinx_ddvs.offline.snapshots import true_error
 from dolfinx_ddvs.online.reduced import Reduced

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.signals.breakpoints import Resolver
 from dolfinx_ddvs.signals.piecewise import Piecewise

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.export.channels import Levels, at_values, channel_of, holds, levels, split
 from dolfinx_ddvs.export.names import distinct
 from dolfinx_ddvs.export.realisation import realise, scaled

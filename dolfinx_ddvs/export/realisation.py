@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.export.state_space import StateSpace
 from dolfinx_ddvs.linalg.eigen import SPURIOUS
 from dolfinx_ddvs.online.descriptor import Descriptor

@@ -13,7 +13,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.export.channels import at_values, channel_of, holds, resolve, time_parts
 from dolfinx_ddvs.export.names import distinct, identifier
 from dolfinx_ddvs.export.plant import Plant, relative_allowance

@@ -12,7 +12,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.export.channels import holds, resolve, split
 from dolfinx_ddvs.export.spice_signals import GOLDEN, settles, table
 from dolfinx_ddvs.symbolic.expressions import ONE, TIME, Expr

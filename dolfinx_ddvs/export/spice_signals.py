@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.piecewise import Piecewise, powers
 from dolfinx_ddvs.symbolic.expressions import Expr, Program
 from dolfinx_ddvs.symbolic.interval_arithmetic import enclose

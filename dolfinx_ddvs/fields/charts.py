@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.dependencies import require_plotting
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.base.dependencies import require_plotting
 from dolfinx_ddvs.fields.grids import SUBDOMAIN
 from dolfinx_ddvs.fields.style import PANEL_PIXELS, Panel, Style, subdomain_colours
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.dependencies import require_plotting
+from dolfinx_ddvs.base.dependencies import require_plotting
 from dolfinx_ddvs.online.reduced import Training
 
 MOST_IN_LEGEND = 12

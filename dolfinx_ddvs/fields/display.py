@@ -12,8 +12,8 @@ from typing import Any, Protocol
 
 from mpi4py import MPI
 
-from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.dependencies import require_plotting
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.base.dependencies import require_plotting
 from dolfinx_ddvs.fields.drafts import DraftFolder
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp")

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem, la
 from ufl.utils.counted import Counted
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.system.basis import Basis
 
 VALUES_AT_ONCE = 2**15

@@ -9,8 +9,8 @@ from mpi4py import MPI  # noqa: F401 (before dolfinx)
 import numpy as np
 from dolfinx import fem, plot
 
-from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.dependencies import require_plotting
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.base.dependencies import require_plotting
 from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.fields.nodal import Nodal, geometry_degree, node_values
 from dolfinx_ddvs.system.parallel import Layout

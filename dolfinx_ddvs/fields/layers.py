@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 
 THIN = 0.03
 """A layer that is thinner than this share of the whole is lost under its own outlines."""

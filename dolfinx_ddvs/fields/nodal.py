@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fields.functions import Fields
 
 

@@ -19,7 +19,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fields import charts, grids, scenes
 from dolfinx_ddvs.fields.display import FILM_SUFFIXES, IMAGE_SUFFIXES, film, present
 from dolfinx_ddvs.fields.drafts import DraftFolder

@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx import fem, graph
 from dolfinx.mesh import create_mesh
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fields.nodal import geometry_degree, lagrange_space, node_values
 
 

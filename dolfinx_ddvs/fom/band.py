@@ -13,8 +13,8 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
-from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.fom.solver import SingularError, Solver
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.fom.solver import PetscSolver, SingularError
 from dolfinx_ddvs.system.parallel import Layout
 
 MOST_ROWS, WIDEST = 10_000, 96
@@ -84,22 +84,22 @@ class Band:
 
 
 class BandSolver:
-    """Solves as `Solver` does, with matrices on the pattern of ``band``.
+    """Solves as `PetscSolver` does, with matrices on the pattern of ``band``.
 
     A Cholesky factorization that succeeds is backward stable in any units, so that its solutions
-    need no check. Any other matrix goes to a `Solver`.
+    need no check. Any other matrix goes to a `PetscSolver`.
     """
 
     def __init__(self, layout: Layout, matrix: sparse.csr_array, free: Array, band: Band) -> None:
         self._layout, self._free, self._band = layout, free, band
-        self._general: Solver | None = None
+        self._general: PetscSolver | None = None
         self.update(matrix)
 
     def update(self, matrix: sparse.csr_array) -> None:
         """Factor another matrix."""
         self._root = self._band.factor(matrix)
         if self._root is None and self._general is None:
-            self._general = Solver(self._layout, matrix, self._free, symmetric=True)
+            self._general = PetscSolver(self._layout, matrix, self._free, symmetric=True)
         elif self._root is None and self._general is not None:
             self._general.update(matrix)
 

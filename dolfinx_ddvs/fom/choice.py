@@ -7,13 +7,13 @@ from typing import Any
 
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.band import Band, BandSolver
 from dolfinx_ddvs.fom.multigrid import IterativeSolver, size_to_iterate
-from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE, Solver
+from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE, PetscSolver
 from dolfinx_ddvs.system.parallel import Layout
 
-AnySolver = Solver | IterativeSolver | BandSolver
+AnySolver = PetscSolver | IterativeSolver | BandSolver
 
 
 def choose_solver(
@@ -37,7 +37,7 @@ def choose_solver(
             return IterativeSolver(layout, matrix, free, size, accuracy)
         if band := Band.of(layout, matrix, free):
             return BandSolver(layout, matrix, free, band)
-    return Solver(layout, matrix, free, symmetric=symmetric, options=options)
+    return PetscSolver(layout, matrix, free, symmetric=symmetric, options=options)
 
 
 def solve_roughly(solver: AnySolver, loads: Array, accuracy: float) -> Array:

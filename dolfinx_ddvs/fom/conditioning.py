@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.choice import AnySolver
 from dolfinx_ddvs.fom.constraints import multipliers
 from dolfinx_ddvs.fom.operators import Operators, lowest_shift

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.backward_error import row_scales
 from dolfinx_ddvs.fom.operators import Operators
 

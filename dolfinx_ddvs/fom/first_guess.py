@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.choice import AnySolver
 from dolfinx_ddvs.fom.multigrid import IterativeSolver
 from dolfinx_ddvs.online.norms import relative

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.choice import AnySolver, solve_roughly
 from dolfinx_ddvs.fom.conserved import EPSILON, Conserved
 from dolfinx_ddvs.fom.first_guess import FirstGuess

@@ -17,8 +17,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.fom.solver import BACKWARD_ERROR, Solver, SolverError
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.fom.solver import BACKWARD_ERROR, PetscSolver, SolverError
 from dolfinx_ddvs.system.parallel import Layout
 
 logger = logging.getLogger(__name__)
@@ -119,8 +119,8 @@ def size_to_iterate(
     return size if size.factorization > FEW_SOLVES * solve else None
 
 
-class _Iteration(Solver):
-    """A `Solver` that counts its iterations."""
+class _Iteration(PetscSolver):
+    """A `PetscSolver` that counts its iterations."""
 
     iterations = 0
 
@@ -139,7 +139,7 @@ class _Iteration(Solver):
 
 
 class IterativeSolver:
-    """Solves as `Solver` does, for symmetric matrices, to a relative ``accuracy`` in energy.
+    """Solves as `PetscSolver` does, for symmetric matrices, to a relative ``accuracy`` in energy.
 
     Every solution is checked by its backward error. Where a preconditioner fails or is slow, the
     next takes over, and after the last a factorization. That is also made as soon as the solves
@@ -151,7 +151,7 @@ class IterativeSolver:
     ) -> None:
         self._layout, self._free, self._size, self._accuracy = layout, free, size, accuracy
         self._untried = [INCOMPLETE, LIGHT, MULTIGRID]
-        self._solver: Solver | None = None
+        self._solver: PetscSolver | None = None
         self.preconditioner: Preconditioner | None = None
         """The one in use, or None while the matrix is factored."""
         self._built_for = matrix
@@ -180,7 +180,7 @@ class IterativeSolver:
         count = 1 if loads.ndim == 1 else loads.shape[1]
         self._columns += count
 
-        def job(solver: Solver) -> Array:
+        def job(solver: PetscSolver) -> Array:
             if not isinstance(solver, _Iteration):
                 return solver.solve(loads, check=check)
             assert self.preconditioner is not None
@@ -194,7 +194,7 @@ class IterativeSolver:
 
         return self._attempt(job)
 
-    def _attempt(self, job: Callable[[Solver], Result]) -> Result:
+    def _attempt(self, job: Callable[[PetscSolver], Result]) -> Result:
         while self._untried and not self._worth_factoring():
             with suppress(SolverError):
                 return job(self._prepared(self._untried[0]))
@@ -212,11 +212,11 @@ class IterativeSolver:
         total = max(self._columns, self._expected) * saving
         return self._size.width <= WIDEST_BY_CHOICE and total > self._size.factorization
 
-    def _prepared(self, preconditioner: Preconditioner | None) -> Solver:
+    def _prepared(self, preconditioner: Preconditioner | None) -> PetscSolver:
         if self._solver is None or preconditioner is not self.preconditioner:
             self.destroy()
             self.preconditioner, self._built_for = preconditioner, self.matrix
-            kind = Solver if preconditioner is None else _Iteration
+            kind = PetscSolver if preconditioner is None else _Iteration
             options = None if preconditioner is None else self._options(preconditioner)
             self._solver = kind(
                 self._layout, self.matrix, self._free, symmetric=True, options=options

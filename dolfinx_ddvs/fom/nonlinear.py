@@ -11,9 +11,9 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.latent_heat import latent_terms
-from dolfinx_ddvs.fom.solver import SingularError, Solver
+from dolfinx_ddvs.fom.solver import PetscSolver, SingularError
 from dolfinx_ddvs.forms.members import members_of
 from dolfinx_ddvs.forms.nonlinear.integrals import residual_forms, slope_forms
 from dolfinx_ddvs.forms.nonlinear.statement import SteppedStatement
@@ -56,7 +56,7 @@ class MeshEquation:
         self._terms = [(each, _without_zeros(each.matrix)) for each in statement.terms]
         self._pinned = np.flatnonzero(~self.free)
         self._lifts = statement.lifts.vectors.tocsr()[self._pinned].toarray().T
-        self._solvers: dict[bool, Solver] = {}
+        self._solvers: dict[bool, PetscSolver] = {}
         self._latent = latent_terms(statement, self.members)
         self.stores = [each.storage for each in self._latent]
         self.bumpy = any(each.integrand.bumps.parts for each in integrals)
@@ -184,7 +184,7 @@ class MeshEquation:
         matrix.data += shifts[0] * mass.data
         return _Factored(self.factor(matrix, aside), mass, self.layout)
 
-    def factor(self, matrix: sparse.csr_array, aside: bool = False) -> Solver | None:
+    def factor(self, matrix: sparse.csr_array, aside: bool = False) -> PetscSolver | None:
         """One of the two solvers, which now holds ``matrix``. None if that is singular."""
         options = self.statement.frame.petsc_options
         if not options and self.layout.comm.size == 1 and self.layout.size < SMALL:
@@ -193,7 +193,7 @@ class MeshEquation:
             if aside in self._solvers:
                 self._solvers[aside].update(matrix)
             else:
-                self._solvers[aside] = Solver(self.layout, matrix, self.free, options=options)
+                self._solvers[aside] = PetscSolver(self.layout, matrix, self.free, options=options)
         except SingularError:
             if aside in self._solvers:
                 self._solvers.pop(aside).destroy()
@@ -211,7 +211,7 @@ class MeshEquation:
 class _Factored:
     """A `Linearised` on the mesh. The first solve is checked, and vouches for the others."""
 
-    def __init__(self, solver: Solver | None, mass: sparse.csr_array, layout: Layout) -> None:
+    def __init__(self, solver: PetscSolver | None, mass: sparse.csr_array, layout: Layout) -> None:
         self._solver, self._mass, self._layout, self._checked = solver, mass, layout, False
 
     def solve(self, residuals: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.symbolic.bounds import bounds
 from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients, Expr

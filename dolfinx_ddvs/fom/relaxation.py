@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.choice import AnySolver, solve_roughly
 from dolfinx_ddvs.fom.multigrid import IterativeSolver
 from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE

@@ -22,7 +22,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.online.modal import ModalSolution

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.choice import solve_roughly
 from dolfinx_ddvs.fom.full_order import EPSILON, FullOrder
 from dolfinx_ddvs.linalg.eigen import diagonalise

@@ -14,7 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import warn
 from dolfinx_ddvs.fom.backward_error import BackwardError
 from dolfinx_ddvs.fom.superlu import GatheredLU
@@ -55,7 +55,7 @@ def has_package(name: str) -> bool:
     return bool(PETSc.Sys.hasExternalPackage(name))
 
 
-class Solver:
+class PetscSolver:
     """Solves with the rows and columns in the mask ``free`` of a matrix summed over ranks.
 
     The other rows become rows of the identity, which keeps the mesh's own numbering. On a real

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.signals.drive import Drive
 

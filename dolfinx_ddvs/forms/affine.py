@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.forms.assembly.assembler import Entries, MatrixAssembler
-from dolfinx_ddvs.forms.assembly.terms import Term
+from dolfinx_ddvs.forms.discrete.assembler import MatrixAssembler, SparseVector
+from dolfinx_ddvs.forms.discrete.terms import Term
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
-from dolfinx_ddvs.forms.statement import Column, Expansion, Statement
+from dolfinx_ddvs.forms.statement import Column, FormTerms, Statement
 from dolfinx_ddvs.signals.sources import Signals
 from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients, Expr
 from dolfinx_ddvs.system.affine import (
@@ -33,7 +33,7 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
     comm, names = statement.layout.comm, statement.parameters.names
     signals: dict[Node, int] = {}
 
-    def columns_of(expansion: Expansion) -> list[Column]:
+    def columns_of(expansion: FormTerms) -> list[Column]:
         columns = expansion.columns
         sizes = statement.layout.sum(np.array([len(each.entries.values) for each in columns], int))
         kept = [each for each, size in zip(columns, sizes, strict=True) if size]
@@ -42,7 +42,7 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
     def coefficients(columns: list[Column]) -> Coefficients:
         return Coefficients(tuple(graph.expression(each.coefficient) for each in columns), names)
 
-    def matrix(expansion: Expansion) -> AffineMatrix:
+    def matrix(expansion: FormTerms) -> AffineMatrix:
         columns, assembler = columns_of(expansion), expansion.assembler
         assert isinstance(assembler, MatrixAssembler)
         everyone = comm.allgather([assembler.parts(each.entries) for each in columns])
@@ -53,7 +53,7 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
         ]
         return AffineMatrix(coefficients(columns), tuple(pieces))
 
-    def vectors(expansion: Expansion, timed: bool) -> AffineVectors:
+    def vectors(expansion: FormTerms, timed: bool) -> AffineVectors:
         columns = columns_of(expansion)
         index = [signals.setdefault(each.signal, len(signals)) if timed else 0 for each in columns]
         stacked = _stacked(columns, statement.layout.size)
@@ -112,6 +112,6 @@ def affine_output(columns: list[Column], names: tuple[str, ...], layout: Layout)
 
 
 def _stacked(columns: list[Column], rows: int) -> sparse.csc_array:
-    entries = Entries.chain([each.entries for each in columns])
+    entries = SparseVector.chain([each.entries for each in columns])
     starts = np.cumsum([0, *(len(each.entries.values) for each in columns)])
     return sparse.csc_array((entries.values, entries.indices, starts), (rows, len(columns)))

@@ -13,7 +13,7 @@ from dolfinx import fem
 from ufl.classes import Zero
 
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.assembly.interpolated_data import same_space
+from dolfinx_ddvs.forms.discrete.interpolated_data import same_space
 from dolfinx_ddvs.forms.outputs import Probe
 from dolfinx_ddvs.forms.peaks import Peak
 from dolfinx_ddvs.forms.symbols import Symbol, real_number, symbol_of

@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx import geometry
 from dolfinx.mesh import entities_to_geometry, exterior_facet_indices
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 
 SMOOTH = np.cos(np.radians(61.0))
 """Facets at a larger angle meet in an edge of the part. A hexagon still counts as a circle."""

@@ -11,9 +11,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.assembly.assembler import Entries, VectorAssembler
-from dolfinx_ddvs.forms.assembly.kernels import Kernels, Values
-from dolfinx_ddvs.forms.assembly.terms import Integral, Key, Splitter, Term
+from dolfinx_ddvs.forms.discrete.assembler import SparseVector, VectorAssembler
+from dolfinx_ddvs.forms.discrete.kernels import Kernels, Values
+from dolfinx_ddvs.forms.discrete.terms import Integral, Key, Splitter, Term
 from dolfinx_ddvs.forms.separation.graph import Node
 from dolfinx_ddvs.forms.separation.products import Product, Role, Sum, select
 from dolfinx_ddvs.forms.separation.split import NONLINEAR, ONLY_LINEAR
@@ -57,10 +57,10 @@ class OutputAssembler(VectorAssembler):
         self._last = size
 
     def __call__(
-        self, sources: Sequence[Integral | Entries], values: Values, where: str
-    ) -> Entries:
+        self, sources: Sequence[Integral | SparseVector], values: Values, where: str
+    ) -> SparseVector:
         first = sources[0]
-        if isinstance(first, Entries) or _has_field(next(iter(first.integrand))):
+        if isinstance(first, SparseVector) or _has_field(next(iter(first.integrand))):
             return super().__call__(sources, values, where)
         total = 0.0
         for each in sources:
@@ -69,4 +69,4 @@ class OutputAssembler(VectorAssembler):
             if len(each.region.entities):
                 form = self.kernels.bind(each.template, each.rule, each.region.entities, values)
                 total += fem.assemble_scalar(form).real
-        return Entries.of(np.array([total]), self._last)
+        return SparseVector.of(np.array([total]), self._last)

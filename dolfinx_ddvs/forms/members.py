@@ -8,7 +8,7 @@ from typing import Any
 import basix
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.system.members import Members
 
 

@@ -14,12 +14,12 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.assembly.assembler import Entries
-from dolfinx_ddvs.forms.assembly.interpolated_data import descend, simple_spaces
-from dolfinx_ddvs.forms.assembly.partition import cell_rows
 from dolfinx_ddvs.forms.curved_boundary import facet_under
+from dolfinx_ddvs.forms.discrete.assembler import SparseVector
+from dolfinx_ddvs.forms.discrete.interpolated_data import descend, simple_spaces
+from dolfinx_ddvs.forms.discrete.partition import cell_rows
 
 SLACK = 1e-8
 """A point this far outside a cell, relative to the cell's size, is in it."""
@@ -85,7 +85,7 @@ class Prober:
         self._mesh = space.mesh
         self._owned = self._mesh.topology.index_map(self._mesh.topology.dim).size_local
 
-    def __call__(self, probe: Probe, where: str) -> Entries:
+    def __call__(self, probe: Probe, where: str) -> SparseVector:
         path, sub, component = component_of(self._space, probe, where, "Probe(point, component=i)")
         if len(probe.point) < self._mesh.geometry.dim:
             raise FormError(
@@ -103,7 +103,7 @@ class Prober:
                 function.x.array[row] = 1.0
                 weights[row] = view.eval(point, [cell], tol=SLACK)[component]
                 function.x.array[row] = 0.0
-        return replace(Entries.of(weights), label=repr(probe))
+        return replace(SparseVector.of(weights), label=repr(probe))
 
     @cached_property
     def _boxes(self) -> tuple[Array, Array]:

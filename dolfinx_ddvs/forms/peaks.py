@@ -10,9 +10,9 @@ from mpi4py import MPI  # noqa: F401 (before dolfinx)
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.assembly.partition import cell_rows
+from dolfinx_ddvs.forms.discrete.partition import cell_rows
 from dolfinx_ddvs.forms.outputs import component_of, read_component
 from dolfinx_ddvs.system.affine import Nodes
 from dolfinx_ddvs.system.parallel import Layout

@@ -75,7 +75,7 @@ def refuse_slips(
     if not fields:
         return
     trials = (node for node in nodes if isinstance(node, classes.Argument) and node.number() == 1)
-    reader = _Reader(fields | dict.fromkeys(trials if u is None else [u], _UNKNOWN))
+    reader = _SlipFinder(fields | dict.fromkeys(trials if u is None else [u], _UNKNOWN))
     terms = {
         where: [term for each in listed for term in reader.read(each, -1 if where == "L" else 1)]
         for where, listed in integrals.items()
@@ -167,7 +167,7 @@ class _Expander(IndexExpander):
         return self.visit(node.ufl_operands[0])
 
 
-class _Reader:
+class _SlipFinder:
     """Multiplies integrands out. ``fields`` maps terminals to what they are counted as."""
 
     def __init__(self, fields: Mapping[Any, Any]) -> None:

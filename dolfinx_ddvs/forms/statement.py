@@ -13,15 +13,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms import checks
-from dolfinx_ddvs.forms.assembly.assembler import Entries, MatrixAssembler, VectorAssembler
-from dolfinx_ddvs.forms.assembly.boundary import lift_terms
-from dolfinx_ddvs.forms.assembly.interpolated_data import Interpolator, initial_terms
-from dolfinx_ddvs.forms.assembly.kernels import Kernels, Values
-from dolfinx_ddvs.forms.assembly.partition import layout_of, partition_of, read_subdomains
-from dolfinx_ddvs.forms.assembly.terms import Splitter, Term
+from dolfinx_ddvs.forms.discrete.assembler import MatrixAssembler, SparseVector, VectorAssembler
+from dolfinx_ddvs.forms.discrete.boundary import lift_terms
+from dolfinx_ddvs.forms.discrete.interpolated_data import Interpolator, initial_terms
+from dolfinx_ddvs.forms.discrete.kernels import Kernels, Values
+from dolfinx_ddvs.forms.discrete.partition import layout_of, partition_of, read_subdomains
+from dolfinx_ddvs.forms.discrete.terms import Splitter, Term
 from dolfinx_ddvs.forms.functionals import OutputAssembler, output_terms
 from dolfinx_ddvs.forms.outputs import Probe, Prober
 from dolfinx_ddvs.forms.peaks import Peak, peak_nodes
@@ -39,11 +39,11 @@ class Column:
 
     coefficient: Node
     signal: Node
-    entries: Entries
+    entries: SparseVector
 
 
 @dataclass(frozen=True, eq=False)
-class Expansion:
+class FormTerms:
     """The terms of one form or datum, with what assembles them. ``where`` is its name."""
 
     where: str
@@ -54,7 +54,7 @@ class Expansion:
     def inexact(self) -> list[Term[Any]]:
         return [term for term in self.terms if not term.exact]
 
-    def assemble(self, term: Term[Any], values: Values) -> Entries:
+    def assemble(self, term: Term[Any], values: Values) -> SparseVector:
         """A term without its coefficient and signal. Its mixed factor is taken at ``values``."""
         entries = self.assembler(term.sources, values, self.where)
         comm = self.assembler.kernels.space.mesh.comm
@@ -91,18 +91,18 @@ class Statement:
     parameters: ParameterSpace
     inputs: tuple[str, ...]
     t_end: float | None
-    stiffness: Expansion
-    mass: Expansion
-    norm: Expansion
-    loads: Expansion
-    lifts: Expansion
-    initial: Expansion
-    outputs: Mapping[str, Expansion]
+    stiffness: FormTerms
+    mass: FormTerms
+    norm: FormTerms
+    loads: FormTerms
+    lifts: FormTerms
+    initial: FormTerms
+    outputs: Mapping[str, FormTerms]
     petsc_options: Mapping[str, Any]
     peaks: Mapping[str, Nodes] = field(default_factory=dict)
 
     @property
-    def expansions(self) -> list[Expansion]:
+    def expansions(self) -> list[FormTerms]:
         data = [self.stiffness, self.mass, self.loads, self.lifts, self.initial]
         return [*data, *self.outputs.values()]
 
@@ -153,7 +153,7 @@ def read_statement(
     couplings = dict.fromkeys(one.region for one in facets if one.rule.kind == "interior_facet")
     partition = partition_of(space, layout, tags, cell_parts, couplings, fixed)
     matrices = MatrixAssembler(kernels, partition, cell_parts, [*norm[0].sources, *facets])
-    unit = Expansion("The L2 product", norm, matrices)
+    unit = FormTerms("The L2 product", norm, matrices)
     statement = Statement(
         space=space,
         layout=layout,
@@ -162,12 +162,12 @@ def read_statement(
         parameters=parameters,
         inputs=inputs,
         t_end=t_end,
-        stiffness=Expansion("a", stiffness, matrices),
-        mass=unit if m is None and t_end is not None else Expansion("m", mass, matrices),
+        stiffness=FormTerms("a", stiffness, matrices),
+        mass=unit if m is None and t_end is not None else FormTerms("m", mass, matrices),
         norm=unit,
-        loads=Expansion("L", loads, vectors),
-        lifts=Expansion("A boundary value", lifts, interpolator),
-        initial=Expansion("u0", initial, interpolator),
+        loads=FormTerms("L", loads, vectors),
+        lifts=FormTerms("A boundary value", lifts, interpolator),
+        initial=FormTerms("u0", initial, interpolator),
         outputs=functionals,
         petsc_options=petsc_options,
         peaks=peaks,
@@ -183,7 +183,7 @@ def expand_outputs(
     layout: Layout,
     tags: tuple[int | None, ...],
     cell_parts: Array,
-) -> tuple[dict[str, Expansion], dict[str, Nodes]]:
+) -> tuple[dict[str, FormTerms], dict[str, Nodes]]:
     """The terms of each output, and the nodes of those that are peaks."""
     assembler, prober = OutputAssembler(kernels, layout.size), Prober(kernels.space)
     expansions, peaks = {}, {}
@@ -191,13 +191,13 @@ def expand_outputs(
         where, terms = f"Output {name!r}", list[Term[Any]]()
         if isinstance(output, Peak):
             peaks[name] = nodes = peak_nodes(output, where, kernels.space, layout, tags, cell_parts)
-            marks = Entries(nodes.rows, np.ones(len(nodes.rows)), repr(output))
+            marks = SparseVector(nodes.rows, np.ones(len(nodes.rows)), repr(output))
             terms = [Term(graph.ONE, graph.ONE, graph.ONE, (marks,))]
         elif isinstance(output, Probe):
             terms = [Term(graph.ONE, graph.ONE, graph.ONE, (prober(output, where),))]
         else:
             terms = output_terms(splitter, output, where)
-        expansions[name] = Expansion(where, terms, assembler)
+        expansions[name] = FormTerms(where, terms, assembler)
     return expansions, peaks
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.forms.assembly.blocks import sharing
-from dolfinx_ddvs.forms.assembly.regions import abridged
-from dolfinx_ddvs.forms.assembly.terms import Integral, Term
+from dolfinx_ddvs.forms.discrete.blocks import sharing
+from dolfinx_ddvs.forms.discrete.regions import abridged
+from dolfinx_ddvs.forms.discrete.terms import Integral, Term
 from dolfinx_ddvs.forms.separation import graph
-from dolfinx_ddvs.forms.statement import Expansion, Statement
+from dolfinx_ddvs.forms.statement import FormTerms, Statement
 
 MOST_LINES = 20
 """Longer lists are cut in the middle."""
@@ -81,11 +81,11 @@ def _cut(lines: list[str], most: int) -> list[str]:
     return [*lines[: most // 4 + 1], f"... ({len(lines)} in all)", lines[-1]]
 
 
-def _terms(expansion: Expansion) -> list[str]:
+def _terms(expansion: FormTerms) -> list[str]:
     return [_term(term) for term in expansion.terms if _visible(term, expansion)]
 
 
-def _visible(term: Term[Any], expansion: Expansion) -> bool:
+def _visible(term: Term[Any], expansion: FormTerms) -> bool:
     """Data that are zero, such as the value on a cold wall, are no term."""
     if not term.exact or any(isinstance(each, Integral) for each in term.sources):
         return True

@@ -18,8 +18,8 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.forms.assembly.boundary import DirichletBC
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.forms.discrete.boundary import DirichletBC
 from dolfinx_ddvs.forms.separation.reader import lowered
 from dolfinx_ddvs.forms.symbols import symbol_of
 

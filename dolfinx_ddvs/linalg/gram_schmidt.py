@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 
 DEPENDENT = 1e-13
 """A vector with less than this share outside a basis lies in it, up to rounding."""

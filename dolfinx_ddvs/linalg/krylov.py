@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.gram_schmidt import DEPENDENT, InnerProduct, Subspace
 from dolfinx_ddvs.linalg.shifted import shifted_solver
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 
 SMALL = 200
 """With at most this many rows or columns, a full SVD is as quick as any shortcut."""

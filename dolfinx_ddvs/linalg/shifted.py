@@ -13,7 +13,7 @@ from itertools import cycle
 import numpy as np
 from scipy.linalg import lapack
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 
 LOOPED_FROM = 48
 """From this size on, a factorization costs more than the Python loop around it."""

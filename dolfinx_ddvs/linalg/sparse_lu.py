@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 
 PIVOT_THRESHOLD = 1e-3
 """A diagonal entry is the pivot unless it is below this share of its column. Exchanging rows more

@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.norms import Share
 
 DEFAULT_TOL = 1e-4

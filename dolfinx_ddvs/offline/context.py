@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.base.progress import Meter
 from dolfinx_ddvs.fom.conserved import Conserved
 from dolfinx_ddvs.fom.first_guess import FirstGuess
 from dolfinx_ddvs.fom.full_order import (
@@ -32,7 +33,6 @@ from dolfinx_ddvs.offline.snapshots import Snapshot
 from dolfinx_ddvs.online.norms import FieldNorm, Share, squares_in
 from dolfinx_ddvs.online.outputs import Output, PeakOutput, stored
 from dolfinx_ddvs.online.reduced import Curve
-from dolfinx_ddvs.progress import Meter
 from dolfinx_ddvs.system.basis import Basis
 
 logger = logging.getLogger(__name__)

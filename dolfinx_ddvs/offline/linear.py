@@ -10,18 +10,18 @@ from functools import partial
 
 import numpy as np
 
+from dolfinx_ddvs.base.progress import Meter, bar
 from dolfinx_ddvs.fom.conditioning import conditioned
 from dolfinx_ddvs.fom.full_order import FullOrder
 from dolfinx_ddvs.offline import default
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.context import Context
+from dolfinx_ddvs.offline.hot_nodes import ATOL_SHARE
+from dolfinx_ddvs.offline.packaging import package
 from dolfinx_ddvs.offline.reach import check_reach
 from dolfinx_ddvs.offline.sampling.reachable_states import reachable_states
 from dolfinx_ddvs.offline.sampling.training_inputs import SETTLING
-from dolfinx_ddvs.online.hot_nodes import ATOL_SHARE
-from dolfinx_ddvs.online.packaging import package
 from dolfinx_ddvs.online.reduced import Reduced, Training
-from dolfinx_ddvs.progress import Meter, bar
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.basis import Basis
 from dolfinx_ddvs.system.members import Members

@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.backward_error import row_scales
 from dolfinx_ddvs.fom.constraints import diagonal_of, multipliers
 from dolfinx_ddvs.fom.operators import Operators

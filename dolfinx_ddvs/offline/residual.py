@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.choice import solve_roughly
 from dolfinx_ddvs.fom.full_order import FullOrder
 from dolfinx_ddvs.online.residual import ResidualSketch

@@ -8,7 +8,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.krylov import Schedule, shift_ladder
 from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.checks import Candidate, WorstFirst, smallest_model

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.reduced import Curve, Estimator
 from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.system.basis import Basis

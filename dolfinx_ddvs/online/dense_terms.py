@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.eigen import Eigensystem, diagonalise_standard
 from dolfinx_ddvs.linalg.krylov import Schedule, dense_krylov
 from dolfinx_ddvs.linalg.stability import Stability

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.reduced import Estimator, Reduced
 from dolfinx_ddvs.online.system import Solver
 from dolfinx_ddvs.symbolic.expressions import Expr, Program, WithoutCaches

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.eigen import Eigensystem
 from dolfinx_ddvs.signals.response import take
 from dolfinx_ddvs.system.excitation import RightHandSide

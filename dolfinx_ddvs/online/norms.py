@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 
 LEVEL, VARIED = 0.1, 0.4
 """A field that varies by less than the first share of its norm is an offset and a rise. One that

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.online.outputs import Output, PeakOutput, Stack
 from dolfinx_ddvs.online.system import Solver

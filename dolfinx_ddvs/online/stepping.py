@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.outputs import Formulas
 from dolfinx_ddvs.signals.closed_form import ClosedForm

@@ -8,7 +8,7 @@ from typing import Protocol, Self
 
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.online.descriptor import Descriptor

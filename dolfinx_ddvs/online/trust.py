@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.signals.inputs import extremes, take_inputs

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.signals.panels import MOST_PANELS, TERMS, TO_CHEBYSHEV, Panels, fit
 from dolfinx_ddvs.signals.piecewise import EPSILON, Piecewise

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.panels import INSET, NOISE, TERMS, TO_CHEBYSHEV, TOLERANCE, Panels, fit
 from dolfinx_ddvs.signals.piecewise import Piecewise, ragged
 from dolfinx_ddvs.signals.tracing.reading import OFF_CENTRE, Reading

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.piecewise import Piecewise
 from dolfinx_ddvs.signals.response import respond
 

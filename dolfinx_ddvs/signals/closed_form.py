@@ -15,7 +15,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.checkpoints import SPACING, Checkpoints
 from dolfinx_ddvs.signals.piecewise import Piecewise, powers
 from dolfinx_ddvs.signals.response import series_limits

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.causal_weights import WeightCache
 from dolfinx_ddvs.signals.checkpoints import SPACING, Checkpoints
 from dolfinx_ddvs.signals.closed_form import ClosedForm

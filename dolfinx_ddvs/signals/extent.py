@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.sources import Signals
 from dolfinx_ddvs.symbolic.derivatives import derivative
 from dolfinx_ddvs.symbolic.expressions import Expr, Program

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals import traces
 from dolfinx_ddvs.signals.breakpoints import Resolver
 from dolfinx_ddvs.signals.callables import fit_callable

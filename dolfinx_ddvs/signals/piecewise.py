@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.symbolic.expressions import WithoutCaches
 
 EPSILON = float(np.finfo(float).eps)

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.piecewise import EPSILON, Piecewise, ragged
 
 LONGEST = 4.0

@@ -17,7 +17,7 @@ from math import factorial, perm
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.piecewise import EPSILON, Piecewise, powers
 
 BLOCK = 2**15

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.breakpoints import TABLE, Resolver
 from dolfinx_ddvs.signals.causal_weights import WeightCache
 from dolfinx_ddvs.signals.drive import Drive, Source

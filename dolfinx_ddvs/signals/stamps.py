@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.symbolic.tables import dimensions, real_array
 
 _SECOND, _HALF_HOUR = np.timedelta64(1, "s"), np.timedelta64(30, "m")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.breakpoints import Resolver
 from dolfinx_ddvs.signals.inputs import Waveform, read_input
 from dolfinx_ddvs.symbolic.bumps import Bumps, skips_peak

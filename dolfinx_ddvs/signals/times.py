@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 
 END_SLACK = 1e-9
 """A time this far past the window, relatively, is its end: ``t += dt`` overshoots by rounding."""

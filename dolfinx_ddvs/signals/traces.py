@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.piecewise import Piecewise
 from dolfinx_ddvs.signals.stamps import read_seconds
 from dolfinx_ddvs.signals.times import END_SLACK

@@ -11,7 +11,7 @@ import basix
 import numpy as np
 from scipy import sparse, spatial
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.storage.elements import change_of_basis, needs_orientations
 
 CHUNK_ENTRIES = 2**17

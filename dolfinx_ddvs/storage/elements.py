@@ -8,7 +8,7 @@ from typing import Any
 import basix
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 
 ROUNDING = 1e-11
 """Entries of a change of basis this close to a whole number are that number."""

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.dependencies import require_dolfinx
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.base.dependencies import require_dolfinx
 from dolfinx_ddvs.errors import ModelFileError, warn
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.storage.archive import Damage, Reader, Writer, checksum, reading

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ModelFileError
 from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.storage.archive import Damage, Reader, reading

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.storage.archive import NUMBERS, VERSION, Damage
 from dolfinx_ddvs.storage.kinds import KINDS, SAVED_NAMES
 from dolfinx_ddvs.storage.migrations import RETIRED, upgraded

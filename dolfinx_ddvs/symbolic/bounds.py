@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.symbolic.expressions import Expr, Program
 from dolfinx_ddvs.symbolic.interval_arithmetic import enclose
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace

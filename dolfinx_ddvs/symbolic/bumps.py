@@ -11,7 +11,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.symbolic.expressions import Expr, Program, walk
 from dolfinx_ddvs.symbolic.interval_arithmetic import enclose
 

@@ -9,7 +9,7 @@ from functools import reduce
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.symbolic.expressions import ONE, Expr, number
 
 ZERO = number(0)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.symbolic.expressions import OPERATIONS, Program
 
 Interval = tuple[Array, Array]

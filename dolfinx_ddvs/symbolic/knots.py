@@ -13,7 +13,7 @@ from itertools import product, zip_longest
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.symbolic.derivatives import CONDITIONS, ZERO
 from dolfinx_ddvs.symbolic.expressions import ONE, Expr, number, walk
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ExtrapolationWarning, warn
 from dolfinx_ddvs.symbolic import tables
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.symbolic.bounds import place_of_least
 from dolfinx_ddvs.symbolic.expressions import Expr, Program, number, walk
 from dolfinx_ddvs.symbolic.interval_arithmetic import enclose

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.symbolic.expressions import Coefficients, Expr
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 from dolfinx_ddvs.system.parallel import Layout

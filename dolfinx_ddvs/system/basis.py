@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 
 FEW_LOADS = 16
 

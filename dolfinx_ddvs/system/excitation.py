@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.sources import Signals
 from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.system.parallel import Layout
 
 FLATTEST = 1e-5

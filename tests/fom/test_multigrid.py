@@ -15,6 +15,7 @@ from scipy.sparse.linalg import spsolve
 
 import dolfinx_ddvs as ddvs
 from cases import examples, parts
+from dolfinx_ddvs.base.progress import Meter, bar
 from dolfinx_ddvs.fom import multigrid, relaxation
 from dolfinx_ddvs.fom.choice import choose_solver
 from dolfinx_ddvs.fom.first_guess import LEAST_GAIN, FirstGuess
@@ -22,11 +23,10 @@ from dolfinx_ddvs.fom.full_order import Accuracy, FullOrder
 from dolfinx_ddvs.fom.multigrid import INCOMPLETE, LIGHT, MULTIGRID, IterativeSolver, Size
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.fom.regularity import require_regular
-from dolfinx_ddvs.fom.solver import SingularError, Solver
+from dolfinx_ddvs.fom.solver import PetscSolver, SingularError
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.snapshots import true_error
-from dolfinx_ddvs.progress import Meter, bar
 from dolfinx_ddvs.system.parallel import Layout
 from tests.support.ranks import run_on_ranks
 
@@ -172,7 +172,7 @@ def test_many_solves_get_a_factorization_and_few_do_not():
 
 
 def test_only_a_wide_mesh_with_a_symmetric_scalar_form_and_no_options_iterates(monkeypatch):
-    monkeypatch.setattr(Solver, "update", lambda *_: None)
+    monkeypatch.setattr(PetscSolver, "update", lambda *_: None)
     monkeypatch.setattr(IterativeSolver, "__init__", lambda *_: None)
 
     def kind(matrix, symmetric=True, **choices):
@@ -181,9 +181,9 @@ def test_only_a_wide_mesh_with_a_symmetric_scalar_form_and_no_options_iterates(m
 
     cube = diffusion((48, 48, 48))
     assert kind(cube) is IterativeSolver
-    assert kind(cube, symmetric=False) is kind(cube, scalar=False) is Solver
-    assert kind(cube, options={"pc_type": "lu"}) is Solver
-    assert kind(diffusion((200, 200))) is kind(diffusion((14, 14, 14))) is Solver
+    assert kind(cube, symmetric=False) is kind(cube, scalar=False) is PetscSolver
+    assert kind(cube, options={"pc_type": "lu"}) is PetscSolver
+    assert kind(diffusion((200, 200))) is kind(diffusion((14, 14, 14))) is PetscSolver
 
 
 @pytest.mark.parametrize("t_end", [1.0, None], ids=["transient", "steady"])

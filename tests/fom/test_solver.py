@@ -16,7 +16,7 @@ from ufl import div, inner
 import dolfinx_ddvs as ddvs
 from cases import examples
 from dolfinx_ddvs.fom import solver as module
-from dolfinx_ddvs.fom.solver import SingularError, Solver, SolverError
+from dolfinx_ddvs.fom.solver import PetscSolver, SingularError, SolverError
 from dolfinx_ddvs.system.parallel import Layout
 from tests.support.ranks import run_on_ranks
 
@@ -46,7 +46,7 @@ def darcy(n, options=None, resistance=1.0):
 def solver_of(matrix, **settings):
     size = matrix.shape[0]
     layout = Layout(MPI.COMM_SELF, size, np.zeros(0))
-    return Solver(layout, sparse.csr_array(matrix), np.ones(size, bool), **settings)
+    return PetscSolver(layout, sparse.csr_array(matrix), np.ones(size, bool), **settings)
 
 
 def rod(widths, conductivity=1.0):
@@ -125,7 +125,7 @@ def test_mumps_gets_the_workspace_that_it_needs(monkeypatch):
 
 @pytest.mark.parametrize("status", [-17, -20])
 def test_the_tries_for_workspace_end(status, monkeypatch):
-    monkeypatch.setattr(Solver, "_mumps_status", lambda self: status)
+    monkeypatch.setattr(PetscSolver, "_mumps_status", lambda self: status)
     with pytest.raises(RuntimeError, match=rf"workspace \(INFOG\(1\) = {status}\).* = \d{{5}}\."):
         solver_of(plate())
 
@@ -210,7 +210,7 @@ if __name__ == "__main__":
     world = MPI.COMM_WORLD
     owned = 0 if world.rank else 9  # one rank has no rows
     local = sparse.csr_array(plate(3)[:owned, :owned])
-    solver = Solver(Layout(world, owned, np.zeros(0)), local, np.ones(owned, bool))
+    solver = PetscSolver(Layout(world, owned, np.zeros(0)), local, np.ones(owned, bool))
     assert solver.solve(local @ np.ones((owned, 3))) == pytest.approx(np.ones((owned, 3)))
     solver.destroy()
     for packages in (["superlu_dist"], []):

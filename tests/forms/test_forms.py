@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from ufl import And, avg, conditional, div, dot, exp, grad, gt, inner, jump, lt, sin, sqrt
 
 import dolfinx_ddvs as ddvs
-from dolfinx_ddvs.forms.assembly.kernels import Kernels
+from dolfinx_ddvs.forms.discrete.kernels import Kernels
 from tests.support.plain_forms import (
     Square,
     assert_blocks_add_up,

@@ -15,8 +15,8 @@ import dolfinx_ddvs as ddvs
 from cases import nonaffine as cases
 from cases.examples import Setting, dofs_where, square, zero_on
 from cases.reference import TimeLoop, unseen
-from dolfinx_ddvs import nonaffine
 from dolfinx_ddvs.forms.interpolation import empirical
+from dolfinx_ddvs.offline import interpolation as nonaffine
 from tests.support.plain_forms import (
     Square,
     assert_close,

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from ufl import And, Not, Or, conditional, cos, exp, gt, lt, sin, sqrt
 
 import dolfinx_ddvs as ddvs
-from dolfinx_ddvs.forms.assembly.terms import Splitter
+from dolfinx_ddvs.forms.discrete.terms import Splitter
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.products import joined
 from tests.support.plain_forms import Square, draw

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import linalg, sparse
 
 from dolfinx_ddvs import ToleranceError
-from dolfinx_ddvs.fom.solver import SingularError, Solver
+from dolfinx_ddvs.fom.solver import PetscSolver, SingularError
 from dolfinx_ddvs.linalg.eigen import diagonalise
 from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct, Subspace
 from dolfinx_ddvs.linalg.sparse_lu import SparseLU
@@ -26,7 +26,7 @@ def test_the_solver_takes_real_and_complex_matrices_on_either_build(symmetric, s
     dense = (dense + dense.T if symmetric else dense) + (9 + shift) * np.eye(9)
     free, loads = np.arange(9) % 4 > 0, random.standard_normal((9, 3)) * (1 + 1j)
     layout = Layout(MPI.COMM_SELF, 9, np.zeros(0))
-    solver = Solver(layout, sparse.csr_array(3 * dense), free, symmetric=symmetric)
+    solver = PetscSolver(layout, sparse.csr_array(3 * dense), free, symmetric=symmetric)
     solver.update(sparse.csr_array(dense))
     fields = solver.solve(loads)
     assert fields[free] == pytest.approx(np.linalg.solve(dense[np.ix_(free, free)], loads[free]))

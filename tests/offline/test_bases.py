@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from cases import examples, nonaffine
+from dolfinx_ddvs.base.progress import Meter, bar
 from dolfinx_ddvs.fom.full_order import FullOrder
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.offline.budget import Goal
@@ -13,7 +14,6 @@ from dolfinx_ddvs.offline.global_basis.greedy import Greedy
 from dolfinx_ddvs.offline.global_basis.indicator import Indicator
 from dolfinx_ddvs.offline.local_basis.local_modes import Interiors, local_modes
 from dolfinx_ddvs.offline.local_basis.space import project
-from dolfinx_ddvs.progress import Meter, bar
 
 
 @pytest.fixture

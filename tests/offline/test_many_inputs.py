@@ -10,9 +10,9 @@ from dolfinx import mesh
 import dolfinx_ddvs as ddvs
 from cases import examples, parts
 from cases.reference import TimeLoop, functional, switching, unseen
+from dolfinx_ddvs.base.progress import Meter
 from dolfinx_ddvs.fom import multigrid
 from dolfinx_ddvs.fom.first_guess import FirstGuess
-from dolfinx_ddvs.progress import Meter
 
 ATOL, WATTS, AMBIENT = 0.05, 5.0, 293.15
 BLOCKS = [((6 * i, 6 * j, 1.5), (6, 6, 0.5), parts.SILICON) for i in range(3) for j in range(3)]

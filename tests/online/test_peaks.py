@@ -20,7 +20,7 @@ from scipy.optimize import linprog
 
 import dolfinx_ddvs as ddvs
 from cases import examples
-from dolfinx_ddvs.online import hot_nodes
+from dolfinx_ddvs.offline import hot_nodes
 from dolfinx_ddvs.online import outputs as outputs_module
 from tests.forms.test_curved_boundary import RADIUS, disc, probed
 from tests.support.everywhere import VALUES, everywhere

@@ -8,7 +8,7 @@ import dolfinx_ddvs
 
 PACKAGE = Path(dolfinx_ddvs.__file__).parent
 LAYERS = [
-    {"arrays", "dependencies", "errors", "progress"},
+    {"base", "errors"},
     {"symbolic"},
     {"linalg"},
     {"signals"},

@@ -11,7 +11,7 @@ import yaml
 from packaging.requirements import Requirement
 from packaging.specifiers import SpecifierSet
 
-from dolfinx_ddvs.dependencies import OLDEST_PETSC4PY
+from dolfinx_ddvs.base.dependencies import OLDEST_PETSC4PY
 
 ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]

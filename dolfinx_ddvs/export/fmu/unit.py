@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.export.names import distinct, identifier, one_line
 from dolfinx_ddvs.export.plant import read_outputs
 from dolfinx_ddvs.online.reduced import Reduced

@@ -11,15 +11,15 @@ from mpi4py import MPI  # noqa: F401 (before dolfinx)
 import basix
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.assembly.kernels import Kernels, Template
-from dolfinx_ddvs.forms.assembly.regions import Rule, entity_dimension
-from dolfinx_ddvs.forms.assembly.terms import Integral, Term
+from dolfinx_ddvs.forms.discrete.kernels import Kernels, Template
+from dolfinx_ddvs.forms.discrete.regions import Rule, entity_dimension
+from dolfinx_ddvs.forms.discrete.terms import Integral, Term
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node, apply
 from dolfinx_ddvs.forms.separation.products import Role, joined, select
-from dolfinx_ddvs.forms.statement import Expansion
+from dolfinx_ddvs.forms.statement import FormTerms
 
 MOST_SITES = 2**16
 """Points kept for one factor. A factor that needs more to be seen has too many terms anyway."""
@@ -54,7 +54,7 @@ class _Share:
     fields: list[tuple[Array, Node]]
 
 
-def sites_of(expansion: Expansion, term: Term[Any]) -> Sites:
+def sites_of(expansion: FormTerms, term: Term[Any]) -> Sites:
     """The sites of a term's mixed factor, on that term's own regions."""
     try:
         return _sites(expansion, term, _shares(expansion, term))
@@ -62,7 +62,7 @@ def sites_of(expansion: Expansion, term: Term[Any]) -> Sites:
         return _sites(expansion, term, [])
 
 
-def _sites(expansion: Expansion, term: Term[Any], shares: list[_Share]) -> Sites:
+def _sites(expansion: FormTerms, term: Term[Any], shares: list[_Share]) -> Sites:
     kernels = expansion.assembler.kernels
     factors = [term.mixed, *(share.term.mixed for share in shares)]
     kept = [each for each in graph.walk(factors) if each.op == "field"]
@@ -110,7 +110,7 @@ def _diagonal(integral: Any, order: int) -> dict[Any, Node]:
     return {key: graph.total("add", parts) for key, parts in found.items()}
 
 
-def _shares(expansion: Expansion, term: Term[Any]) -> list[_Share]:
+def _shares(expansion: FormTerms, term: Term[Any]) -> list[_Share]:
     """The terms that make up the diffusion or mass coefficient of which ``term`` is a part."""
     order = 0 if expansion.where == "m" else 1
     keys = [key for source in term.sources for key in _diagonal(source, order)]

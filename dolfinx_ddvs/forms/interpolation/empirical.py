@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.forms.interpolation.candidate_points import Sites
 from dolfinx_ddvs.forms.interpolation.training_set import Draws
 from dolfinx_ddvs.forms.separation import graph
@@ -106,7 +106,7 @@ class _Table:
         return self.samples[ratios.argmax(axis=1) * times]
 
 
-class Greedy:
+class EimGreedy:
     """Interpolants of one factor at one level of accuracy after another. They are nested."""
 
     def __init__(

@@ -15,17 +15,17 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError, ToleranceError
 from dolfinx_ddvs.forms.affine import affine_system
-from dolfinx_ddvs.forms.assembly.assembler import Entries
-from dolfinx_ddvs.forms.assembly.regions import abridged
-from dolfinx_ddvs.forms.assembly.terms import Integral, Term
+from dolfinx_ddvs.forms.discrete.assembler import SparseVector
+from dolfinx_ddvs.forms.discrete.regions import abridged
+from dolfinx_ddvs.forms.discrete.terms import Integral, Term
 from dolfinx_ddvs.forms.interpolation.candidate_points import sites_of
-from dolfinx_ddvs.forms.interpolation.empirical import LOOSEST, SLACK, STEP, Fit, Greedy
+from dolfinx_ddvs.forms.interpolation.empirical import LOOSEST, SLACK, STEP, EimGreedy, Fit
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node, apply
-from dolfinx_ddvs.forms.statement import Column, Expansion, Statement, check_finite
+from dolfinx_ddvs.forms.statement import Column, FormTerms, Statement, check_finite
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.parallel import collective
 
@@ -44,7 +44,7 @@ T = TypeVar("T")
 class Factor:
     """One term's factor of position with parameters or time."""
 
-    def __init__(self, statement: Statement, expansion: Expansion, term: Term[Any]) -> None:
+    def __init__(self, statement: Statement, expansion: FormTerms, term: Term[Any]) -> None:
         self.statement, self.expansion, self.term = statement, expansion, term
         self.sites = sites_of(expansion, term)
         self.timed = bool(term.mixed.depends & graph.TIME)
@@ -67,8 +67,8 @@ class Factor:
             result = work() if comm.rank == 0 else None
         return comm.bcast(result)
 
-    def greedy(self, fixed: Mapping[Node, float]) -> Greedy:
-        return Greedy(
+    def greedy(self, fixed: Mapping[Node, float]) -> EimGreedy:
+        return EimGreedy(
             self.term.mixed, self.sites, self.statement.t_end, fixed, self.expansion.where
         )
 
@@ -81,7 +81,7 @@ class Factor:
             check_finite(self.at_site(site), self.term.mixed, self.statement, self.expansion.where)
         self.greedy({}).screen()
 
-    def columns(self, fit: Fit, snapshots: list[Entries]) -> list[Column]:
+    def columns(self, fit: Fit, snapshots: list[SparseVector]) -> list[Column]:
         """One column for each magic point, from the term as assembled at the fit's samples."""
         term = self.term
         if not snapshots:
@@ -97,7 +97,7 @@ class Factor:
             table = solve_triangular(triangle, table, lower=lower, overwrite_b=True)
         columns = []
         for site, row in zip(fit.magic, table, strict=True):
-            value, entries = self.at_site(site), Entries(indices, row)
+            value, entries = self.at_site(site), SparseVector(indices, row)
             if self.timed:
                 columns.append(Column(term.coefficient, apply("mul", term.signal, value), entries))
             else:
@@ -106,7 +106,7 @@ class Factor:
 
     def nothing(self) -> list[Column]:
         """A zero column, so that the term's input is an input of every system of the problem."""
-        return [Column(self.term.coefficient, self.term.signal, Entries.chain([]))]
+        return [Column(self.term.coefficient, self.term.signal, SparseVector.chain([]))]
 
 
 class _Series:
@@ -115,7 +115,7 @@ class _Series:
     def __init__(self, factor: Factor, fixed: Mapping[Node, float]) -> None:
         self._factor = factor
         self._greedy = factor.greedy(fixed)
-        self._snapshots: list[Entries] = []
+        self._snapshots: list[SparseVector] = []
         self.symbols = self._greedy.draws.symbols
 
     def fit(self, accuracy: float, stride: float = STEP) -> Fit:

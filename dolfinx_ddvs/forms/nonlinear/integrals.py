@@ -12,9 +12,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.forms.assembly.kernels import Kernels, Template
-from dolfinx_ddvs.forms.assembly.regions import Region, Rule
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.forms.discrete.kernels import Kernels, Template
+from dolfinx_ddvs.forms.discrete.regions import Region, Rule
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import ONE, ZERO, Derivative, Node, apply
 from dolfinx_ddvs.symbolic.derivatives import CONDITIONS

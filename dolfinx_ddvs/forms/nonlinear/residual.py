@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.assembly.terms import (
+from dolfinx_ddvs.forms.discrete.terms import (
     Gathered,
     Integral,
     Place,

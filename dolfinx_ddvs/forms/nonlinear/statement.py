@@ -13,22 +13,22 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms import checks
 from dolfinx_ddvs.forms.affine import affine_output, affine_system
-from dolfinx_ddvs.forms.assembly.assembler import MatrixAssembler, VectorAssembler
-from dolfinx_ddvs.forms.assembly.boundary import lift_terms
-from dolfinx_ddvs.forms.assembly.interpolated_data import Interpolator, initial_terms
-from dolfinx_ddvs.forms.assembly.kernels import Kernels
-from dolfinx_ddvs.forms.assembly.partition import layout_of, partition_of, read_subdomains
-from dolfinx_ddvs.forms.assembly.terms import Splitter
+from dolfinx_ddvs.forms.discrete.assembler import MatrixAssembler, VectorAssembler
+from dolfinx_ddvs.forms.discrete.boundary import lift_terms
+from dolfinx_ddvs.forms.discrete.interpolated_data import Interpolator, initial_terms
+from dolfinx_ddvs.forms.discrete.kernels import Kernels
+from dolfinx_ddvs.forms.discrete.partition import layout_of, partition_of, read_subdomains
+from dolfinx_ddvs.forms.discrete.terms import Splitter
 from dolfinx_ddvs.forms.nonlinear.abrupt import check_abrupt_terms
 from dolfinx_ddvs.forms.nonlinear.integrals import PointIntegral, Unknown, point_integral
 from dolfinx_ddvs.forms.nonlinear.residual import Residual
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
-from dolfinx_ddvs.forms.statement import Column, Expansion, Statement, check_finite, expand_outputs
+from dolfinx_ddvs.forms.statement import Column, FormTerms, Statement, check_finite, expand_outputs
 from dolfinx_ddvs.forms.summary import formula, summary
 from dolfinx_ddvs.signals.timeline import TimedFactors
 from dolfinx_ddvs.system.affine import AffineSystem
@@ -124,12 +124,12 @@ def read_stepped(
         parameters=parameters,
         inputs=inputs,
         t_end=t_end,
-        stiffness=Expansion("a", stiffness, matrices),
-        mass=Expansion("m", mass, matrices),
-        norm=Expansion("The L2 product", norm, matrices),
-        loads=Expansion("L", residual.terms("L"), VectorAssembler(kernels, layout.size)),
-        lifts=Expansion("A boundary value", lifts, Interpolator(kernels)),
-        initial=Expansion("u0", initial, Interpolator(kernels)),
+        stiffness=FormTerms("a", stiffness, matrices),
+        mass=FormTerms("m", mass, matrices),
+        norm=FormTerms("The L2 product", norm, matrices),
+        loads=FormTerms("L", residual.terms("L"), VectorAssembler(kernels, layout.size)),
+        lifts=FormTerms("A boundary value", lifts, Interpolator(kernels)),
+        initial=FormTerms("u0", initial, Interpolator(kernels)),
         outputs=functionals,
         petsc_options=checks.read_options(petsc_options),
         peaks=peaks,
@@ -174,14 +174,14 @@ def _assembled(
     layout, factors, assembler = statement.layout, {graph.ONE: 0}, statement.norm.assembler
     assert isinstance(assembler, MatrixAssembler)
 
-    def acting(expansion: Expansion) -> list[tuple[int, Column]]:
+    def acting(expansion: FormTerms) -> list[tuple[int, Column]]:
         return [
             (factors.setdefault(each.coefficient, len(factors)), each)
             for each in expansion.columns
             if layout.max(len(each.entries.values))
         ]
 
-    def vectors(expansion: Expansion) -> ScaledVectors:
+    def vectors(expansion: FormTerms) -> ScaledVectors:
         found = acting(expansion)
         dense = np.zeros((layout.size, len(found)))
         for at, (_, column) in enumerate(found):

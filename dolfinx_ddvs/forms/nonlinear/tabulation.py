@@ -12,9 +12,9 @@ import numpy as np
 from dolfinx import fem
 from ufl import classes
 
-from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.forms.assembly.kernels import Kernels, Template
-from dolfinx_ddvs.forms.assembly.partition import cell_rows
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.forms.discrete.kernels import Kernels, Template
+from dolfinx_ddvs.forms.discrete.partition import cell_rows
 from dolfinx_ddvs.forms.nonlinear.integrals import PointIntegral, Unknown
 from dolfinx_ddvs.forms.separation.graph import Derivative, Node
 from dolfinx_ddvs.online.nonlinear.points import PointRule

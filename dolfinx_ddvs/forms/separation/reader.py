@@ -17,7 +17,7 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.separation.graph import ZERO, Derivative, Node, apply, number
 from dolfinx_ddvs.forms.symbols import Symbol, symbol_of
@@ -94,7 +94,7 @@ def real_values(values: Any, what: str) -> Array:
     return np.array(values.real, dtype=np.float64)
 
 
-class Reader:
+class UflReader:
     """Reads the expressions of one problem, and keeps the symbols that it has met.
 
     For a problem that is ``stepped`` through time, the leaves of time and inputs count as

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.ddvs.factors import UNIT, DataFactors
 from dolfinx_ddvs.online.ddvs.recursion import Recursion, products
 

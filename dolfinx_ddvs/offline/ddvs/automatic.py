@@ -13,7 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.base.progress import Meter
 from dolfinx_ddvs.fom.full_order import CANCELLED, FullOrder, FullSolution
 from dolfinx_ddvs.fom.solver import SingularError
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
@@ -27,7 +28,6 @@ from dolfinx_ddvs.offline.ddvs.stages import LOOSEST, Batch, Decomposition, Whol
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
 from dolfinx_ddvs.offline.snapshots import Snapshot
 from dolfinx_ddvs.online.reduced import Curve
-from dolfinx_ddvs.progress import Meter
 
 logger = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.full_order import Accuracy, FullOrder, FullSolution
 from dolfinx_ddvs.fom.solver import SingularError
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs

@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.band import Band
-from dolfinx_ddvs.fom.solver import COMPLEX_BUILD, SingularError, Solver
+from dolfinx_ddvs.fom.solver import COMPLEX_BUILD, PetscSolver, SingularError
 from dolfinx_ddvs.system.parallel import Layout
 
 SMALL = 3000
@@ -35,7 +35,7 @@ SLACK = 30.0
 
 def solve_once(layout: Layout, matrix: sparse.csr_array, loads: Array, **settings: Any) -> Array:
     """Factor ``matrix`` on all its rows, solve, and free the factors."""
-    solver = Solver(layout, matrix, np.ones(layout.size, bool), **settings)
+    solver = PetscSolver(layout, matrix, np.ones(layout.size, bool), **settings)
     fields = solver.solve(loads)
     solver.destroy()
     return fields
@@ -84,7 +84,7 @@ class ComplexSolver:
             (matrix.data.real + matrix.data.imag, matrix.indices, matrix.indptr), matrix.shape
         )
         try:
-            solver = Solver(
+            solver = PetscSolver(
                 layout, summed, np.ones(layout.size, bool), symmetric=True, options=options
             )
         except SingularError:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.offline.ddvs.affine import Samples, SeparatedTerm, negated_product
 from dolfinx_ddvs.offline.ddvs.frequency import FrequencyProblem
 from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.offline.ddvs.affine import Samples, SeparatedTerm, combine, negated_product
 from dolfinx_ddvs.offline.ddvs.complex_solves import solve_once

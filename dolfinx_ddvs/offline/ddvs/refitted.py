@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct, Subspace, extend_projection
 from dolfinx_ddvs.system.parallel import Layout
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.offline.ddvs.affine import Samples, SeparatedTerm, combine, factor_pairs
 from dolfinx_ddvs.online.ddvs.recursion import Recursion, Step, products
 from dolfinx_ddvs.system.parallel import Layout

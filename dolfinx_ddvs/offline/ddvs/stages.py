@@ -15,7 +15,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.offline.ddvs import scope
 from dolfinx_ddvs.offline.ddvs.affine import Samples, SeparatedTerm
 from dolfinx_ddvs.offline.ddvs.complex_solves import ComplexSolver

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.offline.ddvs.affine import SeparatedTerm
 from dolfinx_ddvs.offline.ddvs.frequency import FrequencyOperator, Unknowns
 from dolfinx_ddvs.online.ddvs.factors import FIRST_ROW

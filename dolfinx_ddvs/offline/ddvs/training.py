@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dolfinx_ddvs.base.progress import bar
 from dolfinx_ddvs.offline.ddvs.check import Errors, measure
 from dolfinx_ddvs.offline.ddvs.construction import Construction, Run
 from dolfinx_ddvs.offline.ddvs.frequency import FrequencyProblem
@@ -15,7 +16,6 @@ from dolfinx_ddvs.offline.ddvs.scope import require_decay, require_transformable
 from dolfinx_ddvs.offline.ddvs.separation import ROUNDING
 from dolfinx_ddvs.online.ddvs.fourier import FourierSystem
 from dolfinx_ddvs.online.reduced import Curve, Training
-from dolfinx_ddvs.progress import bar
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.basis import Basis
 

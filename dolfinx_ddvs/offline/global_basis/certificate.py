@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.operators import MatrixTerm, Operators
-from dolfinx_ddvs.fom.solver import COLUMNS_AT_ONCE, SingularError, Solver
+from dolfinx_ddvs.fom.solver import COLUMNS_AT_ONCE, PetscSolver, SingularError
 from dolfinx_ddvs.offline.global_basis.coercivity import Coercivity, Unproven, prove
 from dolfinx_ddvs.online.bound import DualNorm, ResidualBound
 from dolfinx_ddvs.system.parallel import Layout
@@ -121,7 +121,7 @@ class _MeshDualNorm:
         self._varies = np.array([bool(each.names("parameter")) for each in expressions], bool)
         self._matrix = operators.terms.combine(weights, first)
         self._sizes = np.sqrt(operators.row_sizes(self._matrix))
-        self.solver = Solver(
+        self.solver = PetscSolver(
             self._layout, self._matrix, self._free, symmetric=True, options=system.petsc_options
         )
 

@@ -10,12 +10,12 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.band import Band
 from dolfinx_ddvs.fom.choice import AnySolver
 from dolfinx_ddvs.fom.multigrid import Size
 from dolfinx_ddvs.fom.operators import Operators
-from dolfinx_ddvs.fom.solver import COMPLEX_BUILD, SingularError, Solver
+from dolfinx_ddvs.fom.solver import COMPLEX_BUILD, PetscSolver, SingularError
 from dolfinx_ddvs.symbolic.bounds import bounds
 from dolfinx_ddvs.symbolic.expressions import Coefficients
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
@@ -112,7 +112,7 @@ def _definite(operators: Operators, matrix: sparse.csr_array, rows: Array, margi
     failed = False
     if layout.max(bool(rows.any())):
         try:
-            solver = Solver(
+            solver = PetscSolver(
                 layout, matrix, rows, symmetric=True, options=options | {"pc_type": "cholesky"}
             )
         except SingularError:

@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.pod import truncated_pod
 from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.budget import Goal

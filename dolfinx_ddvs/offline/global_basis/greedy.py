@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.first_guess import FirstGuess
 from dolfinx_ddvs.fom.solver import SingularError
 from dolfinx_ddvs.offline import budget

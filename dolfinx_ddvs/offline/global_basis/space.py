@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.conserved import Conserved
 from dolfinx_ddvs.fom.operators import STIFF, Operators
 from dolfinx_ddvs.linalg.gram_schmidt import Subspace, extend_projection

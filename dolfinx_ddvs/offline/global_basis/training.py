@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 from scipy import linalg
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.certificate import Certificate

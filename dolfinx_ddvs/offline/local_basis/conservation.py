@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.offline.local_basis.local_modes import Group, LocalModes
 

@@ -10,7 +10,7 @@ from operator import itemgetter
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.choice import AnySolver
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.linalg.gram_schmidt import GRAM_FLOOR

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms

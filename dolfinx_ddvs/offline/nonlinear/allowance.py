@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.nonlinear import MeshEquation
 from dolfinx_ddvs.offline.budget import TOL_BESIDE_ATOL, Goal
 from dolfinx_ddvs.offline.nonlinear.errors import Deviations

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.nonlinear import MeshEquation
 from dolfinx_ddvs.offline.nonlinear.allowance import Allowance
 from dolfinx_ddvs.offline.nonlinear.errors import ErrorMeter

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.offline.nonlinear.builder import Builder, TrialModel
 from dolfinx_ddvs.offline.nonlinear.errors import Deviations
 from dolfinx_ddvs.offline.nonlinear.projection import Ensemble, run

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.offline.nonlinear.scenarios import Scenario
 from dolfinx_ddvs.offline.nonlinear.snapshots import SnapshotSpace
 from dolfinx_ddvs.online.nonlinear.estimate import distances, output_values

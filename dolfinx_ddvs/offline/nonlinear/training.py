@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.nonlinear import MeshEquation
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.nonlinear.allowance import Allowance
@@ -30,9 +30,9 @@ from dolfinx_ddvs.offline.nonlinear.references import References, Restless
 from dolfinx_ddvs.offline.nonlinear.rest import settling_times
 from dolfinx_ddvs.offline.nonlinear.scenarios import Scenario, Scenarios, Settling
 from dolfinx_ddvs.offline.nonlinear.snapshots import Reference
+from dolfinx_ddvs.offline.reachable import Reachable
 from dolfinx_ddvs.online.nonlinear.estimate import SteppedEstimator
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
-from dolfinx_ddvs.online.reachable import Reachable
 from dolfinx_ddvs.online.reduced import Curve, Training
 
 logger = logging.getLogger(__name__)

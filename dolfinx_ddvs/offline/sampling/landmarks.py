@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.symbolic.expressions import Coefficients, Expr
 from dolfinx_ddvs.symbolic.slivers import Sliver, find_slivers
 from dolfinx_ddvs.system.affine import AffineSystem

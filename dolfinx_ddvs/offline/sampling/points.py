@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.offline.sampling.landmarks import Landmark, landmarks, slivers_of
 from dolfinx_ddvs.symbolic.expressions import Expr
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace

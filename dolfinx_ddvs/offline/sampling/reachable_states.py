@@ -12,11 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
+from dolfinx_ddvs.offline.reachable import Reachable
 from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign
 from dolfinx_ddvs.online.modal import ModalSolution
-from dolfinx_ddvs.online.reachable import Reachable
 from dolfinx_ddvs.online.system import ReducedSystem
 
 AGE_RATIO = 2.0

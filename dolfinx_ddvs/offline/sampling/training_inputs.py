@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.fom.slow_modes import Settling
 from dolfinx_ddvs.fom.training_inputs import Channels, Later, TrainingInputs

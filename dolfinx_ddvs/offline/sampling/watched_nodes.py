@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.full_order import FullSolution
 from dolfinx_ddvs.system.affine import AffineSystem
 

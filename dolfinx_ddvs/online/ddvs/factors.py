@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.ddvs.transforms import Signal
 from dolfinx_ddvs.symbolic.expressions import Coefficients
 

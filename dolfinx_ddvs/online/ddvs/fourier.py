@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.ddvs.factors import DataFactors
 from dolfinx_ddvs.online.ddvs.lobatto import inverse_transform
 from dolfinx_ddvs.online.ddvs.recursion import Recursion

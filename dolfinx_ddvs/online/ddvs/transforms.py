@@ -15,7 +15,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.ddvs.lobatto import lobatto_rule
 from dolfinx_ddvs.signals.breakpoints import Resolver
 from dolfinx_ddvs.symbolic.expressions import Expr, WithoutCaches

@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.nonlinear.equation import ROUNDING, TINY, Linearised, SteppedEquation
 
 STAGE_ITERATIONS, JUMP_ITERATIONS = 12, 50

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.piecewise import ragged
 from dolfinx_ddvs.symbolic.knots import LADDERS, LEVEL
 from dolfinx_ddvs.symbolic.pointwise import FACTOR, FIELD, UNKNOWN, Capacity

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.nonlinear.enthalpy import Storage
 from dolfinx_ddvs.system.norms import MemberNorms
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.nonlinear.enthalpy import Storage
 from dolfinx_ddvs.online.nonlinear.points import PointRule
 from dolfinx_ddvs.symbolic.bumps import skips_peak

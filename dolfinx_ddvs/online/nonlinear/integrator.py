@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.nonlinear.equation import ROUNDING, TINY, Control, SteppedEquation
 from dolfinx_ddvs.online.nonlinear.history import History, cubic
 from dolfinx_ddvs.online.nonlinear.newton import jump, newton

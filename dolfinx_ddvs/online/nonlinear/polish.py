@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.pod import gram_root
 from dolfinx_ddvs.online.nonlinear.equation import ROUNDING
 from dolfinx_ddvs.online.nonlinear.galerkin import GalerkinEquation

@@ -17,7 +17,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.nonlinear.equation import TINY, Linearised
 from dolfinx_ddvs.online.nonlinear.history import NODES, cubic, cubic_slope
 from dolfinx_ddvs.online.nonlinear.integrator import MOST_GROWTH, NEWTON_SHARE, Attempt, Integrator

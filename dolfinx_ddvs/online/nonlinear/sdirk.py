@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.nonlinear.balance import SHARE, HeatBalance, balanced_step
 from dolfinx_ddvs.online.nonlinear.history import NODES
 from dolfinx_ddvs.online.nonlinear.integrator import MOST_GROWTH, Attempt, Integrator

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.breakpoints import Resolver
 from dolfinx_ddvs.signals.panels import INSET
 from dolfinx_ddvs.signals.tracing.stand_ins import LIBRARIES, StandIns

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-from dolfinx_ddvs.online.hot_nodes import Accuracy, Visits, peak_output
+from dolfinx_ddvs.offline.hot_nodes import PeakTolerance, Visits, peak_output
 from dolfinx_ddvs.online.outputs import Output, PeakOutput, stored
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.system import Solver
@@ -33,6 +33,6 @@ def package(
     inputs = system.inputs or system.signals.inputs
     reduced = Reduced(system.parameters, inputs, system.t_end, replace(rom, outputs=outputs))
     for name, nodes in system.peaks.items():
-        accuracy = None if tol is None else Accuracy(tol, (atol or {}).get(name), swing_tol)
+        accuracy = None if tol is None else PeakTolerance(tol, (atol or {}).get(name), swing_tol)
         outputs[name] = peak_output(nodes, basis, system.layout, reduced, accuracy, visits)
     return reduced

@@ -10,22 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.base.progress import bar
 from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.fom.nonlinear import MeshEquation
 from dolfinx_ddvs.forms.nonlinear.statement import SteppedStatement
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.nonlinear.snapshots import SnapshotSpace
 from dolfinx_ddvs.offline.nonlinear.training import Trainer
+from dolfinx_ddvs.offline.packaging import package
 from dolfinx_ddvs.online.estimate import KnownError
 from dolfinx_ddvs.online.nonlinear.equation import TINY
 from dolfinx_ddvs.online.nonlinear.estimate import responses
 from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.system import checked
-from dolfinx_ddvs.online.packaging import package
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.system import KnownSolution
-from dolfinx_ddvs.progress import bar
 from dolfinx_ddvs.signals.timeline import Timeline
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.system.basis import Basis

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.forms.assembly.regions import abridged
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.forms.discrete.regions import abridged
 from dolfinx_ddvs.symbolic.expressions import Expr
 from dolfinx_ddvs.system.affine import DIRICHLET, AffineMatrix, AffineSystem, Partition
 

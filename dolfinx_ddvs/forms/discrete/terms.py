@@ -17,12 +17,12 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.utils.sorting import canonicalize_metadata
 
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.assembly.kernels import Template
-from dolfinx_ddvs.forms.assembly.regions import Region, Regions, Rule
+from dolfinx_ddvs.forms.discrete.kernels import Template
+from dolfinx_ddvs.forms.discrete.regions import Region, Regions, Rule
 from dolfinx_ddvs.forms.separation import graph, products
 from dolfinx_ddvs.forms.separation.graph import Derivative, Node, apply, total
 from dolfinx_ddvs.forms.separation.products import Product, Role, Sum, joined, select
-from dolfinx_ddvs.forms.separation.reader import NeedsStepper, Reader, lowered
+from dolfinx_ddvs.forms.separation.reader import NeedsStepper, UflReader, lowered
 from dolfinx_ddvs.forms.separation.split import NONLINEAR, Separator
 from dolfinx_ddvs.forms.symbols import symbol_of
 
@@ -74,7 +74,7 @@ class Splitter:
     """Splits the forms and expressions of one problem into terms."""
 
     def __init__(self, mesh: Mesh, t_end: float | None, stepped: bool = False) -> None:
-        self.reader = Reader(mesh, stepped)
+        self.reader = UflReader(mesh, stepped)
         self._separate = Separator(t_end)
         self._regions = Regions(mesh)
         self._t_end = t_end

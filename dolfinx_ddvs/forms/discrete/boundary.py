@@ -11,10 +11,10 @@ from mpi4py import MPI  # noqa: F401 (before dolfinx)
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.assembly.assembler import Entries
-from dolfinx_ddvs.forms.assembly.interpolated_data import (
+from dolfinx_ddvs.forms.discrete.assembler import SparseVector
+from dolfinx_ddvs.forms.discrete.interpolated_data import (
     Nodal,
     as_expression,
     known,
@@ -22,8 +22,8 @@ from dolfinx_ddvs.forms.assembly.interpolated_data import (
     nodal_terms,
     read_components,
 )
-from dolfinx_ddvs.forms.assembly.partition import cell_rows, unrolled
-from dolfinx_ddvs.forms.assembly.terms import Splitter, Term
+from dolfinx_ddvs.forms.discrete.partition import cell_rows, unrolled
+from dolfinx_ddvs.forms.discrete.terms import Splitter, Term
 from dolfinx_ddvs.forms.separation.reader import real_values
 from dolfinx_ddvs.forms.symbols import symbol_of
 from dolfinx_ddvs.system.parallel import Layout, collective
@@ -103,7 +103,7 @@ def lift_terms(
             if symbol.kind == "time":
                 splitter.require_window(where)
             for key, rest in splitter.split(splitter.reader.symbol(symbol), where).items():
-                terms.append(Term(*key, (Entries.of(rest[()] * mask),)))
+                terms.append(Term(*key, (SparseVector.of(rest[()] * mask),)))
         else:
             terms.append(known(np.where(mask, _fixed_values(bc, layout, where), 0.0)))
     return merged(terms, "bcs"), last >= 0

@@ -16,9 +16,9 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.assembly.regions import Rule
+from dolfinx_ddvs.forms.discrete.regions import Rule
 from dolfinx_ddvs.forms.separation.graph import Node, walk
 from dolfinx_ddvs.forms.separation.reader import UFL_CLASSES
 

@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.offline.reachable import Reachable
 from dolfinx_ddvs.online.outputs import PeakOutput, stored
-from dolfinx_ddvs.online.reachable import Reachable
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.system.affine import Nodes
 from dolfinx_ddvs.system.basis import Basis
@@ -57,7 +57,7 @@ Visits = Callable[[int], Iterable[Reachable]]
 
 
 @dataclass(frozen=True)
-class Accuracy:
+class PeakTolerance:
     """What was asked of the field, and of the peak: ``atol``, or else a share of its swing."""
 
     tol: float
@@ -77,7 +77,7 @@ def peak_output(
     basis: Basis,
     layout: Layout,
     reduced: Reduced,
-    accuracy: Accuracy | None,
+    accuracy: PeakTolerance | None,
     visits: Visits | None,
 ) -> PeakOutput:
     """The peak over all ranks' ``nodes``, the same on each. With no ``visits`` it keeps all."""
@@ -95,12 +95,12 @@ def peak_output(
             points = np.vstack(places)
             output = PeakOutput(rows, points, len(points))
             if ranged and accuracy and visits and len(points) > 2 * FEWEST + SENTINELS:
-                output = _Search(output, reduced, accuracy).run(visits)
+                output = _NodeSearch(output, reduced, accuracy).run(visits)
     return output if output and layout.comm.size == 1 else layout.comm.bcast(output)
 
 
-class _Search:
-    def __init__(self, whole: PeakOutput, reduced: Reduced, accuracy: Accuracy) -> None:
+class _NodeSearch:
+    def __init__(self, whole: PeakOutput, reduced: Reduced, accuracy: PeakTolerance) -> None:
         self._whole, self._reduced, self._accuracy = whole, reduced, accuracy
         self._rows: Any = whole.functionals
         self._random = np.random.default_rng(0)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,12 +14,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.assembly.assembler import Entries
-from dolfinx_ddvs.forms.assembly.kernels import Kernels, Template, Values
-from dolfinx_ddvs.forms.assembly.partition import cell_rows
-from dolfinx_ddvs.forms.assembly.terms import Key, Splitter, Term, check_count
+from dolfinx_ddvs.forms.discrete.assembler import SparseVector
+from dolfinx_ddvs.forms.discrete.kernels import Kernels, Template, Values
+from dolfinx_ddvs.forms.discrete.partition import cell_rows
+from dolfinx_ddvs.forms.discrete.terms import Key, Splitter, Term, check_count
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
 from dolfinx_ddvs.forms.separation.products import Sum, joined
@@ -48,7 +48,7 @@ class Interpolant:
     patch: Patch
 
 
-Nodal = Interpolant | Entries
+Nodal = Interpolant | SparseVector
 """Values of unknowns, yet to be interpolated or known already."""
 
 
@@ -139,7 +139,7 @@ def merged(terms: Sequence[Term[Nodal]], where: str) -> list[Term[Nodal]]:
 
 
 def known(values: Array) -> Term[Nodal]:
-    return Term(graph.ONE, graph.ONE, graph.ONE, (Entries.of(values),))
+    return Term(graph.ONE, graph.ONE, graph.ONE, (SparseVector.of(values),))
 
 
 def read_components(splitter: Splitter, expression: Any, where: str) -> list[Node]:
@@ -186,11 +186,11 @@ class Interpolator:
     def _scratch(self) -> fem.Function:
         return fem.Function(self.kernels.space, dtype=np.float64)
 
-    def __call__(self, sources: Sequence[Nodal], values: Values, where: str) -> Entries:
+    def __call__(self, sources: Sequence[Nodal], values: Values, where: str) -> SparseVector:
         scratch = self._scratch.x
         total = np.zeros_like(scratch.array)
         for source in sources:
-            if isinstance(source, Entries):
+            if isinstance(source, SparseVector):
                 total[source.indices] += source.values
                 continue
             patch = source.patch
@@ -199,7 +199,7 @@ class Interpolator:
             total[patch.rows] += scratch.array[patch.rows]
         scratch.array[:] = total
         scratch.scatter_forward()
-        return Entries.of(scratch.array)
+        return SparseVector.of(scratch.array)
 
     def _interpolable(self, source: Interpolant, values: Values, where: str) -> Any:
         if all(node.op == "number" for node in source.components):  # needs no compiler

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.base.progress import bar
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.fom.conditioning import conditioned
 from dolfinx_ddvs.fom.conserved import Conserved
@@ -39,7 +40,6 @@ from dolfinx_ddvs.online.interpolated import WithInterpolation, Witnesses
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.sampled import TimeScales
 from dolfinx_ddvs.problem import Problem
-from dolfinx_ddvs.progress import bar
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.members import Members
 

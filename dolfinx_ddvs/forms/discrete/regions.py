@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.system.parallel import collective
 

@@ -11,9 +11,9 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.assembly.regions import Region, check_tags
+from dolfinx_ddvs.forms.discrete.regions import Region, check_tags
 from dolfinx_ddvs.system.affine import DIRICHLET, Part, Partition
 from dolfinx_ddvs.system.parallel import Layout, collective
 

@@ -14,14 +14,14 @@ import numpy as np
 from dolfinx import cpp, fem, la
 from scipy import sparse
 
-from dolfinx_ddvs.arrays import Array
-from dolfinx_ddvs.forms.assembly.kernels import Kernels, Values
-from dolfinx_ddvs.forms.assembly.terms import Integral
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.forms.discrete.kernels import Kernels, Values
+from dolfinx_ddvs.forms.discrete.terms import Integral
 from dolfinx_ddvs.system.affine import Partition
 
 
 @dataclass(frozen=True, eq=False)
-class Entries:
+class SparseVector:
     """The nonzeros of an assembled vector, or of a matrix in `MatrixAssembler`'s numbering."""
 
     indices: Array
@@ -29,14 +29,14 @@ class Entries:
     label: str = ""
 
     @staticmethod
-    def of(dense: Array, offset: int = 0) -> Entries:
+    def of(dense: Array, offset: int = 0) -> SparseVector:
         indices = np.flatnonzero(dense)
-        return Entries(offset + indices, dense[indices])
+        return SparseVector(offset + indices, dense[indices])
 
     @staticmethod
-    def chain(parts: Sequence[Entries]) -> Entries:
+    def chain(parts: Sequence[SparseVector]) -> SparseVector:
         indices = np.concatenate([np.empty(0, np.int64), *(each.indices for each in parts)])
-        return Entries(indices, np.concatenate([[], *(each.values for each in parts)]))
+        return SparseVector(indices, np.concatenate([[], *(each.values for each in parts)]))
 
 
 class VectorAssembler:
@@ -47,18 +47,18 @@ class VectorAssembler:
         self._size = size
 
     def __call__(
-        self, sources: Sequence[Integral | Entries], values: Values, where: str
-    ) -> Entries:
+        self, sources: Sequence[Integral | SparseVector], values: Values, where: str
+    ) -> SparseVector:
         vector = np.zeros(self._size)
         for each in sources:
-            if isinstance(each, Entries):
+            if isinstance(each, SparseVector):
                 vector[each.indices] += each.values
                 continue
             self.kernels.compile(each.template, each.rule, where)
             if len(each.region.entities):
                 form = self.kernels.bind(each.template, each.rule, each.region.entities, values)
                 fem.assemble_vector(vector, form)
-        return Entries.of(vector)
+        return SparseVector.of(vector)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +126,7 @@ class MatrixAssembler:
     def _offsets(self) -> Array:
         return np.cumsum([0, *(len(each.positions) for each in self._patterns)])
 
-    def __call__(self, integrals: Sequence[Integral], values: Values, where: str) -> Entries:
+    def __call__(self, integrals: Sequence[Integral], values: Values, where: str) -> SparseVector:
         matrix, offsets = self._matrix, self._offsets
         work: dict[int, list[tuple[Integral, Array]]] = {}
         for each in integrals:
@@ -139,9 +139,9 @@ class MatrixAssembler:
                 form = self.kernels.bind(each.template, each.rule, entities, values)
                 fem.assemble_matrix(matrix, form)
             positions = self._patterns[part].positions
-            found.append(Entries.of(matrix.data[positions], offsets[part]))
+            found.append(SparseVector.of(matrix.data[positions], offsets[part]))
             matrix.data[positions] = 0.0
-        return Entries.chain(found)
+        return SparseVector.chain(found)
 
     def _by_part(self, integral: Integral) -> Iterator[tuple[int, Array]]:
         """A facet between two subdomains goes to that of its first cell."""
@@ -161,7 +161,9 @@ class MatrixAssembler:
         starts = np.searchsorted(kept, indptr).astype(np.int32)
         return kept, sparse.csr_array((np.zeros(len(kept)), indices[kept], starts), (size, size))
 
-    def whole(self, entries: Entries | None = None, forms: Iterable[Any] = ()) -> sparse.csr_array:
+    def whole(
+        self, entries: SparseVector | None = None, forms: Iterable[Any] = ()
+    ) -> sparse.csr_array:
         """The sum of ``entries`` and of bound ``forms`` on all rows, always with one pattern."""
         matrix, (kept, zeros) = self._matrix, self._held
         if entries is not None:
@@ -173,11 +175,11 @@ class MatrixAssembler:
         matrix.data[:] = 0.0
         return sparse.csr_array((data, zeros.indices, zeros.indptr), zeros.shape)
 
-    def parts(self, entries: Entries) -> list[int]:
+    def parts(self, entries: SparseVector) -> list[int]:
         """The subdomains in which a matrix has entries on this rank."""
         return np.flatnonzero(np.diff(np.searchsorted(entries.indices, self._offsets))).tolist()
 
-    def piece(self, entries: Entries, part: int) -> sparse.csr_array:
+    def piece(self, entries: SparseVector, part: int) -> sparse.csr_array:
         """A matrix's entries in one subdomain, on that subdomain's rows."""
         pattern, size = self._patterns[part], len(self._partition.parts[part].rows)
         within = slice(*np.searchsorted(entries.indices, self._offsets[part : part + 2]))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.arrays import Array
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.fom.conditioning import conditioned
@@ -17,9 +17,9 @@ from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.forms.members import members_of
 from dolfinx_ddvs.linalg.threads import one_blas_thread
 from dolfinx_ddvs.offline.budget import Goal
+from dolfinx_ddvs.offline.packaging import package
 from dolfinx_ddvs.offline.sampling.training_inputs import given_inputs, time_scales
 from dolfinx_ddvs.online.estimate import KnownError
-from dolfinx_ddvs.online.packaging import package
 from dolfinx_ddvs.online.system import KnownSolution
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.system.affine import AffineSystem

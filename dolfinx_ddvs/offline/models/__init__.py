@@ -1,0 +1,1 @@
+"""The full-order models: what a problem solves, trains and compares with."""
