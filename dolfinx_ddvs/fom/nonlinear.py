@@ -23,7 +23,7 @@ from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.methods import integrate
 from dolfinx_ddvs.online.nonlinear.newton import newton
 from dolfinx_ddvs.signals.timeline import Timeline
-from dolfinx_ddvs.symbolic.bumps import skips_peak
+from dolfinx_ddvs.symbolic.narrow_peaks import skips_peak
 from dolfinx_ddvs.system.norms import MeshNorms
 from dolfinx_ddvs.system.parallel import Layout
 
@@ -59,7 +59,7 @@ class MeshEquation:
         self._solvers: dict[bool, PetscSolver] = {}
         self._latent = latent_terms(statement, self.members)
         self.stores = [each.storage for each in self._latent]
-        self.bumpy = any(each.integrand.bumps.parts for each in integrals)
+        self.may_peak = any(each.integrand.peak_search.parts for each in integrals)
 
     @cached_property
     def norms(self) -> MeshNorms:
@@ -128,14 +128,14 @@ class MeshEquation:
     @cached_property
     def _watched(self) -> list[Tabulator]:
         kernels, unknown = self.statement.assembler.kernels, self.statement.unknown
-        integrals = (each for each in self.statement.integrals if each.integrand.bumps.parts)
+        integrals = (each for each in self.statement.integrals if each.integrand.peak_search.parts)
         return [Tabulator(kernels, unknown, each) for each in integrals]
 
     def skips_peak(self, factors: Array, states: Array, rates: Array) -> Array:
         fields, sums = np.vstack([states[0], rates[0]]).T, []
         coordinates = np.split(np.eye(fields.shape[1])[None], 2, axis=1)
         for each in self._watched:
-            total = np.zeros((2, len(each.integral.integrand.bumps.parts), 1))
+            total = np.zeros((2, len(each.integral.integrand.peak_search.parts), 1))
             for first in range(0, len(each), POINTS_AT_ONCE):
                 points = np.arange(first, min(first + POINTS_AT_ONCE, len(each)))
                 total += each(points, fields, 0).excess(factors, *coordinates)

@@ -46,7 +46,7 @@ RICH = {"compact": 1 / 8, "decomposed": 1 / 4}
 """On points that it has not seen. Local modes gain less from each snapshot, so they get more."""
 RICH_IN_TIME = 1 / 50
 """The part of that which a decomposed rich model's shifts may take."""
-UNSEEN = 1 / 7
+SAMPLING_MARGIN = 1 / 7
 """The margin."""
 FITTED = 0.77
 """Points that chose the modes are fitted better than fresh ones, and get this part of the share."""
@@ -61,7 +61,7 @@ LEAST_FLOOR = 1e-6
 
 def cut_share(form: str) -> float:
     """What the model may differ from the rich one by, on fresh points."""
-    return 1 - UNSEEN - RICH[form]
+    return 1 - SAMPLING_MARGIN - RICH[form]
 
 
 @dataclass(frozen=True)

@@ -64,17 +64,17 @@ class Reference:
 
 
 @dataclass(frozen=True, eq=False)
-class Yardstick:
+class LinearMeasure:
     """Measures what ``goal`` limits, on the coordinates of one model."""
 
     goal: Goal
     norm: FieldNorm
     outputs: Observation
 
-    def on(self, embedding: Any) -> Yardstick:
+    def on(self, embedding: Any) -> LinearMeasure:
         """The same on coordinates that ``embedding`` maps to these."""
         outputs = self.outputs.mapped(lambda rows: rows @ embedding)
-        return Yardstick(self.goal, self.norm.on(embedding), outputs)
+        return LinearMeasure(self.goal, self.norm.on(embedding), outputs)
 
     def references(
         self, rom: ReducedSystem, design: InputDesign, points: Iterable[Array]
@@ -101,17 +101,17 @@ class Candidate:
     """A model to be checked.
 
     ``embedding`` ``(rich size, size)`` maps its coordinates to those of the richer model, on
-    which ``yardstick`` measures.
+    which ``measure`` measures.
     """
 
     rom: ReducedSystem
     embedding: Any
-    yardstick: Yardstick
+    measure: LinearMeasure
 
     def errors(self, tests: Sequence[Reference]) -> Array:
         """For each test, the errors that the goal limits."""
-        goal, norm = self.yardstick.goal, self.yardstick.norm
-        outputs = self.yardstick.outputs.mapped(lambda rows: rows @ self.embedding)
+        goal, norm = self.measure.goal, self.measure.norm
+        outputs = self.measure.outputs.mapped(lambda rows: rows @ self.embedding)
         found = np.zeros((len(tests), len(goal.limits)))
         field = goal.tol < np.inf
         solutions = responses(self.rom, [(test.point, test.inputs) for test in tests], field)
@@ -132,8 +132,8 @@ class Candidate:
 
     def by_itself(self) -> Candidate:
         """The model as its own richer one, to check variants on the same coordinates against."""
-        yardstick = self.yardstick.on(self.embedding)
-        return replace(self, embedding=sparse.eye_array(self.rom.size), yardstick=yardstick)
+        measure = self.measure.on(self.embedding)
+        return replace(self, embedding=sparse.eye_array(self.rom.size), measure=measure)
 
 
 class WorstFirst:
@@ -164,7 +164,7 @@ class WorstFirst:
             some, order, count = order[:count], order[count:], 3 * count
             errors = candidate.errors([self.references[index] for index in some])
             self.errors.extend(errors)
-            self.shares[some] = candidate.yardstick.goal.share(errors)
+            self.shares[some] = candidate.measure.goal.share(errors)
             largest = max(largest, self.shares[some].max())
         return float(largest)
 

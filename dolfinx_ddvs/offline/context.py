@@ -25,7 +25,7 @@ from dolfinx_ddvs.fom.slow_modes import Settling, settling_of
 from dolfinx_ddvs.linalg.pod import truncated_pod
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.offline import budget
-from dolfinx_ddvs.offline.checks import Yardstick
+from dolfinx_ddvs.offline.checks import LinearMeasure
 from dolfinx_ddvs.offline.sampling.points import Sampler
 from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign, time_scales
 from dolfinx_ddvs.offline.sampling.watched_nodes import WatchedNodes
@@ -162,10 +162,10 @@ class Context:
     def is_new(self, point: Array) -> bool:
         return not any((point == each).all() for each in self.visited)
 
-    def yardstick(self, norm: FieldNorm, basis: Basis) -> Yardstick:
+    def measure(self, norm: FieldNorm, basis: Basis) -> LinearMeasure:
         """For the models whose coordinates are those of ``basis``, with ``norm`` on them."""
         outputs = self.outputs.on(self.operators, basis)
-        return Yardstick(self.goal, replace(norm, floor=self.floor), outputs)
+        return LinearMeasure(self.goal, replace(norm, floor=self.floor), outputs)
 
     def outputs_on(self, basis: Basis) -> dict[str, Output | PeakOutput]:
         """The outputs of a rich model. A peak has a few of the nodes that have been watched."""

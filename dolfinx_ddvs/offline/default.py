@@ -119,7 +119,7 @@ def _run(
 def _has_low_rank(training: DecomposedTraining, schedule: Schedule | None) -> bool:
     """Whether few global modes hold the decomposed model's solutions, which are cheap to draw."""
     assert training.rich is not None
-    context, rom, norm = training.context, training.rich.rom, training.yardstick(training.rich).norm
+    context, rom, norm = training.context, training.rich.rom, training.measure(training.rich).norm
     rom = rom.with_schedule(schedule or rom.schedule)
     most = COMPACT_RANK * max(1, len(rom.excitation.signals.inputs))
     tol, columns = context.resolution, np.zeros((rom.size, 0))

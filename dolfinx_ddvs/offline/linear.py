@@ -18,7 +18,7 @@ from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.hot_nodes import ATOL_SHARE
 from dolfinx_ddvs.offline.packaging import package
-from dolfinx_ddvs.offline.reach import check_reach
+from dolfinx_ddvs.offline.saddle_points import check_saddle_point
 from dolfinx_ddvs.offline.sampling.reachable_states import reachable_states
 from dolfinx_ddvs.offline.sampling.training_inputs import SETTLING
 from dolfinx_ddvs.online.reduced import Reduced, Training
@@ -50,7 +50,7 @@ def reduce(
         meter = Meter(shown)
         meter.stage("first full solve")
         operators = conditioned(system, members, system.parameters.centre)
-        suspect = check_reach(operators)
+        suspect = check_saddle_point(operators)
         unranged = len(system.signals.inputs) > len(system.parameters.input_ranges)
         for lasting in True, False:
             context = kind(FullOrder(operators, meter.step, unranged), own, seed, meter, lasting)

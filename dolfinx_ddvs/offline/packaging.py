@@ -8,14 +8,14 @@ from dataclasses import replace
 from dolfinx_ddvs.offline.hot_nodes import PeakTolerance, Visits, peak_output
 from dolfinx_ddvs.online.outputs import Output, PeakOutput, stored
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.online.system import Solver
+from dolfinx_ddvs.online.system import Simulator
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.basis import Basis
 
 
 def package(
     system: AffineSystem,
-    rom: Solver,
+    rom: Simulator,
     basis: Basis,
     tol: float | None = None,
     atol: Mapping[str, float] | None = None,

@@ -46,7 +46,7 @@ def describe(schedule: Schedule) -> str:
 
 
 def _references(context: Context, model: Candidate, points: list[Array]) -> WorstFirst:
-    return WorstFirst(model.yardstick.references(model.rom, context.design, points))
+    return WorstFirst(model.measure.references(model.rom, context.design, points))
 
 
 def converged_schedule(context: Context, rich: Candidate, points: list[Array]) -> Schedule | None:

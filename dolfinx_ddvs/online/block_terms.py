@@ -18,7 +18,7 @@ from dolfinx_ddvs.linalg.sparse_lu import SparseLU
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.online.descriptor import Descriptor
-from dolfinx_ddvs.online.terms import Entries
+from dolfinx_ddvs.online.terms import TermTables
 from dolfinx_ddvs.symbolic.expressions import Coefficients, WithoutCaches
 from dolfinx_ddvs.system.excitation import Excitation, RightHandSide, finite
 
@@ -160,7 +160,7 @@ class BlockTerms(WithoutCaches):
         ends = np.cumsum([0, *map(len, indices)]).tolist()
         return sparse.vstack(blocks, "csr"), np.concatenate(indices), ends
 
-    def entries(self) -> Entries:
+    def entries(self) -> TermTables:
         """In the reverse Cuthill-McKee order."""
         fixed = self.fixed
         places = self.matrices.matrix(np.arange(1, len(self.matrices.indices) + 1))
@@ -171,4 +171,4 @@ class BlockTerms(WithoutCaches):
         block = pattern[:, fixed:].tocoo()
         values = sparse.csr_array(self.matrices.values)[pattern.data - 1].T.tocsr()
         reach = int(abs(block.row - block.col).max(initial=0))
-        return Entries(order, pattern, values, self.loads[modes], reach)
+        return TermTables(order, pattern, values, self.loads[modes], reach)

@@ -15,7 +15,7 @@ from dolfinx_ddvs.linalg.eigen import Eigensystem, diagonalise_standard
 from dolfinx_ddvs.linalg.krylov import Schedule, dense_krylov
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.online.descriptor import Descriptor
-from dolfinx_ddvs.online.terms import Entries
+from dolfinx_ddvs.online.terms import TermTables
 from dolfinx_ddvs.symbolic.expressions import Coefficients, WithoutCaches
 from dolfinx_ddvs.system.excitation import Excitation, RightHandSide, finite
 
@@ -156,6 +156,6 @@ class DenseTerms(WithoutCaches):
             terms, loads = basis.T @ terms @ trial, basis.T @ loads
         return terms[: len(self.stiffness)], terms[len(self.stiffness) :], loads
 
-    def entries(self) -> Entries:
+    def entries(self) -> TermTables:
         values = self.matrices.reshape(len(self.matrices), self.modes * self.size)
-        return Entries(np.arange(self.size), None, values, self.loads, self.modes)
+        return TermTables(np.arange(self.size), None, values, self.loads, self.modes)

@@ -15,7 +15,7 @@ from dolfinx_ddvs.online.norms import FieldNorm, Share, relative
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.residual import ResidualSketch
 from dolfinx_ddvs.online.sampled import TimeScales
-from dolfinx_ddvs.online.system import ReducedSystem, Solver
+from dolfinx_ddvs.online.system import ReducedSystem, Simulator
 
 QUADRATURE_MARGIN = 1.2
 """Covers the quadrature of the norms in time, whose own error is below a percent."""
@@ -61,7 +61,7 @@ class HierarchicalEstimator:
     def certifies(self) -> bool:
         return self.bound is not None
 
-    def estimate(self, rom: Solver, point: Array, inputs: Mapping[str, Any]) -> float:
+    def estimate(self, rom: Simulator, point: Array, inputs: Mapping[str, Any]) -> float:
         model = rom.linear("estimate").solve(point[None], inputs)
         return self._errors(model, self.rom.solve(point[None], inputs), point)[0]
 
@@ -199,7 +199,7 @@ class KnownError:
     def certifies(self) -> bool:
         return False
 
-    def estimate(self, rom: Solver, point: Array, inputs: Mapping[str, Any]) -> float:
+    def estimate(self, rom: Simulator, point: Array, inputs: Mapping[str, Any]) -> float:
         return self.error
 
     def share(

@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.reduced import Estimator, Reduced
-from dolfinx_ddvs.online.system import Solver
+from dolfinx_ddvs.online.system import Simulator
 from dolfinx_ddvs.symbolic.expressions import Expr, Program, WithoutCaches
 
 
@@ -58,7 +58,7 @@ class WithInterpolation:
     def certifies(self) -> bool:
         return False
 
-    def estimate(self, rom: Solver, point: Array, inputs: Mapping[str, Any]) -> float:
+    def estimate(self, rom: Simulator, point: Array, inputs: Mapping[str, Any]) -> float:
         excess = max([1.0, *(each.excess(point) for each in self.factors)])
         return self.inner.estimate(rom, point, inputs) + self.allowance * excess
 

@@ -26,7 +26,7 @@ SINGLE = 1e-4
 """Single precision is used while its rounding, 1e-7, is below a thousandth of a peak's slack."""
 
 
-Reader = Callable[[Any, float, tuple[float, ...]], Any]
+StateReader = Callable[[Any, float, tuple[float, ...]], Any]
 """Gives values from a stepper's state, time and input levels."""
 
 
@@ -129,8 +129,8 @@ class Output:
         return self(point)[0], float(offset.gains(point, input)[0])
 
     def reader(
-        self, observer: Callable[[Any], Reader], point: Array, inputs: tuple[str, ...]
-    ) -> Reader:
+        self, observer: Callable[[Any], StateReader], point: Array, inputs: tuple[str, ...]
+    ) -> StateReader:
         """For a stepper, whose ``observer`` gives any functionals of its coordinates."""
         if self.weights.steady:
             row, offset = observer(self(point)), self.weights(point, {}, np.zeros(1))[0, -1, 0]
@@ -231,8 +231,8 @@ class PeakOutput:
         raise ValueError("A Peak is not linear. Add a Probe at solution.peak_location.")
 
     def reader(
-        self, observer: Callable[[Any], Reader], point: Array, inputs: tuple[str, ...]
-    ) -> Reader:
+        self, observer: Callable[[Any], StateReader], point: Array, inputs: tuple[str, ...]
+    ) -> StateReader:
         nodes = observer(self.functionals)
         return lambda *given: self.checked(self.largest(nodes(*given)[:, None])[0])
 

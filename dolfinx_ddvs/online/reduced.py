@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.online.outputs import Output, PeakOutput, Stack
-from dolfinx_ddvs.online.system import Solver
+from dolfinx_ddvs.online.system import Simulator
 from dolfinx_ddvs.signals.inputs import read_values
 from dolfinx_ddvs.symbolic.expressions import WithoutCaches
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
@@ -34,7 +34,7 @@ class Estimator(Protocol):
     def certifies(self) -> bool:
         """Whether the estimate is a proven bound."""
 
-    def estimate(self, rom: Solver, point: Array, inputs: Mapping[str, Any]) -> float:
+    def estimate(self, rom: Simulator, point: Array, inputs: Mapping[str, Any]) -> float:
         """The relative error in L2(0, t_end; L2) at ``point`` ``(parameters,)``."""
 
     def share(
@@ -94,7 +94,7 @@ class Reduced(WithoutCaches):
     parameters: ParameterSpace
     inputs: tuple[str, ...]
     t_end: float | None
-    rom: Solver
+    rom: Simulator
     estimator: Estimator | None = None
     training: Training | None = None
 

@@ -43,7 +43,7 @@ class Trajectories(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Solver(WithoutCaches):
+class Simulator(WithoutCaches):
     """Gives trajectories of ``size`` coordinates, and has ``outputs`` that read them.
 
     Besides the `ReducedSystem`, so do a full-order solution and the paper's Fourier sum. What they
@@ -99,7 +99,7 @@ class Solver(WithoutCaches):
 
 
 @dataclass(frozen=True, eq=False)
-class ReducedSystem(Solver):
+class ReducedSystem(Simulator):
     """``E(p) x' = -A(p) x + B(p) w`` and ``y = C(p) x + D(p) w``, on modes that do not depend on p.
 
     ``terms`` has the matrices of ``E`` and ``A`` and the vectors of ``B``, dense or sparse. The
@@ -195,7 +195,7 @@ class ReducedSystem(Solver):
 
 
 @dataclass(frozen=True, eq=False)
-class KnownSolution(Solver):
+class KnownSolution(Simulator):
     """A problem that has been solved at its one point, on ``count`` fields."""
 
     trajectories: Trajectories

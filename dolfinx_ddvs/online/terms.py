@@ -17,7 +17,7 @@ from dolfinx_ddvs.system.excitation import Excitation
 
 
 @dataclass(frozen=True, eq=False)
-class Entries:
+class TermTables:
     """Terms as plain tables, on the coordinates in ``order``, which keeps the band narrow.
 
     The rows of ``values`` ``(terms, entries)`` are the stiffness and then the mass terms on the
@@ -74,7 +74,7 @@ class Terms(Protocol):
         These are the stiffness and the mass terms ``(terms, m, fixed + m)``, and the loads.
         """
 
-    def entries(self) -> Entries: ...
+    def entries(self) -> TermTables: ...
 
     def solve_cost(self) -> tuple[float, float, float]:
         """Seconds for a sample's overhead, a factorization and a solve, fitted on one core."""

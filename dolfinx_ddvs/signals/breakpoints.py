@@ -8,7 +8,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.signals.panels import MOST_PANELS, TERMS, TO_CHEBYSHEV, Panels, fit
 from dolfinx_ddvs.signals.piecewise import EPSILON, Piecewise
-from dolfinx_ddvs.symbolic.expressions import Expr, Program, Step
+from dolfinx_ddvs.symbolic.expressions import Expr, Instruction, Program
 from dolfinx_ddvs.symbolic.interval_arithmetic import enclose
 
 TABLE = 2**18
@@ -21,7 +21,7 @@ BLURRED = 1e-7
 """A search that has to stop at intervals wider than this share of the window is an error."""
 FLAT = 1e-13
 """A node that varies by less than this share of its peak hides nothing that lies under it."""
-UNSEEN = 1e-9
+NEGLIGIBLE_EXCESS = 1e-9
 """A node may leave the range of its samples by this share of its peak."""
 ROUGH = 1e-3
 """A node whose polynomial has converged this far shows all its features to the samples."""
@@ -248,7 +248,8 @@ class Resolver:
                     beyond = np.maximum(high[rows] - most, least - low[rows])
                     tail = abs(values[..., :TERMS] @ TO_CHEBYSHEV[:, -2:]).max(axis=2)
                     hiding[rows] = wild & (
-                        (beyond > most - least + UNSEEN * peak[rows]) | (tail > ROUGH * peak[rows])
+                        (beyond > most - least + NEGLIGIBLE_EXCESS * peak[rows])
+                        | (tail > ROUGH * peak[rows])
                     )
             if hiding.any():
                 varies = ~(high - low <= FLAT * peak)
@@ -260,7 +261,7 @@ def _variables(points: Array, times: Array) -> Array:
     return np.concatenate([points.T, times[None]])
 
 
-def _wild(step: Step, low: Array, high: Array) -> Array:
+def _wild(step: Instruction, low: Array, high: Array) -> Array:
     """Whether each node's argument ranges widely enough for it to have a feature of its own."""
     if step.op not in _SCALE_FREE:
         return high[step.args[-1]] - low[step.args[-1]] > TAME

@@ -11,18 +11,18 @@ from numpy.polynomial import chebyshev
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.panels import INSET, NOISE, TERMS, TO_CHEBYSHEV, TOLERANCE, Panels, fit
 from dolfinx_ddvs.signals.piecewise import Piecewise, ragged
-from dolfinx_ddvs.signals.tracing.reading import OFF_CENTRE, Reading
+from dolfinx_ddvs.signals.tracing.reading import OFF_CENTRE, Breakpoints
 
 WITNESSES = 20_000
 """Evenly spread times that every polynomial must match, whatever the reading found."""
 EARLY = np.geomspace(1e-12, 1e-2, 200)
 """More such times, as shares of the window: short pulses are most often at its start."""
-SLIVER = 1e-11
+JUMP_WIDTH = 1e-11
 """Panels narrower than this share of the window come from closing in on a jump."""
 
 
 def fit_callable(
-    function: Callable[[Array], Array], reading: Reading, t_end: float, label: str
+    function: Callable[[Array], Array], reading: Breakpoints, t_end: float, label: str
 ) -> tuple[Piecewise, Array]:
     """The polynomials of ``function``, and its values at their edges."""
     shares = np.concatenate([EARLY, (np.arange(WITNESSES) + OFF_CENTRE) / WITNESSES])
@@ -35,7 +35,7 @@ def fit_callable(
     if len(jumps) or pieces.error > TOLERANCE:
         # Start again from the jumps, without the many panels that led to them.
         middles = pieces.edges[0, :-1] + pieces.widths[0] / 2
-        middles = middles[pieces.widths[0] > SLIVER * t_end]
+        middles = middles[pieces.widths[0] > JUMP_WIDTH * t_end]
         witnesses, first = np.unique(np.append(witnesses, middles), return_index=True)
         known = np.append(known, function(middles))[first]
         breaks = np.append(jumps, breaks[_apart(breaks, np.sort(jumps))])
@@ -93,10 +93,10 @@ def _fit(
 
 
 def _jumps(function: Callable[[Array], Array], pieces: Piecewise) -> Array:
-    """The first time past each step, be it in a run of slivers or, by luck, on an edge."""
-    edges, sliver = pieces.edges[0], pieces.widths[0] < SLIVER * pieces.edges[0, -1]
-    runs = edges[np.flatnonzero(np.diff(sliver, prepend=False, append=False))].reshape(-1, 2)
-    lucky = edges[1:-1][pieces.jumps[:, 0].astype(bool) & ~sliver[1:] & ~sliver[:-1]]
+    """The first time past each step, be it in a run of narrow pieces or, by luck, on an edge."""
+    edges, narrow = pieces.edges[0], pieces.widths[0] < JUMP_WIDTH * pieces.edges[0, -1]
+    runs = edges[np.flatnonzero(np.diff(narrow, prepend=False, append=False))].reshape(-1, 2)
+    lucky = edges[1:-1][pieces.jumps[:, 0].astype(bool) & ~narrow[1:] & ~narrow[:-1]]
     early, late = np.vstack([runs, np.outer(lucky, [1 - 2 * INSET, 1 + 2 * INSET])]).T
     if not len(early):
         return early

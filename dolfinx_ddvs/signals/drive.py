@@ -23,7 +23,7 @@ KEPT_SYSTEMS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class PanelSource:
     """Terms of the signals that have their panels in common.
 
     Term ``j`` of ``pieces``, times ``levels[:, j]``, adds to signal ``targets[j]``. With no
@@ -104,7 +104,7 @@ class Drive:
     """
 
     count: int
-    sources: tuple[Source, ...]
+    sources: tuple[PanelSource, ...]
     values: Callable[[Array], Array]
 
     def respond(self, rates: Array, forcing: Array, start: Array, times: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.breakpoints import TABLE, Resolver
 from dolfinx_ddvs.signals.causal_weights import WeightCache
-from dolfinx_ddvs.signals.drive import Drive, Source
+from dolfinx_ddvs.signals.drive import Drive, PanelSource
 from dolfinx_ddvs.signals.inputs import Waveform, read_input
 from dolfinx_ddvs.signals.panels import Panels, fit
 from dolfinx_ddvs.signals.piecewise import Piecewise
@@ -22,7 +22,7 @@ _NO_POINT = np.empty((1, 0))
 
 
 @dataclass(frozen=True)
-class _Term:
+class _SignalTerm:
     """Signal ``target`` holds ``factor`` times an input, or times 1 if ``input`` is None."""
 
     target: int
@@ -30,39 +30,39 @@ class _Term:
     input: str | None
 
 
-class _Group:
+class _FactorGroup:
     """Terms whose factors are resolved together, and kept for the latest parameters."""
 
-    def __init__(self, terms: list[_Term], names: tuple[str, ...], t_end: float) -> None:
+    def __init__(self, terms: list[_SignalTerm], names: tuple[str, ...], t_end: float) -> None:
         self.terms, self.t_end = terms, t_end
         self.targets = np.array([term.target for term in terms], int)
         factors = tuple(term.factor for term in terms)
         held = {node.name for node in walk(factors) if node.op == "parameter"}
         self.columns = [column for column, name in enumerate(names) if name in held]
         self.resolver = Resolver(factors, tuple(names[column] for column in self.columns), t_end)
-        self._latest: tuple[bytes, Source] | None = None
+        self._latest: tuple[bytes, PanelSource] | None = None
 
-    def source(self, points: Array) -> Source:
+    def source(self, points: Array) -> PanelSource:
         points = points[:, self.columns] if self.columns else _NO_POINT
         if len(points) > 1 and (points != points[0]).any():
-            return Source(self.resolver(points))
+            return PanelSource(self.resolver(points))
         latest, key = self._latest, points[0].tobytes()
         if latest is None or latest[0] != key:
             if self.terms:
                 pieces = self.resolver(points[:1])
             else:
                 pieces = Piecewise(np.array([[0.0, self.t_end]]), np.zeros((1, 1, 0, 1)))
-            self._latest = latest = key, Source(pieces, WeightCache(pieces, not self.columns))
+            self._latest = latest = key, PanelSource(pieces, WeightCache(pieces, not self.columns))
         return latest[1]
 
-    def modulate(self, points: Array, waveform: Waveform) -> Source:
+    def modulate(self, points: Array, waveform: Waveform) -> PanelSource:
         """The factors, each times the waveform."""
         source = self.source(points)
         latest = waveform.products.get(self)
         if latest is None or latest[0] is not source:
             pieces = _product(source.pieces, waveform.pieces, [term.factor for term in self.terms])
             shared = WeightCache(pieces, False) if source.weights and waveform.count == 1 else None
-            waveform.products[self] = latest = source, Source(pieces, shared)
+            waveform.products[self] = latest = source, PanelSource(pieces, shared)
         return latest[1]
 
 
@@ -135,30 +135,30 @@ class Signals(WithoutCaches):
         return self._drive(np.zeros((1, len(self.names))), {})
 
     @cached_property
-    def _terms(self) -> list[_Term]:
+    def _terms(self) -> list[_SignalTerm]:
         return [
-            _Term(target, factor, name)
+            _SignalTerm(target, factor, name)
             for target, expression in enumerate(self.expressions)
             for name, factor in _linear_terms(expression).items()
         ]
 
     @cached_property
-    def _plans(self) -> dict[tuple[str, ...], list[tuple[str | None, _Group]]]:
+    def _plans(self) -> dict[tuple[str, ...], list[tuple[str | None, _FactorGroup]]]:
         return {}
 
-    def _plan(self, varying: tuple[str, ...]) -> list[tuple[str | None, _Group]]:
+    def _plan(self, varying: tuple[str, ...]) -> list[tuple[str | None, _FactorGroup]]:
         """The groups of terms when the inputs ``varying`` are waveforms, each with its waveform.
 
         Terms with parameters stand apart, so that the others are resolved only once.
         """
         if varying not in self._plans:
             assert self.t_end is not None
-            groups: dict[tuple[str | None, bool], list[_Term]] = {}
+            groups: dict[tuple[str | None, bool], list[_SignalTerm]] = {}
             for term in self._terms:
                 waveform = term.input if term.input in varying else None
                 groups.setdefault((waveform, bool(term.factor.names("parameter"))), []).append(term)
             self._plans[varying] = [
-                (waveform, _Group(terms, self.names, self.t_end))
+                (waveform, _FactorGroup(terms, self.names, self.t_end))
                 for (waveform, _), terms in (groups or {(None, False): []}).items()
             ]
         return self._plans[varying]
@@ -172,8 +172,8 @@ class Signals(WithoutCaches):
         values = partial(self._values, points, inputs)
         if self.t_end is None:
             return Drive(len(self), (), values)
-        sources: list[Source] = []
-        traces: list[Source] = []
+        sources: list[PanelSource] = []
+        traces: list[PanelSource] = []
         varying = tuple(name for name in self.inputs if isinstance(inputs[name], Waveform))
         for name, group in self._plan(varying):
             levels = None
@@ -187,7 +187,9 @@ class Signals(WithoutCaches):
             in_order = group.targets.tolist() == list(range(len(self)))
             sampled = name is not None and _is_trace(source.pieces)
             (traces if sampled else sources).append(
-                Source(source.pieces, source.weights, None if in_order else group.targets, levels)
+                PanelSource(
+                    source.pieces, source.weights, None if in_order else group.targets, levels
+                )
             )
         if len(traces) > 1:
             kept = inputs[varying[0]].products
@@ -230,7 +232,7 @@ def _is_trace(pieces: Piecewise) -> bool:
     return pieces.coefficients.shape[-1] <= 2 and bool((pieces.edges[1:] == pieces.edges[0]).all())
 
 
-def _joined(traces: list[Source]) -> list[Source]:
+def _joined(traces: list[PanelSource]) -> list[PanelSource]:
     """One source for traces that have most of their times in common, as a logger's channels do.
 
     They then share each mode's exponentials, which are most of the cost. Traces that all samples
@@ -258,7 +260,7 @@ def _joined(traces: list[Source]) -> list[Source]:
         error = max(each.pieces.error for each in group)
         pieces = Piecewise(np.broadcast_to(edges, (count, len(edges))), lines, error)
         weights = WeightCache(pieces, False) if all(each.weights for each in group) else None
-        found.append(Source(pieces, weights, np.concatenate(targets)))
+        found.append(PanelSource(pieces, weights, np.concatenate(targets)))
     return found
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.breakpoints import Resolver
 from dolfinx_ddvs.signals.inputs import Waveform, read_input
-from dolfinx_ddvs.symbolic.bumps import Bumps, skips_peak
 from dolfinx_ddvs.symbolic.expressions import Expr, Program, WithoutCaches, walk
+from dolfinx_ddvs.symbolic.narrow_peaks import PeakSearch, skips_peak
 
 SIDE = 1e-13
 """A signal's limit at a stop is taken this far from it, as a share of the latest time. That is
@@ -45,8 +45,8 @@ class TimedFactors(WithoutCaches):
         return tuple(dict.fromkeys(timed))
 
     @cached_property
-    def bumps(self) -> Bumps:
-        return Bumps(self.expressions, self.inputs)
+    def peak_search(self) -> PeakSearch:
+        return PeakSearch(self.expressions, self.inputs)
 
     @cached_property
     def _columns(self) -> list[int]:
@@ -98,7 +98,7 @@ class Timeline:
                 self._variables[row] = given
         self.varying = [factors.inputs[row - points.shape[1]] for row, _ in self._waveforms]
         self.varies = bool(self._waveforms or factors.clocks)
-        self.bumpy = bool(self.varies and factors.bumps.parts)
+        self.may_peak = bool(self.varies and factors.peak_search.parts)
         """Whether a factor can have a narrow peak or dip as the inputs change."""
 
     def __len__(self) -> int:
@@ -123,10 +123,10 @@ class Timeline:
         return values.T.reshape(*times.shape, len(values))
 
     def skips_peak(self, rows: Array, times: Array) -> Array:
-        """Which of some samples pass over a bump between their rising ``times`` ``(rows, k)``."""
+        """Which of some samples pass over a peak between their rising ``times`` ``(rows, k)``."""
         *leaves, clock = self._at(rows, times)[..., None]
         named = dict(zip(self.factors.names + self.factors.inputs, leaves, strict=True))
-        return skips_peak(self.factors.bumps.excess(named, clock))
+        return skips_peak(self.factors.peak_search.excess(named, clock))
 
     def _at(self, rows: Array, times: Array) -> Array:
         variables = self._variables[:, rows, None].repeat(times.shape[1], axis=2)

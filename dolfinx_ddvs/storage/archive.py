@@ -89,7 +89,7 @@ class Writer:
         self._zip.writestr(member, data)
 
 
-class Reader:
+class ArchiveReader:
     """An open file whose manifest has been checked. Arrays are read, and checked, on request."""
 
     def __init__(self, path: Path) -> None:

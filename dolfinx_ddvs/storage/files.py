@@ -13,7 +13,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.base.dependencies import require_dolfinx
 from dolfinx_ddvs.errors import ModelFileError, warn
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.storage.archive import Damage, Reader, Writer, checksum, reading
+from dolfinx_ddvs.storage.archive import ArchiveReader, Damage, Writer, checksum, reading
 from dolfinx_ddvs.storage.kinds import SavedFields
 from dolfinx_ddvs.storage.records import UnknownKind, decode, encode
 from dolfinx_ddvs.system.parallel import collective
@@ -43,7 +43,7 @@ def load(
     comm = None if V is None else _communicator(V)
     with ExitStack() as stack:
         with _together(comm):
-            reader = stack.enter_context(closing(Reader(source)))
+            reader = stack.enter_context(closing(ArchiveReader(source)))
             reduced, saved = _decode(reader, "model", Reduced), _saved_fields(reader)
             if comm is not None and saved is None:
                 raise ModelFileError(
@@ -126,7 +126,7 @@ def _together(comm: Any) -> AbstractContextManager[None]:
     return nullcontext() if comm is None else collective(comm)
 
 
-def _decode(reader: Reader, part: str, root: type) -> Any:
+def _decode(reader: ArchiveReader, part: str, root: type) -> Any:
     with reading(reader.path):
         try:
             return decode(reader.manifest[part], reader.array, root, reader.manifest["version"])
@@ -137,7 +137,7 @@ def _decode(reader: Reader, part: str, root: type) -> Any:
             ) from error
 
 
-def _saved_fields(reader: Reader) -> SavedFields | None:
+def _saved_fields(reader: ArchiveReader) -> SavedFields | None:
     if not reader.manifest.get("fields"):
         return None
     saved = _decode(reader, "fields", SavedFields)
@@ -155,13 +155,13 @@ def _origin(path: Path, checksums: dict[str, str]) -> Origin:
     return Origin(path.resolve(), checksum([checksums[name] for name in _field_arrays(checksums)]))
 
 
-def _open_origin(origin: Origin, target: Path) -> Reader | None:
+def _open_origin(origin: Origin, target: Path) -> ArchiveReader | None:
     """The file that still holds a model's fields. Without it, no file is written over."""
     reason = "it was pickled, which leaves them behind"
     if origin.path is not None:
         reason = f"it was loaded without V, and {str(origin.path)!r} has since changed or gone"
         try:
-            reader = Reader(origin.path)
+            reader = ArchiveReader(origin.path)
         except (OSError, ModelFileError):
             pass
         else:

@@ -16,7 +16,7 @@ from scipy import sparse
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ModelFileError
 from dolfinx_ddvs.fields.functions import Fields
-from dolfinx_ddvs.storage.archive import Damage, Reader, reading
+from dolfinx_ddvs.storage.archive import ArchiveReader, Damage, reading
 from dolfinx_ddvs.storage.cells import ARRAYS, Cells, Matching, compact
 from dolfinx_ddvs.storage.elements import describe
 from dolfinx_ddvs.storage.kinds import SavedFields, SavedSpace
@@ -74,7 +74,7 @@ def write_fields(fields: Fields, write: Callable[[Chunk], None]) -> SavedFields:
     return SavedFields(_summary(space), cells, tuple(counts))
 
 
-def read_fields(reader: Reader, saved: SavedFields, space: Any, size: int) -> Fields:
+def read_fields(reader: ArchiveReader, saved: SavedFields, space: Any, size: int) -> Fields:
     """The ``size`` saved modes on ``space``. Every rank reads all chunks, and keeps its share."""
     then, now = asdict(saved.space), asdict(_summary(space))
     differing = [key for key in _DIFFERENCES if then[key] != now[key]]
@@ -114,7 +114,7 @@ def read_fields(reader: Reader, saved: SavedFields, space: Any, size: int) -> Fi
 
 
 def _read_block(
-    reader: Reader,
+    reader: ArchiveReader,
     folder: str,
     chunks: int,
     needed: Array,
@@ -154,7 +154,7 @@ def _summary(space: Any) -> SavedSpace:
     )
 
 
-def _another_space(reader: Reader, difference: str) -> ModelFileError:
+def _another_space(reader: ArchiveReader, difference: str) -> ModelFileError:
     return ModelFileError(
         f"V is not the space that {str(reader.path)!r} was saved on: {difference}. Make the same "
         "mesh and element again, or load the model without V for its outputs alone."

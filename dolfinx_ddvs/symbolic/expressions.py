@@ -205,7 +205,7 @@ def _text(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class Instruction:
     """One operation on many nodes: it fills ``rows`` from one array of rows for each argument."""
 
     op: str
@@ -216,9 +216,9 @@ class Step:
 class Program:
     """Expressions compiled to a few array operations on a table with a row for each node.
 
-    Equal subtrees share a row, and nodes of one depth and operation share a `Step`. The table
-    starts with the variables (the parameters or inputs ``names``, then time if ``timed``) and
-    the numbers. ``results`` holds the row of each expression.
+    Equal subtrees share a row, and nodes of one depth and operation share an `Instruction`. The
+    table starts with the variables (the parameters or inputs ``names``, then time if ``timed``)
+    and the numbers. ``results`` holds the row of each expression.
     """
 
     def __init__(
@@ -249,11 +249,13 @@ class Program:
         self.size = len(ordered)
         self.numbers = np.array([key[2] for key in ordered if key[0] == 0], float)[:, None]
         self.results = row[np.array([found[id(each)][1] for each in expressions], int)]
-        self.steps: list[Step] = []
+        self.steps: list[Instruction] = []
         start = self.variables + len(self.numbers)
         for (_, op), group in groupby(ordered[start:], key=lambda key: key[:2]):
             rows = row[np.array([key[2] for key in group])]
-            self.steps.append(Step(op, slice(start, start + len(rows)), tuple(rows.T.copy())))
+            self.steps.append(
+                Instruction(op, slice(start, start + len(rows)), tuple(rows.T.copy()))
+            )
             start += len(rows)
 
     def blank(self, variables: Array) -> Array:

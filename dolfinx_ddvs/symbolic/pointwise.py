@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_ddvs.symbolic.bumps import Bumps
 from dolfinx_ddvs.symbolic.derivatives import ZERO, derivative
 from dolfinx_ddvs.symbolic.expressions import OPERATIONS, Expr, WithoutCaches, number, walk
 from dolfinx_ddvs.symbolic.knots import Knots
+from dolfinx_ddvs.symbolic.narrow_peaks import PeakSearch
 
 UNKNOWN, FACTOR, FIELD = "u", "c", "x"
 """A leaf's name is one of these letters and an index."""
@@ -118,9 +118,9 @@ class Integrand(WithoutCaches):
         }
 
     @cached_property
-    def bumps(self) -> Bumps:
+    def peak_search(self) -> PeakSearch:
         watched = self.direct + tuple(each.formula for each in self.latent if not each.exact)
-        return Bumps(watched, [variable(UNKNOWN, j).name for j in range(len(self.rates))])
+        return PeakSearch(watched, [variable(UNKNOWN, j).name for j in range(len(self.rates))])
 
     @cached_property
     def flux_values(self) -> Pointwise:

@@ -9,7 +9,7 @@ from scipy import optimize
 
 import dolfinx_ddvs as ddvs
 from cases.nonlinear import CASES, SIGMA
-from dolfinx_ddvs.online.nonlinear import polish
+from dolfinx_ddvs.online.nonlinear import chord
 from dolfinx_ddvs.signals.timeline import Timeline
 from tests.nonlinear.conftest import TOL
 
@@ -80,7 +80,7 @@ def test_one_matrix_solves_a_steady_sample_alone_as_in_a_sweep(name, trained, mo
     rom, samples = model._reduced.rom, model.sample(16)
     timeline = Timeline(rom.factors, np.transpose([*samples.values()]), {})
     converged = rom.run(timeline, together=True).initial
-    monkeypatch.setattr(polish, "newton", None)
+    monkeypatch.setattr(chord, "newton", None)
     swept = rom.run(timeline).initial
     alone = np.vstack([rom.solve(point[None], {}).initial for point in timeline.points])
     norms, ones = rom.equation.norms, np.ones((16, 1))

@@ -10,7 +10,7 @@ from dolfinx_ddvs.fom.full_order import FullOrder
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.context import Context
-from dolfinx_ddvs.offline.global_basis.greedy import Greedy
+from dolfinx_ddvs.offline.global_basis.greedy import PodGreedy
 from dolfinx_ddvs.offline.global_basis.indicator import Indicator
 from dolfinx_ddvs.offline.local_basis.local_modes import Interiors, local_modes
 from dolfinx_ddvs.offline.local_basis.space import project
@@ -26,7 +26,7 @@ def context():
 
 
 def test_the_indicator_follows_the_true_error_as_the_space_grows(context):
-    greedy, shown, errors = Greedy(context), [], []
+    greedy, shown, errors = PodGreedy(context), [], []
     greedy.learn_known()
     indicator = Indicator(context, greedy.space, 64)
     assert indicator.residuals(greedy.rom, context.taken[0].point[None])[0, 0] < 1e-4**2
@@ -58,7 +58,7 @@ def test_local_modes_hold_their_snapshots_and_live_on_their_own_subdomains(conte
 def test_the_indicator_sees_where_a_travelling_source_goes_further():
     operators = Operators(nonaffine.laser().problem()._system(1e-3))
     context = Context(FullOrder(operators), Goal(1e-3, {}, ("heat",)), 0, Meter(bar(False, "")))
-    greedy, names = Greedy(context), operators.system.parameters.names
+    greedy, names = PodGreedy(context), operators.system.parameters.names
 
     def point(v, k):
         return np.array([{"power": 1.0, "v": v, "k": k}[name] for name in names])

@@ -168,8 +168,10 @@ def test_the_file_is_plain_and_reproducible(path, V):
 
 
 def test_loading_without_a_space_reads_no_field(path, monkeypatch):
-    read, array = [], archive.Reader.array
-    monkeypatch.setattr(archive.Reader, "array", lambda self, x: read.append(x) or array(self, x))
+    read, array = [], archive.ArchiveReader.array
+    monkeypatch.setattr(
+        archive.ArchiveReader, "array", lambda self, x: read.append(x) or array(self, x)
+    )
     with pytest.raises(ValueError, match=r"load\(path, V\)"):
         (model := ddvs.load(path)).solve(dict.fromkeys(model.parameters, 1.0)).at(0.5)
     assert read and all(name.startswith("model/") for name in read)

@@ -6,13 +6,13 @@ import numpy as np
 
 from dolfinx_ddvs.export.channels import levels
 from dolfinx_ddvs.export.fmu.header import Header
-from dolfinx_ddvs.export.fmu.unit import Dynamics, Unit
+from dolfinx_ddvs.export.fmu.unit import EngineLayout, Unit
 from dolfinx_ddvs.export.realisation import INSTANT, ROUNDING, STILL
 from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.symbolic.expressions import walk
 
 
-def write_linear(header: Header, unit: Unit, rom: ReducedSystem) -> Dynamics:
+def write_linear(header: Header, unit: Unit, rom: ReducedSystem) -> EngineLayout:
     excitation, steady = rom.excitation, unit.reduced.t_end is None
     signals, fixed = excitation.signals.expressions, excitation.fixed
     entries, split = rom.terms.entries(), len(rom.terms.stiffness)
@@ -56,7 +56,7 @@ def write_linear(header: Header, unit: Unit, rom: ReducedSystem) -> Dynamics:
     )
     at_once = signals if steady or massless else [signals[k] for k in excitation.lift_signals]
     direct = frozenset(node.name for node in walk(at_once) if node.op == "input")
-    return Dynamics(states, signals, entries.order, direct)
+    return EngineLayout(states, signals, entries.order, direct)
 
 
 def _has_massless_modes(unit: Unit, rom: ReducedSystem) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_ddvs.export.channels import holds
 from dolfinx_ddvs.export.fmu.header import Code, Header
-from dolfinx_ddvs.export.fmu.unit import Dynamics, Unit
+from dolfinx_ddvs.export.fmu.unit import EngineLayout, Unit
 from dolfinx_ddvs.online.nonlinear.enthalpy import GAUSS_NODES, GAUSS_WEIGHTS, Storage
 from dolfinx_ddvs.online.nonlinear.points import PointRule
 from dolfinx_ddvs.online.nonlinear.system import STEADY_SHARE, SteppedSystem
@@ -22,7 +22,7 @@ STEP_SHARE = 0.1
 _SWITCHES = ("lt", "le", "tanh", "erf", "atan")
 
 
-def write_nonlinear(header: Header, unit: Unit, rom: SteppedSystem) -> Dynamics:
+def write_nonlinear(header: Header, unit: Unit, rom: SteppedSystem) -> EngineLayout:
     equation, control, signals = rom.equation, rom.control, rom.factors.expressions
     steady, window = rom.factors.t_end is None, rom.factors.t_end or 1.0
     header.array("int", "FIXED_SIGNALS", [*equation.lifts, *equation.starts])
@@ -63,7 +63,7 @@ def write_nonlinear(header: Header, unit: Unit, rom: SteppedSystem) -> Dynamics:
     )
     at_once = signals if steady or equation.algebraic else [signals[k] for k in equation.lifts]
     direct = frozenset(node.name for node in walk(at_once) if node.op == "input")
-    return Dynamics(0 if steady else equation.modes, signals, np.arange(rom.size), direct)
+    return EngineLayout(0 if steady else equation.modes, signals, np.arange(rom.size), direct)
 
 
 def _write_rules(header: Header, rom: SteppedSystem) -> None:
@@ -77,13 +77,13 @@ def _write_rules(header: Header, rom: SteppedSystem) -> None:
             places = each.unknown, each.flux, len(integrand.fluxes)
             store = record([each.formula], each.knots.one_by_one(), places)
             (latent if each in integrand.latent else smooth).append(store)
-        if integrand.bumps.parts:
-            watches.append(record(integrand.bumps.parts, (), ()))
+        if integrand.peak_search.parts:
+            watches.append(record(integrand.peak_search.parts, (), ()))
     header.records("Rule", "RULE_LIST", [*rules, *latent, *smooth, *watches])
     header.array("double", "STORE_RESPONSES", [_response(each, rom) for each in equation.stores])
     header.array("double", "GAUSS_NODES", GAUSS_NODES)
     header.array("double", "GAUSS_WEIGHTS", GAUSS_WEIGHTS)
-    header.formulas("SIGNAL_PEAKS", factors.bumps.parts, factors.names + factors.inputs, True)
+    header.formulas("SIGNAL_PEAKS", factors.peak_search.parts, factors.names + factors.inputs, True)
     direct = walk(flux for rule in equation.rules for flux in rule.integrand.direct)
     header.define(
         RULES=len(rules),

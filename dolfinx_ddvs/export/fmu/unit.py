@@ -56,7 +56,7 @@ class Unit:
 
 
 @dataclass(frozen=True, eq=False)
-class Dynamics:
+class EngineLayout:
     """What the rest of an FMU needs to know of its engine.
 
     ``order`` lists the model's coordinates as the engine numbers them, and ``direct`` holds the

@@ -14,8 +14,8 @@ from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
 from dolfinx_ddvs.signals.breakpoints import Resolver
 from dolfinx_ddvs.symbolic.expressions import Expr
+from dolfinx_ddvs.symbolic.narrow_regions import POOL, NarrowRegion, find_narrow_regions, visit
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
-from dolfinx_ddvs.symbolic.slivers import POOL, Sliver, find_slivers, visit
 
 BATCH = 384
 """Samples in a batch. Errors that show on less than about 1 / this of the range need several."""
@@ -24,7 +24,7 @@ TIMES = 32
 """Times for each point of a batch, when the factor holds both parameters and time."""
 
 WATCHED = 6
-"""Sites at which the factor is searched for short events, and for slivers."""
+"""Sites at which the factor is searched for short events, and for narrow regions."""
 
 
 class Draws:
@@ -45,22 +45,24 @@ class Draws:
         self._factor, self._sites, self._t_end, self._fixed = factor, sites, t_end, fixed
 
     @cached_property
-    def _slivers(self) -> list[Sliver]:
+    def _narrow_regions(self) -> list[NarrowRegion]:
         """Found at the first draw, since only the rank that draws has sites."""
         if not set(self.parameters) - set(self._fixed):
             return []
         random = np.random.default_rng(0)
         pool = self._points(random, POOL, [])
-        return find_slivers(self._watched(random), self._space, self._t_end, pool)
+        return find_narrow_regions(self._watched(random), self._space, self._t_end, pool)
 
     def batch(self, random: np.random.Generator) -> Array:
         """Shape ``(BATCH, symbols)``."""
-        points = self._points(random, BATCH // self.times, self._slivers)
+        points = self._points(random, BATCH // self.times, self._narrow_regions)
         if self.times == 1:
             return points
         return np.column_stack([points.repeat(self.times, axis=0), self._instants(random, points)])
 
-    def _points(self, random: np.random.Generator, count: int, slivers: list[Sliver]) -> Array:
+    def _points(
+        self, random: np.random.Generator, count: int, regions: list[NarrowRegion]
+    ) -> Array:
         """Inside the box, on its faces and at its corners, and on a log scale where one fits."""
         space = self._space
         stretch = random.choice([1.0, 1.1, 1.5, 5.0], (count, 1), p=[0.3, 0.3, 0.25, 0.15])
@@ -68,7 +70,7 @@ class Draws:
         on_log_scale = ParameterSpace(tuple(replace(r, log=r.low > 0) for r in space.ranges))
         swapped = random.random((count, 1)) < 0.3
         points = np.where(swapped, on_log_scale.from_unit(unit), space.from_unit(unit))
-        points = visit(slivers, points, random)
+        points = visit(regions, points, random)
         for column, leaf in enumerate(self.parameters):
             points[:, column] = self._fixed.get(leaf, points[:, column])
         return points

@@ -43,7 +43,7 @@ class Errors:
 
 
 @dataclass(frozen=True, eq=False)
-class _Reference:
+class _CheckPoint:
     problem: FrequencyProblem
     point: Array
     solution: FullSolution
@@ -95,7 +95,7 @@ def measure(
                 seen.add(point.tobytes())
                 inputs = _inputs(problem, rom, point)
                 solution = full_order.solve(point, inputs, Accuracy(accuracy))
-                reference = _Reference(problem, point, solution, inputs)
+                reference = _CheckPoint(problem, point, solution, inputs)
                 errors = reference.compare(basis, rom.solve(point[None], {}))
                 if errors.window > window:
                     window, worst = errors.window, reference

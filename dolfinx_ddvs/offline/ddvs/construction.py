@@ -23,7 +23,7 @@ from dolfinx_ddvs.system.basis import Basis, Block
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class GreedyRun:
     """One run of Algorithm 1, without its modes, which for ``X`` are too large to keep.
 
     ``setting`` names its term count, and ``capped`` says that ``max_modes`` allowed fewer.
@@ -57,7 +57,7 @@ class Construction:
         seed: int,
     ) -> None:
         self.problem, self.method, self.tol = problem, method, tol
-        self.runs: list[Run] = []
+        self.runs: list[GreedyRun] = []
         self._max_modes = max_modes
         self._pieces: list[tuple[Array, Sequence[SeparatedTerm]]] = []
 
@@ -131,7 +131,7 @@ class Construction:
         def run(equation: Equation) -> Separation:
             separation = separate(equation, self._samples, most, 0.0 if count else self.tol)
             recursion, residuals = separation.recursion, separation.residuals
-            self.runs.append(Run(equation.name, setting, recursion, residuals, most < wanted))
+            self.runs.append(GreedyRun(equation.name, setting, recursion, residuals, most < wanted))
             return separation
 
         return run

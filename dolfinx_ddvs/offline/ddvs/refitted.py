@@ -66,7 +66,7 @@ class Systems:
         return mixed(loads, self.shares[:, samples])
 
 
-class Expansion:
+class RefittedModes:
     """The modes of one unknown ``(rows, width)``. ``errors`` has the relative size of each term.
 
     Modes are orthonormal, and residuals are measured, with each row scaled by the root of its size
@@ -86,7 +86,7 @@ class Expansion:
         self._columns = np.zeros((0, len(self._wanted) * width))
         """Where the space holds only the modes' mixes, their wanted rows, flattened."""
         self._scales: Array | None = None
-        self._known: dict[int, _Term] = {}
+        self._known: dict[int, _ProbedMatrix] = {}
 
     @property
     def size(self) -> int:
@@ -157,7 +157,12 @@ class Expansion:
         return self._hold(fields, tol)
 
     def _project(
-        self, systems: Systems, terms: list[_Term], loads: Array, samples: Array, inverse: Array
+        self,
+        systems: Systems,
+        terms: list[_ProbedMatrix],
+        loads: Array,
+        samples: Array,
+        inverse: Array,
     ) -> tuple[Array, Array]:
         """``ζ`` ``(samples, size, k)`` and the largest relative residual of each sample."""
         modes, weights = self._space.vectors, systems.weights[:, samples]
@@ -225,9 +230,11 @@ class Expansion:
         zeta = self._dot(self._space.vectors, parts)
         return zeta[:, :k] + 1j * zeta[:, k:]
 
-    def _terms(self, operator: Sequence[Any]) -> list[_Term]:
+    def _terms(self, operator: Sequence[Any]) -> list[_ProbedMatrix]:
         """A matrix that the last run had too keeps its projection."""
-        terms = [self._known.get(id(m)) or _Term(m, self.layout, self._probes) for m in operator]
+        terms = [
+            self._known.get(id(m)) or _ProbedMatrix(m, self.layout, self._probes) for m in operator
+        ]
         self._known = {id(term.source): term for term in terms}
         return terms
 
@@ -249,7 +256,7 @@ class Expansion:
         return layout.spread(owned).reshape(vectors.shape)
 
 
-class _Term:
+class _ProbedMatrix:
     """One matrix of an operator, acting on each of the ``probes`` mixes of a flat mode."""
 
     def __init__(self, matrix: Any, layout: Layout, probes: int) -> None:

@@ -59,7 +59,7 @@ def separate(equation: Equation, samples: Samples, most: int, tol: float = 0.0) 
     The samples are in random order, and the first is taken first. The new factors are appended
     to ``samples``.
     """
-    expansion = _Expansion(equation, samples)
+    expansion = _SeparatedSum(equation, samples)
     left = np.arange(len(samples))
     norms = expansion.residual_norms(left)
     scale = norms.max() or 1.0
@@ -85,7 +85,7 @@ def separate(equation: Equation, samples: Samples, most: int, tol: float = 0.0) 
     )
 
 
-class _Expansion:
+class _SeparatedSum:
     """The terms so far, with their ``zeta`` ``(2 * terms, samples)``."""
 
     def __init__(self, equation: Equation, samples: Samples) -> None:

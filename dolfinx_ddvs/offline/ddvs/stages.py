@@ -20,7 +20,7 @@ from dolfinx_ddvs.offline.ddvs import scope
 from dolfinx_ddvs.offline.ddvs.affine import Samples, SeparatedTerm
 from dolfinx_ddvs.offline.ddvs.complex_solves import ComplexSolver
 from dolfinx_ddvs.offline.ddvs.frequency import FrequencyOperator
-from dolfinx_ddvs.offline.ddvs.refitted import Expansion, Systems, mixed
+from dolfinx_ddvs.offline.ddvs.refitted import RefittedModes, Systems, mixed
 from dolfinx_ddvs.offline.ddvs.schur import affine_load, affine_schur
 from dolfinx_ddvs.offline.ddvs.separation import Equation
 from dolfinx_ddvs.offline.ddvs.subdomains import Subdomain, split
@@ -82,7 +82,7 @@ class WholeDomain:
 
     def __init__(self, problem: FrequencyOperator) -> None:
         self._free, self._equation = problem.undivided()
-        self._expansion = Expansion(self._free.layout)
+        self._expansion = RefittedModes(self._free.layout)
 
     def solve(self, batch: Batch) -> Array:
         """The separated solution ``(rows, frequencies * k)``, with the terms that it needs."""
@@ -99,18 +99,18 @@ class WholeDomain:
 
 
 @dataclass(frozen=True, eq=False)
-class _Modes:
+class _StageModes:
     modes: list[SeparatedTerm]
 
 
-class _Part:
+class _SubdomainRuns:
     """A subdomain, with the runs for its ``X``, its ``Y`` and its interior solution."""
 
     def __init__(self, blocks: Subdomain) -> None:
         layout = blocks.interior.layout
         self.blocks, self.filled = blocks, layout.global_size > 0
-        self.x: Expansion | None = None
-        self.y, self.interior = Expansion(layout), Expansion(layout)
+        self.x: RefittedModes | None = None
+        self.y, self.interior = RefittedModes(layout), RefittedModes(layout)
 
 
 class Decomposition:
@@ -119,10 +119,10 @@ class Decomposition:
     def __init__(self, problem: FrequencyOperator) -> None:
         self._problem = problem
         self._interface, subdomains = split(problem)
-        self._parts = [_Part(each) for each in subdomains]
+        self._parts = [_SubdomainRuns(each) for each in subdomains]
         # The interface system is small, and every rank holds all of it.
         size = self._interface.layout.global_size
-        self._trace = Expansion(Layout(MPI.COMM_SELF, size, np.zeros(0, int)))
+        self._trace = RefittedModes(Layout(MPI.COMM_SELF, size, np.zeros(0, int)))
         self._whole: WholeDomain | None = None
         self._affine_points = self._solved_points = 0
         self._too_large = False
@@ -169,10 +169,10 @@ class Decomposition:
         self._affine_points += 1
         return self._trace.expand(self._trace.fit(systems, batch.tol))
 
-    def _eliminate(self, part: _Part, batch: Batch) -> tuple[Array, Array | float]:
+    def _eliminate(self, part: _SubdomainRuns, batch: Batch) -> tuple[Array, Array | float]:
         """``S_j`` as ``(boundary ** 2, frequencies)``, and ``F_j - f_Γ`` for each load."""
 
-        def separate(expansion: Expansion, samples: Samples, equation: Equation) -> _Modes:
+        def separate(expansion: RefittedModes, samples: Samples, equation: Equation) -> _StageModes:
             shares = samples.coefficients(equation.load).reshape(
                 len(equation.load), batch.count, -1
             )
@@ -181,7 +181,7 @@ class Decomposition:
             tol = np.minimum(SLACK * batch.tol, LOOSEST)
             zeta, start = expansion.fit(systems, tol), len(samples.values)
             samples.append(zeta.reshape(expansion.size, len(samples)))
-            return _Modes([SeparatedTerm(c, start + n) for n, c in enumerate(expansion.modes)])
+            return _StageModes([SeparatedTerm(c, start + n) for n, c in enumerate(expansion.modes)])
 
         def summed(terms: list[SeparatedTerm], samples: Samples) -> Array:
             return mixed(np.array([t.array.ravel() for t in terms]).T, samples.coefficients(terms))
@@ -189,7 +189,7 @@ class Decomposition:
         blocks, samples = part.blocks, batch.samples()
         if part.x is None:  # only ``A_ΓI X`` is used, which reads the rows beside the interface
             beside = np.unique(np.concatenate([[], *(term.array.indices for term in blocks.gi)]))
-            part.x = Expansion(blocks.interior.layout, len(blocks.boundary), beside.astype(int))
+            part.x = RefittedModes(blocks.interior.layout, len(blocks.boundary), beside.astype(int))
         schur = summed(
             affine_schur(self._problem, blocks, partial(separate, part.x, samples)), samples
         )
@@ -268,7 +268,7 @@ class Decomposition:
         )
 
 
-def _curve(where: str, run: Expansion) -> Curve:
+def _curve(where: str, run: RefittedModes) -> Curve:
     return Curve(f"relative size of terms {where}", 1 + np.arange(run.terms), np.array(run.errors))
 
 

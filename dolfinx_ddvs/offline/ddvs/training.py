@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_ddvs.base.progress import bar
 from dolfinx_ddvs.offline.ddvs.check import Errors, measure
-from dolfinx_ddvs.offline.ddvs.construction import Construction, Run
+from dolfinx_ddvs.offline.ddvs.construction import Construction, GreedyRun
 from dolfinx_ddvs.offline.ddvs.frequency import FrequencyProblem
 from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
 from dolfinx_ddvs.offline.ddvs.scope import require_decay, require_transformable
@@ -85,7 +85,7 @@ def train(
     return rom, basis, training
 
 
-def _term_counts(runs: Sequence[Run]) -> str:
+def _term_counts(runs: Sequence[GreedyRun]) -> str:
     found = []
     for setting, symbol in _SYMBOLS.items():
         if counts := [run.count for run in runs if run.setting == setting]:
@@ -106,9 +106,9 @@ def _start_notes(method: FTVS | FTDDVS, errors: Errors, floor: Errors, tol: floa
     return [f"the initial condition is missed by {errors.start:.1e} of the peak, as {cause}"]
 
 
-def _loop_notes(runs: Sequence[Run], tol: float) -> list[str]:
+def _loop_notes(runs: Sequence[GreedyRun], tol: float) -> list[str]:
     """One line for each way in which greedy loops ended badly."""
-    endings: dict[str, list[Run]] = {}
+    endings: dict[str, list[GreedyRun]] = {}
     for run in runs:
         if ending := _ending(run, tol):
             endings.setdefault(ending, []).append(run)
@@ -123,7 +123,7 @@ def _loop_notes(runs: Sequence[Run], tol: float) -> list[str]:
     return notes
 
 
-def _ending(run: Run, tol: float) -> str:
+def _ending(run: GreedyRun, tol: float) -> str:
     residuals = run.residuals
     if residuals[-1] <= max(tol, ROUNDING):
         return ""
@@ -137,7 +137,7 @@ def _ending(run: Run, tol: float) -> str:
 
 
 def _window_notes(
-    method: FTVS | FTDDVS, runs: Sequence[Run], errors: Errors, floor: Errors, tol: float
+    method: FTVS | FTDDVS, runs: Sequence[GreedyRun], errors: Errors, floor: Errors, tol: float
 ) -> list[str]:
     """Whether the Fourier sum or the terms are to blame for a missed ``tol``."""
     if errors.window <= tol:

@@ -21,7 +21,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.pod import truncated_pod
 from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.budget import Goal
-from dolfinx_ddvs.offline.checks import Candidate, Reference, WorstFirst, Yardstick, smallest
+from dolfinx_ddvs.offline.checks import Candidate, LinearMeasure, Reference, WorstFirst, smallest
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
 from dolfinx_ddvs.offline.schedule import converged_schedule, online_cost, worthwhile_ladders
@@ -66,14 +66,14 @@ def compress(context: Context, space: GlobalSpace, max_modes: int | None) -> Com
         return Compression(
             np.zeros((0, 0)), Truncation(0, None, np.zeros(len(context.goal.limits)))
         )
-    search = _Search(context, space, min(modes, max_modes or modes))
+    search = _ModeOrdering(context, space, min(modes, max_modes or modes))
     ordering = search.ordering()
-    model = search.family(ordering, search.yardstick)
+    model = search.family(ordering, search.measure)
     family = Family("compact", model, search.fewest, search.most, search.references, search.count)
     return Compression(ordering, truncate(context, family, search.tests))
 
 
-class _Search:
+class _ModeOrdering:
     """Training points with the rich model's responses, and the order of modes that they give."""
 
     def __init__(self, context: Context, space: GlobalSpace, most: int) -> None:
@@ -82,7 +82,7 @@ class _Search:
         self._fixed, modes = context.operators.excitation.fixed, space.projection.modes
         self._fastest = context.design.scales.fastest
         self._rom = self._rich.rom(context.spectrum, self._fastest)
-        self.yardstick = context.yardstick(space.norm(context.floor), space.basis())
+        self.measure = context.measure(space.norm(context.floor), space.basis())
         parameters = context.operators.system.parameters
         self._stiffness, self._mass = self._rich.at(parameters.centre)
         self._solved = self._quick()
@@ -106,7 +106,7 @@ class _Search:
         context, rom = self._context, self._rom
         if not worthwhile_ladders(context, rom):
             return rom
-        whole = Candidate(rom, sparse.eye_array(rom.size), self.yardstick)
+        whole = Candidate(rom, sparse.eye_array(rom.size), self.measure)
         points = [*context.sampler.candidates(LADDER_POINTS)]
         quick = rom.with_schedule(converged_schedule(context, whole, points))
         return min(rom, quick, key=online_cost)
@@ -114,9 +114,9 @@ class _Search:
     def references(self, points: list[Array]) -> list[Reference]:
         unique = {point.tobytes(): point for point in points}.values()
         self._context.meter.step("solving the rich model")
-        return self.yardstick.references(self._solved, self._context.design, unique)
+        return self.measure.references(self._solved, self._context.design, unique)
 
-    def family(self, ordering: Array, yardstick: Yardstick) -> Callable[[int], Candidate]:
+    def family(self, ordering: Array, measure: LinearMeasure) -> Callable[[int], Candidate]:
         """The model on the first n of the modes ``ordering``, as a function of n."""
         embedding = linalg.block_diag(np.eye(self._fixed), ordering[:, : self.most])
         projection = self._rich.on(ordering[:, : self.most])
@@ -124,7 +124,7 @@ class _Search:
 
         def model(modes: int) -> Candidate:
             self._context.meter.step(f"trying {modes} modes")
-            return Candidate(rom.leading(modes), embedding[:, : self._fixed + modes], yardstick)
+            return Candidate(rom.leading(modes), embedding[:, : self._fixed + modes], measure)
 
         return model
 
@@ -133,21 +133,21 @@ class _Search:
         goal, tests = self._context.goal, self.tests
         if not tests.references:
             return self._whitened(np.eye(self._rich.modes))
-        yardstick, root = replace(self.yardstick, goal=Goal(goal.tol)), self._l2_root()
+        measure, root = replace(self.measure, goal=Goal(goal.tol)), self._l2_root()
         factors = [self._field_factor(test, root) for test in tests.references]
-        directions, modes = self._minimax(factors, root, tests, yardstick)
+        directions, modes = self._minimax(factors, root, tests, measure)
         if not goal.outputs or (
-            not goal.atol and self._needed(directions, tests, self.yardstick) <= ENOUGH * modes
+            not goal.atol and self._needed(directions, tests, self.measure) <= ENOUGH * modes
         ):
             return self._whitened(directions)
         own = self._for_outputs()
         # The field's modes, and then those of both orders in turn.
         turns = np.stack([own, np.roll(directions, -modes, axis=1)], axis=2)
         both = np.hstack([directions[:, :modes], turns.reshape(len(own), -1)])
-        best, fewest = own, self._needed(own, tests, self.yardstick)
+        best, fewest = own, self._needed(own, tests, self.measure)
         for order in self._completed(both[:, : len(own)]), directions:
-            if fewest > self.fewest and self._passes(order, tests, self.yardstick)(fewest - 1):
-                best, fewest = order, self._needed(order, tests, self.yardstick, fewest - 1)
+            if fewest > self.fewest and self._passes(order, tests, self.measure)(fewest - 1):
+                best, fewest = order, self._needed(order, tests, self.measure, fewest - 1)
         return self._whitened(best)
 
     def _completed(self, modes: Array) -> Array:
@@ -156,14 +156,16 @@ class _Search:
         return linalg.block_diag(np.eye(count), np.linalg.qr(modes[count:], mode="complete")[0])
 
     def _passes(
-        self, modes: Array, tests: WorstFirst, yardstick: Yardstick
+        self, modes: Array, tests: WorstFirst, measure: LinearMeasure
     ) -> Callable[[int], bool]:
         """Whether so many of ``modes`` meet the goal on the hardest tests."""
-        model = self.family(self._whitened(modes), yardstick)
+        model = self.family(self._whitened(modes), measure)
         return lambda count: tests.worst(model(count), self._limit, 12) <= self._limit
 
-    def _needed(self, modes: Array, tests: WorstFirst, yardstick: Yardstick, most: int = 0) -> int:
-        return smallest(self._passes(modes, tests, yardstick), self.fewest, most or self.most)
+    def _needed(
+        self, modes: Array, tests: WorstFirst, measure: LinearMeasure, most: int = 0
+    ) -> int:
+        return smallest(self._passes(modes, tests, measure), self.fewest, most or self.most)
 
     def _l2_root(self) -> Array | None:
         """The Cholesky factor of the L2 product, or None if the modes are orthonormal in it."""
@@ -181,7 +183,7 @@ class _Search:
         return directions * sizes
 
     def _for_outputs(self) -> Array:
-        yardstick = replace(self.yardstick, goal=replace(self._context.goal, tol=np.inf))
+        measure = replace(self.measure, goal=replace(self._context.goal, tol=np.inf))
         energy = self._stiffness + self._context.spectrum.shift * self._mass
         try:
             root = linalg.cholesky((energy + energy.T) / 2)
@@ -194,7 +196,7 @@ class _Search:
         pairs = [self._output_factors(test, root) for test in tests.references]
         found = []
         # Beside a peak, or with more outputs than inputs, adjoints may cost more than they save.
-        outputs, channels = self.yardstick.outputs, tests.references[0].inputs.channels
+        outputs, channels = self.measure.outputs, tests.references[0].inputs.channels
         linear = np.count_nonzero(~outputs.is_peak[outputs.owners])
         few = linear <= 1 + (len(channels) if channels else 0) and linear in (
             0,
@@ -202,13 +204,13 @@ class _Search:
         )
         for weight in (1.0,) if few else (1.0, 0.0):
             factors = [np.hstack([own, weight * adjoint]) for own, adjoint in pairs]
-            found.append(self._minimax(factors, root, tests, yardstick))
+            found.append(self._minimax(factors, root, tests, measure))
         return min(found, key=lambda each: each[1])[0]
 
     def _output_factors(self, test: Reference, root: Array) -> tuple[Array, Array]:
         """The responses and the adjoint ones in energy coordinates, each scaled to the root of the
         product of their sizes, since an output's error is the product of their errors."""
-        context, inputs, outputs = self._context, test.inputs, self.yardstick.outputs
+        context, inputs, outputs = self._context, test.inputs, self.measure.outputs
         system = self._rom.at(test.point[None])
         history = inputs.sample(system.respond(inputs.drive))[0, self._fixed :]
         goal = context.goal
@@ -241,7 +243,7 @@ class _Search:
         return own, adjoint
 
     def _minimax(
-        self, factors: list[Array], root: Array | None, tests: WorstFirst, yardstick: Yardstick
+        self, factors: list[Array], root: Array | None, tests: WorstFirst, measure: LinearMeasure
     ) -> tuple[Array, int]:
         """Orthonormal modes in the order of a reweighted POD, and about how many are needed.
 
@@ -252,9 +254,7 @@ class _Search:
         kept = np.arange(self._rich.modes)[:, None] >= len(self._context.conserved)
         factors = [kept * each for each in factors]
         unit = max(float(np.linalg.norm(each)) for each in factors) or 1.0
-        tolerance = (
-            FACTOR_CUT * self._context.resolution * (unit if yardstick.goal.outputs else 1.0)
-        )
+        tolerance = FACTOR_CUT * self._context.resolution * (unit if measure.goal.outputs else 1.0)
 
         def weighted(weights: Array) -> Array:
             columns = np.hstack([w * each for w, each in zip(weights, factors, strict=True)])
@@ -272,17 +272,17 @@ class _Search:
         weights = np.ones(len(factors))
         directions = weighted(weights)
         modes = modes_of(directions)
-        count = self._needed(modes, tests, yardstick)
+        count = self._needed(modes, tests, measure)
         if count >= directions.shape[1]:
             return modes, count
-        tests.worst(self.family(self._whitened(modes), yardstick)(count))
+        tests.worst(self.family(self._whitened(modes), measure)(count))
         ratios = np.clip(tests.shares, 1e-3, 1e3) / projection_errors(directions)
         for _ in range(REWEIGHTINGS):
             weights = weights * np.sqrt(ratios * projection_errors(directions))
             weights = np.maximum(weights / weights.max(), LEAST_WEIGHT)
             directions = weighted(weights)
         modes = modes_of(directions)
-        return modes, self._needed(modes, tests, yardstick) if yardstick.goal.outputs else count
+        return modes, self._needed(modes, tests, measure) if measure.goal.outputs else count
 
     def _whitened(self, directions: Array) -> Array:
         if not self._whitens:

@@ -22,7 +22,7 @@ from dolfinx_ddvs.online.system import ReducedSystem
 
 PASSES = 4
 """Unseen points in a row, half of them the worst by residual, that end the greedy loop."""
-LANDMARKS, LANDMARK_PASSES = 8, 2
+CRITICAL_POINTS, CRITICAL_PASSES = 8, 2
 DECADES_PER_PASS, SOLVES_PER_PASS = 3, 12
 """A problem whose coefficients span many decades, or that has taken many solves, has many regimes.
 It must pass more often."""
@@ -34,7 +34,7 @@ REFINEMENT, MOST_REFINEMENTS = 4.0, 8
 """If it does not, the resolution is refined by this factor, at most so many times in a row."""
 
 
-class Greedy:
+class PodGreedy:
     """``checks`` lists the size of the space and its errors at each point, before it was added."""
 
     def __init__(self, context: Context) -> None:
@@ -166,7 +166,7 @@ class Greedy:
             solver.destroy()
 
     def _special_points(self) -> Iterator[Array]:
-        """The lowest and the highest corner, and the landmarks."""
+        """The lowest and the highest corner, and the critical points."""
         context, sampler = self.context, self.context.sampler
         count = len(context.operators.system.parameters)
         if count == 0:
@@ -177,13 +177,13 @@ class Greedy:
         yield from sampler.corners(2)
         if sampler.effort == 1:  # otherwise corners are among the worst points, and count as those
             self._passes = 0
-        for landmark in sampler.extremes(LANDMARKS):
-            # What is new at a landmark is new for all values of the other parameters.
-            starts = landmark.applied(np.vstack([sampler.corners(2), sampler.fresh(CANDIDATES)]))
+        for critical in sampler.extremes(CRITICAL_POINTS):
+            # What is new at a critical point is new for all values of the other parameters.
+            starts = critical.applied(np.vstack([sampler.corners(2), sampler.fresh(CANDIDATES)]))
             self._passes = 0
-            for start in starts[: 1 if len(landmark.columns) == count else None]:
+            for start in starts[: 1 if len(critical.columns) == count else None]:
                 yield start
-                if self._passes == LANDMARK_PASSES:
+                if self._passes == CRITICAL_PASSES:
                     break
             self._passes = 0
 

@@ -14,7 +14,7 @@ from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.certificate import Certificate
 from dolfinx_ddvs.offline.global_basis.compression import Compression, compress
-from dolfinx_ddvs.offline.global_basis.greedy import SEEN, Greedy
+from dolfinx_ddvs.offline.global_basis.greedy import SEEN, PodGreedy
 from dolfinx_ddvs.offline.residual import residual_sketch
 from dolfinx_ddvs.offline.schedule import describe, worthwhile_ladders
 from dolfinx_ddvs.offline.trained import INTERRUPTED, Trained
@@ -47,7 +47,7 @@ class CompactTraining:
 
     def __init__(self, context: Context, max_modes: int | None) -> None:
         self.context, self.max_modes = context, max_modes
-        self.greedy = Greedy(context)
+        self.greedy = PodGreedy(context)
         self.obstacle = ""
         self._certificate = Certificate(context.operators)
         self._most = 0

@@ -85,10 +85,10 @@ def local_modes(interiors: Interiors, snapshots: list[Snapshot], floor: float) -
     every interface mode into the interiors by a solve with the operator at the centre. What that
     leaves of the snapshots gives the next level's modes.
     """
-    return _Builder(interiors, snapshots, floor).build()
+    return _LocalModeBuilder(interiors, snapshots, floor).build()
 
 
-class _Builder:
+class _LocalModeBuilder:
     def __init__(self, interiors: Interiors, snapshots: list[Snapshot], floor: float) -> None:
         operators, self.reference, self.solve = (
             interiors.operators,

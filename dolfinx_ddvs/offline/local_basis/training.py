@@ -10,7 +10,7 @@ from scipy import sparse
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.offline import budget
-from dolfinx_ddvs.offline.checks import Candidate, Reference, WorstFirst, Yardstick, points_of
+from dolfinx_ddvs.offline.checks import Candidate, LinearMeasure, Reference, WorstFirst, points_of
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.local_basis.conservation import holding
 from dolfinx_ddvs.offline.local_basis.local_modes import Interiors, local_modes
@@ -41,7 +41,7 @@ TAIL = 10.0
 FIRST_SNAPSHOTS, FEWEST_FRESH, MOST_SNAPSHOTS = 6, 6, 200
 SKETCHES_PER_PARAMETER, MOST_FIRST_SKETCHES = 6, 48
 """A cross point of four subdomains has 16 mixes of extremes; 48 sketches show most of them."""
-LANDMARKS = 8
+CRITICAL_POINTS = 8
 ROOM = 1 / 4
 """A check that takes no more of its share than this leaves margin enough as it is."""
 
@@ -54,9 +54,9 @@ class DecomposedTraining:
         self.max_modes = max_modes
         self.rich: DecomposedSpace | None = None
         self.obstacle = ""
-        self._landmarks = [
+        self._critical = [
             each.applied(context.sampler.fresh(1)[0])
-            for each in context.sampler.extremes(LANDMARKS)
+            for each in context.sampler.extremes(CRITICAL_POINTS)
         ]
         self._threshold = FIRST_THRESHOLD * context.resolution
         fields, groups = context.conserved.fields, context.operators.system.partition.groups
@@ -74,7 +74,7 @@ class DecomposedTraining:
         """Corners, which are the hardest, in turn with other points."""
         context, sampler = self.context, self.context.sampler
         parameters = len(context.operators.system.parameters)
-        extremes = [*sampler.corners(2), *self._landmarks]
+        extremes = [*sampler.corners(2), *self._critical]
         found = []
         for _ in range(count if parameters else 1):
             unseen = [point for point in extremes if context.is_new(point)]
@@ -108,7 +108,7 @@ class DecomposedTraining:
     def _grow(self) -> None:
         context, target = self.context, budget.RICH[FORM]
         if len(context.taken) < FIRST_SNAPSHOTS:
-            self._take(FIRST_SNAPSHOTS + 2 * len(self._landmarks) - len(context.taken))
+            self._take(FIRST_SNAPSHOTS + 2 * len(self._critical) - len(context.taken))
         hardest = context.taken[-2:]
         while True:
             self._sketch()
@@ -150,7 +150,7 @@ class DecomposedTraining:
             modes = holding(operators, modes, self._conserved)
             rich = project(operators, modes, self._threshold, spectrum, self._conserved)
             del modes
-            whole = _candidate(rich, self.yardstick(rich), 0.0)
+            whole = _candidate(rich, self.measure(rich), 0.0)
             schedule = converged_schedule(context, whole, [each.point for each in hardest])
             rich = replace(rich, rom=rich.rom.with_schedule(schedule or rich.rom.schedule))
             seen = float(context.goal.share(self._errors(rich, hardest)).max())
@@ -160,19 +160,19 @@ class DecomposedTraining:
             self._threshold *= float(np.clip(target / 6 / seen, 0.03, 0.3))
             before = seen
 
-    def yardstick(self, rich: DecomposedSpace) -> Yardstick:
-        return self.context.yardstick(rich.norm, rich.basis)
+    def measure(self, rich: DecomposedSpace) -> LinearMeasure:
+        return self.context.measure(rich.norm, rich.basis)
 
     def _suspects(self, rich: DecomposedSpace, count: int) -> list[Array]:
         """New points at which the least important modes matter most: more may be missing there."""
-        context, yardstick = self.context, self.yardstick(rich)
+        context, measure = self.context, self.measure(rich)
         points = filter(context.is_new, context.sampler.candidates(6 * count))
         dear = online_cost(rich.rom) > DEAR
         if dear and context.design.scales.fastest is not None:
             rough = Schedule(np.array([context.spectrum.shift]), ROUGH_STEPS)
             rich = replace(rich, rom=rich.rom.with_schedule(rough))
-        tests = WorstFirst(yardstick.references(rich.rom, context.design, points))
-        worst = tests.worst(_candidate(rich, yardstick, TAIL * self._threshold))
+        tests = WorstFirst(measure.references(rich.rom, context.design, points))
+        worst = tests.worst(_candidate(rich, measure, TAIL * self._threshold))
         alike = len(tests.shares) > FEWER_POINTS and worst < ALIKE * np.quantile(tests.shares, 0.75)
         self._points = FEWER_POINTS if dear and alike else POINTS
         return points_of(tests.hardest(count))
@@ -180,16 +180,16 @@ class DecomposedTraining:
     def finish(self) -> Trained:
         """Cut modes and shifts as far as the goal allows, and check the result."""
         assert self.rich is not None
-        context, rich, yardstick = self.context, self.rich, self.yardstick(self.rich)
+        context, rich, measure = self.context, self.rich, self.measure(self.rich)
         levels = _thresholds(rich, self.max_modes)
 
         def references(points: list[Array]) -> list[Reference]:
             context.meter.step("solving the rich model")
-            return yardstick.references(rich.rom, context.design, points)
+            return measure.references(rich.rom, context.design, points)
 
         def model(index: int) -> Candidate:
             context.meter.step("trying a cut")
-            return _candidate(rich, yardstick, levels[index])
+            return _candidate(rich, measure, levels[index])
 
         family = Family(FORM, model, 0, len(levels) - 1, references, self._points)
         tests = WorstFirst(references([*context.sampler.candidates(self._points)]))
@@ -249,10 +249,10 @@ class DecomposedTraining:
         return tuple(lines)
 
 
-def _candidate(rich: DecomposedSpace, yardstick: Yardstick, threshold: float) -> Candidate:
+def _candidate(rich: DecomposedSpace, measure: LinearMeasure, threshold: float) -> Candidate:
     keep = rich.importance >= threshold
     embedding = sparse.eye_array(len(keep), format="csc")[:, np.flatnonzero(keep)]
-    return Candidate(rich.rom if keep.all() else rich.rom.select(keep), embedding, yardstick)
+    return Candidate(rich.rom if keep.all() else rich.rom.select(keep), embedding, measure)
 
 
 def _thresholds(rich: DecomposedSpace, max_modes: int | None) -> Array:

@@ -16,17 +16,17 @@ from dolfinx_ddvs.offline.nonlinear.projection import Ensemble, draw_states, exa
 from dolfinx_ddvs.offline.nonlinear.quadrature import HyperReduction
 from dolfinx_ddvs.offline.nonlinear.references import References
 from dolfinx_ddvs.offline.nonlinear.scenarios import Scenario, timeline_of
-from dolfinx_ddvs.offline.nonlinear.snapshots import Modes, Reference
+from dolfinx_ddvs.offline.nonlinear.snapshots import PodBasis, StoredSolution
 from dolfinx_ddvs.online.nonlinear.estimate import largest_responses, responses
 from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
 
 logger = logging.getLogger(__name__)
 
-SEEN = 0.2
+ON_TRAINING_SET = 0.2
 """The share of the tolerance that the rich model may use on the solutions that it is built from."""
 MODES, POINTS, STEPS = 0.05, 0.03, 0.1
-"""The shares that its three parts first aim at. All shrink until it meets `SEEN`."""
+"""The shares that its three parts first aim at. All shrink until it meets `ON_TRAINING_SET`."""
 FINEST, FINEST_STEPS = 2e-3, 0.05
 """If shrinking them by this much has not helped, something else is in the way. The steps stop
 earlier, when they are finer than those of the full-order solutions."""
@@ -41,7 +41,7 @@ class TrialModel:
     """A reduced system, and its modes in the snapshot space."""
 
     system: SteppedSystem
-    modes: Modes
+    modes: PodBasis
 
     def truncated(self, count: int) -> TrialModel:
         count = max(count, 1)
@@ -90,13 +90,15 @@ class Builder:
             logger.info("%d modes and %d points use %.2g of the tolerance.", *sizes, share)
             if share <= best:
                 best, self.rich = share, TrialModel(system, modes)
-            if share <= SEEN or len(modes.members) >= most or self.fineness < FINEST:
+            if share <= ON_TRAINING_SET or len(modes.members) >= most or self.fineness < FINEST:
                 # With no model yet, the largest response of all stood for that of each point.
                 overrated = guessed and (self.true_batch(runs).sizes < QUIET * solved.sizes).any()
                 return self.enrich(others, most) if overrated else float(best)
-            self.fineness *= float(np.clip(0.7 * SEEN / share, 0.2, 0.6))
+            self.fineness *= float(np.clip(0.7 * ON_TRAINING_SET / share, 0.2, 0.6))
 
-    def system(self, modes: Modes, visited: Ensemble, points: float, anchors: int) -> SteppedSystem:
+    def system(
+        self, modes: PodBasis, visited: Ensemble, points: float, anchors: int
+    ) -> SteppedSystem:
         """With a rule that may use the share ``points``, fitted to ``visited`` in these modes.
 
         A steady solve starts from the nearest of the first ``anchors`` of those.
@@ -129,7 +131,7 @@ class Builder:
         meter = self.references.meter().on(model.modes.embedding)
         return self._sized(scenarios, run(model.system, scenarios), meter)
 
-    def true_batch(self, runs: Sequence[Reference]) -> Ensemble:
+    def true_batch(self, runs: Sequence[StoredSolution]) -> Ensemble:
         history, scenarios = self.references.stacked(runs), [each.scenario for each in runs]
         return self._sized(scenarios, history, self.references.meter())
 
@@ -138,7 +140,7 @@ class Builder:
         errors = meter(history, reference.history, reference.scenarios)
         return self.allowance.shares(errors, reference.sizes, reference.limits).max(axis=1)
 
-    def true_shares(self, modes: Modes, solved: Ensemble, history: History) -> Array:
+    def true_shares(self, modes: PodBasis, solved: Ensemble, history: History) -> Array:
         """The same for a ``history`` in ``modes``, against full-order solutions."""
         return self.shares(self.references.meter(), history.mapped(modes.embedding), solved)
 

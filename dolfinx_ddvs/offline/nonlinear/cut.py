@@ -13,7 +13,7 @@ from dolfinx_ddvs.offline.nonlinear.builder import Builder, TrialModel
 from dolfinx_ddvs.offline.nonlinear.errors import Deviations
 from dolfinx_ddvs.offline.nonlinear.projection import Ensemble, run
 from dolfinx_ddvs.offline.nonlinear.scenarios import timeline_of
-from dolfinx_ddvs.offline.nonlinear.snapshots import Reference
+from dolfinx_ddvs.offline.nonlinear.snapshots import StoredSolution
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
 
 logger = logging.getLogger(__name__)
@@ -96,7 +96,7 @@ class Cutter:
         self.tried.setdefault(equation.modes, float(share))
         return bool(share <= limit)
 
-    def reached(self, lean: TrialModel, unseen: Sequence[Reference]) -> Reached:
+    def reached(self, lean: TrialModel, unseen: Sequence[StoredSolution]) -> Reached:
         """The errors against all full solves, or by way of the rich model if those are larger.
 
         The rich model has not been trained on the solutions ``unseen``.
@@ -109,7 +109,7 @@ class Cutter:
             shares = allowance.shares(errors, batch.sizes, batch.limits)
             return np.hstack([shares, errors.outputs]).max(axis=0)
 
-        def true_errors(model: TrialModel, runs: Sequence[Reference]) -> Array:
+        def true_errors(model: TrialModel, runs: Sequence[StoredSolution]) -> Array:
             batch = builder.true_batch(runs)
             history = run(model.system, batch.scenarios).mapped(model.modes.embedding)
             return worst(meter(history, batch.history, batch.scenarios), batch)

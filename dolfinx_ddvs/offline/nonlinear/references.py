@@ -15,7 +15,7 @@ from dolfinx_ddvs.offline.nonlinear.allowance import Allowance
 from dolfinx_ddvs.offline.nonlinear.errors import ErrorMeter
 from dolfinx_ddvs.offline.nonlinear.rest import settling_times
 from dolfinx_ddvs.offline.nonlinear.scenarios import Scenario, timeline_of
-from dolfinx_ddvs.offline.nonlinear.snapshots import Reference, SnapshotSpace
+from dolfinx_ddvs.offline.nonlinear.snapshots import SnapshotSpace, StoredSolution
 from dolfinx_ddvs.online.nonlinear.equation import TINY
 from dolfinx_ddvs.online.nonlinear.estimate import responses
 from dolfinx_ddvs.online.nonlinear.history import History
@@ -30,7 +30,7 @@ HOT_NODES, OTHER_NODES = 600, 200
 ADVICE = " Narrow the ranges so that a solution exists in all of them, or shorten t_end."
 
 
-class Restless(Exception):
+class NoSteadyState(Exception):
     """A late scenario does not come to rest."""
 
 
@@ -43,12 +43,12 @@ class References:
     def __init__(self, mesh: MeshEquation, allowance: Allowance, bar: Any) -> None:
         self._mesh, self._allowance, self._bar = mesh, allowance, bar
         self.space, self.solves, self.settling = SnapshotSpace(mesh), 0, 1.0
-        self.runs: list[Reference] = []
+        self.runs: list[StoredSolution] = []
         self._frame = mesh.statement.frame
         self._lags = {k: np.full(len(v.rows), np.inf) for k, v in self._frame.peaks.items()}
         self._first: list[float] = []
 
-    def solve(self, scenario: Scenario, size: Array | None = None) -> Reference:
+    def solve(self, scenario: Scenario, size: Array | None = None) -> StoredSolution:
         """``size`` ``(members,)`` is the response that a model expects, if there is one yet."""
         allowance = self._allowance
         while True:
@@ -61,7 +61,7 @@ class References:
                 self.runs.append(run)
                 return run
 
-    def _solve(self, scenario: Scenario, size: Array | None) -> tuple[Reference, Array]:
+    def _solve(self, scenario: Scenario, size: Array | None) -> tuple[StoredSolution, Array]:
         """The solution, and the responses of its members."""
         mesh, relative, gauges = self._mesh, self._allowance.relative, self._on_mesh()
         timeline = timeline_of(mesh.statement.factors, [scenario])
@@ -77,7 +77,7 @@ class References:
         if scenario.late:
             time = settling_times(history, mesh.norms, relative, control.least)[0]
             if np.isinf(time):
-                raise Restless
+                raise NoSteadyState
             if len(timeline.stops(0.0, history.edges[:, -1])[0]) == 2:
                 self.settling = max(self.settling, time)
         checked(history, timeline, ADVICE)
@@ -88,7 +88,7 @@ class References:
         self._watch_peaks(history)
         errors = STORED_SHARE * relative * np.maximum(own, control.least)
         stored = None if gauges is None else gauges / STORED_READING
-        return Reference(scenario, self.space.add(history, timeline, errors, stored)), own
+        return StoredSolution(scenario, self.space.add(history, timeline, errors, stored)), own
 
     def meter(self) -> ErrorMeter:
         rows = {}
@@ -131,7 +131,7 @@ class References:
             found.append(columns / limit)
         return sparse.csc_array(sparse.hstack(found)) if found else None
 
-    def stacked(self, runs: Sequence[Reference]) -> History:
+    def stacked(self, runs: Sequence[StoredSolution]) -> History:
         """The runs as one batch, in all present coordinates."""
         history = History.stack([each.history for each in runs])
         more = [(0, 0), (0, self.space.size - history.size)]

@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.forms.nonlinear.statement import SteppedStatement
-from dolfinx_ddvs.offline.nonlinear.frozen import frozen_fluxes
+from dolfinx_ddvs.offline.nonlinear.frozen_fluxes import frozen_fluxes
 from dolfinx_ddvs.offline.sampling.points import Sampler
 from dolfinx_ddvs.online.nonlinear.equation import Control
 from dolfinx_ddvs.signals.inputs import Waveform
@@ -56,7 +56,7 @@ class Scenario:
 
 
 @dataclass(frozen=True)
-class Settling:
+class RestLimits:
     """Solutions come to rest within ``windows`` times ``t_end``, and within ``most_steps``."""
 
     windows: float
@@ -83,7 +83,7 @@ class Scenarios:
         frame, self._factors = statement.frame, statement.factors
         self._box = box = ParameterSpace(frame.parameters.ranges + frame.parameters.input_ranges)
         self._count, self._random = len(frame.parameters), np.random.default_rng([seed, 1])
-        # The sampler finds its landmarks, such as a load's zero, in the coefficients.
+        # The sampler finds its critical points, such as a load's zero, in the coefficients.
         constant = [e for e in self._factors.expressions if not e.names("time") | e.names("input")]
         matrix = AffineMatrix(Coefficients(tuple(constant), box.names), ())
         none = replace(frame.loads, coefficients=Coefficients((), box.names))
@@ -104,28 +104,28 @@ class Scenarios:
         corners = self._sampler.corners(3)[::-1].copy()
         return [self._held(self._box.centre), *map(self._switched, corners)]
 
-    def extremes(self, late: Settling) -> list[Scenario]:
+    def extremes(self, late: RestLimits) -> list[Scenario]:
         """The first corners, with the inputs held for ever."""
         rows = self._sampler.corners(3) if self.varied else [self._box.centre]
         return [self._held(row, late) for row in rows]
 
-    def corners(self, most: int, late: Settling | None = None) -> list[Scenario]:
+    def corners(self, most: int, late: RestLimits | None = None) -> list[Scenario]:
         """With the inputs held, which gives the largest and the smallest responses."""
         rows = self._random.permutation(self._sampler.corners(most))
         return [self._held(row, late) for row in rows]
 
-    def fresh(self, count: int, late: Settling | None = None) -> list[Scenario]:
-        """Points anywhere, on landmarks and on corners, under new traces."""
-        rows = [*self._sampler.at_landmarks(count // 4)]
+    def fresh(self, count: int, late: RestLimits | None = None) -> list[Scenario]:
+        """Points anywhere, on critical points and on corners, under new traces."""
+        rows = [*self._sampler.at_critical_points(count // 4)]
         if self._factors.inputs and self._factors.t_end is not None:
             rows += [self._sampler.random_corner() for _ in range(count // 4)]
         rows += [*self._sampler.fresh(count - len(rows))]
         return [self._switched(row, late) for row in self._random.permutation(rows)]
 
-    def _held(self, row: Array, late: Settling | None = None) -> Scenario:
+    def _held(self, row: Array, late: RestLimits | None = None) -> Scenario:
         return self._traced(row, np.array([0.0, 1.0]), np.tile(row[self._count :], (2, 1)), late)
 
-    def _switched(self, row: Array, late: Settling | None = None) -> Scenario:
+    def _switched(self, row: Array, late: RestLimits | None = None) -> Scenario:
         """From the levels of ``row``, the inputs jump or ramp, mostly to ends of their ranges."""
         random = self._random
         count = random.choice(SWITCHES) if late is None else 1
@@ -139,13 +139,13 @@ class Scenarios:
         unit = random.random((count + 1, len(self._box)))
         flips = (random.random(unit.shape) < 0.7).cumsum(axis=0) + (row > self._box.centre)
         levels = self._box.from_unit(np.where(random.random(unit.shape) < 0.7, flips % 2, unit))
-        levels = np.vstack([row, self._sampler.into_slivers(levels[1:])])
+        levels = np.vstack([row, self._sampler.into_narrow_regions(levels[1:])])
         edges = np.append(0.0, spans.cumsum())
         times = edges.repeat(2)[1:-1]
         times[2::2] += np.where(random.random(count) < 0.2, 0.9 * np.diff(edges)[1:], 0.0)
         return self._traced(row, times, levels[:, self._count :].repeat(2, axis=0), late)
 
-    def _traced(self, row: Array, times: Array, levels: Array, late: Settling | None) -> Scenario:
+    def _traced(self, row: Array, times: Array, levels: Array, late: RestLimits | None) -> Scenario:
         """``times`` are in windows, and repeat at a jump. The last levels are held for ever."""
         t_end, columns = self._factors.t_end, zip(self._factors.inputs, levels.T, strict=True)
         inputs = {

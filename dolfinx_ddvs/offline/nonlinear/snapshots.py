@@ -32,7 +32,7 @@ leave more than the second share of what is allowed."""
 
 
 @dataclass(frozen=True, eq=False)
-class Reference:
+class StoredSolution:
     """A solution in the coordinates of a `SnapshotSpace`, as large as that was then."""
 
     scenario: Scenario
@@ -40,7 +40,7 @@ class Reference:
 
 
 @dataclass(frozen=True, eq=False)
-class Modes:
+class PodBasis:
     """Maps between a model's coordinates and those of a `SnapshotSpace`, for states as rows.
 
     ``embedding`` is ``(n, k)`` and ``projection`` ``(k, n)``. ``members`` has each mode's member.
@@ -50,9 +50,9 @@ class Modes:
     projection: Array
     members: Array
 
-    def truncated(self, count: int) -> Modes:
+    def truncated(self, count: int) -> PodBasis:
         size = len(self.embedding) - len(self.members) + count
-        return Modes(self.embedding[:size], self.projection[:, :size], self.members[:count])
+        return PodBasis(self.embedding[:size], self.projection[:, :size], self.members[:count])
 
     def project(self, history: History) -> History:
         rows = np.zeros((history.size, self.projection.shape[1]))
@@ -173,7 +173,7 @@ class SnapshotSpace:
         self._members = np.append(self._members, [member] * added).astype(int)
 
     def fields(self, embedding: Array | None = None) -> Array:
-        """The fields ``(rows, n)`` of some `Modes`, or of all coordinates."""
+        """The fields ``(rows, n)`` of some `PodBasis`, or of all coordinates."""
         count, vectors = self.fixed.shape[1], self._space.vectors
         if embedding is not None:
             vectors = vectors[:, : embedding.shape[1] - count] @ embedding[count:, count:].T
@@ -197,7 +197,9 @@ class SnapshotSpace:
         constants = self._layout.sum(self.restrict(mesh.constants)).T
         return MemberNorms(tuple(grams), constants, mesh.owners)
 
-    def modes(self, runs: Sequence[Reference], allowed: Array, brief: float, most: int) -> Modes:
+    def modes(
+        self, runs: Sequence[StoredSolution], allowed: Array, brief: float, most: int
+    ) -> PodBasis:
         """The proper orthogonal decomposition of each member, merged in order of importance.
 
         There are enough modes, up to ``most``, to leave of each run ``allowed``
@@ -223,7 +225,7 @@ class SnapshotSpace:
                 found.append((importance, member, pair))
         found = sorted(found, key=lambda each: -each[0])[:most]
         fixed = np.eye(count, self.size)
-        return Modes(
+        return PodBasis(
             np.vstack([fixed, *(each[2][0] for each in found)]),
             np.vstack([fixed, *(each[2][1] for each in found)]).T,
             np.array([each[1] for each in found], int),

@@ -26,10 +26,10 @@ from dolfinx_ddvs.offline.nonlinear.allowance import Allowance
 from dolfinx_ddvs.offline.nonlinear.builder import Builder, TrialModel
 from dolfinx_ddvs.offline.nonlinear.cut import Cutter, Reached
 from dolfinx_ddvs.offline.nonlinear.projection import Ensemble, run
-from dolfinx_ddvs.offline.nonlinear.references import References, Restless
+from dolfinx_ddvs.offline.nonlinear.references import NoSteadyState, References
 from dolfinx_ddvs.offline.nonlinear.rest import settling_times
-from dolfinx_ddvs.offline.nonlinear.scenarios import Scenario, Scenarios, Settling
-from dolfinx_ddvs.offline.nonlinear.snapshots import Reference
+from dolfinx_ddvs.offline.nonlinear.scenarios import RestLimits, Scenario, Scenarios
+from dolfinx_ddvs.offline.nonlinear.snapshots import StoredSolution
 from dolfinx_ddvs.offline.reachable import Reachable
 from dolfinx_ddvs.online.nonlinear.estimate import SteppedEstimator
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
@@ -84,8 +84,8 @@ class Trainer:
         self._many = STEADY if mesh.statement.factors.t_end is None else 1
         self._max_modes = max_modes or MOST_MODES
         self._most_rich = min(max(2 * self._max_modes, 12), max(MOST_MODES, self._max_modes))
-        self._obstacle, self._visited, self._unseen = "", list[Ensemble](), list[Reference]()
-        self._late: Settling | None = None
+        self._obstacle, self._visited, self._unseen = "", list[Ensemble](), list[StoredSolution]()
+        self._late: RestLimits | None = None
 
     def train(self) -> Result:
         references, builder = self._references, self._builder
@@ -125,9 +125,9 @@ class Trainer:
         solves, result = references.solves + max(references.solves, LATE_SOLVES), None
         steps = LATE_STEPS + 4 * max(each.history.ages.size for each in runs)
         try:
-            for scenario in self._draw.extremes(Settling(1.0, steps)):
+            for scenario in self._draw.extremes(RestLimits(1.0, steps)):
                 references.solve(scenario, self._allowance.largest)
-            self._late = Settling(references.settling, steps)
+            self._late = RestLimits(references.settling, steps)
             if builder.factors.inputs:
                 for scenario in self._draw.fresh(2, self._late):
                     references.solve(scenario, self._allowance.largest)
@@ -135,7 +135,7 @@ class Trainer:
             self._learn(solves)
             if not self._obstacle and not (found := self._finish()).training.shortfall:
                 result = found
-        except Restless:
+        except NoSteadyState:
             logger.info("A solution does not come to rest, so the model ends with the window.")
         finally:
             if result is None:
@@ -155,7 +155,7 @@ class Trainer:
                 every = np.ones(states.shape[1], bool)
                 yield Reachable(states, states[:, :0], np.zeros((0, len(every)), bool), every)
 
-    def _scenarios(self, count: int, late: Settling | None) -> list[Scenario]:
+    def _scenarios(self, count: int, late: RestLimits | None) -> list[Scenario]:
         corners = self._draw.corners(max(count // 4, 2), late)
         return corners + self._draw.fresh(count - len(corners), late)
 
@@ -229,7 +229,7 @@ class Trainer:
             late = pool.take(np.flatnonzero([each.late for each in scenarios]))
             norms = rich.system.equation.norms
             if np.isinf(settling_times(late.history, norms, allowance.relative, late.sizes)).any():
-                raise Restless
+                raise NoSteadyState
         cutter = Cutter(builder, rich, next(pool.survivors(), pool))
         lean = cutter.cut(self._max_modes)
         reached = cutter.reached(lean, self._unseen or references.runs)

@@ -8,41 +8,45 @@ from collections.abc import Iterable
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.offline.sampling.landmarks import Landmark, landmarks, slivers_of
+from dolfinx_ddvs.offline.sampling.critical_points import (
+    CriticalPoint,
+    critical_points,
+    narrow_regions_of,
+)
 from dolfinx_ddvs.symbolic.expressions import Expr
+from dolfinx_ddvs.symbolic.narrow_regions import visit
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
-from dolfinx_ddvs.symbolic.slivers import visit
 from dolfinx_ddvs.system.affine import AffineSystem
 
 DECADES_TO_ZERO = 6
 """How far below its largest size a parameter whose range holds zero is sampled."""
 POOL = 8192
-"""Points at which the coefficients alone are evaluated, to find landmarks."""
+"""Points at which the coefficients alone are evaluated, to find critical points."""
 GENTLE, GENTLE_EFFORT = 0.5, 0.4
 """Over fewer decades than this, errors are low polynomials of the parameters, which few points
 show."""
 NOVEL_AMONG = 16
 REPEATS = 12
-"""A landmark is combined with up to this many values of the other parameters."""
+"""A critical point is combined with up to this many values of the other parameters."""
 
 
 class Sampler:
     """Draws points, the same on every rank for one seed."""
 
     def __init__(self, system: AffineSystem, seed: int, more: Iterable[Expr] = ()) -> None:
-        """Slivers are also sought in the formulas ``more``."""
+        """Narrow regions are also sought in the formulas ``more``."""
         self._space = system.parameters
         self._random = np.random.default_rng(seed)
         pool = spread_points(self._space, self._random, POOL)
-        self._slivers = slivers_of(system, pool, more)
-        self._landmarks = landmarks(system, pool) + [
-            Landmark(each.columns, each.path[-1], True) for each in self._slivers
+        self._narrow_regions = narrow_regions_of(system, pool, more)
+        self._critical = critical_points(system, pool) + [
+            CriticalPoint(each.columns, each.path[-1], True) for each in self._narrow_regions
         ]
         self._operator = (system.stiffness.coefficients, system.mass.coefficients)
         low, high = np.quantile(self._log_sizes(pool), [0.05, 0.95], axis=0)
         self.decades = float((high - low).max(initial=0.0))
         """How widely the operator's most variable coefficient ranges."""
-        gentle = self.decades < GENTLE and not self._landmarks and not system.signals.parametric
+        gentle = self.decades < GENTLE and not self._critical and not system.signals.parametric
         self.effort = GENTLE_EFFORT if gentle else 1.0
         """The share of their usual points that searches need."""
 
@@ -73,12 +77,12 @@ class Sampler:
         return self.corners(3)[-1] if len(self._space) > 1 else self.fresh(1)[0]
 
     def fresh(self, count: int) -> Array:
-        """New points, as `spread_points` draws them, and some in slivers."""
-        return self.into_slivers(spread_points(self._space, self._random, count))
+        """New points, as `spread_points` draws them, and some in narrow regions."""
+        return self.into_narrow_regions(spread_points(self._space, self._random, count))
 
-    def into_slivers(self, points: Array) -> Array:
-        """``points``, with some moved in place if there are slivers."""
-        return visit(self._slivers, points, self._random)
+    def into_narrow_regions(self, points: Array) -> Array:
+        """``points``, with some moved in place if there are narrow regions."""
+        return visit(self._narrow_regions, points, self._random)
 
     def even(self, count: int) -> Array:
         """Points that are drawn as users' own samples are."""
@@ -95,25 +99,25 @@ class Sampler:
         found = np.where(starts * ends > 0, geometric, starts + shares * (ends - starts))
         return np.clip(found, self._space.low, self._space.high)
 
-    def extremes(self, most: int) -> list[Landmark]:
+    def extremes(self, most: int) -> list[CriticalPoint]:
         """Up to ``most`` of the zeros and peaks."""
-        chosen = [each for each in self._landmarks if each.extreme]
+        chosen = [each for each in self._critical if each.extreme]
         return [chosen[index] for index in self._random.permutation(len(chosen))[:most]]
 
-    def at_landmarks(self, most: int) -> Array:
-        """Up to ``most`` points, fresh or corners, each moved to one landmark."""
-        order = self._random.permutation(len(self._landmarks) * REPEATS)[:most]
+    def at_critical_points(self, most: int) -> Array:
+        """Up to ``most`` points, fresh or corners, each moved to one critical point."""
+        order = self._random.permutation(len(self._critical) * REPEATS)[:most]
         points = self.fresh(len(order))
         for row, index in enumerate(order):
             start = self.random_corner() if row % 2 else points[row]
-            points[row] = self._landmarks[index % len(self._landmarks)].applied(start)
+            points[row] = self._critical[index % len(self._critical)].applied(start)
         return points
 
     def candidates(self, count: int) -> Array:
-        """Corners, landmarks and fresh points, about ``count`` in all."""
+        """Corners, critical points and fresh points, about ``count`` in all."""
         if not len(self._space):
             return np.zeros((1, 0))
-        special = np.vstack([self.corners(max(count // 2, 2)), self.at_landmarks(count // 2)])
+        special = np.vstack([self.corners(max(count // 2, 2)), self.at_critical_points(count // 2)])
         return np.vstack([special, self.fresh(max(count - len(special), count // 2))])
 
 

@@ -12,7 +12,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.ddvs.factors import DataFactors
 from dolfinx_ddvs.online.ddvs.lobatto import inverse_transform
 from dolfinx_ddvs.online.ddvs.recursion import Recursion
-from dolfinx_ddvs.online.system import Solver
+from dolfinx_ddvs.online.system import Simulator
 
 COLUMNS = 1024
 """Pairs of sample and frequency in a batch: the table of factors then stays in the cache."""
@@ -46,7 +46,7 @@ class FourierTrajectories:
 
 
 @dataclass(frozen=True, eq=False)
-class FourierSystem(Solver):
+class FourierSystem(Simulator):
     """A model of `FTVS` or `FTDDVS`. Nothing in it has the size of the mesh or the interface.
 
     ``frequencies`` and ``weights`` ``(n,)`` are the Lobatto rule. ``transforms`` ``(signals, n)``

@@ -58,11 +58,11 @@ class SteppedEquation(Protocol):
         """Whether something is so on any rank."""
 
     @property
-    def bumpy(self) -> bool:
+    def may_peak(self) -> bool:
         """Whether an integrand can have a narrow peak or dip as the unknown changes."""
 
     def skips_peak(self, factors: Array, states: Array, rates: Array) -> Array:
-        """Which samples pass over one between their ``k`` states. Asked only if `bumpy`."""
+        """Which samples pass over one between their ``k`` states. Asked only if `may_peak`."""
 
     def initial(self, factors: Array) -> Array:
         """The initial states ``(samples, n)``, from ``factors`` ``(samples, factors)``."""

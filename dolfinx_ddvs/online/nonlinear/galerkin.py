@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.nonlinear.enthalpy import Storage
 from dolfinx_ddvs.online.nonlinear.points import PointRule
-from dolfinx_ddvs.symbolic.bumps import skips_peak
+from dolfinx_ddvs.symbolic.narrow_peaks import skips_peak
 from dolfinx_ddvs.system.norms import MemberNorms
 
 
@@ -79,11 +79,11 @@ class GalerkinEquation:
         return found
 
     @cached_property
-    def bumpy(self) -> bool:
-        return any(rule.integrand.bumps.parts for rule in self.rules)
+    def may_peak(self) -> bool:
+        return any(rule.integrand.peak_search.parts for rule in self.rules)
 
     def skips_peak(self, factors: Array, states: Array, rates: Array) -> Array:
-        rules = (rule for rule in self.rules if rule.integrand.bumps.parts)
+        rules = (rule for rule in self.rules if rule.integrand.peak_search.parts)
         return skips_peak(np.hstack([rule.excess(factors, states, rates) for rule in rules]))
 
     def initial(self, factors: Array) -> Array:

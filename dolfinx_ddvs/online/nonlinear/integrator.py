@@ -218,7 +218,7 @@ class Integrator(ABC):
         h = np.where(gap <= 1.1 * wanted, gap, np.minimum(wanted, gap / 2))
         attempt = self._step(rows, h, (lows + side)[:, None], (highs - side)[:, None])
         error, converged = attempt.error, attempt.converged & np.isfinite(attempt.error)
-        if self._equation.bumpy or self._timeline.bumpy:
+        if self._equation.may_peak or self._timeline.may_peak:
             skipping = self._skips_peak(rows, attempt, h)
             error = np.where(skipping, np.maximum(error, SKIPPING_ERROR), error)
         accepted, first = converged & (error <= 1), now.jumped[rows] == t
@@ -245,9 +245,9 @@ class Integrator(ABC):
     def _skips_peak(self, rows: Array, attempt: Attempt, h: Array) -> Array:
         """Which steps pass over a peak or a dip that their places miss."""
         skipping = np.zeros(len(rows), bool)
-        if self._timeline.bumpy:
+        if self._timeline.may_peak:
             skipping |= self._timeline.skips_peak(rows, attempt.times)
-        if self._equation.bumpy:
+        if self._equation.may_peak:
             rates = np.broadcast_to(attempt.stages[:, 2:] / h[:, None, None], attempt.states.shape)
             skipping |= self._equation.skips_peak(attempt.factors, attempt.states, rates)
         skipping &= h > INSTANT * self._window

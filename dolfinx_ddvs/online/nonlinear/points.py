@@ -68,12 +68,14 @@ class PointRule:
         return {UNKNOWN: unknowns, FACTOR: factors.T[:, :, None], FIELD: self.fields}
 
     def excess(self, factors: Array, states: Array, rates: Array) -> Array:
-        """`Bumps.excess` along paths, whose arrays are ``(samples, places, n)``."""
-        bumps, shape = self.integrand.bumps, (*states.shape[:2], len(self))
+        """`PeakSearch.excess` along paths, whose arrays are ``(samples, places, n)``."""
+        peak_search, shape = self.integrand.peak_search, (*states.shape[:2], len(self))
         variables = self.variables(*(x.reshape(-1, x.shape[2]) for x in (factors, states, rates)))
-        leaves = {name: variables[name[0]][int(name[1:])] for name in bumps.names}
+        leaves = {name: variables[name[0]][int(name[1:])] for name in peak_search.names}
         count = shape[0] * shape[1]
-        return bumps.excess({n: self._at_all(x, count).reshape(shape) for n, x in leaves.items()})
+        return peak_search.excess(
+            {n: self._at_all(x, count).reshape(shape) for n, x in leaves.items()}
+        )
 
     @cached_property
     def _weighted(self) -> list[Array]:

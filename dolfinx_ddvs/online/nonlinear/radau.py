@@ -58,7 +58,7 @@ class Radau(Integrator):
 
     def _step(self, rows: Array, h: Array, earliest: Array, latest: Array) -> Attempt:
         now, equation = self._now, self._equation
-        count = len(CHECKS) if equation.bumpy else 2
+        count = len(CHECKS) if equation.may_peak else 2
         places, checks, start = _PLACES[: 3 + count], slice(count), now.states[rows, None]
         times = np.minimum(np.maximum(now.t[rows, None] + h[:, None] * places, earliest), latest)
         factors, inverse = self._timeline(rows, times), (1 / h)[:, None, None]

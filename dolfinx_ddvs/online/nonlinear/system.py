@@ -11,14 +11,14 @@ import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ToleranceWarning, warn
+from dolfinx_ddvs.online.nonlinear.chord import ChordMethod
 from dolfinx_ddvs.online.nonlinear.equation import Control
 from dolfinx_ddvs.online.nonlinear.galerkin import GalerkinEquation
 from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.integrator import Progress
 from dolfinx_ddvs.online.nonlinear.methods import integrate, method_for
 from dolfinx_ddvs.online.nonlinear.newton import newton
-from dolfinx_ddvs.online.nonlinear.polish import Polisher
-from dolfinx_ddvs.online.system import Solver
+from dolfinx_ddvs.online.system import Simulator
 from dolfinx_ddvs.signals.timeline import TimedFactors, Timeline
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 
@@ -55,7 +55,7 @@ def divergence(timeline: Timeline, row: int, t: float) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class SteppedSystem(Solver):
+class SteppedSystem(Simulator):
     """A `ReducedSystem` that is solved by time steps, or by Newton's method if it is steady.
 
     A steady solve starts from the one of ``guesses`` ``(k, size)`` whose parameters and inputs,
@@ -122,11 +122,11 @@ class SteppedSystem(Solver):
         with np.errstate(all="ignore"):
             if together:
                 return History.steady(*newton(self.equation, timeline.constant, guess, 0.0))
-            return History.steady(*self._polish(timeline.constant, guess))
+            return History.steady(*self._chord(timeline.constant, guess))
 
     @cached_property
-    def _polish(self) -> Polisher:
-        return Polisher(self.equation, self.guesses, STEADY_SHARE * self.control.tolerance)
+    def _chord(self) -> ChordMethod:
+        return ChordMethod(self.equation, self.guesses, STEADY_SHARE * self.control.tolerance)
 
     @cached_property
     def _box(self) -> tuple[Array, Array, Array, Array]:

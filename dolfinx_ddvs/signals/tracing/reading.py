@@ -22,7 +22,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.breakpoints import Resolver
 from dolfinx_ddvs.signals.panels import INSET
 from dolfinx_ddvs.signals.tracing.stand_ins import LIBRARIES, StandIns
-from dolfinx_ddvs.signals.tracing.traced import Run, Traced
+from dolfinx_ddvs.signals.tracing.traced import Traced, TracedCall
 from dolfinx_ddvs.symbolic.expressions import TIME, Expr, walk
 
 MOST_STRETCHES = 50_000
@@ -39,7 +39,7 @@ Shape = tuple[tuple[tuple[str, tuple[int, ...]], ...], tuple[int, ...]]
 
 
 @dataclass
-class Reading:
+class Breakpoints:
     """``breaks`` between formulas, and ``features``: times that show all that lies between them.
 
     The traced calls gave ``values`` at ``times``. With an ``obstacle``, something may be missing.
@@ -61,20 +61,20 @@ class _Stretch:
     settled: frozenset[int] = frozenset()
 
 
-def read(function: Callable[..., Any], t_end: float) -> Reading:
+def read(function: Callable[..., Any], t_end: float) -> Breakpoints:
     """Follow ``function`` over the window. Whatever it raises is only an obstacle."""
-    reader = _Reader(function)
+    reader = _BreakpointSearch(function)
     try:
         with np.errstate(all="ignore"):
             reader.cover(_Stretch(0.0, t_end))
     except ValueError:
-        return Reading(obstacle="it is singular, or switches or oscillates too often")
+        return Breakpoints(obstacle="it is singular, or switches or oscillates too often")
     return reader.reading
 
 
-class _Reader:
+class _BreakpointSearch:
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.reading = Reading()
+        self.reading = Breakpoints()
         self._function, self._stand_ins = function, StandIns()
         self._nodes: dict[tuple[Any, ...], Expr] = {}
         self._ways = [(copied, boxed) for boxed in (False, True) for copied in (False, True)]
@@ -123,12 +123,12 @@ class _Reader:
                     result.formula if result is not None and run.curved else None,
                 )
 
-    def _call(self, stretch: _Stretch) -> tuple[Run, Traced | None]:
+    def _call(self, stretch: _Stretch) -> tuple[TracedCall, Traced | None]:
         """Try the function and its copy, on a number and on an array, until one can be followed."""
         time = stretch.start + OFF_CENTRE * (stretch.end - stretch.start)
-        failed: list[tuple[Run, Traced | None]] = []
+        failed: list[tuple[TracedCall, Traced | None]] = []
         for place, (copied, boxed) in enumerate(self._ways):
-            run, result = Run(time, stretch.start, stretch.end, self._nodes), None
+            run, result = TracedCall(time, stretch.start, stretch.end, self._nodes), None
             now = Traced(run, time, (0.0, 1.0))
             try:
                 function = self._stand_ins(self._function) if copied else self._function

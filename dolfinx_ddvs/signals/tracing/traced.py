@@ -27,7 +27,7 @@ _REAL = (float, int, np.floating, np.integer, np.bool_)
 
 
 @dataclass(eq=False)
-class Run:
+class TracedCall:
     """One call at ``time``, whose branches hold from ``start`` to ``end`` unless one of the
     ``conditions``, which are not linear in time, changes its sign.
 
@@ -66,7 +66,7 @@ class Traced:
 
     __slots__ = ("_formula", "line", "run", "value")
 
-    def __init__(self, run: Run, value: Any, line: Line | None, formula: Expr | None = None):
+    def __init__(self, run: TracedCall, value: Any, line: Line | None, formula: Expr | None = None):
         self.run, self.value, self.line, self._formula = run, float(value), line, formula
 
     @property

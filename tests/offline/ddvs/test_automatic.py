@@ -20,7 +20,7 @@ from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.ddvs import complex_solves, scope, stages
 from dolfinx_ddvs.offline.ddvs.automatic import SeparatingContext
 from dolfinx_ddvs.offline.ddvs.complex_solves import ComplexSolver
-from dolfinx_ddvs.offline.ddvs.refitted import Expansion, Systems
+from dolfinx_ddvs.offline.ddvs.refitted import RefittedModes, Systems
 from dolfinx_ddvs.system.parallel import Layout
 from tests.offline.test_accuracy import solved
 
@@ -166,7 +166,7 @@ def test_a_singular_interior_is_not_called_dd_vs():
     assert np.linalg.norm(found - right) < 1e-3 * np.linalg.norm(right)
 
 
-@pytest.mark.parametrize("where", [(Context, "take", 3), (Expansion, "_add_term", 45)])
+@pytest.mark.parametrize("where", [(Context, "take", 3), (RefittedModes, "_add_term", 45)])
 def test_ctrl_c_gives_the_best_model_so_far(where, monkeypatch):
     (owner, name, after), calls = where, []
     original, problem = getattr(owner, name), disc()[1]
@@ -202,7 +202,7 @@ def test_a_refitted_run_solves_new_samples_with_few_more_terms(width):
     layout = Layout(MPI.COMM_SELF, size, np.zeros(0, int))
     laplacian = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size))
     operator = [sparse.csr_array(laplacian), sparse.eye_array(size, format="csr")]
-    loads, expansion = random.standard_normal((size, width, 1)), Expansion(layout, width)
+    loads, expansion = random.standard_normal((size, width, 1)), RefittedModes(layout, width)
     systems = Systems(
         operator, np.ones((2, 1)), loads, np.ones((1, 30, 1)), partial(ComplexSolver(), layout)
     )

@@ -34,7 +34,7 @@ ROUNDING = 1e-9
 """A member that is this much smaller than the other, in balanced units, is zero."""
 
 
-def check_reach(operators: Operators) -> str:
+def check_saddle_point(operators: Operators) -> str:
     """Raise a ValueError if the solutions of the problem make its projection singular.
 
     Otherwise, the likely cause if training should miss its tolerance, or "" for an operator with

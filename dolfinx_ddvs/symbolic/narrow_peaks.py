@@ -27,7 +27,7 @@ _MONOTONE |= {"lt", "le", "min", "max", "not", "where"}
 class _Variation(IntEnum):
     """A `BROAD` node is made of positive powers, which have no width of their own."""
 
-    AFFINE, BROAD, MONOTONE, CURVED, BUMPY = range(5)
+    AFFINE, BROAD, MONOTONE, CURVED, PEAKED = range(5)
 
 
 def _variation(node: Expr, shapes: list[_Variation], alike: bool) -> _Variation:
@@ -44,15 +44,15 @@ def _variation(node: Expr, shapes: list[_Variation], alike: bool) -> _Variation:
     if node.op in ("add", "mul") and not alike:
         return _Variation.CURVED
     if len(shapes) > 1:
-        return _Variation.BUMPY
+        return _Variation.PEAKED
     if node.op in ("add", "mul"):
         return top
     one_way = node.op in _MONOTONE and not power and top in (_Variation.AFFINE, _Variation.MONOTONE)
-    return _Variation.MONOTONE if one_way else _Variation.BUMPY
+    return _Variation.MONOTONE if one_way else _Variation.PEAKED
 
 
 def _parts(expressions: tuple[Expr, ...], varying: Collection[str]) -> tuple[Expr, ...]:
-    """The `Bumps.parts`. A node is *steep* in the leaves that it holds by more than powers."""
+    """The `PeakSearch.parts`. A node is *steep* in the leaves that it holds by more than powers."""
     held: dict[int, frozenset[str]] = {}
     steep: dict[int, frozenset[str]] = {}
     shapes: dict[int, _Variation] = {}
@@ -69,9 +69,9 @@ def _parts(expressions: tuple[Expr, ...], varying: Collection[str]) -> tuple[Exp
         shapes[id(node)] = shape
         bends = shape > _Variation.BROAD and op not in ("add", "mul")
         steep[id(node)] = held[id(node)] if bends else inherited
-        parts += args if shape != _Variation.BUMPY else ()
-    bumpy = dict.fromkeys(each for each in parts if shapes[id(each)] == _Variation.BUMPY)
-    return tuple(bumpy)
+        parts += args if shape != _Variation.PEAKED else ()
+    may_peak = dict.fromkeys(each for each in parts if shapes[id(each)] == _Variation.PEAKED)
+    return tuple(may_peak)
 
 
 def _divides(part: Expr, varying: Collection[str]) -> bool:
@@ -87,7 +87,7 @@ def _divides(part: Expr, varying: Collection[str]) -> bool:
     )
 
 
-class Bumps:
+class PeakSearch:
     """The largest ``parts`` of ``expressions`` that can have a narrow peak or dip as the leaves
     ``varying`` change. Their leaves are ``names``, and time.
     """
@@ -123,5 +123,5 @@ class Bumps:
 
 
 def skips_peak(excess: Array) -> Array:
-    """Which samples pass over a peak or a dip, by their `Bumps.excess`."""
+    """Which samples pass over a peak or a dip, by their `PeakSearch.excess`."""
     return (excess[0] > HIDDEN * excess[1]).any(axis=0)

@@ -1,7 +1,7 @@
 """Rare places in the box of parameters at which a problem changes its character.
 
-Random points miss the place where a large load passes through zero and leaves a small one, a
-term that acts only in a sliver of a range, or a source that is switched on just before the end.
+Random points miss the place where a large load passes through zero and leaves a small one, a term
+that acts only in a narrow part of a range, or a source that is switched on just before the end.
 """
 
 from __future__ import annotations
@@ -13,13 +13,13 @@ import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.symbolic.expressions import Coefficients, Expr
-from dolfinx_ddvs.symbolic.slivers import Sliver, find_slivers
+from dolfinx_ddvs.symbolic.narrow_regions import NarrowRegion, find_narrow_regions
 from dolfinx_ddvs.system.affine import AffineSystem
 
 DECADES = 6
 """Values further than this below a coefficient's largest count as one size."""
 RARE = 0.03
-"""A size that fewer than this share of random points give a coefficient is a landmark."""
+"""A size that fewer than this share of random points give a coefficient is a critical point."""
 BISECTIONS = 60
 NEAR_ENDS = np.array([1e-2, 1e-4, 1e-6])
 """Distances from the ends of a range, at which a pulse of parametric length may vanish."""
@@ -28,7 +28,7 @@ FADING = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Landmark:
+class CriticalPoint:
     """``values`` for the parameters ``columns``; the others are free.
 
     An ``extreme`` one is a zero or a peak, not a place on the way there.
@@ -39,13 +39,13 @@ class Landmark:
     extreme: bool
 
     def applied(self, points: Array) -> Array:
-        """Copies of ``points`` that lie on this landmark."""
+        """Copies of ``points`` that lie on this critical point."""
         moved = points.copy()
         moved[..., self.columns] = self.values
         return moved
 
 
-def landmarks(system: AffineSystem, pool: Array) -> list[Landmark]:
+def critical_points(system: AffineSystem, pool: Array) -> list[CriticalPoint]:
     """Those that show in the coefficients' values at the points ``pool``, and near range ends."""
     space, found = system.parameters, []
     column_of = {name: column for column, name in enumerate(space.names)}
@@ -55,15 +55,17 @@ def landmarks(system: AffineSystem, pool: Array) -> list[Landmark]:
             names = tuple(space.names[column] for column in columns)
             coefficient, points = Coefficients((expression,), names), pool[:, columns]
             values = coefficient(points)[:, 0]
-            found += [Landmark(columns, p, True) for p in _zeros(coefficient, points, values)]
+            found += [CriticalPoint(columns, p, True) for p in _zeros(coefficient, points, values)]
             if expression.args:  # the sampler covers a bare parameter's sizes
-                found += [Landmark(columns, points[i], peak) for i, peak in _rare(values)]
+                found += [CriticalPoint(columns, points[i], peak) for i, peak in _rare(values)]
     return found + _fading(system)
 
 
-def slivers_of(system: AffineSystem, pool: Array, more: Iterable[Expr] = ()) -> list[Sliver]:
+def narrow_regions_of(
+    system: AffineSystem, pool: Array, more: Iterable[Expr] = ()
+) -> list[NarrowRegion]:
     expressions = [*_coefficients(system), *system.signals.expressions, *more]
-    return find_slivers(expressions, system.parameters, system.t_end, pool)
+    return find_narrow_regions(expressions, system.parameters, system.t_end, pool)
 
 
 def _coefficients(system: AffineSystem) -> list[Expr]:
@@ -71,7 +73,7 @@ def _coefficients(system: AffineSystem) -> list[Expr]:
     return list(dict.fromkeys(e for each in data for e in each.coefficients.expressions))
 
 
-def _fading(system: AffineSystem) -> list[Landmark]:
+def _fading(system: AffineSystem) -> list[CriticalPoint]:
     """Points ever closer to each end of a range at which a signal shrinks to nothing."""
     space, signals, found = system.parameters, system.signals, []
     if signals.t_end is None:
@@ -90,7 +92,9 @@ def _fading(system: AffineSystem) -> list[Landmark]:
         unit[:, column] = [*NEAR_ENDS, *1 - NEAR_ENDS]
         for values in space.from_unit(unit)[:, column].reshape(2, -1):
             if (sizes(column, values[1]) < FADING * sizes(column, values[0])).any():
-                found += [Landmark(np.array([column]), value, True) for value in values[:, None]]
+                found += [
+                    CriticalPoint(np.array([column]), value, True) for value in values[:, None]
+                ]
     return found
 
 

@@ -1,4 +1,4 @@
-"""Integrands as formulas of the symbols alone, in which a sampler can look for slivers."""
+"""Integrands as formulas of the symbols alone, in which a sampler can look for narrow regions."""
 
 from __future__ import annotations
 

@@ -12,7 +12,7 @@ from ufl import div, dx, grad, inner
 import dolfinx_ddvs as ddvs
 from cases import examples
 from dolfinx_ddvs.fom.operators import Operators
-from dolfinx_ddvs.offline.reach import check_reach
+from dolfinx_ddvs.offline.saddle_points import check_saddle_point
 
 MESH = mesh.create_unit_square(MPI.COMM_WORLD, 5, 5)
 X, K = ufl.SpatialCoordinate(MESH), ddvs.Parameter(MESH, "k", 0.1, 10, log=True)
@@ -44,7 +44,7 @@ def darcy(resistance, sign=1, t_end=None):
 
 
 def reach(problem):
-    return check_reach(Operators(problem._system(0.0)))
+    return check_saddle_point(Operators(problem._system(0.0)))
 
 
 OUT_OF_REACH = {

@@ -23,7 +23,7 @@ NUDGE = 1e-7
 """The step of those differences, as a share of the largest field."""
 
 
-class Polisher:
+class ChordMethod:
     """Solves to ``tolerance`` of each member's departure, near solutions such as ``guesses``."""
 
     def __init__(self, equation: GalerkinEquation, guesses: Array, tolerance: float) -> None:

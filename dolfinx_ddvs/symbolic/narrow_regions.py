@@ -1,4 +1,4 @@
-"""Slivers of the box of parameters in which a formula changes, and that random points miss.
+"""Narrow regions of the box of parameters in which a formula changes, and that random points miss.
 
 A resonance, a notch or a sharp step is one. Each shows in some node of the formula, as values that
 its enclosure allows but that hardly any point of a pool gives.
@@ -19,7 +19,7 @@ from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 
 POOL, NODES_AT_ONCE = 2048, 256
 NARROW = 0.01
-"""In a sliver a node crosses the middle half of its values within this share of each range."""
+"""A node crosses the middle half of its values within this share of each range, or is broad."""
 _TAILS = np.geomspace(1e-5, 0.1, 9)
 LEVELS = np.concatenate([_TAILS, np.linspace(0.125, 0.875, 19), 1 - _TAILS[::-1], [1.0]])
 """Shares of the way from a node's least value to its largest."""
@@ -27,13 +27,13 @@ BISECTIONS = 50
 FROZEN_TIMES = (0.07, 0.53, 0.97)
 """Shares of the window at which a formula that holds time is searched."""
 VISITED = 0.3
-"""The share of random points that are moved into slivers."""
+"""The share of random points that are moved into narrow regions."""
 NEIGHBOURS = 0.05
-"""Slivers within this share of each range may be one that moves."""
+"""Narrow regions within this share of each range may be one that moves."""
 
 
 @dataclass(frozen=True, eq=False)
-class Sliver:
+class NarrowRegion:
     """A ``path`` ``(points, columns)`` across it in the parameters ``columns``, whose box is
     ``space``."""
 
@@ -46,35 +46,35 @@ class Sliver:
         place = random.uniform(-2, len(steps) + 1)  # the ends get more than their share
         return np.array([np.interp(place, steps, each) for each in self.path.T])
 
-    def adjoins(self, other: Sliver) -> bool:
+    def adjoins(self, other: NarrowRegion) -> bool:
         if not np.array_equal(self.columns, other.columns):
             return False
         gap = abs(self.path[-1] - other.path[-1]) / (self.space.high - self.space.low)
         return bool(gap.max() < NEIGHBOURS)
 
 
-def visit(slivers: Sequence[Sliver], points: Array, random: np.random.Generator) -> Array:
+def visit(regions: Sequence[NarrowRegion], points: Array, random: np.random.Generator) -> Array:
     """``points``, some of which are moved to random places on the paths, or about them.
 
-    A sliver may move with time, position or the unknown, and is then found once for each of a few
+    A region may move with time, position or the unknown, and is then found once for each of a few
     of their values. So half of the places lie on the line through two neighbours, or beyond them.
     """
-    if not slivers:
+    if not regions:
         return points
     for row in np.flatnonzero(random.random(len(points)) < VISITED):
-        sliver = slivers[int(random.integers(len(slivers)))]
-        place = sliver.somewhere(random)
+        region = regions[int(random.integers(len(regions)))]
+        place = region.somewhere(random)
         if random.random() < 0.5:
-            near = [each for each in slivers if sliver.adjoins(each)]
+            near = [each for each in regions if region.adjoins(each)]
             other = near[int(random.integers(len(near)))].somewhere(random)
             place = place + random.uniform(-1, 2) * (other - place)
-        points[row, sliver.columns] = np.clip(place, sliver.space.low, sliver.space.high)
+        points[row, region.columns] = np.clip(place, region.space.low, region.space.high)
     return points
 
 
-def find_slivers(
+def find_narrow_regions(
     expressions: Iterable[Expr], space: ParameterSpace, t_end: float | None, pool: Array
-) -> list[Sliver]:
+) -> list[NarrowRegion]:
     """Those of the nodes whose symbols, parameters or inputs, all have ranges in ``space``.
 
     ``pool`` has random points.
@@ -89,7 +89,7 @@ def find_slivers(
     times = [number(share * (t_end or 0.0)) for share in FROZEN_TIMES]
     expressions += [each.with_time(t) for each in expressions if each.names("time") for t in times]
     nodes, pool = _curved(expressions), pool[:POOL]
-    found: dict[Expr, Sliver] = {}
+    found: dict[Expr, NarrowRegion] = {}
     for first in range(0, len(nodes), NODES_AT_ONCE):
         some = nodes[first : first + NODES_AT_ONCE]
         program = Program(tuple(node for node, _ in some), space.names)
@@ -100,12 +100,12 @@ def find_slivers(
                 continue
             columns = np.flatnonzero(np.isin(space.names, list(held)))
             own = ParameterSpace(tuple(space.ranges[column] for column in columns))
-            # With its parts' slivers among the points, a node shows only what is new.
+            # With its parts' narrow regions among the points, a node shows only what is new.
             parts = set(node.nodes())
             known = [each for source, each in found.items() if source in parts]
             points = visit(known, pool.copy(), np.random.default_rng(0))[:, columns]
             if (path := _path(node, own, points, limit)) is not None:
-                found[node] = Sliver(columns, own, path)
+                found[node] = NarrowRegion(columns, own, path)
     return list(found.values())
 
 
@@ -135,7 +135,7 @@ def _seen(values: Array, limits: Array, variables: int) -> bool:
 
 
 def _path(node: Expr, space: ParameterSpace, points: Array, limits: Array) -> Array | None:
-    """Points that give the node all its `LEVELS`, if they lie in a sliver that ``points`` miss."""
+    """Points that give the node all its `LEVELS`, if they lie in a region that ``points`` miss."""
     program = Program((node,), space.names)
     values = program(points.T)[0]
     if _seen(values, limits, len(space)):
