@@ -1,4 +1,4 @@
-"""A proven bound on a compact model's error, from its residual. docs/errors.md derives it."""
+"""A proven bound on a compact model's error, from its residual. docs/bound.md derives it."""
 
 from __future__ import annotations
 

@@ -24,7 +24,7 @@ def norm(states, weights, l2):
 
 
 def size(states, weights, l2):
-    """What docs/errors.md says that errors are relative to."""
+    """What docs/method.md says that errors are relative to."""
     mean = weights @ states @ l2.sum(axis=1) / (weights.sum() * l2.sum())
     whole, rest = norm(states, weights, l2), norm(states - mean, weights, l2)
     return rest + (whole - rest) * np.clip((rest / whole - 0.1) / 0.3, 0, 1), whole

@@ -7,8 +7,8 @@ import pytest
 
 from tests.signals.test_signals import drive, integrals
 
-PAGE = (Path(__file__).parents[2] / "docs" / "how-to.md").read_text()
-RECIPE = PAGE[PAGE.index("log = pd.read_csv") : PAGE.index("times = np.linspace(0, 20")]
+PAGE = (Path(__file__).parents[2] / "docs" / "signals.md").read_text()
+RECIPE = PAGE[PAGE.index("log = pd.read_csv") : PAGE.index("history = model.solve")]
 CLEAN = "time;watts\n2025-03-01 12:00:00;0,5\n2025-03-01 12:00:20;1,5\n"
 
 

@@ -1,4 +1,4 @@
-"""The proofs of the residual bound's assumptions, which docs/errors.md lists."""
+"""The proofs of the residual bound's assumptions, which docs/bound.md lists."""
 
 from __future__ import annotations
 
