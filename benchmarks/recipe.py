@@ -19,7 +19,7 @@ INDEPENDENT = 1e-10
 
 def recipe(problem):
     """The ordered modes ``(rows, modes)``, and the number of factorizations."""
-    operators = Operators(problem._system(0.0))
+    operators = Operators(problem._full_order.system())
     system, space = operators.system, operators.system.parameters
     loads = system.loads.vectors.toarray()
     shifts = np.geomspace(1 / system.t_end, HIGHEST_SHIFT, SHIFTS)

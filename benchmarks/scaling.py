@@ -69,7 +69,7 @@ RUNS = {
 
 def global_basis_error(problem, solves: int, checks: int) -> dict:
     """The best that any model on one basis from as many full solves can do: the L2 projection."""
-    operators = Operators(problem._system(TOL))
+    operators = Operators(problem._full_order.system(TOL))
     goal = Goal(30 * TOL, outputs=(*operators.system.outputs, *operators.system.peaks))
     context = Context(FullOrder(operators), goal, 0, Meter(bar(False, "")))
     space = Subspace(operators.layout.size, operators.product)
@@ -86,7 +86,7 @@ def global_basis_error(problem, solves: int, checks: int) -> dict:
 
 def direct_seconds(problem) -> float:
     """One factorization by MUMPS, with its ordering, and one solve."""
-    operators = Operators(problem._system(TOL))
+    operators = Operators(problem._full_order.system(TOL))
     matrix = operators.stiffness(operators.system.parameters.centre)
     seconds, solver = timed(
         lambda: PetscSolver(operators.layout, matrix, operators.free, symmetric=True)

@@ -33,7 +33,7 @@ def times(solver, matrix, load) -> tuple[float, float, np.ndarray]:
 
 
 def compare(name: str, case) -> list[list[str]]:
-    operators = Operators(case.problem()._system(0.0))
+    operators = Operators(case.problem()._full_order.system())
     system, layout, free = operators.system, operators.layout, operators.free
     first, point = system.parameters.sample(2, 0)
     load = system.loads.vectors.sum(axis=1)

@@ -23,7 +23,7 @@ class Truth:
     def __init__(self, problem: ddvs.Problem, model: ddvs.Model, count: int) -> None:
         self.points = unseen(model, count)
         self.states = [fields(problem.solve(values)) for values in self.points]
-        self._l2 = Operators(problem._system(0.0)).norm
+        self._l2 = Operators(problem._full_order.system()).norm
 
     def gap(self, states: np.ndarray, exact: np.ndarray) -> float:
         """The relative error in L2 over the domain, summed in squares over the output times."""

@@ -34,7 +34,7 @@ def compare(benchmark: Benchmark, effort: Effort, trainings: int | None = None) 
     case = benchmark.case(benchmark.cells // effort.coarsening)
     problem = case.problem()
     offline, model = ours.train(problem, benchmark.tol, trainings or effort.trainings)
-    truth, peer = Truth(problem, model, effort.unseen), Peer(problem._system(0.0))
+    truth, peer = Truth(problem, model, effort.unseen), Peer(problem._full_order.system())
     error = truth.error_of(model)
     stage, best, stops = _train_peer(peer, truth, benchmark, effort.budget)
     errors = truth.errors(partial(peer.fields, stage=stage))
@@ -149,7 +149,7 @@ def blocks(effort: Effort) -> list[dict]:
     """64 conductivities. Each of two ways to train pyMOR gets a fixed budget of seconds."""
     problem = BLOCKS.case(BLOCKS.cells // effort.coarsening // 8 * 8).problem()
     offline, model = ours.train(problem, BLOCKS.tol)
-    truth, peer = Truth(problem, model, effort.unseen // 4 + 2), Peer(problem._system(0.0))
+    truth, peer = Truth(problem, model, effort.unseen // 4 + 2), Peer(problem._full_order.system())
     for greedy in peer.greedy(BLOCKS.training, BLOCKS.pod_modes, BLOCKS.scaled):
         if greedy.seconds > effort.budget / 3:
             break

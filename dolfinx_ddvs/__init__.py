@@ -18,8 +18,8 @@ from dolfinx_ddvs.errors import (
 if TYPE_CHECKING:
     from dolfinx_ddvs.export.state_space import StateSpace
     from dolfinx_ddvs.forms.discrete.boundary import dirichletbc
-    from dolfinx_ddvs.forms.outputs import Probe
-    from dolfinx_ddvs.forms.peaks import Peak
+    from dolfinx_ddvs.forms.outputs.peak import Peak
+    from dolfinx_ddvs.forms.outputs.probe import Probe
     from dolfinx_ddvs.forms.symbols import Input, Parameter, Time
     from dolfinx_ddvs.model import Model, load
     from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
@@ -68,8 +68,8 @@ _WITH_FENICS = {
     "Input": "forms.symbols",
     "NonlinearProblem": "problem",
     "Parameter": "forms.symbols",
-    "Peak": "forms.peaks",
-    "Probe": "forms.outputs",
+    "Peak": "forms.outputs.peak",
+    "Probe": "forms.outputs.probe",
     "Problem": "problem",
     "Time": "forms.symbols",
     "dirichletbc": "forms.discrete.boundary",

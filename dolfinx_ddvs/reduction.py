@@ -5,27 +5,21 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from dolfinx_ddvs.errors import ToleranceError, ToleranceWarning, warn
-from dolfinx_ddvs.fields.functions import Fields
-from dolfinx_ddvs.forms.members import members_of
+from dolfinx_ddvs.forms.statement import Statement
 from dolfinx_ddvs.linalg.threads import one_blas_thread
 from dolfinx_ddvs.model import Model
-from dolfinx_ddvs.offline import linear
 from dolfinx_ddvs.offline.budget import DEFAULT_TOL, SWING_TOL, TOL_BESIDE_ATOL, Goal
-from dolfinx_ddvs.offline.ddvs.automatic import SeparatingContext
 from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
-from dolfinx_ddvs.offline.interpolation import approximate
-from dolfinx_ddvs.offline.packaging import package
+from dolfinx_ddvs.offline.models.interface import TrainingOptions
 from dolfinx_ddvs.offline.trained import INTERRUPTED
-from dolfinx_ddvs.online.reduced import Reduced, Training
+from dolfinx_ddvs.online.reduced import Training
 from dolfinx_ddvs.problem import Problem
-from dolfinx_ddvs.system.basis import Basis
 
 FORMS = ("compact", "decomposed")
 
@@ -60,16 +54,14 @@ def reduce(
         form: ``"compact"`` or ``"decomposed"``, in place of whichever is faster online.
     """
     _check_arguments(problem, tol, method, max_modes, seed, form)
-    problem._require_unchanged()
-    goal, start = _read_goal(problem, tol, atol), time.perf_counter()
+    statement = problem._statement
+    statement.watch.require_unchanged()
+    goal, start = _read_goal(statement, tol, atol), time.perf_counter()
     with one_blas_thread():
-        options = method, form, max_modes, seed, progress
-        if problem._stepped is None:
-            reduced, basis = _linear(problem, goal, *options)
-        else:
-            reduced, basis = problem._stepped.reduce(goal, *options)
+        options = TrainingOptions(method, form, max_modes, seed, progress)
+        reduced, basis = problem._full_order.train(goal, options)
     assert reduced.training is not None
-    seconds = max(problem._space.mesh.comm.allgather(time.perf_counter() - start))
+    seconds = statement.layout.max(time.perf_counter() - start)
     training = replace(
         reduced.training,
         tol=goal.tol,
@@ -77,7 +69,6 @@ def reduce(
         swing_tol=goal.swing_tol,
         seconds=seconds,
     )
-    fields = Fields(problem._space, basis, problem._cell_parts)
     if training.shortfall:
         message = f"The model reached {_reached(training)}: {training.shortfall.rstrip('.')}."
         # Whoever limits the size, fixes the frequencies or interrupts asks for the best so far.
@@ -88,39 +79,7 @@ def reduce(
                 "of at most that size."
             )
         warn(message, ToleranceWarning)
-    return Model(replace(reduced, training=training), fields)
-
-
-def _linear(
-    problem: Problem,
-    goal: Goal,
-    method: FTDDVS | FTVS | None,
-    form: str | None,
-    max_modes: int | None,
-    seed: int,
-    progress: bool | None,
-) -> tuple[Reduced, Basis]:
-    approximation = approximate(problem, goal, seed, progress)
-    system, share = approximation.system, approximation.remainder
-    if method is None:
-        members = members_of(problem._space)
-        reduced, basis = linear.reduce(system, members, share, form, max_modes, seed, progress)
-    elif method.omega_max is None:
-        members, kind = members_of(problem._space), partial(SeparatingContext, method)
-        form = "compact" if isinstance(method, FTVS) else None
-        reduced, basis = linear.reduce(
-            system, members, share, form, max_modes, seed, progress, kind
-        )
-    else:
-        from dolfinx_ddvs.offline.ddvs.training import train
-
-        if goal.atol:
-            raise ValueError("FTVS and FTDDVS with given frequencies take tol, not atol.")
-        rom, basis, training = train(
-            system, method, tol=share.nominal, max_modes=max_modes, seed=seed, progress=progress
-        )
-        reduced = replace(package(system, rom, basis, goal.tol), training=training)
-    return approximation.account(reduced), basis
+    return Model(replace(reduced, training=training), problem._fields(basis))
 
 
 def _reached(training: Training) -> str:
@@ -135,18 +94,8 @@ def _reached(training: Training) -> str:
     return ", and ".join(parts)
 
 
-def _output_names(problem: Problem) -> tuple[str, ...]:
-    """The linear outputs and then the peaks, which is the order in which training has them."""
-    source: Any
-    if problem._stepped is not None:
-        source = problem._stepped._frame
-    else:
-        source = problem._system(0.0) if problem._factors is None else problem._factors.statement
-    return (*(name for name in source.outputs if name not in source.peaks), *source.peaks)
-
-
-def _read_goal(problem: Problem, tol: float | None, atol: Any) -> Goal:
-    outputs = _output_names(problem)
+def _read_goal(statement: Statement, tol: float | None, atol: Any) -> Goal:
+    outputs = statement.output_names
     default = DEFAULT_TOL if atol is None else TOL_BESIDE_ATOL
     goal = Goal(float(tol or default), {}, outputs, max(float(tol or 0), SWING_TOL))
     if atol is None:
@@ -168,8 +117,8 @@ def _read_goal(problem: Problem, tol: float | None, atol: Any) -> Goal:
             )
         if not 0 < float(limit) < np.inf:
             raise ValueError(f"atol must be positive and finite, but is {limit} for {name!r}.")
-    ranged = {each.name for each in problem._parameters.input_ranges}
-    if unranged := [name for name in problem._inputs if name not in ranged]:
+    ranged = {each.name for each in statement.parameters.input_ranges}
+    if unranged := [name for name in statement.inputs if name not in ranged]:
         raise ValueError(
             f"atol is an absolute error, so every input needs a range, but {unranged} have none. "
             "Write Input(mesh, name, low, high), or give tol."

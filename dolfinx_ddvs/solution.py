@@ -42,7 +42,7 @@ class Solution:
         self._readout = Readout(reduced, self._solved)
 
     def __repr__(self) -> str:
-        return f"<Solution at {self._reduced.parameters.describe(self._point[0])}>"
+        return f"<Solution at {self._values}>"
 
     def at(self, t: float | None = None, out: fem.Function | None = None) -> fem.Function:
         """The field at time ``t``, written into ``out`` if that is given."""
@@ -76,8 +76,10 @@ class Solution:
         grid, has_axis = read_times(times, self._reduced.t_end)
         values, nodes = self._solved.peak(peak, grid)
         peak.checked(values)
-        points = peak.points[nodes[0]]
-        return points if has_axis else points[0]
+        points = peak.points[nodes]
+        if self._fields is not None:
+            points = self._fields.locations(points, [self._values])
+        return points[0] if has_axis else points[0, 0]
 
     def stepper(self, t: float) -> Stepper:
         """A `Stepper` that goes on from the state, and the inputs' values, at time ``t``."""
@@ -98,14 +100,14 @@ class Solution:
         self, path: str | os.PathLike[str], times: ArrayLike | None = None, *, name: str = "u"
     ) -> None:
         """Write the field ``name`` at increasing times to an ``.xdmf``, ``.bp`` or ``.pvd``."""
-        fields = require_fields(self._fields)
+        fields = self._shown()
         from dolfinx_ddvs.fields import export
 
         export.write(fields, self._series(times), path, name)
 
     def to_pyvista(self, t: float | None = None) -> Any:
         """This rank's cells as a ``pyvista.UnstructuredGrid``, with the field as point data."""
-        fields = require_fields(self._fields)
+        fields = self._shown()
         from dolfinx_ddvs.fields import grids
 
         ((_, coordinates),) = self._series_of_one(t)
@@ -124,7 +126,7 @@ class Solution:
         ``label`` (of the colour bar), ``component`` (in place of a vector's length), ``cmap``,
         ``clim`` and ``cut`` (whether to cut a solid open).
         """
-        fields = require_fields(self._fields)
+        fields = self._shown()
         from dolfinx_ddvs.fields import pictures
 
         return pictures.plot(fields, self._series_of_one(t), screenshot, Style(**style))
@@ -138,12 +140,20 @@ class Solution:
         **style: Any,
     ) -> None:
         """Write a GIF or a video with one colour range. The ``style`` keywords are `plot`'s."""
-        fields = require_fields(self._fields)
+        fields = self._shown()
         if self._reduced.t_end is None:
             raise ValueError("This problem is steady, so nothing moves. Use solution.plot().")
         from dolfinx_ddvs.fields import pictures
 
         pictures.animate(fields, self._series(times), path, fps, Style(**style))
+
+    @property
+    def _values(self) -> dict[str, float]:
+        return self._reduced.parameters.describe(self._point[0])
+
+    def _shown(self) -> Fields:
+        """The fields in this solution's shape."""
+        return require_fields(self._fields).moved(self._values)
 
     def _series(self, times: ArrayLike | None) -> Series:
         return Series.read(self._trajectories, times, self._reduced.t_end)

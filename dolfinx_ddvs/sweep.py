@@ -120,6 +120,9 @@ class Sweep:
             return np.where(np.isnan(values)[..., None], np.nan, peak.points[nodes])
 
         points = self._gather(places, len(grid), 3)
+        if self._fields is not None:
+            samples = map(self._reduced.parameters.describe, self._points)
+            points = self._fields.locations(points, samples)
         return points if has_axis else points[:, 0]
 
     def mean(self, t: float | None = None) -> fem.Function:

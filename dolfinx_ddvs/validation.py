@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,19 +12,14 @@ import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fields.functions import Fields
-from dolfinx_ddvs.fom.conditioning import conditioned
-from dolfinx_ddvs.fom.full_order import Accuracy
-from dolfinx_ddvs.fom.operators import Operators
-from dolfinx_ddvs.forms.members import members_of
+from dolfinx_ddvs.fields.series import require_fields
 from dolfinx_ddvs.linalg.threads import one_blas_thread
-from dolfinx_ddvs.offline import budget
-from dolfinx_ddvs.offline.models.linear import as_solution, solve_at
+from dolfinx_ddvs.offline.models.interface import Comparison
 from dolfinx_ddvs.offline.sampling.points import spread_points
-from dolfinx_ddvs.offline.snapshots import true_error
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.trust import high_levels
 from dolfinx_ddvs.problem import Problem
-from dolfinx_ddvs.solution import Solution, require_fields
+from dolfinx_ddvs.solution import Solution
 
 SUSPECTS_AMONG = 6
 """Half of the points have the largest estimates among this many times as many candidates."""
@@ -116,14 +111,17 @@ def validate(
 ) -> Validation:
     training = reduced.training
     assert training is not None
-    _require_match(reduced, require_fields(fields).space, problem)
-    problem._require_unchanged()
+    fields = require_fields(fields)
+    _require_match(reduced, fields.space, problem)
+    statement = problem._statement
+    statement.watch.require_unchanged()
     given = high_levels(reduced) | dict(inputs or {})
     if unknown := set(given) - set(reduced.inputs):
         raise ValueError(f"{sorted(unknown)} are no inputs; those are {list(reduced.inputs)}.")
     grid = None if reduced.t_end is None else np.linspace(0, reduced.t_end, TIMED_TIMES)
-    comm, reference, rows = problem._space.mesh.comm, _Reference(problem, reduced), []
+    comm, rows = statement.layout.comm, []
     with one_blas_thread():
+        compare = problem._full_order.compare(reduced, fields.basis)
         points = np.array(comm.bcast(_points(reduced, n, seed, given)))
         for point in points:
             values = reduced.parameters.describe(point) | given
@@ -132,9 +130,12 @@ def validate(
             for name in reduced.outputs:
                 solution.output(name, grid)
             own = time.perf_counter() - start
-            full, errors = reference.compare(solution, values)
+            ordered = np.array([values[name] for name in statement.parameters.names])
+            found = compare(solution._trajectories, ordered, solution._inputs)
+            gaps = _output_errors(solution, reduced.outputs, found, ordered[None], solution._inputs)
             estimate = solution.error_estimate() if reduced.estimator else np.nan
-            rows.append([estimate, *np.max(comm.allgather([full, own]), axis=0), *errors])
+            seconds = np.max(comm.allgather([found.seconds, own]), axis=0)
+            rows.append([estimate, *seconds, found.error, *gaps])
     estimates, full_seconds, reduced_seconds, errors, *output_errors = np.array(rows).T
     return Validation(
         dict(zip(reduced.parameters.names, points.T, strict=True)),
@@ -168,81 +169,41 @@ def _points(reduced: Reduced, n: int, seed: int, inputs: Mapping[str, Any]) -> A
     return points
 
 
-class _Reference:
-    """Full-order solves of a problem, far more accurate than the model."""
+def _output_errors(
+    solution: Solution, names: Iterable[str], found: Comparison, *asked: Any
+) -> list[float]:
+    """Each output's largest error, or NaN if the problem was made without it.
 
-    def __init__(self, problem: Problem, reduced: Reduced) -> None:
-        training = reduced.training
-        assert training is not None
-        self._problem, self._reduced, self._members = problem, reduced, members_of(problem._space)
-        # A model that was trained before norms left out levels is judged by the same norm as any.
-        goal, norm = (
-            budget.Goal(training.tol, training.atol),
-            _norm_of(reduced.estimator),
-        )
-        accuracy = max(budget.REFERENCE * min(goal.nominal, training.error), budget.BEST_ACCURACY)
-        self._accuracy = Accuracy(accuracy, goal.floor() if norm is None else norm.floor)
-        self._latest: tuple[Any, Operators] | None = None
-
-    def compare(self, solution: Solution, values: Mapping[str, Any]) -> tuple[float, list[float]]:
-        """The full order's seconds, and the errors of the field and of each output."""
-        problem, reduced, start = self._problem, self._reduced, time.perf_counter()
-        if problem._stepped is not None:
-            found = problem._stepped.compare(solution, require_fields(solution._fields))
-            outputs = (found.output_errors.get(name, np.nan) for name in reduced.outputs)
-            return found.seconds, [found.error, *outputs]
-        point = np.array([values[name] for name in problem._parameters.names])
-        system = problem._exact_system(point)
-        if self._latest is None or self._latest[0] is not system:
-            self._latest = (
-                system,
-                conditioned(
-                    system,
-                    self._members,
-                    system.parameters.centre if problem._factors is None else point,
-                ),
-            )
-        operators = self._latest[1]
-        full = solve_at(operators, point, solution._inputs, self._accuracy)
-        seconds, run = time.perf_counter() - start, full.scale.inputs
-        history = solution._trajectories.coordinates(run.times)[0] * run.roots
-        errors = [
-            true_error(operators, full, require_fields(solution._fields).basis.expand, history)
-        ]
-        exact = as_solution(
-            operators.system,
-            full,
-            problem._space,
-            problem._cell_parts,
-            point[None],
-            solution._inputs,
-        )
-        times = None if reduced.t_end is None else np.append(run.times, reduced.t_end)
-        for name in reduced.outputs:
-            gap = np.nan  # the problem may have been made without this output
-            if name in exact._reduced.outputs:
-                gap = np.max(abs(solution.output(name, times) - exact.output(name, times)))
-            errors.append(float(gap))
-        return seconds, errors
-
-
-def _norm_of(estimator: Any) -> Any:
-    return getattr(getattr(estimator, "inner", estimator), "norm", None)
+    ``asked`` are the point and the inputs of the full-order solution.
+    """
+    if found.reference is None:
+        return []
+    exact, times = Solution(found.reference, None, *asked), found.times
+    return [
+        float(np.max(abs(solution.output(name, times) - exact.output(name, times))))
+        if name in found.reference.outputs
+        else np.nan
+        for name in names
+    ]
 
 
 def _require_match(reduced: Reduced, space: Any, problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"validate takes the model's Problem, not {type(problem).__name__}.")
+    statement = problem._statement
     for what, ours, theirs in (
-        ("parameters", sorted(reduced.parameters.names), sorted(problem._parameters.names)),
-        ("inputs", sorted(reduced.inputs), sorted(problem._inputs)),
+        ("parameters", sorted(reduced.parameters.names), sorted(statement.parameters.names)),
+        ("inputs", sorted(reduced.inputs), sorted(statement.inputs)),
         ("t_end", reduced.t_end, problem.t_end),
     ):
         if ours != theirs:
             raise ValueError(
                 f"This is not the model's problem: its {what} = {theirs}, the model's = {ours}."
             )
-    if space.mesh is not problem._space.mesh or space.ufl_element() != problem._space.ufl_element():
+    if (
+        space.mesh is not statement.space.mesh
+        or space.ufl_element() != statement.space.ufl_element()
+    ):
         raise ValueError(
             "The problem is on another mesh or element than the model. Pass the Problem that was "
             "reduced, or save the model and load it on this problem's function space."

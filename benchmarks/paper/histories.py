@@ -98,7 +98,7 @@ def compare(
     steps = np.unique(steps.round().astype(int))
     times = baseline.times[steps]
 
-    exact = FrequencyProblem(problem._system(TOL), method.extension)
+    exact = FrequencyProblem(problem._full_order.system(TOL), method.extension)
     frequencies, weights = lobatto_rule(method.n_omega, 0, method.omega_max)
     real, imaginary = inverse_transform(frequencies, weights, times)
 

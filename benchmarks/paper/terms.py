@@ -25,7 +25,7 @@ class TermStudy:
     """Mean relative errors on new samples of frequency and parameters, for 1, 2, ... terms."""
 
     def __init__(self, problem: Problem, method: FTDDVS, samples: int, most: int) -> None:
-        self.problem = FrequencyProblem(problem._system(TOL), method.extension)
+        self.problem = FrequencyProblem(problem._full_order.system(TOL), method.extension)
         self.method, self.counts = method, range(1, most + 1)
         self.subdomains = split(self.problem)[1]
         test = sample(self.problem, method.omega_max, samples, TEST_SEED)

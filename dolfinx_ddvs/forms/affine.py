@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.forms.discrete.assembler import MatrixAssembler, SparseVector
+from dolfinx_ddvs.forms.discrete.assembler import SparseVector
 from dolfinx_ddvs.forms.discrete.terms import Term
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
@@ -43,8 +43,7 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
         return Coefficients(tuple(graph.expression(each.coefficient) for each in columns), names)
 
     def matrix(expansion: FormTerms) -> AffineMatrix:
-        columns, assembler = columns_of(expansion), expansion.assembler
-        assert isinstance(assembler, MatrixAssembler)
+        columns, assembler = columns_of(expansion), statement.matrices
         everyone = comm.allgather([assembler.parts(each.entries) for each in columns])
         pieces = [
             Piece(term, part, assembler.piece(column.entries, part))
@@ -69,7 +68,7 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
     expressions += tuple(
         Expr("input", name=name) for name in statement.inputs if name not in acting
     )
-    return AffineSystem(
+    system = AffineSystem(
         layout=statement.layout,
         partition=statement.partition,
         parameters=statement.parameters,
@@ -89,6 +88,7 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
         inputs=statement.inputs,
         peaks=statement.peaks,
     )
+    return statement.prolongation.system(system)
 
 
 def affine_output(columns: list[Column], names: tuple[str, ...], layout: Layout) -> AffineOutput:

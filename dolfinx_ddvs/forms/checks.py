@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
@@ -14,8 +15,8 @@ from ufl.classes import Zero
 
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.discrete.interpolated_data import same_space
-from dolfinx_ddvs.forms.outputs import Probe
-from dolfinx_ddvs.forms.peaks import Peak
+from dolfinx_ddvs.forms.outputs.functional import Functional
+from dolfinx_ddvs.forms.outputs.kind import OutputKind
 from dolfinx_ddvs.forms.symbols import Symbol, real_number, symbol_of
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace, Range
 
@@ -30,6 +31,33 @@ _NO_REAL_ELEMENT = (
     "with a dirichletbc. In place of a lumped body, mesh a subdomain of high conductivity. For a "
     "known value, use a Parameter or an Input."
 )
+
+
+@dataclass(frozen=True, eq=False)
+class WeakForm:
+    """``forms`` has ``"m"``, and ``"F"`` in the Function ``u`` or else ``"a"`` and ``"L"``."""
+
+    forms: Mapping[str, ufl.Form | None]
+    space: fem.FunctionSpace
+    t_end: float | None
+    u: fem.Function | None = None
+
+
+def read_linear(a: Any, L: Any, m: Any, t_end: float | None) -> WeakForm:
+    """The forms of a linear problem, checked against each other. Collective."""
+    a, L = read_form(a, "a"), read_form(L, "L")
+    space = space_of(a, L)
+    check_arguments(a, space, 2, "a")
+    m = read_mass(m, space)
+    check_arguments(L, space, 1, "L")
+    return WeakForm({"a": a, "L": L, "m": m}, space, t_end)
+
+
+def read_mass(m: Any, space: fem.FunctionSpace) -> ufl.Form | None:
+    if m is not None and (m := read_form(m, "m")) is None:
+        raise FormError("m is zero. For a steady problem, leave out m and t_end.")
+    check_arguments(m, space, 2, "m")
+    return m
 
 
 def read_form(form: Any, where: str) -> ufl.Form | None:
@@ -139,30 +167,36 @@ def check_arguments(form: ufl.Form | None, space: fem.FunctionSpace, rank: int, 
             )
 
 
-def read_outputs(outputs: Any, space: fem.FunctionSpace) -> dict[str, Any]:
-    """The outputs, with each form written in the test function."""
+def read_outputs(outputs: Any, space: fem.FunctionSpace) -> dict[str, OutputKind]:
+    """The outputs, with each bare form as a `Functional` in the test function."""
     if not isinstance(outputs, Mapping | None):
         raise TypeError(
             "outputs must map names to linear forms or probes, as in {'heat': v * dx}; got "
             f"{type(outputs).__name__}."
         )
-    result: dict[str, ufl.Form | Probe | Peak | None] = {}
+    result = {}
     for name, output in (outputs or {}).items():
         if not isinstance(name, str):
             raise TypeError(f"The name of an output must be a string, not {name!r}.")
-        if not isinstance(output, Probe | Peak) and not _of_symbols_alone(output):
-            where = f"Output {name!r}"
-            if output is None or isinstance(output, list | tuple | np.ndarray):
-                raise TypeError(
-                    f"{where} must be one linear form, one Peak(tag) or one Probe(point), not "
-                    f"{type(output).__name__}."
-                )
-            output = read_form(output, where)
-            check_arguments(output, space, 1, where)
-            if output is not None and (trial := _arguments(output, where)[0]).number() == 1:
-                output = ufl.replace(output, {trial: ufl.TestFunction(space)})
+        if not isinstance(output, OutputKind):
+            output = Functional(_output_form(output, space, f"Output {name!r}"))
         result[name] = output
     return result
+
+
+def _output_form(output: Any, space: fem.FunctionSpace, where: str) -> ufl.Form | None:
+    if _of_symbols_alone(output):
+        return output
+    if output is None or isinstance(output, list | tuple | np.ndarray):
+        raise TypeError(
+            f"{where} must be one linear form, one Peak(tag) or one Probe(point), not "
+            f"{type(output).__name__}."
+        )
+    form = read_form(output, where)
+    check_arguments(form, space, 1, where)
+    if form is not None and (trial := _arguments(form, where)[0]).number() == 1:
+        return ufl.replace(form, {trial: ufl.TestFunction(space)})
+    return form
 
 
 def _of_symbols_alone(output: Any) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,25 +12,34 @@ from mpi4py import MPI  # noqa: F401 (before dolfinx)
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy import sparse
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms import checks
 from dolfinx_ddvs.forms.discrete.assembler import MatrixAssembler, SparseVector, VectorAssembler
-from dolfinx_ddvs.forms.discrete.boundary import lift_terms
+from dolfinx_ddvs.forms.discrete.boundary import boundary_values, lift_terms, read_conditions
 from dolfinx_ddvs.forms.discrete.interpolated_data import Interpolator, initial_terms
 from dolfinx_ddvs.forms.discrete.kernels import Kernels, Values
 from dolfinx_ddvs.forms.discrete.partition import layout_of, partition_of, read_subdomains
 from dolfinx_ddvs.forms.discrete.terms import Splitter, Term
-from dolfinx_ddvs.forms.functionals import OutputAssembler, output_terms
-from dolfinx_ddvs.forms.outputs import Probe, Prober
-from dolfinx_ddvs.forms.peaks import Peak, peak_nodes
+from dolfinx_ddvs.forms.members import members_of
+from dolfinx_ddvs.forms.nonlinear.integrals import Unknown
+from dolfinx_ddvs.forms.nonlinear.residual import Residual
+from dolfinx_ddvs.forms.outputs.functional import OutputAssembler
+from dolfinx_ddvs.forms.outputs.kind import OutputContext
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
+from dolfinx_ddvs.forms.slips import refuse_slips
+from dolfinx_ddvs.forms.stepping import needs_stepping
+from dolfinx_ddvs.forms.watch import Watch
 from dolfinx_ddvs.symbolic.bounds import find_nonfinite
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 from dolfinx_ddvs.system.affine import Nodes, Partition
+from dolfinx_ddvs.system.geometry import GeometryMap
+from dolfinx_ddvs.system.members import Members
 from dolfinx_ddvs.system.parallel import Layout
+from dolfinx_ddvs.system.prolongation import Constrained, Prolongation
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,16 +90,40 @@ class FormTerms:
 
 
 @dataclass(frozen=True, eq=False)
+class ProblemData:
+    """A problem's arguments beside its forms, not yet checked.
+
+    ``prolongation`` is the matrix that `Constrained.of` takes. ``geometry`` moves only what is
+    shown: the forms must have been pulled back to the unmoved mesh.
+    """
+
+    bcs: Any
+    u0: Any
+    subdomains: Any
+    outputs: Any
+    petsc_options: Any
+    prolongation: sparse.csr_array | None = None
+    geometry: GeometryMap | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Statement:
-    """All that a `Problem` was given."""
+    """All that a problem was given, on the rows of its ``space``.
+
+    A problem that is stepped has a ``residual``, with the terms that are evaluated at points. Time
+    and inputs then stand in the coefficients, and all signals are 1.
+    """
 
     space: fem.FunctionSpace
     layout: Layout
     partition: Partition
     cell_parts: Array
+    prolongation: Prolongation
+    geometry: GeometryMap | None
     parameters: ParameterSpace
     inputs: tuple[str, ...]
     t_end: float | None
+    matrices: MatrixAssembler
     stiffness: FormTerms
     mass: FormTerms
     norm: FormTerms
@@ -98,8 +131,10 @@ class Statement:
     lifts: FormTerms
     initial: FormTerms
     outputs: Mapping[str, FormTerms]
+    peaks: Mapping[str, Nodes]
     petsc_options: Mapping[str, Any]
-    peaks: Mapping[str, Nodes] = field(default_factory=dict)
+    residual: Residual | None
+    watch: Watch
 
     @property
     def expansions(self) -> list[FormTerms]:
@@ -110,98 +145,103 @@ class Statement:
     def exact(self) -> bool:
         return not any(each.inexact for each in self.expansions)
 
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        """The linear outputs and then the peaks, which is the order in which training has them."""
+        return (*(name for name in self.outputs if name not in self.peaks), *self.peaks)
 
-def read_statement(
-    a: Any,
-    L: Any,
-    m: Any,
-    t_end: Any,
-    bcs: Any,
-    u0: Any,
-    subdomains: Any,
-    outputs: Any,
-    petsc_options: Any,
-) -> Statement:
-    """Check and separate a Problem's arguments. Nothing is compiled yet."""
-    t_end = checks.read_window(t_end, m, u0)
-    a, L = checks.read_form(a, "a"), checks.read_form(L, "L")
-    if m is not None and (m := checks.read_form(m, "m")) is None:
-        raise FormError("m is zero. For a steady problem, leave out m and t_end.")
-    space = checks.space_of(a, L)
-    for form, rank, where in ((a, 2, "a"), (m, 2, "m"), (L, 1, "L")):
-        checks.check_arguments(form, space, rank, where)
-    outputs = checks.read_outputs(outputs, space)
-    petsc_options = checks.read_options(petsc_options)
-    tags, cell_parts = read_subdomains(space.mesh, subdomains)
-    layout = layout_of(space)
+    @cached_property
+    def members(self) -> Members:
+        """Those of the full-order system's rows."""
+        return self.prolongation.members(members_of(self.space))
 
-    splitter = Splitter(space.mesh, t_end)
+
+def read_statement(weak: checks.WeakForm, data: ProblemData) -> Statement:
+    """Check and separate a problem's arguments. Nothing is compiled yet. Collective."""
+    space, t_end, forms = weak.space, weak.t_end, weak.forms
+    outputs = checks.read_outputs(data.outputs, space)
+    petsc_options = checks.read_options(data.petsc_options)
+    conditions = read_conditions(data.bcs, space)
+    tags, cell_parts = read_subdomains(space.mesh, data.subdomains)
+    layout, kernels, splitter = layout_of(space), Kernels(space), Splitter(space.mesh, t_end)
+
+    named = {**forms, **{f"Output {name!r}": each.form for name, each in outputs.items()}}
+    splitter.stepped = weak.u is not None or needs_stepping(
+        splitter, named, boundary_values(conditions)
+    )
     product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx(space.mesh)
-    stiffness = splitter.form(a, "a", 2, signals=False)
-    mass = splitter.form(m, "m", 2, signals=False)
-    norm = splitter.form(product, "The L2 product", 2, signals=False)
-    loads = splitter.form(L, "L", 1, signals=True)
-    lifts, fixed = lift_terms(splitter, bcs, space, layout)
-    initial = initial_terms(splitter, u0, space)
-
-    kernels = Kernels(space)
-    vectors, interpolator = VectorAssembler(kernels, layout.size), Interpolator(kernels)
-    functionals, peaks = expand_outputs(outputs, splitter, kernels, layout, tags, cell_parts)
+    residual = _residual(splitter, weak, product) if splitter.stepped else None
+    stiffness, mass, loads = (
+        residual.terms(name) if residual else splitter.form(forms[name], name, rank)
+        for name, rank in (("a", 2), ("m", 2), ("L", 1))
+    )
+    norm = splitter.form(product, "The L2 product", 2)
+    lifts, fixed = lift_terms(splitter, conditions, space, layout)
+    initial = initial_terms(splitter, data.u0, space)
+    context = OutputContext(space, layout, tags, cell_parts, splitter)
+    read = {name: each.read(context, f"Output {name!r}") for name, each in outputs.items()}
     parameters, inputs = checks.read_symbols(splitter.reader.symbols)
+    if t_end is not None:
+        refuse_slips(forms, space, weak.u, data.u0)
 
     facets = [one for term in stiffness + mass for one in term.sources if one.rule.kind != "cell"]
     couplings = dict.fromkeys(one.region for one in facets if one.rule.kind == "interior_facet")
     partition = partition_of(space, layout, tags, cell_parts, couplings, fixed)
     matrices = MatrixAssembler(kernels, partition, cell_parts, [*norm[0].sources, *facets])
+    interpolator, functionals = Interpolator(kernels), OutputAssembler(kernels, layout.size)
     unit = FormTerms("The L2 product", norm, matrices)
-    statement = Statement(
+    unit_mass = forms["m"] is None and t_end is not None and residual is None
+    watched = {**forms, **{f"the output {name!r}": each.form for name, each in outputs.items()}}
+    return Statement(
         space=space,
         layout=layout,
         partition=partition,
         cell_parts=cell_parts,
+        prolongation=_prolongation(data.prolongation, layout, partition, splitter.stepped),
+        geometry=data.geometry,
         parameters=parameters,
         inputs=inputs,
         t_end=t_end,
+        matrices=matrices,
         stiffness=FormTerms("a", stiffness, matrices),
-        mass=unit if m is None and t_end is not None else FormTerms("m", mass, matrices),
+        mass=unit if unit_mass else FormTerms("m", mass, matrices),
         norm=unit,
-        loads=FormTerms("L", loads, vectors),
+        loads=FormTerms("L", loads, VectorAssembler(kernels, layout.size)),
         lifts=FormTerms("A boundary value", lifts, interpolator),
         initial=FormTerms("u0", initial, interpolator),
-        outputs=functionals,
+        outputs={k: FormTerms(f"Output {k!r}", v.terms, functionals) for k, v in read.items()},
+        peaks={name: each.nodes for name, each in read.items() if each.nodes is not None},
         petsc_options=petsc_options,
-        peaks=peaks,
+        residual=residual,
+        watch=Watch(space.mesh, watched, conditions, weak.u),
     )
-    _check_finite(statement)
-    return statement
 
 
-def expand_outputs(
-    outputs: Mapping[str, Any],
-    splitter: Splitter,
-    kernels: Kernels,
-    layout: Layout,
-    tags: tuple[int | None, ...],
-    cell_parts: Array,
-) -> tuple[dict[str, FormTerms], dict[str, Nodes]]:
-    """The terms of each output, and the nodes of those that are peaks."""
-    assembler, prober = OutputAssembler(kernels, layout.size), Prober(kernels.space)
-    expansions, peaks = {}, {}
-    for name, output in outputs.items():
-        where, terms = f"Output {name!r}", list[Term[Any]]()
-        if isinstance(output, Peak):
-            peaks[name] = nodes = peak_nodes(output, where, kernels.space, layout, tags, cell_parts)
-            marks = SparseVector(nodes.rows, np.ones(len(nodes.rows)), repr(output))
-            terms = [Term(graph.ONE, graph.ONE, graph.ONE, (marks,))]
-        elif isinstance(output, Probe):
-            terms = [Term(graph.ONE, graph.ONE, graph.ONE, (prober(output, where),))]
-        else:
-            terms = output_terms(splitter, output, where)
-        expansions[name] = FormTerms(where, terms, assembler)
-    return expansions, peaks
+def _residual(splitter: Splitter, weak: checks.WeakForm, product: ufl.Form) -> Residual:
+    function = None if weak.u is None else splitter.reader.copy(weak.u, "F")
+    residual, forms = Residual(splitter, Unknown(weak.space), function), dict(weak.forms)
+    mass = forms.pop("m")
+    residual.add(product if mass is None and weak.t_end is not None else mass, "m")
+    for where, form in forms.items():
+        residual.add(form, where)
+    return residual
 
 
-def _check_finite(statement: Statement) -> None:
+def _prolongation(
+    matrix: sparse.csr_array | None, layout: Layout, partition: Partition, stepped: bool
+) -> Prolongation:
+    if matrix is None:
+        return Prolongation()
+    if stepped:
+        raise FormError(
+            "Constraints between unknowns need a linear problem whose operator is constant in "
+            "time. Impose them weakly in the forms."
+        )
+    return Constrained.of(matrix, layout, partition)
+
+
+def require_finite(statement: Statement) -> None:
+    """Refuse a linear problem's coefficients and signals unless they are finite in range."""
     factors = {
         node: each.where
         for each in reversed(statement.expansions)

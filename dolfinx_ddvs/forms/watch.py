@@ -14,7 +14,6 @@ from typing import Any
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
@@ -48,7 +47,7 @@ class Watch:
     ) -> None:
         places: dict[Any, str] = {}
         for where, form in forms.items():
-            for integral in form.integrals() if isinstance(form, ufl.Form) else ():
+            for integral in form.integrals() if form is not None else ():
                 for each in _data_in(integral.integrand()):
                     places.setdefault(each, where)
         for index, bc in enumerate(bcs):

@@ -81,7 +81,7 @@ def peak_output(
     visits: Visits | None,
 ) -> PeakOutput:
     """The peak over all ranks' ``nodes``, the same on each. With no ``visits`` it keeps all."""
-    own = basis.take(nodes.rows)
+    own = nodes.modes(basis)
     ranged = {each.name for each in reduced.parameters.input_ranges} >= set(reduced.inputs)
     gathered = [(own, nodes.points)]
     if layout.comm.size > 1:

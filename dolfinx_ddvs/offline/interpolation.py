@@ -26,7 +26,6 @@ from dolfinx_ddvs.fom.slow_modes import Settling, settling_of
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.forms.interpolation.empirical import FINEST, LOOSEST, SLACK, STEP, Fit
 from dolfinx_ddvs.forms.interpolation.factors import REMEDY, Factor, Factors, Interpolation
-from dolfinx_ddvs.forms.members import members_of
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.budget import INTERPOLATION as SHARE
@@ -39,7 +38,6 @@ from dolfinx_ddvs.offline.snapshots import true_error
 from dolfinx_ddvs.online.interpolated import WithInterpolation, Witnesses
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.sampled import TimeScales
-from dolfinx_ddvs.problem import Problem
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.members import Members
 
@@ -128,11 +126,9 @@ class Approximation:
         )
 
 
-def approximate(problem: Problem, goal: Goal, seed: int, progress: bool | None) -> Approximation:
+def approximate(factors: Factors, goal: Goal, seed: int, progress: bool | None) -> Approximation:
     """The system with few terms whose interpolation error fits into the goal."""
-    factors, tol, none = problem._factors, goal.nominal, np.zeros(len(goal.limits))
-    if factors is None:
-        return Approximation(problem._system(tol), goal, none)
+    tol, none = goal.nominal, np.zeros(len(goal.limits))
     interpolation, accuracy = Interpolation(factors), min(SMOOTHING * tol, LOOSEST)
 
     def interpolated() -> Any:
@@ -144,11 +140,11 @@ def approximate(problem: Problem, goal: Goal, seed: int, progress: bool | None) 
     sampler = Sampler(current.system, seed)
     points = np.vstack([sampler.corners(CORNERS), sampler.fresh(FRESH)])
     starts = np.array([sampler.random_corner() for _ in range(SUSPECTS)])
-    operators = Operators(current.system, members_of(problem._space))
+    operators = Operators(current.system, factors.statement.members)
     scales, settling = time_scales(operators, points), _settling(operators, sampler)
     best_share, best_accuracy, last = np.inf, accuracy, False
     with bar(progress, "interpolating", unit=" full solves") as meter:
-        comparison = _Comparison(factors, operators.members, scales, settling, goal, meter)
+        comparison = _InterpolationErrors(factors, operators.members, scales, settling, goal, meter)
         while True:
             fits = {f: fit for f, fit in current.fits.items() if goal.atol or not f.in_output}
             suspects = interpolation.suspects(fits, starts)
@@ -182,7 +178,7 @@ def _settling(operators: Operators, sampler: Sampler) -> Settling | None:
 
 
 @dataclass(frozen=True, eq=False)
-class _Run:
+class _ExactResponse:
     """The exact form's solution with some inputs ``held``, and its outputs at the ``nodes``."""
 
     held: Mapping[str, float]
@@ -196,12 +192,12 @@ class _Run:
 class _Exact:
     """``defect`` is the error of any factor that holds time, and so is interpolated even here."""
 
-    runs: list[_Run]
+    runs: list[_ExactResponse]
     defect: float
     exhausted: bool
 
 
-class _Comparison:
+class _InterpolationErrors:
     """Compares interpolated systems with the exact forms, whose solutions it keeps."""
 
     def __init__(
@@ -237,7 +233,7 @@ class _Comparison:
                 break
         return largest
 
-    def _errors(self, operators: Operators, point: Array, exact: _Run) -> Array:
+    def _errors(self, operators: Operators, point: Array, exact: _ExactResponse) -> Array:
         theirs, at = exact.solution, exact.solution.scale.inputs
         inputs = self._inputs(operators, point, exact.held)
         inputs = replace(inputs, times=at.times, roots=at.roots, output_times=at.output_times)
@@ -291,7 +287,7 @@ class _Comparison:
             rows = outputs.on(operators, solution.fields).rows(point)
             observed, swing_tol = inputs.observe(solution.modal, rows), self._goal.swing_tol
             scale = OutputScale(solution.scale, outputs, point, observed, swing_tol)
-            runs.append(_Run(held, solution, nodes.rows, observed, scale))
+            runs.append(_ExactResponse(held, solution, nodes.rows, observed, scale))
         self._known[point.tobytes()] = known = _Exact(
             runs,
             max((fit.error for fit in exact.fits.values()), default=0.0),

@@ -21,6 +21,7 @@ from scipy import sparse
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.symbolic.expressions import Coefficients, Expr
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
+from dolfinx_ddvs.system.basis import Basis
 from dolfinx_ddvs.system.parallel import Layout
 
 if TYPE_CHECKING:
@@ -103,10 +104,19 @@ class AffineOutput(AffineVectors):
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """The sorted ``rows`` of a peak that this rank owns, and their ``points`` ``(rows, 3)``."""
+    """The sorted ``rows`` of a peak that this rank owns, and its nodes' ``points`` ``(nodes, 3)``.
+
+    Each node is a row, unless there are constraints. The nodes' values are then ``weights @ u``,
+    and ``rows`` are the unknowns that those depend on.
+    """
 
     rows: Array
     points: Array
+    weights: sparse.csr_array | None = None
+
+    def modes(self, basis: Basis) -> Array | sparse.csr_array:
+        """The modes ``(nodes, size)`` at the nodes."""
+        return basis.take(self.rows) if self.weights is None else basis.combine(self.weights)
 
 
 @dataclass(frozen=True, eq=False)

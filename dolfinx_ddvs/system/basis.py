@@ -67,6 +67,11 @@ class Basis:
         values, i, j = map(np.concatenate, zip(*parts, strict=True))
         return sparse.csr_array((values, (i, j)), (len(rows), self.size))
 
+    def combine(self, weights: sparse.csr_array) -> Array | sparse.csr_array:
+        """``weights @ modes``, for ``weights`` ``(k, rows)`` that touch few rows."""
+        rows = np.unique(weights.indices)
+        return weights[:, rows] @ self.take(rows)
+
     def restrict(self, loads: sparse.sparray) -> Array:
         """This rank's summand ``(terms, size)`` of each load ``(rows, terms)`` on each mode."""
         # Taking rows of a sparse matrix costs more than a small block's product does.

@@ -171,7 +171,7 @@ def test_ufl_objects_are_no_values():
 @pytest.mark.filterwarnings("error")
 def test_ufl_and_numpy_make_no_plain_number_of_a_parameter():
     factor = np.float64(2) * k + k ** np.float64(2) + ufl.exp(k) + ufl.as_vector([k, 1])[0]
-    assert Problem(factor * S.laplace * dx, L)._parameters.names == ("k",)
+    assert Problem(factor * S.laplace * dx, L)._statement.parameters.names == ("k",)
 
 
 @pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="only a distributed mesh has ghost cells")

@@ -9,7 +9,6 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_ddvs as ddvs
-from dolfinx_ddvs.forms.outputs import Prober
 
 RADIUS = 2e-3
 
@@ -39,8 +38,9 @@ def probed(msh, point):
     """The value of ``x + 2 y`` in units of the radius."""
     f = fem.Function(fem.functionspace(msh, ("P", msh.geometry.cmaps[0].degree)))
     f.interpolate(lambda x: (x[0] + 2 * x[1]) / RADIUS)
-    entries = Prober(f.function_space)(ddvs.Probe(point), "It")
-    return msh.comm.allreduce(f.x.array.real[entries.indices] @ entries.values)
+    u, v = ufl.TrialFunction(f.function_space), ufl.TestFunction(f.function_space)
+    a, L = (ufl.inner(each, v) * ufl.dx for each in (u, f))
+    return ddvs.Problem(a, L, outputs={"it": ddvs.Probe(point)}).solve({}).output("it")
 
 
 @pytest.mark.parametrize(

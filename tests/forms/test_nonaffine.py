@@ -113,7 +113,7 @@ def test_the_terms_add_up_on_cells_and_facets_and_other_subdomains_gain_none():
     a += avg(1 / (d.k + d.x[1])) * jump(d.u) * jump(d.v) * d.dS(3)
     L = d.q * ufl.sin(d.s * d.t * (normal[0] + d.x[1])) * d.v * d.ds
     problem = ddvs.Problem(a, L, t_end=1.0, subdomains=d.tags)
-    system = problem._system(1e-8)
+    system = problem._full_order.system(1e-8)
     for values in map(draw, range(3)):
         assert_close(summed_matrix(system, system.stiffness, values), plain_matrix(a, values), 1e-7)
         assert_close(summed_vector(system, system.loads, values), plain_vector(L, values), 1e-7)
@@ -196,7 +196,9 @@ def test_lost_positivity_is_caught(few_terms):
 
 
 def test_a_limit_set_by_rounding_is_reported(monkeypatch):
-    monkeypatch.setattr(nonaffine._Comparison, "worst", lambda *_: np.array([0.5, 0.0, 0.0]))
+    monkeypatch.setattr(
+        nonaffine._InterpolationErrors, "worst", lambda *_: np.array([0.5, 0.0, 0.0])
+    )
     s = square(4)
     with pytest.raises(ddvs.ToleranceError, match=r"rounding limits the interpolation of exp"):
         ddvs.reduce(steady(s, exp(s.parameter("p", 0, 1) * s.x[0])).problem(), TOL)

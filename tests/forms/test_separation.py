@@ -26,8 +26,7 @@ x, y = SQUARE.x
 def split(expression):
     splitter = Splitter(SQUARE.msh, 1.0)
     with graph.deep_recursion():
-        ready = splitter.admit(ufl.as_ufl(expression), "L", signals=True)
-        return splitter.split(splitter.reader.read(ready), "L")
+        return splitter.split(splitter.components(ufl.as_ufl(expression), "L")[0], "L")
 
 
 def summed(terms, values, point):

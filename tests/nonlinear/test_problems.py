@@ -139,7 +139,7 @@ REFUSED = {
     "Time stands in F.*no t_end": lambda: ddvs.NonlinearProblem(F - t * v * dx, u),
     "on dx and ds only": lambda: transient(F + ufl.jump(u) ** 3 * ufl.jump(v) * ufl.dS),
     "A boundary value holds sin": lambda: transient(bcs=held(ufl.sin(x * t))),
-    "Input stands in u0": lambda: transient(u0=ranged),
+    "stands in u0": lambda: transient(u0=ranged),
     "output must be linear": lambda: transient(outputs={"radiated": u**4 * ds}),
     "holds both u and a test": lambda: transient(outputs={"flux": u * v * ds}),
     "not finite at p = ": lambda: transient(F - ufl.ln(p - 1) * v * dx),

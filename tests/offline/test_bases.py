@@ -18,7 +18,7 @@ from dolfinx_ddvs.offline.local_basis.space import project
 
 @pytest.fixture
 def context():
-    operators = Operators(examples.blocks(2, 12).problem()._system(0.0))
+    operators = Operators(examples.blocks(2, 12).problem()._full_order.system())
     context = Context(FullOrder(operators), Goal(1e-4, {}, ("heat",)), 0, Meter(bar(False, "")))
     for point in context.sampler.even(3):
         context.take(point)
@@ -56,7 +56,7 @@ def test_local_modes_hold_their_snapshots_and_live_on_their_own_subdomains(conte
 
 
 def test_the_indicator_sees_where_a_travelling_source_goes_further():
-    operators = Operators(nonaffine.laser().problem()._system(1e-3))
+    operators = Operators(nonaffine.laser().problem()._full_order.system(1e-3))
     context = Context(FullOrder(operators), Goal(1e-3, {}, ("heat",)), 0, Meter(bar(False, "")))
     greedy, names = PodGreedy(context), operators.system.parameters.names
 

@@ -22,7 +22,7 @@ def poor_model(t_end, u0=None):
     a = s.diffusion * s.dx(1) + s.parameter("k", 0.25, 4) * s.diffusion * s.dx(2)
     bcs = [examples.zero_on(s.V, lambda x: x[0] < 1e-9)]
     case = s.case(a, s.load(ufl.sin(3 * s.x[1])) * s.dx, t_end=t_end, bcs=bcs, u0=u0)
-    operators = Operators(case.problem()._system(0.0))
+    operators = Operators(case.problem()._full_order.system())
     space, x = GlobalSpace(operators), case.V.tabulate_dof_coordinates()
     space.add(np.column_stack([x[:, 0], x[:, 0] * x[:, 1]]))
     fields = np.hstack([space.fixed, space.modes])
@@ -62,7 +62,7 @@ def test_the_kept_dual_norm_is_that_of_solves_on_the_mesh(modes, room, monkeypat
     s = examples.square(6)
     a = s.diffusion * s.dx(1) + s.parameter("k", 1e-4, 1e2, log=True) * s.diffusion * s.dx(2)
     case = s.case(a, s.load(1.0) * s.dx, bcs=[examples.zero_on(s.V, lambda x: x[0] < 1e-9)])
-    operators, random = Operators(case.problem()._system(0.0)), np.random.default_rng(0)
+    operators, random = Operators(case.problem()._full_order.system()), np.random.default_rng(0)
     fields = random.standard_normal((operators.layout.size, modes)) * operators.free[:, None]
     kept = Certificate(operators).bound(fields)
     shares = random.standard_normal((kept.energy.factor.shape[1], 4))

@@ -44,7 +44,7 @@ def darcy(resistance, sign=1, t_end=None):
 
 
 def reach(problem):
-    return check_saddle_point(Operators(problem._system(0.0)))
+    return check_saddle_point(Operators(problem._full_order.system()))
 
 
 OUT_OF_REACH = {

@@ -183,14 +183,15 @@ def test_the_thin_edge_of_a_range_meets_tol(channel):
 def test_estimates_and_validate_see_what_training_missed(channel, monkeypatch):
     """Training is kept from the thin edge, so that its rich model is wrong there too."""
     problem, truths = channel
-    narrow = replace(problem._parameters.ranges[1], low=1.0)
+    narrow = replace(problem._statement.parameters.ranges[1], low=1.0)
     space = ParameterSpace(
-        tuple(narrow if r.name == "d" else r for r in problem._parameters.ranges)
+        tuple(narrow if r.name == "d" else r for r in problem._statement.parameters.ranges)
     )
     with monkeypatch.context() as patch:
-        patch.setattr(problem, "_latest", (0.0, replace(problem._system(0.0), parameters=space)))
+        narrowed = replace(problem._full_order.system(), parameters=space)
+        patch.setattr(problem._full_order, "system", lambda: narrowed)
         model = ddvs.reduce(problem, 1e-4)
-    model._reduced = replace(model._reduced, parameters=problem._parameters)
+    model._reduced = replace(model._reduced, parameters=problem._statement.parameters)
     errors, estimates = np.transpose(
         [(truth.error(model.solve(v)), model.solve(v).error_estimate()) for v, truth in truths]
     )

@@ -50,7 +50,7 @@ def test_pymor_solves_our_problem_by_both_routes():
 
     case, values = examples.heat(6), {"xi1": 1.2, "xi2": 1.9}
     problem = case.problem()
-    peer = Peer(problem._system(0.0))
+    peer = Peer(problem._full_order.system())
     *_, stage = itertools.islice(peer.greedy(4, 8, True), 3)
     stepped = BackwardEuler(case, PAPER[0].signals, STEPS).solve(values)
     assert abs(peer.fields(values) - stepped).max() < 1e-10 * stepped.max()

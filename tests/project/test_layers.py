@@ -1,4 +1,4 @@
-"""Imports run one way: down the layers, and with no cycle among modules."""
+"""Imports follow the data: forms, system, training, reduced system, results."""
 
 import ast
 from graphlib import TopologicalSorter
@@ -18,6 +18,21 @@ LAYERS = [
     {"fom"},
     {"offline"},
     {"fields", "storage", "export"},
+    {"stepper"},
+    {"solution"},
+    {"sweep", "problem"},
+    {"validation"},
+    {"model"},
+    {"reduction"},
+    {"__init__"},
+]
+PUBLIC = {"errors", "model", "problem", "reduction", "solution", "stepper", "sweep", "validation"}
+APART = [
+    # What forms and training hand on is a system, so that results never look back at either.
+    *((user, used) for user in ("stepper", "solution", "sweep") for used in ("forms", "fom")),
+    *((user, "offline") for user in ("stepper", "solution", "sweep", "model", "fields", "export")),
+    # The public objects reach the full-order solvers only through a full-order model.
+    *((user, "fom") for user in ("problem", "reduction", "validation", "model", "fields")),
 ]
 
 
@@ -41,11 +56,23 @@ def imports():
     return graph
 
 
+def room(module):
+    return module.partition(".")[0]
+
+
 def layer(module):
-    first = module.partition(".")[0]
-    found = [index for index, names in enumerate(LAYERS) if first in names]
-    assert found or first == module, f"the folder {first} has no layer"
-    return found[0] if found else len(LAYERS)
+    (found,) = (index for index, names in enumerate(LAYERS) if room(module) in names)
+    return found
+
+
+def test_only_public_objects_are_at_the_top():
+    assert {path.stem for path in PACKAGE.glob("*.py")} == PUBLIC | {"__init__"}
+    assert {room(module) for module in imports()} == set().union(*LAYERS)
+
+
+def test_no_stage_reaches_past_its_neighbours():
+    pairs = [(a, b) for a, used in imports().items() for b in used]
+    assert not [(a, b) for a, b in pairs if (room(a), room(b)) in APART]
 
 
 def test_no_module_imports_from_a_later_layer():

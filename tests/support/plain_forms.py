@@ -149,5 +149,5 @@ def assert_blocks_add_up(problem, tags, plain, values, which="a"):
             total[np.ix_(inner, outer)] += weight * term.IG.toarray()
             total[np.ix_(outer, inner)] += weight * term.GI.toarray()
             total[np.ix_(outer, outer)] += weight * term.GG.toarray()
-    assert (free == problem._system(0.0).free).all()
+    assert (free == problem._full_order.system().free).all()
     assert_close(total[np.ix_(free, free)], plain[np.ix_(free, free)])

@@ -81,7 +81,7 @@ def test_a_sliver_in_an_input_is_found(t_end):
 
 
 def distances(formula):
-    system = square(lambda s, d: (formula(d), 1)).problem()._system(0.0)
+    system = square(lambda s, d: (formula(d), 1)).problem()._full_order.system()
     return (Sampler(system, 0).fresh(2000)[:, 0] - CENTRE) / WIDTH
 
 

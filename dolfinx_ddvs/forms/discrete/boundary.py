@@ -20,7 +20,6 @@ from dolfinx_ddvs.forms.discrete.interpolated_data import (
     known,
     merged,
     nodal_terms,
-    read_components,
 )
 from dolfinx_ddvs.forms.discrete.partition import cell_rows, unrolled
 from dolfinx_ddvs.forms.discrete.terms import Splitter, Term
@@ -76,10 +75,9 @@ def _rows(dofs: Any, space: fem.FunctionSpace) -> Array:
 
 
 def lift_terms(
-    splitter: Splitter, bcs: Any, space: fem.FunctionSpace, layout: Layout
+    splitter: Splitter, conditions: list[Any], space: fem.FunctionSpace, layout: Layout
 ) -> tuple[list[Term[Nodal]], Array]:
     """The terms of the boundary values, and a mask of the rows that they fix."""
-    conditions = _checked(bcs, space)
     rows = [bc.rows if isinstance(bc, DirichletBC) else bc.dof_indices()[0] for bc in conditions]
     last = np.full(layout.size, -1)
     for index, each in enumerate(rows):
@@ -95,7 +93,7 @@ def lift_terms(
     for index, bc in enumerate(conditions):
         where, mask = f"bcs[{index}]", last == index
         if isinstance(bc, DirichletBC):
-            components = read_components(splitter, bc.value, where)
+            components = splitter.components(bc.value, where)
             path = tuple(bc.function_space.component())
             terms += nodal_terms(splitter, components, space, path, mask, where)
         elif (symbol := symbol_of(bc.g)) is not None:
@@ -109,7 +107,17 @@ def lift_terms(
     return merged(terms, "bcs"), last >= 0
 
 
-def _checked(bcs: Any, space: fem.FunctionSpace) -> list[Any]:
+def boundary_values(conditions: list[Any]) -> dict[str, Any]:
+    """The values that are UFL expressions, by their names in errors."""
+    return {
+        f"bcs[{index}]": bc.value
+        for index, bc in enumerate(conditions)
+        if isinstance(bc, DirichletBC)
+    }
+
+
+def read_conditions(bcs: Any, space: fem.FunctionSpace) -> list[Any]:
+    """``bcs`` as a list, checked against the space of the unknown."""
     if bcs is None:
         return []
     conditions = list(bcs) if isinstance(bcs, Iterable) else [bcs]

@@ -142,11 +142,6 @@ def known(values: Array) -> Term[Nodal]:
     return Term(graph.ONE, graph.ONE, graph.ONE, (SparseVector.of(values),))
 
 
-def read_components(splitter: Splitter, expression: Any, where: str) -> list[Node]:
-    ready = splitter.admit(expression, where, signals=True)
-    return [splitter.reader.read(ready, index) for index in np.ndindex(expression.ufl_shape)]
-
-
 def initial_terms(splitter: Splitter, u0: Any, space: fem.FunctionSpace) -> list[Term[Nodal]]:
     """The terms of the initial value. Time, if it stands there, is zero."""
     if u0 is None:
@@ -164,7 +159,7 @@ def initial_terms(splitter: Splitter, u0: Any, space: fem.FunctionSpace) -> list
         )
     if isinstance(u0, fem.Function) and same_space(u0.function_space, space):
         return [known(splitter.reader.copy(u0, "u0").x.array)]
-    components = read_components(splitter, as_expression(u0, tuple(space.value_shape), "u0"), "u0")
+    components = splitter.components(as_expression(u0, tuple(space.value_shape), "u0"), "u0")
     for index, node in enumerate(components):
         if inputs := graph.leaves(node, graph.INPUT):
             raise FormError(

@@ -22,7 +22,7 @@ from dolfinx_ddvs.forms.discrete.regions import Region, Regions, Rule
 from dolfinx_ddvs.forms.separation import graph, products
 from dolfinx_ddvs.forms.separation.graph import Derivative, Node, apply, total
 from dolfinx_ddvs.forms.separation.products import Product, Role, Sum, joined, select
-from dolfinx_ddvs.forms.separation.reader import NeedsStepper, UflReader, lowered
+from dolfinx_ddvs.forms.separation.reader import UflReader, lowered
 from dolfinx_ddvs.forms.separation.split import NONLINEAR, Separator
 from dolfinx_ddvs.forms.symbols import symbol_of
 
@@ -73,24 +73,42 @@ class Integral:
 class Splitter:
     """Splits the forms and expressions of one problem into terms."""
 
-    def __init__(self, mesh: Mesh, t_end: float | None, stepped: bool = False) -> None:
-        self.reader = UflReader(mesh, stepped)
+    def __init__(self, mesh: Mesh, t_end: float | None) -> None:
+        self.reader = UflReader(mesh)
+        self.stepped = False
+        """Whether terms are for a time stepper. It is set before anything is split."""
         self._separate = Separator(t_end)
         self._regions = Regions(mesh)
         self._t_end = t_end
+        # By identity, since UFL compares whole trees. Each entry keeps its expression alive.
+        self._lowered: dict[int, tuple[Any, Any]] = {}
 
-    def admit(self, expression: Any, where: str, signals: bool) -> Any:
-        """The `lowered` expression. ``signals`` says whether time and inputs may stand in it."""
-        symbols = self.reader.survey(expression, where)
-        ready = lowered(expression)
-        # ufl.derivative of a residual still holds its load, until the derivative is taken.
-        left = {symbol_of(each) for each in traverse_unique_terminals(ready)}
-        for symbol in filter(left.__contains__, symbols):
-            if symbol.kind != "parameter" and not signals:
-                raise NeedsStepper(f"{symbol} stands in {where}, which then varies in time.")
-            if symbol.kind == "time":
+    def components(self, expression: Any, where: str) -> list[Node]:
+        """A node for each component of a UFL expression, which is read only the first time."""
+        ready = self._admit(expression, where)
+        return [self.reader.read(ready, index) for index in np.ndindex(expression.ufl_shape)]
+
+    def _admit(self, expression: Any, where: str) -> Any:
+        """The `lowered` expression, with its terminals checked."""
+        if id(expression) not in self._lowered:
+            symbols, ready = self.reader.survey(expression, where), lowered(expression)
+            # ufl.derivative of a residual still holds its load, until the derivative is taken.
+            left = {symbol_of(each) for each in traverse_unique_terminals(ready)}
+            if any(each.kind == "time" and each in left for each in symbols):
                 self.require_window(where)
-        return ready
+            self._lowered[id(expression)] = expression, ready
+        return self._lowered[id(expression)][1]
+
+    def at_instant(self, node: Node) -> Node:
+        """If ``stepped``, time and inputs count as parameters: a step takes one value of each."""
+
+        def leaf(each: Node) -> Node:
+            if not each.depends & varying:
+                return each
+            return Node("parameter", data=each.data, kind=each.op, key=each.data.name)
+
+        varying = graph.TIME | graph.INPUT
+        return graph.fold(node, leaf, apply) if self.stepped and node.depends & varying else node
 
     def require_window(self, where: str) -> None:
         if self._t_end is None:
@@ -102,7 +120,7 @@ class Splitter:
     def split(self, node: Node, where: str) -> dict[Key, Sum]:
         """For each term, what multiplies its coefficient and signal."""
         found: dict[Key, Sum] = {}
-        for product, scale in self._separate(node, where).items():
+        for product, scale in self._separate(self.at_instant(node), where).items():
             coefficient, rest = select(product, Role.COEFFICIENT)
             signal, rest = select(rest, Role.SIGNAL, Role.INPUT)
             inputs, signal = select(signal, Role.INPUT)
@@ -114,19 +132,17 @@ class Splitter:
             terms[rest] = terms.get(rest, 0.0) + sign * scale
         return found
 
-    def form(self, form: Any, where: str, rank: int, signals: bool) -> list[Term[Integral]]:
+    def form(self, form: Any, where: str, rank: int) -> list[Term[Integral]]:
         """The terms of a form with ``rank`` arguments."""
         found: Gathered = {}
-        for node, places in self.integrands(form, where, signals):
+        for node, places in self.integrands(form, where):
             gather(found, self.split(node, where), places, where)
         return terms_of(found, where, rank)
 
-    def integrands(
-        self, form: Any, where: str, signals: bool
-    ) -> Iterator[tuple[Node, list[Place]]]:
+    def integrands(self, form: Any, where: str) -> Iterator[tuple[Node, list[Place]]]:
         """Each integrand of a form, with the places at which it is integrated."""
         integrals = [] if form is None else form.integrals()
-        integrands = [self.admit(each.integrand(), where, signals) for each in integrals]
+        integrands = [self._admit(each.integrand(), where) for each in integrals]
         rules = _rules(integrals, integrands)
         shared_data = {
             each.integral_type(): each.subdomain_data()
@@ -141,7 +157,7 @@ class Splitter:
                 (self._regions.find(kind, tag, tags, where), rules[_group(integral, tag)])
                 for tag in _tags(integral)
             ]
-            yield self.reader.read(integrand), places
+            yield self.at_instant(self.reader.read(integrand)), places
 
 
 def gather(found: Gathered, split: dict[Key, Sum], places: list[Place], where: str) -> None:

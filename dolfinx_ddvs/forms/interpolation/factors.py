@@ -6,7 +6,6 @@ matrices are the same combinations of the exact term, assembled at those samples
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -147,7 +146,6 @@ class Factors:
 
     def __init__(self, statement: Statement) -> None:
         self.statement = statement
-        self._geometry = zlib.crc32(statement.space.mesh.geometry.x)
         self.each = {
             term: Factor(statement, expansion, term)
             for expansion in statement.expansions
@@ -161,22 +159,12 @@ class Factors:
         for expansion in [statement.norm, *statement.expansions]:
             expansion.columns  # noqa: B018 (assembles and checks them)
 
-    def require_unmoved(self) -> None:
-        """These factors are assembled later than the other terms, and need the same geometry."""
-        moved = zlib.crc32(self.statement.space.mesh.geometry.x) != self._geometry
-        if self.statement.layout.max(moved):
-            raise ValueError(
-                "The mesh's coordinates have changed since the Problem was made. Move or scale "
-                "the mesh first, and then make the Problem."
-            )
-
     def _values(self, term: Term[Any], point: Array) -> dict[Node, float]:
         values = self.statement.parameters.describe(point)
         return {leaf: values[leaf.data.name] for leaf in graph.leaves(term.mixed, graph.PARAMETER)}
 
     def at(self, point: Array, accuracy: float) -> Interpolated:
         """The exact form at ``point``. Only factors that hold time are interpolated, in time."""
-        self.require_unmoved()
         fits: dict[Factor, Fit] = {}
 
         def expand(term: Term[Any]) -> list[Column]:
@@ -212,7 +200,6 @@ class Interpolation:
     """Systems for all parameters in range, at any accuracy. It keeps what they have in common."""
 
     def __init__(self, factors: Factors) -> None:
-        factors.require_unmoved()
         self._factors = factors
 
     @cached_property

@@ -19,8 +19,8 @@ from dolfinx_ddvs.forms.separation.reader import lowered
 from dolfinx_ddvs.forms.separation.split import ONLY_LINEAR
 
 
-def read_residual(F: Any, u: Any, m: Any, t_end: float | None, u0: Any) -> dict[str, Any]:
-    """``F`` and ``m`` by name, checked against the unknown ``u``. Collective."""
+def read_residual(F: Any, u: Any, m: Any, t_end: float | None, u0: Any) -> checks.WeakForm:
+    """``F`` and ``m``, checked against the unknown ``u``. Collective."""
     if not isinstance(u, fem.Function):
         raise TypeError(
             f"u must be the fem.Function that stands for the unknown in F, not "
@@ -36,9 +36,7 @@ def read_residual(F: Any, u: Any, m: Any, t_end: float | None, u0: Any) -> dict[
     space = u.function_space
     checks.space_of(ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx, None)
     checks.check_arguments(form, space, 1, "F")
-    if m is not None and (m := checks.read_form(m, "m")) is None:
-        raise FormError("m is zero. For a steady problem, leave out m and t_end.")
-    checks.check_arguments(m, space, 2, "m")
+    m = checks.read_mass(m, space)
     functions = _functions(form) + _functions(m)
     _refuse_views(functions, u, "F or m")
     if not any(each is u for each in functions):
@@ -51,7 +49,7 @@ def read_residual(F: Any, u: Any, m: Any, t_end: float | None, u0: Any) -> dict[
             f"The Function {u.name!r} holds values, but u0 is left out. Give u0=u to start from "
             "those values, or u0=0 to start from zero."
         )
-    return {"m": m, "F": form}
+    return checks.WeakForm({"m": m, "F": form}, space, t_end, u)
 
 
 def linear_outputs(outputs: Any, u: fem.Function) -> Any:

@@ -31,23 +31,23 @@ class Residual:
     """
 
     def __init__(self, splitter: Splitter, unknown: Unknown, function: Any) -> None:
-        self._splitter, self._unknown, self._function = splitter, unknown, function
+        self._splitter, self.unknown, self.function = splitter, unknown, function
         self._exact: dict[str, Gathered] = {"a": {}, "m": {}, "L": {}}
         self.fluxes: dict[Place, dict[Node, Node]] = {}
 
     def add(self, form: Any, where: str) -> None:
         """Add ``form``, which is the one named ``"F"``, ``"a"``, ``"m"`` or ``"L"``."""
-        for node, places in self._splitter.integrands(form, where, signals=True):
+        for node, places in self._splitter.integrands(form, where):
             if where in ("a", "m"):
                 self._slopes(node, 1, where)
             node = apply("mul", graph.number(-1 if where == "L" else 1), self._posed(node, where))
             for test, flux in self._slopes(node, 0, where).items():
-                parts = linear_parts(flux, self._unknown.holds)
+                parts = linear_parts(flux, self.unknown.holds)
                 load = graph.total("mul", [graph.number(-1), parts.constant, test])
                 rest = [parts.rest, apply("mul", graph.number(-1), self._keep("L", load, places))]
                 for leaf, slope in parts.slopes.items():
-                    name = "m" if leaf.data.terminal is self._unknown.rate else "a"
-                    term = graph.total("mul", [slope, self._unknown.trial(leaf), test])
+                    name = "m" if leaf.data.terminal is self.unknown.rate else "a"
+                    term = graph.total("mul", [slope, self.unknown.trial(leaf), test])
                     rest.append(self._keep(name, term, places))
                 if (total := graph.total("add", rest)) != ZERO:
                     self._at_points(test, total, places, where)
@@ -61,9 +61,9 @@ class Residual:
 
         def leaf(each: Node) -> Node:
             if _is_argument(each, 1):
-                return self._unknown.leaf(each, of_rate=where == "m")
-            if each.op == "field" and each.data.terminal is self._function:
-                return self._unknown.leaf(each, of_rate=False)
+                return self.unknown.leaf(each, of_rate=where == "m")
+            if each.op == "field" and each.data.terminal is self.function:
+                return self.unknown.leaf(each, of_rate=False)
             return each
 
         return graph.fold(node, leaf, apply)

@@ -1,34 +1,26 @@
-"""A nonlinear or time-varying problem's forms and data, separated, checked and assembled."""
+"""A nonlinear or time-varying problem's statement, assembled for a time stepper."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms import checks
 from dolfinx_ddvs.forms.affine import affine_output, affine_system
-from dolfinx_ddvs.forms.discrete.assembler import MatrixAssembler, VectorAssembler
-from dolfinx_ddvs.forms.discrete.boundary import lift_terms
-from dolfinx_ddvs.forms.discrete.interpolated_data import Interpolator, initial_terms
-from dolfinx_ddvs.forms.discrete.kernels import Kernels
-from dolfinx_ddvs.forms.discrete.partition import layout_of, partition_of, read_subdomains
-from dolfinx_ddvs.forms.discrete.terms import Splitter
+from dolfinx_ddvs.forms.discrete.assembler import MatrixAssembler
 from dolfinx_ddvs.forms.nonlinear.abrupt import check_abrupt_terms
 from dolfinx_ddvs.forms.nonlinear.integrals import PointIntegral, Unknown, point_integral
 from dolfinx_ddvs.forms.nonlinear.residual import Residual
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
-from dolfinx_ddvs.forms.statement import Column, FormTerms, Statement, check_finite, expand_outputs
+from dolfinx_ddvs.forms.statement import Column, FormTerms, Statement, check_finite
 from dolfinx_ddvs.forms.summary import formula, summary
 from dolfinx_ddvs.signals.timeline import TimedFactors
 from dolfinx_ddvs.system.affine import AffineSystem
@@ -80,65 +72,6 @@ class SteppedStatement:
         return self.unknown.space
 
 
-def read_stepped(
-    forms: Mapping[str, Any],
-    space: fem.FunctionSpace,
-    u: fem.Function | None,
-    t_end: float | None,
-    bcs: Any,
-    u0: Any,
-    subdomains: Any,
-    outputs: Any,
-    petsc_options: Any,
-) -> SteppedStatement:
-    """``forms`` has ``"m"``, and ``"F"`` in the Function ``u`` or else ``"a"`` and ``"L"``."""
-    product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx(space.mesh)
-    if forms["m"] is None and t_end is not None:
-        forms = {**forms, "m": product}
-    outputs = checks.read_outputs(outputs, space)
-    tags, cell_parts = read_subdomains(space.mesh, subdomains)
-    layout, kernels, unknown = layout_of(space), Kernels(space), Unknown(space)
-
-    splitter = Splitter(space.mesh, t_end, stepped=True)
-    function = None if u is None else splitter.reader.copy(u, "F")
-    residual = Residual(splitter, unknown, function)
-    for where, form in forms.items():
-        residual.add(form, where)
-    stiffness, mass = residual.terms("a"), residual.terms("m")
-    norm = splitter.form(product, "The L2 product", 2, signals=False)
-    lifts, fixed = lift_terms(splitter, bcs, space, layout)
-    initial = initial_terms(splitter, u0, space)
-    functionals, peaks = expand_outputs(outputs, splitter, kernels, layout, tags, cell_parts)
-    parameters, inputs = checks.read_symbols(splitter.reader.symbols)
-    _require_ranges(inputs, {each.name for each in parameters.input_ranges})
-
-    facets = [one for term in stiffness + mass for one in term.sources if one.rule.kind != "cell"]
-    couplings = dict.fromkeys(one.region for one in facets if one.rule.kind == "interior_facet")
-    partition = partition_of(space, layout, tags, cell_parts, couplings, fixed)
-    matrices = MatrixAssembler(kernels, partition, cell_parts, [*norm[0].sources, *facets])
-    statement = Statement(
-        space=space,
-        layout=layout,
-        partition=partition,
-        cell_parts=cell_parts,
-        parameters=parameters,
-        inputs=inputs,
-        t_end=t_end,
-        stiffness=FormTerms("a", stiffness, matrices),
-        mass=FormTerms("m", mass, matrices),
-        norm=FormTerms("The L2 product", norm, matrices),
-        loads=FormTerms("L", residual.terms("L"), VectorAssembler(kernels, layout.size)),
-        lifts=FormTerms("A boundary value", lifts, Interpolator(kernels)),
-        initial=FormTerms("u0", initial, Interpolator(kernels)),
-        outputs=functionals,
-        petsc_options=checks.read_options(petsc_options),
-        peaks=peaks,
-    )
-    _check_terms(statement)
-    guess = np.zeros(layout.size) if function is None else function.x.array
-    return _assembled(statement, residual, unknown, guess, linear=u is None)
-
-
 def _require_ranges(inputs: tuple[str, ...], ranged: set[str]) -> None:
     for name in inputs:
         if name not in ranged:
@@ -164,15 +97,14 @@ def _check_terms(statement: Statement) -> None:
                 )
             if "input" not in _kinds(term.coefficient):
                 check_finite(term.coefficient, term.coefficient, statement, expansion.where)
-            elif expansion is statement.initial:
-                raise FormError("An Input stands in u0, which is one state. Use a Parameter.")
 
 
-def _assembled(
-    statement: Statement, residual: Residual, unknown: Unknown, guess: Array, linear: bool
-) -> SteppedStatement:
-    layout, factors, assembler = statement.layout, {graph.ONE: 0}, statement.norm.assembler
-    assert isinstance(assembler, MatrixAssembler)
+def stepped_statement(statement: Statement, residual: Residual) -> SteppedStatement:
+    """Check and assemble a statement, whose ``residual`` this is. Collective."""
+    _require_ranges(statement.inputs, {each.name for each in statement.parameters.input_ranges})
+    _check_terms(statement)
+    layout, factors, assembler = statement.layout, {graph.ONE: 0}, statement.matrices
+    unknown, linear = residual.unknown, residual.function is None
 
     def acting(expansion: FormTerms) -> list[tuple[int, Column]]:
         return [
@@ -228,7 +160,7 @@ def _assembled(
         lifts=lifts,
         initial=initial,
         product=assembler.whole(statement.norm.columns[0].entries),
-        guess=guess,
+        guess=np.zeros(layout.size) if linear else residual.function.x.array,
         moving=moving,
         summary=summary(statement, "" if linear else title, lines),
     )

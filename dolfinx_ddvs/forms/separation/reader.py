@@ -65,10 +65,6 @@ _IDENTITIES = (classes.Conj, classes.Real, classes.Variable)  # all data are rea
 Component = tuple[int, ...]
 
 
-class NeedsStepper(FormError):
-    """A linear problem has an operator that varies, or a ranged input that enters nonlinearly."""
-
-
 class _Differentiator(MultiFunction):
     """``apply_derivatives`` recurses too deeply for a long sum, so it gets only the derivatives."""
 
@@ -95,15 +91,10 @@ def real_values(values: Any, what: str) -> Array:
 
 
 class UflReader:
-    """Reads the expressions of one problem, and keeps the symbols that it has met.
+    """Reads the expressions of one problem, and keeps the symbols that it has met."""
 
-    For a problem that is ``stepped`` through time, the leaves of time and inputs count as
-    parameters: a stepper asks only for their values at one instant.
-    """
-
-    def __init__(self, mesh: Mesh, stepped: bool = False) -> None:
+    def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
-        self._stepped = stepped
         self.symbols: dict[Symbol, Node] = {}
         self._copies: dict[Any, tuple[int, fem.Function]] = {}
         self._cache: dict[tuple[Any, ...], Node] = {}
@@ -143,9 +134,7 @@ class UflReader:
 
     def symbol(self, symbol: Symbol) -> Node:
         if symbol not in self.symbols:
-            op = "parameter" if self._stepped else symbol.kind
-            kind = "" if op == symbol.kind else symbol.kind
-            self.symbols[symbol] = Node(op, data=symbol, kind=kind, key=symbol.name)
+            self.symbols[symbol] = Node(symbol.kind, data=symbol, key=symbol.name)
         return self.symbols[symbol]
 
     def copy(self, function: fem.Function, where: str) -> fem.Function:

@@ -36,7 +36,6 @@ from dolfinx_ddvs.forms.separation.products import (
     role,
     select,
 )
-from dolfinx_ddvs.forms.separation.reader import NeedsStepper
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 
 MAX_SIGNALS = 16
@@ -116,7 +115,7 @@ class Separator:
                 f"{graph.text(node)}. {NONLINEAR}"
             )
         inputs = sorted(leaves(node, graph.INPUT), key=lambda each: bool(each.data.range))
-        return (NeedsStepper if inputs[0].data.range else FormError)(
+        return FormError(
             f"{inputs[0].data} must enter {self._where} linearly, but stands in "
             f"{graph.text(node)}. Give it a range, make that whole expression an Input, or use a "
             "Parameter."

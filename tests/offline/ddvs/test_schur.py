@@ -23,7 +23,7 @@ class Bench:
     """Trains on the paper's ten samples, and carries the factors over to new ones."""
 
     def __init__(self, case, omega_max, frequencies):
-        self.problem = FrequencyProblem(case.problem()._system(1e-4), "whole-line")
+        self.problem = FrequencyProblem(case.problem()._full_order.system(1e-4), "whole-line")
         space = self.problem.system.parameters
         shape = (len(frequencies), len(space))
         points = np.random.default_rng(5).uniform(space.low, space.high, shape)

@@ -10,15 +10,19 @@ from mpi4py import MPI  # noqa: F401 (before dolfinx)
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.discrete.partition import cell_rows
-from dolfinx_ddvs.forms.outputs import component_of, read_component
+from dolfinx_ddvs.forms.outputs.kind import (
+    OutputContext,
+    OutputKind,
+    OutputTerms,
+    component_of,
+    read_component,
+)
 from dolfinx_ddvs.system.affine import Nodes
-from dolfinx_ddvs.system.parallel import Layout
 
 
-class Peak:
+class Peak(OutputKind):
     """The solution's largest nodal value, as an output.
 
     Args:
@@ -45,42 +49,26 @@ class Peak:
             shown.append(f"component={self.component}")
         return f"Peak({', '.join(shown)})"
 
-
-def peak_nodes(
-    peak: Peak,
-    where: str,
-    space: fem.FunctionSpace,
-    layout: Layout,
-    tags: tuple[int | None, ...],
-    cell_parts: Array,
-) -> Nodes:
-    """The nodes that a peak is taken over. ``cell_parts`` gives each cell's index into ``tags``."""
-    _, sub, component = component_of(space, peak, where, "Peak(tag, component=i)")
-    if not sub.element.interpolation_ident:
-        raise FormError(
-            f"{where} is {peak}, but the unknowns of {sub.ufl_element()} are not values at nodes. "
-            "Use a Lagrange element, or Probes."
-        )
-    mesh = space.mesh
-    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
-    if peak.tags is not None:
-        known = [tag for tag in tags if tag is not None]
-        if missing := [tag for tag in peak.tags if tag not in known]:
-            remedy = f"The subdomains' tags are {known}."
-            if not known:
-                remedy = "Give the cell tags as Problem(..., subdomains=tags), or use Peak()."
-            raise FormError(f"{where} is {peak}, but no cell has the tag {missing[0]}. {remedy}")
-        cells = cells[np.isin(cell_parts[cells], [tags.index(tag) for tag in peak.tags])]
-    scalar = sub if sub.value_size == 1 else sub.sub(_stored_component(sub, component))
-    collapsed = scalar.collapse()[0] if scalar.component() else scalar
-    rows = cell_rows(scalar)[cells]
-    found = np.zeros((layout.size, 4))
-    found[rows, 0] = 1
-    found[rows, 1:] = collapsed.tabulate_dof_coordinates()[collapsed.dofmap.list[cells]]
-    # A node may lie in the tagged cells only through another rank's cells.
-    owned = layout.collect(found)[: layout.owned]
-    rows = np.flatnonzero(owned[:, 0])
-    return Nodes(rows, owned[rows, 1:] / owned[rows, :1])
+    def read(self, context: OutputContext, where: str) -> OutputTerms:
+        layout = context.layout
+        _, sub, component = component_of(context.space, self, where, "Peak(tag, component=i)")
+        if not sub.element.interpolation_ident:
+            raise FormError(
+                f"{where} is {self}, but the unknowns of {sub.ufl_element()} are not values at "
+                "nodes. Use a Lagrange element, or Probes."
+            )
+        cells = context.cells(self.tags, f"{where} is {self}")
+        scalar = sub if sub.value_size == 1 else sub.sub(_stored_component(sub, component))
+        collapsed = scalar.collapse()[0] if scalar.component() else scalar
+        rows = cell_rows(scalar)[cells]
+        found = np.zeros((layout.size, 4))
+        found[rows, 0] = 1
+        found[rows, 1:] = collapsed.tabulate_dof_coordinates()[collapsed.dofmap.list[cells]]
+        # A node may lie in the tagged cells only through another rank's cells.
+        owned = layout.collect(found)[: layout.owned]
+        rows = np.flatnonzero(owned[:, 0])
+        nodes = Nodes(rows, owned[rows, 1:] / owned[rows, :1])
+        return OutputTerms.of(owned[:, 0], repr(self), nodes)
 
 
 def _stored_component(space: fem.FunctionSpace, component: int) -> int:

@@ -13,19 +13,25 @@ from dolfinx import fem
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.discrete.assembler import SparseVector, VectorAssembler
 from dolfinx_ddvs.forms.discrete.kernels import Kernels, Values
-from dolfinx_ddvs.forms.discrete.terms import Integral, Key, Splitter, Term
+from dolfinx_ddvs.forms.discrete.terms import Integral, Key, Splitter
+from dolfinx_ddvs.forms.outputs.kind import OutputContext, OutputKind, OutputTerms
 from dolfinx_ddvs.forms.separation.graph import Node
 from dolfinx_ddvs.forms.separation.products import Product, Role, Sum, select
 from dolfinx_ddvs.forms.separation.split import NONLINEAR, ONLY_LINEAR
 
 
-def output_terms(splitter: Splitter, form: Any, where: str) -> list[Term[Integral]]:
-    """The terms of a form that is affine in the test function, and may hold time and inputs."""
-    try:
-        forms = [_OfRank(splitter, rank).form(form, where, rank, True) for rank in (1, 0)]
-    except FormError as error:
-        raise FormError(str(error).replace(NONLINEAR, ONLY_LINEAR)) from None
-    return [term for terms in forms for term in terms]
+class Functional(OutputKind):
+    """A form that is affine in the test function, and may hold time and inputs. None is zero."""
+
+    def __init__(self, form: Any) -> None:
+        self.form = form
+
+    def read(self, context: OutputContext, where: str) -> OutputTerms:
+        try:
+            ranks = [_OfRank(context.splitter, r).form(self.form, where, r) for r in (1, 0)]
+        except FormError as error:
+            raise FormError(str(error).replace(NONLINEAR, ONLY_LINEAR)) from None
+        return OutputTerms([term for terms in ranks for term in terms])
 
 
 class _OfRank(Splitter):
