@@ -75,9 +75,8 @@ class Constrained(Prolongation):
         columns = order[np.searchsorted(layout.indices, columns, sorter=order)]
         tied = layout.spread(diagonal[: mesh.owned] == 0)
         fixed = layout.spread(partition.group_of[: mesh.owned] == DIRICHLET)
-        if layout.max(
-            tied[columns].any() or diagonal[rows].any() or (diagonal**2 != diagonal).any()
-        ):
+        itself = diagonal[rows].any() or not np.isin(diagonal, (0, 1)).all()
+        if layout.max(bool(itself or tied[columns].any())):
             raise FormError(
                 "A constraint ties an unknown to itself, or to one that is tied too. Tie each "
                 "straight to free unknowns, as all corners of a periodic cell to one."

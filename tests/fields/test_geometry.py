@@ -53,7 +53,8 @@ def model():
 def test_files_hold_the_moved_mesh(model, suffix, tmp_path):
     path = tmp_path / f"plate{suffix}"
     model.solve({"length": 3.1}).write(path)
-    grid = pyvista.MultiBlock([pyvista.read(path)]).combine()
+    blocks = pyvista.MultiBlock([pyvista.read(path)]).recursive_iterator()
+    (grid,) = (each for each in blocks if "u" in each.point_data)
     assert grid.bounds[:4] == pytest.approx((0, 3.1, 0, 1))
     check(grid, 3.1)
 
@@ -63,7 +64,6 @@ def test_a_picture_shows_the_moved_mesh(model, tmp_path):
         image = model.solve({"length": length}).plot(screenshot=tmp_path / "plate.png")
         pixels = np.asarray(image.convert("RGB")).astype(int)
         coloured = np.ptp(pixels, axis=2) > 40
-        # The plate is larger than the colour bar in both directions.
         return coloured.sum(axis=1).max() ** 2 / coloured.sum()
 
     assert aspect(3.0) == pytest.approx(3 * aspect(1.0), rel=0.25)
