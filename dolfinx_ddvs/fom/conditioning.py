@@ -22,10 +22,10 @@ from dolfinx_ddvs.fom.choice import AnySolver
 from dolfinx_ddvs.fom.constraints import multipliers
 from dolfinx_ddvs.fom.operators import Operators, lowest_shift
 from dolfinx_ddvs.fom.solver import SingularError
-from dolfinx_ddvs.online.norms import relative
 from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients
 from dolfinx_ddvs.system.affine import AffineMatrix, AffineSystem, AffineVectors
 from dolfinx_ddvs.system.members import Members
+from dolfinx_ddvs.system.norms import relative
 
 NEAR_LEVEL = 0.3
 """A field is near a level if its distance from it is below this share of the level's norm."""

@@ -17,7 +17,7 @@ from scipy import linalg
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.choice import AnySolver
 from dolfinx_ddvs.fom.multigrid import IterativeSolver
-from dolfinx_ddvs.online.norms import relative
+from dolfinx_ddvs.system.norms import relative
 from dolfinx_ddvs.system.parallel import Layout
 
 LEAST_GAIN = 1e-3

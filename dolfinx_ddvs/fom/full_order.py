@@ -32,8 +32,8 @@ from dolfinx_ddvs.linalg.eigen import diagonalise
 from dolfinx_ddvs.linalg.gram_schmidt import extend_projection
 from dolfinx_ddvs.linalg.krylov import RationalKrylov, shift_ladder
 from dolfinx_ddvs.online.modal import ModalSolution
-from dolfinx_ddvs.online.norms import FieldNorm, Share, relative
 from dolfinx_ddvs.system.excitation import RightHandSide
+from dolfinx_ddvs.system.norms import FieldNorm, Share, relative
 
 SHIFT_RATIO, CLOSE_SHIFT_RATIO = 150.0, 15.0
 """Closer shifts cost more factorizations and save few solves, unless inputs have no range: their

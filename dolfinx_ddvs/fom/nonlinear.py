@@ -24,7 +24,7 @@ from dolfinx_ddvs.online.nonlinear.methods import integrate
 from dolfinx_ddvs.online.nonlinear.newton import newton
 from dolfinx_ddvs.signals.timeline import Timeline
 from dolfinx_ddvs.symbolic.narrow_peaks import skips_peak
-from dolfinx_ddvs.system.norms import MeshNorms
+from dolfinx_ddvs.system.norms import CENTRED_FLOOR, MeshNorm
 from dolfinx_ddvs.system.parallel import Layout
 
 SMALL = 3000
@@ -62,13 +62,13 @@ class MeshEquation:
         self.may_peak = any(each.integrand.peak_search.parts for each in integrals)
 
     @cached_property
-    def norms(self) -> MeshNorms:
+    def norms(self) -> MeshNorm:
         members, product = self.members, self.statement.product
         masks = (sparse.diags_array(1.0 * (members.of_row == m)) for m in range(members.count))
         loads = product @ members.constants
         loads /= np.sqrt(self.layout.dot(members.constants, loads).diagonal())
-        owners = np.eye(members.count)[members.of_component]
-        return MeshNorms(tuple(mask @ product for mask in masks), loads, owners, self.layout)
+        grams, owners = tuple(mask @ product for mask in masks), members.of_component
+        return MeshNorm(grams, loads.T, owners, CENTRED_FLOOR, centred=True, layout=self.layout)
 
     def anywhere(self, found: bool) -> bool:
         return bool(self.layout.max(found))

@@ -13,10 +13,10 @@ from dolfinx_ddvs.fom.choice import AnySolver, choose_solver
 from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE
 from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
-from dolfinx_ddvs.online.norms import FieldNorm, Share
 from dolfinx_ddvs.system.affine import AffineMatrix, AffineSystem
 from dolfinx_ddvs.system.excitation import Excitation
 from dolfinx_ddvs.system.members import Members
+from dolfinx_ddvs.system.norms import FieldNorm, Share
 
 LOWEST_SHIFT = 2 * np.e
 """Times ``1 / t_end``. Irrational, so that it meets no growth rate that a user would type."""

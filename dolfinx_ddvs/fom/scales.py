@@ -26,7 +26,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.online.modal import ModalSolution
-from dolfinx_ddvs.online.norms import FieldNorm, relative
+from dolfinx_ddvs.system.norms import FieldNorm, relative
 
 GRAM_RESOLUTION = 1e-7
 """A Gram matrix cannot tell a combination below this share of its parts from zero."""

@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.online.norms import Share
+from dolfinx_ddvs.system.norms import Share
 
 DEFAULT_TOL = 1e-4
 TOL_BESIDE_ATOL = 1e-2
@@ -92,6 +92,11 @@ class Goal:
     def absolute(self, errors: Array) -> dict[str, float]:
         """Each output's absolute error, by name."""
         return dict(zip(self.outputs, errors[1:].tolist(), strict=False))
+
+    def missed_swings(self, errors: Array) -> list[str]:
+        """The outputs with no ``atol`` whose errors are above their share of the swing."""
+        missed = (errors > self.limits)[1 + len(self.outputs) :]
+        return [name for name, each in zip(self.outputs, missed, strict=True) if each]
 
     @property
     def nominal(self) -> float:

@@ -1,14 +1,13 @@
-"""Checks of a small model against a richer one, which is far cheaper than the full order."""
+"""Checks of a linear model against a richer one, which is far cheaper than the full order."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.observation import Observation
@@ -17,9 +16,9 @@ from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign
 from dolfinx_ddvs.online.modal import ModalSolution
-from dolfinx_ddvs.online.norms import FieldNorm
 from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.signals.response import take
+from dolfinx_ddvs.system.norms import FieldNorm
 
 BATCH_ENTRIES = 2**17
 """Histories are computed about a megabyte at a time."""
@@ -65,7 +64,7 @@ class Reference:
 
 @dataclass(frozen=True, eq=False)
 class LinearMeasure:
-    """Measures what ``goal`` limits, on the coordinates of one model."""
+    """The `Measure` of linear models, for all signals in range at once."""
 
     goal: Goal
     norm: FieldNorm
@@ -95,33 +94,19 @@ class LinearMeasure:
                 found.append(Reference(point, scale, scale.weigh(history), outputs, observed))
         return found
 
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A model to be checked.
-
-    ``embedding`` ``(rich size, size)`` maps its coordinates to those of the richer model, on
-    which ``measure`` measures.
-    """
-
-    rom: ReducedSystem
-    embedding: Any
-    measure: LinearMeasure
-
-    def errors(self, tests: Sequence[Reference]) -> Array:
-        """For each test, the errors that the goal limits."""
-        goal, norm = self.measure.goal, self.measure.norm
-        outputs = self.measure.outputs.mapped(lambda rows: rows @ self.embedding)
+    def errors(self, rom: ReducedSystem, embedding: Any, tests: Sequence[Reference]) -> Array:
+        goal, norm = self.goal, self.norm
+        outputs = self.outputs.mapped(lambda rows: rows @ embedding)
         found = np.zeros((len(tests), len(goal.limits)))
         field = goal.tol < np.inf
-        solutions = responses(self.rom, [(test.point, test.inputs) for test in tests], field)
+        solutions = responses(rom, [(test.point, test.inputs) for test in tests], field)
         for errors, test, solved in zip(found, tests, solutions, strict=True):
             if solved is None:
                 errors[:] = np.inf
                 continue
             with np.errstate(over="ignore", invalid="ignore"):
                 if field:
-                    gap = self.embedding @ test.scale.weigh(solved[1])
+                    gap = embedding @ test.scale.weigh(solved[1])
                     errors[0] = test.scale.error(
                         np.subtract(test.history, gap, out=gap), norm.grams
                     )
@@ -130,68 +115,6 @@ class Candidate:
                     errors[1:] = test.output_scale.errors(gap)
         return found
 
-    def by_itself(self) -> Candidate:
-        """The model as its own richer one, to check variants on the same coordinates against."""
-        measure = self.measure.on(self.embedding)
-        return replace(self, embedding=sparse.eye_array(self.rom.size), measure=measure)
-
-
-class WorstFirst:
-    """Tests models on references, starting with new ones and those that failed before.
-
-    ``shares`` holds each one's latest error as a share of the goal. ``errors`` lists those of
-    the tests that the last call of `worst` ran.
-    """
-
-    def __init__(self, tests: list[Reference]) -> None:
-        self.references = tests
-        self.shares = np.full(len(tests), np.inf)
-        self.errors: list[Array] = []
-
-    def add(self, tests: list[Reference]) -> None:
-        self.references = self.references + tests
-        self.shares = np.concatenate([self.shares, np.full(len(tests), np.inf)])
-
-    def hardest(self, count: int) -> list[Reference]:
-        """The references with the largest errors so far."""
-        return [self.references[i] for i in np.argsort(-self.shares, kind="stable")[:count]]
-
-    def worst(self, candidate: Candidate, limit: float = np.inf, most: int | None = None) -> float:
-        """The largest share on the ``most`` worst references, or an early one above ``limit``."""
-        order, largest = np.argsort(-self.shares, kind="stable")[:most], 0.0
-        count, self.errors = len(order) if limit == np.inf else 1, []
-        while len(order) and largest <= limit:
-            some, order, count = order[:count], order[count:], 3 * count
-            errors = candidate.errors([self.references[index] for index in some])
-            self.errors.extend(errors)
-            self.shares[some] = candidate.measure.goal.share(errors)
-            largest = max(largest, self.shares[some].max())
-        return float(largest)
-
 
 def points_of(tests: Iterable[Reference]) -> list[Array]:
     return [test.point for test in tests]
-
-
-def smallest(passes: Callable[[int], bool], low: int, high: int) -> int:
-    """By bisection, a count in ``[low, high]`` that passes while the one below does not."""
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (low, middle) if passes(middle) else (middle + 1, high)
-    return high
-
-
-def smallest_model(
-    candidate: Callable[[int], Candidate], tests: WorstFirst, limit: float, low: int, high: int
-) -> int:
-    """About the smallest size in ``[low, high]`` that meets ``limit`` on all tests, or ``high``.
-
-    A bisection on the hardest tests comes close. Galerkin errors do not fall monotonically, so
-    from there the size grows by small steps, at each of which the first failure is enough.
-    """
-    size = smallest(lambda n: tests.worst(candidate(n), limit, 4) <= limit, low, high)
-    share = tests.worst(candidate(size))
-    while share > limit and size < high:
-        size = min(size + 1 + size // 40, high)
-        share = tests.worst(candidate(size), limit if size < high else np.inf)
-    return size

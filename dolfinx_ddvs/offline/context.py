@@ -30,10 +30,10 @@ from dolfinx_ddvs.offline.sampling.points import Sampler
 from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign, time_scales
 from dolfinx_ddvs.offline.sampling.watched_nodes import WatchedNodes
 from dolfinx_ddvs.offline.snapshots import Snapshot
-from dolfinx_ddvs.online.norms import FieldNorm, Share, squares_in
 from dolfinx_ddvs.online.outputs import Output, PeakOutput, stored
 from dolfinx_ddvs.online.reduced import Curve
 from dolfinx_ddvs.system.basis import Basis
+from dolfinx_ddvs.system.norms import FieldNorm, Share, squares_in
 
 logger = logging.getLogger(__name__)
 
@@ -217,7 +217,7 @@ class Context:
         """Whether the floor of the norm stands in for a variation that is real, not rounding."""
         inputs, norm = solution.scale.inputs, solution.norm
         run, sizes = solution.history[:, : len(inputs.times)], solution.scale.sizes
-        size, whole = sizes[0, 0], np.sqrt(abs(norm.squares(run).sum()))
+        size, whole = sizes[0, 0], np.sqrt(abs(norm.column_squares(run).sum()))
         self._levelled |= bool(inputs.channels) or size < whole / 2
         if len(sizes) > 1 or not (size and self._levelled):
             return
@@ -225,7 +225,7 @@ class Context:
         varied = FieldScale.of(inputs, exact, solution.modal, solution.history).sizes[0, 0]
         if varied < RESOLVED * whole:  # the part that varies in time has no cancellation
             unit = inputs.roots / np.linalg.norm(inputs.roots)
-            varied = np.sqrt(abs(norm.squares(run - np.outer(run @ unit, unit)).sum()))
+            varied = np.sqrt(abs(norm.column_squares(run - np.outer(run @ unit, unit)).sum()))
         # A uniform rise is no offset: what the lifts do not hold counts in full.
         fixed = self.operators.excitation.fixed
         rise = np.sqrt(abs(squares_in(norm.gram[fixed:, fixed:], run[fixed:]).sum()))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -17,11 +16,11 @@ from dolfinx_ddvs.offline import default
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.hot_nodes import ATOL_SHARE
-from dolfinx_ddvs.offline.packaging import package
 from dolfinx_ddvs.offline.saddle_points import check_saddle_point
 from dolfinx_ddvs.offline.sampling.reachable_states import reachable_states
 from dolfinx_ddvs.offline.sampling.training_inputs import SETTLING
-from dolfinx_ddvs.online.reduced import Reduced, Training
+from dolfinx_ddvs.offline.trained import Horizon
+from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.basis import Basis
 from dolfinx_ddvs.system.members import Members
@@ -61,42 +60,30 @@ def reduce(
                 break
             logger.info("The goal is out of reach for all times: training for the window alone.")
         meter.stage("outputs")
-        reduced = None
-        with suppress(KeyboardInterrupt):  # the model is whole with all the nodes of its peaks
-            visits = partial(
-                reachable_states, trained.rom, context.design, np.random.default_rng(0)
-            )
-            model = operators.system, trained.rom, trained.basis
-            reduced = package(*model, goal.tol, goal.atol, visits, goal.swing_tol)
-        reduced = reduced or package(operators.system, trained.rom, trained.basis)
-    missed = own.share(errors) > 1
-    shortfall = trained.obstacle if missed or trained.interrupted else ""
-    if missed and not shortfall:
-        shortfall = suspect or context.diagnosis()
-    training = Training(
-        method=context.name(trained.form),
-        tol=goal.tol,
-        error=float(errors[0]),
-        seconds=0.0,
-        unknowns=system.layout.global_size,
-        full_solves=context.solves,
-        sizes=trained.sizes + context.sizes(),
-        history=trained.history + context.curves(),
-        shortfall=shortfall,
-        output_errors=goal.absolute(errors),
-    )
-    training = _with_horizon(training, context)
-    return replace(reduced, estimator=trained.estimator, training=training), trained.basis
+        missed = own.share(errors) > 1
+        shortfall = trained.obstacle if missed or trained.interrupted else ""
+        if missed and not shortfall:
+            shortfall = suspect or context.diagnosis()
+        trained = replace(
+            trained,
+            errors=errors,
+            sizes=trained.sizes + context.sizes(),
+            history=trained.history + context.curves(),
+            obstacle=shortfall,
+            horizon=_horizon(context),
+        )
+        visits = partial(reachable_states, trained.rom, context.design, np.random.default_rng(0))
+        record = context.name(trained.form), context.solves
+        return trained.packaged(operators.system, goal, *record, visits, goal.atol), trained.basis
 
 
-def _with_horizon(training: Training, context: Context) -> Training:
-    """With the times for which the model was checked."""
+def _horizon(context: Context) -> Horizon:
     design, system = context.design, context.operators.system
     if design.settling is None or system.t_end is None:
-        return training
+        return Horizon()
     points = context.visited if system.signals.parametric else context.visited[:1]
     bounded = all(design.extent(point).bounded for point in points)
     if design.settling.complete:
-        return replace(training, lasting_rate=0.0, all_times=bounded)
+        return Horizon(0.0, all_times=bounded)
     rate = SETTLING * system.t_end / design.last_time
-    return replace(training, lasting_rate=rate, checked_until=bounded * design.last_time)
+    return Horizon(rate, checked_until=bounded * design.last_time)

@@ -11,8 +11,8 @@ import numpy as np
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.krylov import Schedule, shift_ladder
 from dolfinx_ddvs.offline import budget
-from dolfinx_ddvs.offline.checks import Candidate, WorstFirst, smallest_model
 from dolfinx_ddvs.offline.context import Context
+from dolfinx_ddvs.offline.search import Candidate, WorstFirst, smallest_model
 from dolfinx_ddvs.online.system import ReducedSystem
 
 FREQUENCY_RATIO = 100.0

@@ -10,16 +10,16 @@ import numpy as np
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.offline import budget
-from dolfinx_ddvs.offline.checks import Candidate, Reference, WorstFirst, points_of, smallest_model
+from dolfinx_ddvs.offline.checks import Reference, points_of
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.schedule import cheapest_schedule
+from dolfinx_ddvs.offline.search import Candidate, WorstFirst, convergence, smallest_model
 from dolfinx_ddvs.online.reduced import Curve
 
 MOST_ROUNDS = 8
 SCHEDULED_ROUNDS = 4
 """A model that has failed this often does without the shortcut of a few shifts."""
 HARDEST = 6
-CURVE_POINTS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +84,5 @@ def truncate(context: Context, family: Family, tests: WorstFirst) -> Truncation:
         tests.add(fresh.hardest(2 * HARDEST))
         failed += seeds(fresh, HARDEST)
     hardest = (*seeds(fresh, 2), *seeds(tests, 2))
-    curve = _curve(context, family, index, WorstFirst(tests.hardest(1)))
+    curve = convergence(family.model, tests, family.first, index)
     return Truncation(index, model.rom.schedule, worst, hardest, (curve,))
-
-
-def _curve(context: Context, family: Family, last: int, tests: WorstFirst) -> Curve:
-    indices = np.unique(np.linspace(family.first, last, CURVE_POINTS).round().astype(int))
-    models = map(family.model, indices)
-    sizes, shares = np.transpose([(each.rom.size, tests.worst(each)) for each in models])
-    return Curve("compressed, at the hardest point", sizes, context.goal.shown(shares))

@@ -11,11 +11,11 @@ import numpy as np
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.bound import ResidualBound, jumps_of
 from dolfinx_ddvs.online.modal import ModalSolution
-from dolfinx_ddvs.online.norms import FieldNorm, Share, relative
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.residual import ResidualSketch
 from dolfinx_ddvs.online.sampled import TimeScales
 from dolfinx_ddvs.online.system import ReducedSystem, Simulator
+from dolfinx_ddvs.system.norms import FieldNorm, Share, relative
 
 QUADRATURE_MARGIN = 1.2
 """Covers the quadrature of the norms in time, whose own error is below a percent."""
@@ -107,8 +107,8 @@ class HierarchicalEstimator:
         gaps = states[1].copy()
         gaps[self.kept] -= states[0]
         if states[1].shape[1] > 1 + len(times):
-            changes = self.norm.squares(states[1] - states[1][:, :1]).max(axis=1)
-            later = self.norm.squares(gaps[:, 1 + len(times) :]).max(axis=1)
+            changes = self.norm.column_squares(states[1] - states[1][:, :1]).max(axis=1)
+            later = self.norm.column_squares(gaps[:, 1 + len(times) :]).max(axis=1)
             shares.append(float(np.sqrt(relative(abs(later), abs(changes)).max())) / training.tol)
         absolute = 0.0
         for name, output in self.rom.outputs.items():
@@ -132,10 +132,10 @@ class HierarchicalEstimator:
         with np.errstate(over="ignore", invalid="ignore"):
             for some, weights in pieces:
                 history = richer.coordinates(some)[0] * weights
-                squares[0, :, 0] += norm.squares(history).sum(axis=1)
+                squares[0, :, 0] += norm.column_squares(history).sum(axis=1)
                 means[:, 0] += norm.means @ (history @ weights) / np.linalg.norm(roots)
                 history[self.kept] -= model.coordinates(some)[0] * weights
-                squares[1, :, 0] += norm.squares(history).sum(axis=1)
+                squares[1, :, 0] += norm.column_squares(history).sum(axis=1)
         if not np.isfinite(squares).all():
             return np.inf, np.inf
         sizes, (whole, gaps) = norm.sizes(squares[0], means), np.sqrt(np.maximum(squares, 0))

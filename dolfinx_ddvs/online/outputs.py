@@ -217,6 +217,11 @@ class PeakOutput:
         elsewhere = values[..., -self.sentinels :, :].max(axis=-2)
         return np.where(elsewhere - expected > self.slack, np.nan, np.maximum(expected, elsewhere))
 
+    def combine(
+        self, terms: Array, points: Array, inputs: Mapping[str, Any], times: Array
+    ) -> Array:
+        return self.largest(terms)
+
     def rows(self, point: Array, inputs: Mapping[str, Any], times: Array) -> Any:
         """As for an `Output`."""
         return self.functionals

@@ -108,7 +108,7 @@ class ReducedSystem(Simulator):
     the leading, fixed coordinates of ``x``, which ``w`` sets.
 
     At a point the system is diagonalised. With a ``schedule`` it is first projected on a few solves
-    at shifts, which is cheaper when it has many modes.
+    at shifts, which is cheaper when it has many modes. A `SteppedSystem` adds nonlinear terms.
     """
 
     excitation: Excitation

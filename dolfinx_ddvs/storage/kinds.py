@@ -15,7 +15,6 @@ from dolfinx_ddvs.online import (
     dense_terms,
     estimate,
     interpolated,
-    norms,
     outputs,
     reduced,
     residual,
@@ -23,13 +22,12 @@ from dolfinx_ddvs.online import (
     system,
 )
 from dolfinx_ddvs.online.ddvs import factors, fourier, recursion, transforms
-from dolfinx_ddvs.online.nonlinear import equation, galerkin, points
+from dolfinx_ddvs.online.nonlinear import equation, points
 from dolfinx_ddvs.online.nonlinear import estimate as stepped_estimate
 from dolfinx_ddvs.online.nonlinear import system as stepped
 from dolfinx_ddvs.signals import sources, timeline
 from dolfinx_ddvs.symbolic import expressions, parameters, pointwise
-from dolfinx_ddvs.system import excitation
-from dolfinx_ddvs.system import norms as member_norms
+from dolfinx_ddvs.system import excitation, norms
 
 
 @dataclass(frozen=True)
@@ -87,13 +85,10 @@ KINDS: dict[str, type] = {
     "recursion step": recursion.Step,
     "stepped system": stepped.SteppedSystem,
     "stepped estimator": stepped_estimate.SteppedEstimator,
-    "output limits": stepped_estimate.OutputLimits,
     "step control": equation.Control,
-    "galerkin equation": galerkin.GalerkinEquation,
     "point rule": points.PointRule,
     "integrand": pointwise.Integrand,
     "factors": timeline.TimedFactors,
-    "member norms": member_norms.MemberNorms,
     "space": SavedSpace,
     "fields": SavedFields,
 }

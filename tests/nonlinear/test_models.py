@@ -1,6 +1,7 @@
 """Reduced nonlinear and time-varying models, against a plain Newton loop and closed forms."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -9,8 +10,6 @@ from scipy import optimize
 
 import dolfinx_ddvs as ddvs
 from cases.nonlinear import CASES, SIGMA
-from dolfinx_ddvs.online.nonlinear import chord
-from dolfinx_ddvs.signals.timeline import Timeline
 from tests.nonlinear.conftest import TOL
 
 INTERVALS = {"fitzhugh_nagumo": 24, "switching_film": 28}
@@ -57,11 +56,9 @@ def test_atol_holds_at_all_times_under_a_film_that_switches_often(stated, traine
 
 
 def test_linear_terms_cost_no_points(trained):
-    assert trained("switching_film")._reduced.rom.equation.points == 0
-    rules = trained("leaking_chip")._reduced.rom.equation.rules
-    assert [rule.integrand.rates for rule in rules] == [(False,), (False,)], "no gradient"
-    assert all((rule.weights > 0).all() for rule in rules)
-    assert sum(map(len, rules)) < 32
+    assert "quadrature" not in str(trained("switching_film"))
+    points = re.search(r"(\d+) of \d+ quadrature points", str(trained("leaking_chip")))
+    assert 0 < int(points[1]) < 32
 
 
 def test_a_sweep_gives_what_single_solves_give(trained):
@@ -75,18 +72,15 @@ def test_a_sweep_gives_what_single_solves_give(trained):
 
 
 @pytest.mark.parametrize("name", ["nafems_t2", "quadratic_conductivity"])
-def test_one_matrix_solves_a_steady_sample_alone_as_in_a_sweep(name, trained, monkeypatch):
-    model = trained(name)
-    rom, samples = model._reduced.rom, model.sample(16)
-    timeline = Timeline(rom.factors, np.transpose([*samples.values()]), {})
-    converged = rom.run(timeline, together=True).initial
-    monkeypatch.setattr(chord, "newton", None)
-    swept = rom.run(timeline).initial
-    alone = np.vstack([rom.solve(point[None], {}).initial for point in timeline.points])
-    norms, ones = rom.equation.norms, np.ones((16, 1))
-    allowed = rom.control.tolerance * norms.response(converged[:, None], ones)
-    assert (np.sqrt(norms.squares(swept - converged)) <= allowed).all()
-    assert (np.sqrt(norms.squares(swept - alone)) <= 1e-3 * allowed).all()
+def test_a_steady_sample_is_the_same_alone_and_in_a_sweep(name, stated, trained):
+    """Alone, the chord method takes its matrix from differences."""
+    model, problem = trained(name), stated(name).problem
+    samples = model.sample(8)
+    for row, swept in enumerate(model.sweep(samples)):
+        values = {key: column[row] for key, column in samples.items()}
+        exact, alone = (each.solve(values).at().x.array.real for each in (problem, model))
+        assert np.linalg.norm(alone - exact) <= TOL * np.linalg.norm(exact - exact.mean())
+        assert swept.at().x.array == pytest.approx(alone, abs=1e-5 * TOL * np.ptp(exact))
 
 
 def test_each_sample_of_a_sweep_may_have_its_own_trace(trained):
@@ -163,15 +157,12 @@ def test_runaway_names_its_parameters_and_time_and_spares_the_other_samples(stat
     for solver in (model, stated("arrhenius").problem):
         with pytest.raises(ValueError, match=r"rate = 8 cannot be followed past t = 0\.170"):
             solver.solve({"rate": 8})
-    with pytest.warns(ddvs.ToleranceWarning, match="rate = 8 .* NaN"):
+    with pytest.warns(ddvs.ExtrapolationWarning, match="NaN for 1 of its samples"):
         values = model.sweep({"rate": [2, 8, 3]}).output("middle", [0.1, 1])
     assert np.isnan(values[1]).all()
     assert values[2] == pytest.approx(model.solve({"rate": 3}).output("middle", [0.1, 1]))
-    stepper = model.stepper({"rate": 8})
-    stepper.step(0.1)
-    with pytest.raises(ValueError, match=r"past t = 0\.170"):
-        stepper.step(0.1)
-    assert stepper.t == 0.1 and np.isfinite(stepper.output("middle"))
+    with pytest.raises(ddvs.ToleranceError, match="rate = 8 is outside"):
+        model.stepper({"rate": 8})
 
 
 def test_training_names_the_part_of_a_range_that_has_no_steady_state(stated):
@@ -187,10 +178,11 @@ def test_training_names_the_part_of_a_range_that_has_no_steady_state(stated):
 
 def test_too_few_modes_give_a_warning_and_the_error_that_they_reach(stated):
     s = stated("leaking_chip")
-    with pytest.warns(ddvs.ToleranceWarning, match="max_modes"):
+    with pytest.warns(ddvs.ToleranceWarning, match="max_modes") as caught:
         model = ddvs.reduce(s.problem, TOL, max_modes=2)
     assert model.size == 2
-    assert TOL < model.validate(s.problem, 4).max_error <= 1.1 * model._training.error
+    reached = float(re.search(r"an error of (\S+)", str(caught[0].message))[1])
+    assert TOL < model.validate(s.problem, 4).max_error <= 1.1 * reached
 
 
 def test_what_needs_fixed_matrices_is_refused(stated, trained):

@@ -26,11 +26,12 @@ def write_nonlinear(header: Header, unit: Unit, rom: SteppedSystem) -> EngineLay
     equation, control, signals = rom.equation, rom.control, rom.factors.expressions
     steady, window = rom.factors.t_end is None, rom.factors.t_end or 1.0
     header.array("int", "FIXED_SIGNALS", [*equation.lifts, *equation.starts])
-    header.array("int", "TERM_SIGNALS", equation.terms)
-    header.array("int", "TERM_OF_RATE", equation.of_rate)
-    header.array("double", "MATRICES", equation.matrices.swapaxes(1, 2))
-    header.array("int", "LOAD_SIGNALS", equation.load_terms)
-    header.array("double", "LOADS", equation.loads)
+    stiffness, masses = map(equation.factors_of, (rom.terms.stiffness, rom.terms.mass))
+    header.array("int", "TERM_SIGNALS", [*stiffness, *masses])
+    header.array("int", "TERM_OF_RATE", [0] * len(stiffness) + [1] * len(masses))
+    header.array("double", "MATRICES", rom.terms.matrices)
+    header.array("int", "LOAD_SIGNALS", rom.excitation.load_signals)
+    header.array("double", "LOADS", -rom.terms.loads.T)
     _write_rules(header, rom)
     header.array("double", "GRAMS", equation.norms.grams)
     header.array("int", "MODE_MEMBERS", equation.members)
@@ -41,7 +42,6 @@ def write_nonlinear(header: Header, unit: Unit, rom: SteppedSystem) -> EngineLay
     ranges = rom.parameters.ranges + rom.parameters.input_ranges
     header.array("int", "LOGARITHMIC", [each.log for each in ranges])
 
-    masses = equation.terms[equation.of_rate.astype(bool)]
     timed_mass = any(holds(signals[k], "time", "input") for k in masses)
     varying = timed_mass or any(any(rule.integrand.rates) for rule in equation.rules)
     header.define(
@@ -51,8 +51,8 @@ def write_nonlinear(header: Header, unit: Unit, rom: SteppedSystem) -> EngineLay
         FIXED=equation.fixed,
         MODES=equation.modes,
         MEMBERS=len(equation.norms.grams),
-        TERMS=len(equation.terms),
-        LOAD_COUNT=len(equation.load_terms),
+        TERMS=len(rom.terms.matrices),
+        LOAD_COUNT=len(rom.excitation.load_signals),
         GUESS_COUNT=len(rom.guesses),
         MASSLESS=equation.algebraic,
         CONSTANT_MASS=not (varying or equation.algebraic),

@@ -54,7 +54,7 @@ class _CheckPoint:
         if not np.isfinite(solved.spectra).all():
             return Errors(np.inf, np.inf)
         history = solved.coordinates(run.times)[0] * run.roots
-        sizes, zero = full.norm.squares(full.history), np.zeros(1)
+        sizes, zero = full.norm.column_squares(full.history), np.zeros(1)
         gap = (
             basis.expand(solved.coordinates(zero)[0])
             - full.fields @ full.modal.coordinates(zero)[0]

@@ -21,10 +21,11 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.pod import truncated_pod
 from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.budget import Goal
-from dolfinx_ddvs.offline.checks import Candidate, LinearMeasure, Reference, WorstFirst, smallest
+from dolfinx_ddvs.offline.checks import LinearMeasure, Reference
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
 from dolfinx_ddvs.offline.schedule import converged_schedule, online_cost, worthwhile_ladders
+from dolfinx_ddvs.offline.search import Candidate, WorstFirst, smallest
 from dolfinx_ddvs.offline.truncation import Family, Truncation, truncate
 from dolfinx_ddvs.online.system import ReducedSystem
 

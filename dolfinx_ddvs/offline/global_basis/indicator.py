@@ -21,8 +21,8 @@ from dolfinx_ddvs.linalg.shifted import shifted_solves
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
 from dolfinx_ddvs.offline.residual import TESTS, random_tests
-from dolfinx_ddvs.online.norms import relative
 from dolfinx_ddvs.online.system import ReducedSystem
+from dolfinx_ddvs.system.norms import relative
 
 REFRESHED_AT_ONCE = 24
 MOST_WORK = 4e9
@@ -105,7 +105,7 @@ class Indicator:
         """The smallest member's size ``(points, columns)`` in ``(points, size, columns)``."""
         points, size, columns = coordinates.shape
         flat = coordinates.swapaxes(0, 1).reshape(size, points * columns)
-        sizes = self._norm.sizes(self._norm.squares(flat), self._norm.means @ flat)
+        sizes = self._norm.sizes(*self._norm.moments(flat))
         return sizes.min(axis=0).reshape(points, columns)
 
     def residuals(self, rom: ReducedSystem, points: Array) -> Array:

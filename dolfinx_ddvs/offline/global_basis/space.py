@@ -16,9 +16,9 @@ from dolfinx_ddvs.linalg.pod import gram_root
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.offline.snapshots import Snapshot, leading_times
 from dolfinx_ddvs.online.dense_terms import DenseTerms
-from dolfinx_ddvs.online.norms import FieldNorm, Share
 from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.system.basis import Basis
+from dolfinx_ddvs.system.norms import FieldNorm, Share
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,10 +15,10 @@ from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.offline.local_basis.local_modes import LocalModes
 from dolfinx_ddvs.online.block_terms import BlockTerms
-from dolfinx_ddvs.online.norms import FieldNorm
 from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.system.affine import AffineMatrix
 from dolfinx_ddvs.system.basis import Basis, Block
+from dolfinx_ddvs.system.norms import FieldNorm
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,13 +10,14 @@ from scipy import sparse
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.offline import budget
-from dolfinx_ddvs.offline.checks import Candidate, LinearMeasure, Reference, WorstFirst, points_of
+from dolfinx_ddvs.offline.checks import LinearMeasure, Reference, points_of
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.local_basis.conservation import holding
 from dolfinx_ddvs.offline.local_basis.local_modes import Interiors, local_modes
 from dolfinx_ddvs.offline.local_basis.space import DecomposedSpace, project
 from dolfinx_ddvs.offline.residual import residual_sketch
 from dolfinx_ddvs.offline.schedule import converged_schedule, describe, online_cost
+from dolfinx_ddvs.offline.search import Candidate, WorstFirst
 from dolfinx_ddvs.offline.snapshots import Snapshot
 from dolfinx_ddvs.offline.trained import INTERRUPTED, Trained
 from dolfinx_ddvs.offline.truncation import Family, Truncation, truncate

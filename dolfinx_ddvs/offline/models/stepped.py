@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.base.progress import bar
 from dolfinx_ddvs.fom.nonlinear import MeshEquation
 from dolfinx_ddvs.forms.discrete.blocks import Blocks
 from dolfinx_ddvs.forms.nonlinear.statement import SteppedStatement
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.models.interface import Compare, Comparison, TrainingOptions
+from dolfinx_ddvs.offline.nonlinear import training
 from dolfinx_ddvs.offline.nonlinear.snapshots import SnapshotSpace
-from dolfinx_ddvs.offline.nonlinear.training import Trainer
 from dolfinx_ddvs.offline.packaging import package
 from dolfinx_ddvs.online.estimate import KnownError
 from dolfinx_ddvs.online.nonlinear.equation import TINY
@@ -76,12 +75,7 @@ class SteppedModel:
                 f"The decomposed form condenses each subdomain once, which it "
                 f"cannot do here: {REASON}. Leave out form."
             )
-        with bar(options.progress, "training", unit=" full solves") as meter:
-            trainer = Trainer(self._mesh, goal, options.max_modes, options.seed, meter)
-            result = trainer.train()
-        basis, visits = Basis.dense(result.fields), partial(trainer.visits, result.system)
-        reduced = package(self._frame, result.system, basis, goal.tol, result.limits, visits)
-        return replace(reduced, estimator=result.estimator, training=result.training), basis
+        return training.reduce(self._mesh, goal, options.max_modes, options.seed, options.progress)
 
     def compare(self, reduced: Reduced, basis: Basis) -> Compare:
         return partial(self._compare, reduced, basis)

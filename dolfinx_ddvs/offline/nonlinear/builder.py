@@ -4,19 +4,25 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.nonlinear import MeshEquation
-from dolfinx_ddvs.offline.nonlinear.allowance import Allowance
-from dolfinx_ddvs.offline.nonlinear.errors import ErrorMeter
-from dolfinx_ddvs.offline.nonlinear.projection import Ensemble, draw_states, exact_terms, run
+from dolfinx_ddvs.offline.nonlinear.measure import SteppedMeasure
+from dolfinx_ddvs.offline.nonlinear.projection import (
+    Ensemble,
+    draw_states,
+    linear_part,
+    run,
+)
 from dolfinx_ddvs.offline.nonlinear.quadrature import HyperReduction
 from dolfinx_ddvs.offline.nonlinear.references import References
+from dolfinx_ddvs.offline.nonlinear.scales import ResponseScales
 from dolfinx_ddvs.offline.nonlinear.scenarios import Scenario, timeline_of
 from dolfinx_ddvs.offline.nonlinear.snapshots import PodBasis, StoredSolution
+from dolfinx_ddvs.offline.search import Candidate
 from dolfinx_ddvs.online.nonlinear.estimate import largest_responses, responses
 from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
@@ -36,16 +42,7 @@ BRIEF = 0.02
 """For ``tol`` alone, the weight of the moments just after jumps. Outputs need them in full."""
 
 
-@dataclass(frozen=True, eq=False)
-class TrialModel:
-    """A reduced system, and its modes in the snapshot space."""
-
-    system: SteppedSystem
-    modes: PodBasis
-
-    def truncated(self, count: int) -> TrialModel:
-        count = max(count, 1)
-        return TrialModel(self.system.truncated(count), self.modes.truncated(count))
+SteppedCandidate = Candidate[SteppedSystem, SteppedMeasure]
 
 
 class Builder:
@@ -55,15 +52,11 @@ class Builder:
     """
 
     def __init__(
-        self, mesh: MeshEquation, allowance: Allowance, references: References, seed: int
+        self, mesh: MeshEquation, scales: ResponseScales, references: References, seed: int
     ) -> None:
-        self.allowance, self.references, self.factors = (
-            allowance,
-            references,
-            mesh.statement.factors,
-        )
+        self.scales, self.references, self.factors = scales, references, mesh.statement.factors
         self.frame, self.hyper = mesh.statement.frame, HyperReduction(mesh, seed)
-        self.rich: TrialModel | None = None
+        self.rich: SteppedCandidate | None = None
         self.fineness = 1.0
         self._responses: dict[bytes, tuple[Array, Array]] = {}
         self._mesh, self._random = mesh, np.random.default_rng([seed, 4])
@@ -73,102 +66,126 @@ class Builder:
 
         Its rule is fitted to the full-order solutions, and to ``others`` in the same coordinates.
         """
-        allowance, runs, best = self.allowance, self.references.runs, np.inf
+        scales, runs, best = self.scales, self.references.runs, np.inf
         guessed = self.rich is None and bool(self.factors.inputs)
         solved = self.true_batch(runs)
         visited = Ensemble.join([solved, *others])
         self._responses.clear()
         while True:
-            allowed = MODES * self.fineness * allowance.fields(solved.sizes)
+            allowed = MODES * self.fineness * scales.fields(solved.sizes)
             modes = self.references.space.modes(
-                runs, allowed, 1.0 if allowance.goal.outputs else BRIEF, most
+                runs, allowed, 1.0 if scales.goal.outputs else BRIEF, most
             )
             projected = replace(visited, history=modes.project(visited.history))
-            system = self.system(modes, projected, POINTS * self.fineness, len(runs))
-            share = self.true_shares(modes, solved, run(system, solved.scenarios)).max()
-            sizes = len(modes.members), system.equation.points
+            system = self._system(modes, projected, len(runs))
+            model = Candidate(system, modes.embedding, self.references.measure())
+            share = scales.goal.share(model.errors([solved])).max()
+            sizes = system.modes, system.equation.points
             logger.info("%d modes and %d points use %.2g of the tolerance.", *sizes, share)
             if share <= best:
-                best, self.rich = share, TrialModel(system, modes)
-            if share <= ON_TRAINING_SET or len(modes.members) >= most or self.fineness < FINEST:
+                best, self.rich = share, model
+            if share <= ON_TRAINING_SET or system.modes >= most or self.fineness < FINEST:
                 # With no model yet, the largest response of all stood for that of each point.
                 overrated = guessed and (self.true_batch(runs).sizes < QUIET * solved.sizes).any()
                 return self.enrich(others, most) if overrated else float(best)
             self.fineness *= float(np.clip(0.7 * ON_TRAINING_SET / share, 0.2, 0.6))
 
-    def system(
-        self, modes: PodBasis, visited: Ensemble, points: float, anchors: int
-    ) -> SteppedSystem:
-        """With a rule that may use the share ``points``, fitted to ``visited`` in these modes.
+    def _system(self, modes: PodBasis, visited: Ensemble, anchors: int) -> SteppedSystem:
+        """With rules that are fitted to ``visited``, in these modes.
 
         A steady solve starts from the nearest of the first ``anchors`` of those.
         """
-        mesh, allowance, factors = self._mesh, self.allowance, self.factors
-        fields, allowed = (
-            self.references.space.fields(modes.embedding),
-            allowance.fields(visited.sizes),
+        mesh, scales, factors, references = self._mesh, self.scales, self.factors, self.references
+        fields, gauges = (
+            references.space.fields(modes.embedding),
+            references.gauges(modes.embedding),
         )
-        states = draw_states(factors, visited, points * allowed, self._random)
-        exact, gauges = (
-            exact_terms(mesh, fields, modes.members),
-            self.references.gauges(modes.embedding),
-        )
-        equation = self.hyper(exact, fields, states, None if gauges is None else gauges / points)
-        control = mesh.control(STEPS * max(self.fineness, FINEST_STEPS) * allowance.relative)
-        edges = visited.history.edges
+        control = mesh.control(STEPS * max(self.fineness, FINEST_STEPS) * scales.resolution)
+        first = 2 * float(np.median(visited.history.edges[:, 1])) / (factors.t_end or 1.0)
         control = replace(
             control,
-            least=allowed.min(axis=0) / allowance.relative,
-            first=min(control.first, 2 * float(np.median(edges[:, 1])) / (factors.t_end or 1.0)),
-            gauges=None if gauges is None else gauges * allowance.relative,
+            least=scales.fields(visited.sizes).min(axis=0) / scales.resolution,
+            first=min(control.first, first),
+            gauges=None if gauges is None else gauges * scales.resolution,
         )
         starts = slice(anchors if factors.t_end is None else 0)
-        levels = timeline_of(factors, visited.scenarios).levels[starts].copy()
-        guesses = visited.history.initial[starts].copy()
-        return SteppedSystem(self.frame.parameters, factors, equation, control, levels, guesses)
+        excitation, terms = linear_part(mesh, fields, len(modes.members))
+        system = SteppedSystem(
+            excitation=excitation,
+            terms=terms,
+            norm=mesh.norms.on(fields),
+            members=modes.members,
+            algebraic=mesh.algebraic,
+            parameters=self.frame.parameters,
+            factors=factors,
+            control=control,
+            anchors=timeline_of(factors, visited.scenarios).levels[starts].copy(),
+            guesses=visited.history.initial[starts].copy(),
+        )
+        return self._fitted(system, fields, gauges, visited, POINTS * self.fineness)
 
-    def batch(self, model: TrialModel, scenarios: Sequence[Scenario]) -> Ensemble:
-        meter = self.references.meter().on(model.modes.embedding)
-        return self._sized(scenarios, run(model.system, scenarios), meter)
+    def refitted(
+        self, system: SteppedSystem, embedding: Array, visited: Ensemble, share: float
+    ) -> SteppedSystem:
+        """With new rules, which may use this ``share`` of the tolerance on ``visited``."""
+        fields, gauges = self.references.space.fields(embedding), self.references.gauges(embedding)
+        return self._fitted(system, fields, gauges, visited, share)
+
+    def _fitted(
+        self,
+        system: SteppedSystem,
+        fields: Array,
+        gauges: Array | None,
+        visited: Ensemble,
+        share: float,
+    ) -> SteppedSystem:
+        allowed = share * self.scales.fields(visited.sizes)
+        states = draw_states(self.factors, visited, allowed, self._random)
+        exact, gauges = (
+            replace(system.equation, rules=()),
+            None if gauges is None else gauges / share,
+        )
+        return replace(system, rules=self.hyper(exact, fields, states, gauges))
+
+    def current(self, model: SteppedCandidate) -> SteppedCandidate:
+        """To be checked against the full-order solutions, which have grown since it was built."""
+        return replace(model, measure=self.references.measure())
+
+    def batch(self, model: SteppedCandidate, scenarios: Sequence[Scenario]) -> Ensemble:
+        """The solutions of a model that stands `by_itself`."""
+        return self._sized(scenarios, run(model.rom, scenarios), model.measure)
 
     def true_batch(self, runs: Sequence[StoredSolution]) -> Ensemble:
         history, scenarios = self.references.stacked(runs), [each.scenario for each in runs]
-        return self._sized(scenarios, history, self.references.meter())
-
-    def shares(self, meter: ErrorMeter, history: History, reference: Ensemble) -> Array:
-        """How much ``(samples,)`` of the tolerance the differences use up."""
-        errors = meter(history, reference.history, reference.scenarios)
-        return self.allowance.shares(errors, reference.sizes, reference.limits).max(axis=1)
-
-    def true_shares(self, modes: PodBasis, solved: Ensemble, history: History) -> Array:
-        """The same for a ``history`` in ``modes``, against full-order solutions."""
-        return self.shares(self.references.meter(), history.mapped(modes.embedding), solved)
+        return self._sized(scenarios, history, self.references.measure())
 
     def _sized(
-        self, scenarios: Sequence[Scenario], history: History, meter: ErrorMeter
+        self, scenarios: Sequence[Scenario], history: History, measure: SteppedMeasure
     ) -> Ensemble:
         """Responses count as no less than other inputs would make them in the window."""
-        allowance, swings = self.allowance, meter.swings(history, scenarios)
-        sizes = np.nan_to_num(responses(history, meter.norms))
+        scales, swings = self.scales, measure.swings(history, scenarios)
+        sizes = np.nan_to_num(responses(history, measure.norms))
         whole = sizes
         if self.factors.inputs:
             largest, widest = self._largest(scenarios)
             whole, sizes = np.maximum(sizes, largest), np.maximum(sizes, QUIET * largest)
             swings = np.maximum(swings, widest)
-        return Ensemble(scenarios, history, sizes, allowance.limits(swings, whole))
+        return Ensemble(
+            scenarios, history, scales.sizes(sizes), scales.counted_swings(swings, whole)
+        )
 
     def _largest(self, scenarios: Sequence[Scenario]) -> tuple[Array, Array]:
         """The `largest_responses` at the scenarios' points."""
-        allowance, rich, known = self.allowance, self.rich, self._responses
+        scales, rich, known = self.scales, self.rich, self._responses
         if rich is None:
-            return allowance.largest, QUIET * allowance.swings
+            return scales.largest, QUIET * scales.swings
         keys = [each.point.tobytes() for each in scenarios]
         if new := {
             k: each.point for k, each in zip(keys, scenarios, strict=True) if k not in known
         }:
-            outputs = self.references.meter().on(rich.modes.embedding).outputs
-            found = largest_responses(rich.system, np.array([*new.values()]), outputs)
+            outputs = self.current(rich).by_itself().measure.outputs
+            found = largest_responses(rich.rom, np.array([*new.values()]), outputs)
             known.update(zip(new, zip(*found, strict=True), strict=True))
         sizes, swings = map(np.array, zip(*(known[key] for key in keys), strict=True))
         # A model that is still poor may err wildly, so only what has been seen counts.
-        return np.minimum(sizes, allowance.largest), np.minimum(swings, allowance.swings)
+        return np.minimum(sizes, scales.largest), np.minimum(swings, scales.swings)

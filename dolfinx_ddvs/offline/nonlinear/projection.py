@@ -11,10 +11,12 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.nonlinear import MeshEquation
 from dolfinx_ddvs.offline.nonlinear.quadrature import States
 from dolfinx_ddvs.offline.nonlinear.scenarios import Scenario, timeline_of
-from dolfinx_ddvs.online.nonlinear.galerkin import GalerkinEquation
+from dolfinx_ddvs.online.dense_terms import DenseTerms
+from dolfinx_ddvs.online.nonlinear.galerkin import affine_parts
 from dolfinx_ddvs.online.nonlinear.history import History, cubic, cubic_slope
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
 from dolfinx_ddvs.signals.timeline import SIDE, TimedFactors
+from dolfinx_ddvs.system.excitation import Excitation
 
 MOST_STATES = 768
 
@@ -22,17 +24,21 @@ MOST_STATES = 768
 @dataclass(frozen=True, eq=False)
 class Ensemble:
     """The solutions of ``scenarios``, the ``sizes`` ``(samples, members)`` of their norms, and the
-    ``limits`` ``(samples, outputs)`` of their outputs' errors.
+    ``swings`` ``(samples, outputs)`` that their outputs' errors are relative to.
     """
 
     scenarios: Sequence[Scenario]
     history: History
     sizes: Array
-    limits: Array
+    swings: Array
 
     def take(self, rows: Array) -> Ensemble:
         scenarios = [self.scenarios[row] for row in rows]
-        return Ensemble(scenarios, self.history.take(rows), self.sizes[rows], self.limits[rows])
+        return Ensemble(scenarios, self.history.take(rows), self.sizes[rows], self.swings[rows])
+
+    def singles(self) -> list[Ensemble]:
+        """Each sample by itself, as a test."""
+        return [self.take(np.array([row])) for row in range(len(self.scenarios))]
 
     def survivors(self) -> Iterator[Ensemble]:
         """One batch of the samples that have not failed, if there are any."""
@@ -45,7 +51,7 @@ class Ensemble:
             [scenario for each in batches for scenario in each.scenarios],
             History.stack([each.history for each in batches]),
             np.vstack([each.sizes for each in batches]),
-            np.vstack([each.limits for each in batches]),
+            np.vstack([each.swings for each in batches]),
         )
 
 
@@ -56,24 +62,17 @@ def run(system: SteppedSystem, scenarios: Sequence[Scenario]) -> History:
     return History.stack([system.run(timeline_of(system.factors, each)) for each in parts])
 
 
-def exact_terms(mesh: MeshEquation, fields: Array, members: Array) -> GalerkinEquation:
-    """The projection of all but the integrals, on the last columns of ``fields`` ``(rows, n)``."""
+def linear_part(mesh: MeshEquation, fields: Array, count: int) -> tuple[Excitation, DenseTerms]:
+    """All but the integrals, projected on the last ``count`` of the ``fields`` ``(rows, n)``."""
     statement, layout = mesh.statement, mesh.layout
-    modes = fields[:, fields.shape[1] - len(members) :]
-    matrices = [layout.dot(modes, each.matrix @ fields).T for each in statement.terms]
-    return GalerkinEquation(
-        lifts=statement.lifts.index,
-        starts=statement.initial.index,
-        terms=np.array([each.index for each in statement.terms], int),
-        of_rate=np.array([each.of_rate for each in statement.terms], bool),
-        matrices=np.array(matrices).reshape(len(matrices), fields.shape[1], len(members)),
-        load_terms=statement.loads.index,
-        loads=-layout.sum(statement.loads.vectors.T @ modes),
-        rules=(),
-        norms=mesh.norms.on(fields),
-        members=members,
-        steady=statement.factors.t_end is None,
-        algebraic=mesh.algebraic,
+    modes = fields[:, fields.shape[1] - count :]
+    return affine_parts(
+        statement.factors,
+        statement.lifts.index,
+        statement.initial.index,
+        statement.loads.index,
+        layout.sum(statement.loads.vectors.T @ modes).T,
+        [(x.index, x.of_rate, layout.dot(modes, x.matrix @ fields)) for x in statement.terms],
     )
 
 

@@ -93,13 +93,13 @@ class HyperReduction:
 
     def __call__(
         self, exact: GalerkinEquation, fields: Array, states: States, gauges: Array | None
-    ) -> GalerkinEquation:
-        """``exact`` with rules, for coordinates whose fields are ``(rows, n)``. Collective.
+    ) -> tuple[PointRule, ...]:
+        """The rules for ``exact``, on coordinates whose fields are ``(rows, n)``. Collective.
 
         The ``gauges`` ``(n, k)`` of the error that the rules cause stay near 1.
         """
         if not self._tabulators or not exact.modes:
-            return exact
+            return ()
         targets = np.zeros((0, exact.modes))
         while True:
             some = states[: self._rows // 4]
@@ -115,20 +115,20 @@ class HyperReduction:
             chosen, weights, crowded, met = self._layout.comm.bcast(fit)
             whole = self._candidates >= max(self._counts)
             if whole and (not met or crowded) and len(chosen) > self.total // 2:
-                return replace(exact, rules=tuple(rules))
+                return tuple(rules)
             if crowded and self._rows < MOST_ROWS:
                 self._rows *= 2
             elif met or crowded or self._candidates >= MOST_CANDIDATES:
                 break
             elif whole:
-                return replace(exact, rules=tuple(rules))
+                return tuple(rules)
             else:
                 self._candidates *= 2
         starts, kept = np.cumsum([0, *map(len, rules)]), []
         for rule, start in zip(rules, starts, strict=False):
             if (own := (start <= chosen) & (chosen < start + len(rule))).any():
                 kept.append(rule.take(chosen[own] - start, weights[own]))
-        return replace(exact, rules=tuple(kept))
+        return tuple(kept)
 
     def _targets(self, states: States, fields: Array, modes: int) -> Array:
         """The integrals' reduced residuals ``(states, modes)``, on the whole mesh."""

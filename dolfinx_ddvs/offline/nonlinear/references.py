@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
 from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.base.progress import Meter
 from dolfinx_ddvs.fom.nonlinear import MeshEquation
-from dolfinx_ddvs.offline.nonlinear.allowance import Allowance
-from dolfinx_ddvs.offline.nonlinear.errors import ErrorMeter
+from dolfinx_ddvs.offline.nonlinear.measure import SteppedMeasure
 from dolfinx_ddvs.offline.nonlinear.rest import settling_times
+from dolfinx_ddvs.offline.nonlinear.scales import ResponseScales
 from dolfinx_ddvs.offline.nonlinear.scenarios import Scenario, timeline_of
 from dolfinx_ddvs.offline.nonlinear.snapshots import SnapshotSpace, StoredSolution
 from dolfinx_ddvs.online.nonlinear.equation import TINY
@@ -40,8 +40,8 @@ class References:
     ``settling`` is the longest time, in windows, that a late one has taken to come to rest.
     """
 
-    def __init__(self, mesh: MeshEquation, allowance: Allowance, bar: Any) -> None:
-        self._mesh, self._allowance, self._bar = mesh, allowance, bar
+    def __init__(self, mesh: MeshEquation, scales: ResponseScales, meter: Meter) -> None:
+        self._mesh, self._scales, self._meter = mesh, scales, meter
         self.space, self.solves, self.settling = SnapshotSpace(mesh), 0, 1.0
         self.runs: list[StoredSolution] = []
         self._frame = mesh.statement.frame
@@ -50,32 +50,32 @@ class References:
 
     def solve(self, scenario: Scenario, size: Array | None = None) -> StoredSolution:
         """``size`` ``(members,)`` is the response that a model expects, if there is one yet."""
-        allowance = self._allowance
+        scales = self._scales
         while True:
-            relative, limits = allowance.relative, allowance.typical
+            resolution, limits = scales.resolution, scales.typical
             run, sizes = self._solve(scenario, size)
             if not scenario.late:
-                allowance.learn(sizes, self.meter().swings(run.history, [scenario])[0])
+                scales.learn(sizes, self.measure().swings(run.history, [scenario])[0])
             # A solve that shows how little is allowed was itself too rough.
-            if allowance.relative > relative / 3 and (allowance.typical >= limits / 3).all():
+            if scales.resolution > resolution / 3 and (scales.typical >= limits / 3).all():
                 self.runs.append(run)
                 return run
 
     def _solve(self, scenario: Scenario, size: Array | None) -> tuple[StoredSolution, Array]:
         """The solution, and the responses of its members."""
-        mesh, relative, gauges = self._mesh, self._allowance.relative, self._on_mesh()
+        mesh, resolution, gauges = self._mesh, self._scales.resolution, self._on_mesh()
         timeline = timeline_of(mesh.statement.factors, [scenario])
-        control = scenario.bounded(mesh.control(TIME_SHARE * relative))
+        control = scenario.bounded(mesh.control(TIME_SHARE * resolution))
         if gauges is not None:
-            control = replace(control, gauges=gauges * relative)
+            control = replace(control, gauges=gauges * resolution)
         if size is not None:
             first = min(control.first, float(np.median(self._first)))
             control = replace(control, least=size, first=first)
         history = mesh.solve(timeline, control)
         self.solves += 1
-        self._bar.update()
+        self._meter.count()
         if scenario.late:
-            time = settling_times(history, mesh.norms, relative, control.least)[0]
+            time = settling_times(history, mesh.norms, resolution, control.least)[0]
             if np.isinf(time):
                 raise NoSteadyState
             if len(timeline.stops(0.0, history.edges[:, -1])[0]) == 2:
@@ -86,31 +86,31 @@ class References:
         own = responses(history, mesh.norms)[0]
         self._first.append(2 * history.edges[0, 1] / (self._frame.t_end or 1.0))
         self._watch_peaks(history)
-        errors = STORED_SHARE * relative * np.maximum(own, control.least)
+        errors = STORED_SHARE * resolution * np.maximum(own, control.least)
         stored = None if gauges is None else gauges / STORED_READING
         return StoredSolution(scenario, self.space.add(history, timeline, errors, stored)), own
 
-    def meter(self) -> ErrorMeter:
+    def measure(self) -> SteppedMeasure:
         rows = {}
         for name, nodes in self._frame.peaks.items():
             order = np.argsort(self._lags[name], kind="stable")
             others = np.random.default_rng(0).permutation(order[HOT_NODES:])[:OTHER_NODES]
             rows[name] = nodes.rows[np.append(order[:HOT_NODES], others)]
-        return ErrorMeter.of(self.space, self._frame, self._allowance.goal.outputs, rows)
+        return SteppedMeasure.of(self._scales.goal, self.space, self._frame, rows)
 
     @property
     def limits(self) -> dict[str, float]:
         """The typical limit of each output, where one is known."""
-        pairs = zip(self._allowance.goal.outputs, self._allowance.typical.tolist(), strict=True)
+        pairs = zip(self._scales.goal.outputs, self._scales.typical.tolist(), strict=True)
         return {name: limit for name, limit in pairs if limit < np.inf}
 
     def gauges(self, embedding: Array) -> Array | None:
         """Functionals ``(n, k)`` of some modes that are 1 where an output is off by its limit."""
         if not self.limits:
             return None
-        found, outputs = [], self.meter().on(embedding).outputs
+        found, outputs = [], self.measure().on(embedding).outputs
         for name, limit in self.limits.items():
-            columns = outputs[name].functionals.T * self._allowance.weights[name] / limit
+            columns = outputs[name].functionals.T * self._scales.weights[name] / limit
             if name in self._frame.peaks:  # the nodes that pivoting picks bound the others well
                 columns = columns[:, linalg.qr(columns, mode="r", pivoting=True)[1][: len(columns)]]
             found.append(columns)
@@ -126,7 +126,7 @@ class References:
                 places = rows, sum(counts[: layout.comm.rank]) + np.arange(len(rows))
                 columns = sparse.csc_array((np.ones(len(rows)), places), (layout.size, sum(counts)))
             else:
-                weights = sparse.diags_array(self._allowance.weights[name])
+                weights = sparse.diags_array(self._scales.weights[name])
                 columns = frame.outputs[name].vectors @ weights
             found.append(columns / limit)
         return sparse.csc_array(sparse.hstack(found)) if found else None

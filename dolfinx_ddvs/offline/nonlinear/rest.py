@@ -8,14 +8,14 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.nonlinear.equation import ROUNDING
 from dolfinx_ddvs.online.nonlinear.estimate import responses
 from dolfinx_ddvs.online.nonlinear.history import History
-from dolfinx_ddvs.system.norms import MemberNorms
+from dolfinx_ddvs.system.norms import FieldNorm
 
 STILL = 0.9
 """A solution is at rest if it stays within the tolerance for this last share of its time. A slow
 drift grows with the time, so over millions of windows none can pass for rest."""
 
 
-def settling_times(history: History, norms: MemberNorms, tolerance: float, least: Array) -> Array:
+def settling_times(history: History, norms: FieldNorm, tolerance: float, least: Array) -> Array:
     """The times ``(samples,)``, in windows, after which the states stay near their last ones.
 
     Near is within ``tolerance`` of the response, which counts as ``least`` ``(..., members)`` at

@@ -13,6 +13,7 @@ from dolfinx_ddvs.forms.nonlinear.statement import SteppedStatement
 from dolfinx_ddvs.offline.nonlinear.frozen_fluxes import frozen_fluxes
 from dolfinx_ddvs.offline.sampling.points import Sampler
 from dolfinx_ddvs.online.nonlinear.equation import Control
+from dolfinx_ddvs.online.nonlinear.estimate import FOR_EVER
 from dolfinx_ddvs.signals.inputs import Waveform
 from dolfinx_ddvs.signals.piecewise import Piecewise
 from dolfinx_ddvs.signals.timeline import TimedFactors, Timeline
@@ -24,10 +25,8 @@ SWITCHES = (1, 2, 3, 4)
 """How often a trace switches. Each switch costs as many steps as the start does."""
 SHORTEST_PULSE = 1e-3
 """As a share of the window. What follows a switch is in the snapshots down to far shorter times."""
-FOR_EVER = 1e7
-"""A late scenario lasts for this many windows. At rest each step is four times the last."""
 SHORTEST_LATE = 0.1
-"""The earliest time of its one switch, as a share of the window."""
+"""The earliest time of the one switch of a late scenario, as a share of the window."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from dolfinx_ddvs.offline.nonlinear.scenarios import Scenario
 from dolfinx_ddvs.online.nonlinear.equation import ROUNDING, TINY
 from dolfinx_ddvs.online.nonlinear.history import NODES, History
 from dolfinx_ddvs.signals.timeline import SIDE, Timeline
-from dolfinx_ddvs.system.norms import MemberNorms
+from dolfinx_ddvs.system.norms import FieldNorm
 
 AT_ONCE = 96
 """Snapshots that are compressed together."""
@@ -41,18 +41,15 @@ class StoredSolution:
 
 @dataclass(frozen=True, eq=False)
 class PodBasis:
-    """Maps between a model's coordinates and those of a `SnapshotSpace`, for states as rows.
+    """Maps between a model's coordinates and those of a `SnapshotSpace`, which has k.
 
-    ``embedding`` is ``(n, k)`` and ``projection`` ``(k, n)``. ``members`` has each mode's member.
+    The columns of ``embedding`` ``(k, n)`` are the model's fields, and those of ``projection``
+    ``(k, n)`` give their coefficients. ``members`` has each mode's member.
     """
 
     embedding: Array
     projection: Array
     members: Array
-
-    def truncated(self, count: int) -> PodBasis:
-        size = len(self.embedding) - len(self.members) + count
-        return PodBasis(self.embedding[:size], self.projection[:, :size], self.members[:count])
 
     def project(self, history: History) -> History:
         rows = np.zeros((history.size, self.projection.shape[1]))
@@ -176,7 +173,7 @@ class SnapshotSpace:
         """The fields ``(rows, n)`` of some `PodBasis`, or of all coordinates."""
         count, vectors = self.fixed.shape[1], self._space.vectors
         if embedding is not None:
-            vectors = vectors[:, : embedding.shape[1] - count] @ embedding[count:, count:].T
+            vectors = vectors[:, : len(embedding) - count] @ embedding[count:, count:]
         return np.hstack([self.fixed, vectors])
 
     def restrict(self, loads: Array | sparse.sparray) -> Array:
@@ -187,15 +184,15 @@ class SnapshotSpace:
         """The values ``(rows, size)`` of some unknowns of this rank."""
         return np.hstack([self.fixed[rows], self._space.vectors[rows]])
 
-    def norms(self) -> MemberNorms:
+    def norms(self) -> FieldNorm:
         mesh, count, grams = self._equation.norms, self.fixed.shape[1], []
         for member, product in enumerate(mesh.grams):
             gram = np.diag(np.append(np.zeros(count), self._members == member))
             gram[:count] = self._layout.sum(self.restrict(product @ self.fixed))
             gram[:, :count] = gram[:count].T
             grams.append(gram)
-        constants = self._layout.sum(self.restrict(mesh.constants)).T
-        return MemberNorms(tuple(grams), constants, mesh.owners)
+        means = self._layout.sum(self.restrict(mesh.means.T))
+        return FieldNorm(tuple(grams), means, mesh.owners, mesh.floor, mesh.centred)
 
     def modes(
         self, runs: Sequence[StoredSolution], allowed: Array, brief: float, most: int
@@ -226,7 +223,7 @@ class SnapshotSpace:
         found = sorted(found, key=lambda each: -each[0])[:most]
         fixed = np.eye(count, self.size)
         return PodBasis(
-            np.vstack([fixed, *(each[2][0] for each in found)]),
+            np.vstack([fixed, *(each[2][0] for each in found)]).T,
             np.vstack([fixed, *(each[2][1] for each in found)]).T,
             np.array([each[1] for each in found], int),
         )

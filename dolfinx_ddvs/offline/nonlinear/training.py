@@ -13,27 +13,30 @@ the model is cut from the window's rich one.
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.base.progress import Meter, bar
 from dolfinx_ddvs.fom.nonlinear import MeshEquation
 from dolfinx_ddvs.offline.budget import Goal
-from dolfinx_ddvs.offline.nonlinear.allowance import Allowance
-from dolfinx_ddvs.offline.nonlinear.builder import Builder, TrialModel
-from dolfinx_ddvs.offline.nonlinear.cut import Cutter, Reached
+from dolfinx_ddvs.offline.nonlinear.builder import Builder, SteppedCandidate
+from dolfinx_ddvs.offline.nonlinear.cut import cut
 from dolfinx_ddvs.offline.nonlinear.projection import Ensemble, run
 from dolfinx_ddvs.offline.nonlinear.references import NoSteadyState, References
 from dolfinx_ddvs.offline.nonlinear.rest import settling_times
+from dolfinx_ddvs.offline.nonlinear.scales import ResponseScales
 from dolfinx_ddvs.offline.nonlinear.scenarios import RestLimits, Scenario, Scenarios
 from dolfinx_ddvs.offline.nonlinear.snapshots import StoredSolution
 from dolfinx_ddvs.offline.reachable import Reachable
-from dolfinx_ddvs.online.nonlinear.estimate import SteppedEstimator
-from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
-from dolfinx_ddvs.online.reduced import Curve, Training
+from dolfinx_ddvs.offline.trained import INTERRUPTED, Horizon, Trained
+from dolfinx_ddvs.online.nonlinear.estimate import SteppedEstimator, steps_to_rest
+from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.system.basis import Basis
 
 logger = logging.getLogger(__name__)
 
@@ -48,46 +51,39 @@ LATE = 2
 """There are this many times fewer late scenarios, since each takes more steps."""
 LATE_SOLVES, LATE_MODES = 16, 16
 """Late scenarios may add as many full solves and rich modes as the window took, or this many."""
-LATE_STEPS = 200
-"""From a switch to rest they may take this many steps, and 4 times the most of a whole window."""
-INTERRUPTED = "training was interrupted"
 STALLED = (
     "more modes, points and steps do not bring it closer to the full-order solutions. The problem "
     "may be chaotic, near a bifurcation or a saddle point problem, or tol too near to rounding"
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Result:
-    """``fields`` ``(rows, size)`` are those of the system's coordinates. ``limits`` has an error
-    that each output may have in all scenarios.
-    """
-
-    system: SteppedSystem
-    fields: Array
-    estimator: SteppedEstimator
-    training: Training
-    limits: Mapping[str, float]
+def reduce(
+    mesh: MeshEquation, goal: Goal, max_modes: int | None, seed: int, progress: bool | None
+) -> tuple[Reduced, Basis]:
+    """As `offline.linear.reduce`. Collective."""
+    with bar(progress, "training", unit=" full solves") as shown:
+        trainer = Trainer(mesh, goal, max_modes, seed, Meter(shown))
+        return trainer.packaged(trained := trainer.train()), trained.basis
 
 
 class Trainer:
-    """All methods but `visits` are collective."""
+    """Its public methods are collective."""
 
     def __init__(
-        self, mesh: MeshEquation, goal: Goal, max_modes: int | None, seed: int, bar: Any
+        self, mesh: MeshEquation, goal: Goal, max_modes: int | None, seed: int, meter: Meter
     ) -> None:
-        self._draw, self._bar = Scenarios(mesh.statement, seed), bar
+        self._draw, self._meter = Scenarios(mesh.statement, seed), meter
         probes = self._draw.corners(16) + self._draw.fresh(16) if goal.outputs else []
-        self._allowance = Allowance(goal, mesh, probes)
-        self._references = References(mesh, self._allowance, bar)
-        self._builder = Builder(mesh, self._allowance, self._references, seed)
+        self._scales = ResponseScales(goal, mesh, probes)
+        self._references = References(mesh, self._scales, meter)
+        self._builder = Builder(mesh, self._scales, self._references, seed)
         self._many = STEADY if mesh.statement.factors.t_end is None else 1
         self._max_modes = max_modes or MOST_MODES
         self._most_rich = min(max(2 * self._max_modes, 12), max(MOST_MODES, self._max_modes))
         self._obstacle, self._visited, self._unseen = "", list[Ensemble](), list[StoredSolution]()
         self._late: RestLimits | None = None
 
-    def train(self) -> Result:
+    def train(self) -> Trained:
         references, builder = self._references, self._builder
         try:
             for scenario in self._draw.first():
@@ -116,24 +112,24 @@ class Trainer:
                 )
                 return
 
-    def _for_all_times(self) -> Result | None:
+    def _for_all_times(self) -> Trained | None:
         """A model that holds past the window too. If there is none, all is left as it was."""
         references, builder = self._references, self._builder
         assert builder.rich is not None
-        runs, modes = list(references.runs), len(builder.rich.modes.members)
+        runs, modes = list(references.runs), builder.rich.rom.modes
         before = builder.rich, builder.fineness, self._unseen, self._most_rich
         solves, result = references.solves + max(references.solves, LATE_SOLVES), None
-        steps = LATE_STEPS + 4 * max(each.history.ages.size for each in runs)
+        steps = max(steps_to_rest(each.history) for each in runs)
         try:
             for scenario in self._draw.extremes(RestLimits(1.0, steps)):
-                references.solve(scenario, self._allowance.largest)
+                references.solve(scenario, self._scales.largest)
             self._late = RestLimits(references.settling, steps)
             if builder.factors.inputs:
                 for scenario in self._draw.fresh(2, self._late):
-                    references.solve(scenario, self._allowance.largest)
+                    references.solve(scenario, self._scales.largest)
             self._most_rich = min(self._most_rich, modes + max(modes, LATE_MODES))
             self._learn(solves)
-            if not self._obstacle and not (found := self._finish()).training.shortfall:
+            if not self._obstacle and not (found := self._finish()).obstacle:
                 result = found
         except NoSteadyState:
             logger.info("A solution does not come to rest, so the model ends with the window.")
@@ -143,7 +139,15 @@ class Trainer:
                 references.runs, self._late, self._obstacle = runs, None, ""
         return result
 
-    def visits(self, system: SteppedSystem, count: int) -> Iterator[Reachable]:
+    def packaged(self, trained: Trained) -> Reduced:
+        method = "Galerkin modes" + (" with a fitted quadrature" * bool(self._builder.hyper.total))
+        frame, references = self._builder.frame, self._references
+        visits = partial(self._visits, trained.rom)
+        return trained.packaged(
+            frame, self._scales.goal, method, references.solves, visits, references.limits
+        )
+
+    def _visits(self, system: Any, count: int) -> Iterator[Reachable]:
         """The states of ``system`` in so many new scenarios, and in some late ones if it lasts."""
         scenarios = self._scenarios(count, None)
         if self._late:
@@ -159,15 +163,13 @@ class Trainer:
         corners = self._draw.corners(max(count // 4, 2), late)
         return corners + self._draw.fresh(count - len(corners), late)
 
-    def _enriched(self) -> TrialModel:
+    def _enriched(self) -> SteppedCandidate:
         self._unseen = []
         share = self._builder.enrich(self._visited, self._most_rich)
         rich = self._builder.rich
         assert rich is not None
         if share > RICH:
-            self._obstacle = (
-                self._too_few if len(rich.modes.members) >= self._most_rich else STALLED
-            )
+            self._obstacle = self._too_few if rich.rom.modes >= self._most_rich else STALLED
         return rich
 
     @property
@@ -177,7 +179,7 @@ class Trainer:
             "ask for less"
         )
 
-    def _passes(self, rich: TrialModel) -> bool:
+    def _passes(self, rich: SteppedCandidate) -> bool:
         """Whether the rich model passes a round of solutions that it has not seen."""
         if not self._draw.varied:
             return True
@@ -186,17 +188,17 @@ class Trainer:
         checks, count = CHECKS * self._many // fewer_by, CANDIDATES * self._many // fewer_by
         solved = {each.scenario.key for each in references.runs}
         corners = [each for each in self._draw.corners(count // 3, late) if each.key not in solved]
-        pool = builder.batch(rich, corners + self._draw.fresh(count - len(corners), late))
-        meter = references.meter().on(rich.modes.embedding)
-        fewer = run(rich.truncated(3 * len(rich.modes.members) // 4).system, pool.scenarios)
-        ranked = np.argsort(-builder.shares(meter, fewer, pool), kind="stable")
+        whole, goal = builder.current(rich).by_itself(), self._scales.goal
+        pool = builder.batch(whole, corners + self._draw.fresh(count - len(corners), late))
+        fewer = whole.leading(max(3 * rich.rom.modes // 4, 1))
+        ranked = np.argsort(-goal.share(fewer.errors([pool])), kind="stable")
         chosen = [
             *ranked[: checks // 2],
             *range(min(len(corners), checks // 4)),
             *range(count)[::-1],
         ]
         visited = [
-            replace(good, history=good.history.mapped(rich.modes.embedding))
+            replace(good, history=good.history.mapped(rich.embedding.T))
             for good in pool.survivors()
         ]
         self._visited = self._visited[:1] + visited if late else visited
@@ -208,69 +210,54 @@ class Trainer:
                 one.scenarios[0], None if one.history.failed[0] else one.sizes[0]
             )
             self._unseen.append(reference)
-            share = builder.true_shares(rich.modes, builder.true_batch([reference]), one.history)[0]
+            ours, exact = one.history.mapped(rich.embedding.T), builder.true_batch([reference])
+            share = goal.share(references.measure().between(ours, exact))[0]
             logger.info("Unseen solution %d: %.2g of the tolerance.", references.solves, share)
-            self._bar.set_postfix_str(f"{len(rich.modes.members)} modes, error/tol {share:.2g}")
+            self._meter.stage(f"{rich.rom.modes} modes, error/tol {share:.2g}")
             if (misses := misses + (not share <= RICH)) >= enough:
                 break
         return not misses
 
-    def _finish(self) -> Result:
-        builder, references, allowance = self._builder, self._references, self._allowance
-        rich, count = builder.rich, FINAL * self._many
-        assert rich is not None
-        self._bar.set_postfix_str("choosing the size")
+    def _finish(self) -> Trained:
+        builder, references, scales = self._builder, self._references, self._scales
+        assert builder.rich is not None
+        rich, count = builder.current(builder.rich), FINAL * self._many
+        self._meter.stage("choosing the size")
         scenarios = [each.scenario for each in references.runs]
         if self._draw.varied and self._obstacle != INTERRUPTED:
             scenarios += self._scenarios(max(count - len(scenarios), 3 * count // 4), None)
             scenarios += self._scenarios(count // LATE**2, self._late) if self._late else []
-        pool = builder.batch(rich, scenarios)
+        pool = builder.batch(whole := rich.by_itself(), scenarios)
         if self._late:
             late = pool.take(np.flatnonzero([each.late for each in scenarios]))
-            norms = rich.system.equation.norms
-            if np.isinf(settling_times(late.history, norms, allowance.relative, late.sizes)).any():
+            norms = rich.rom.norm
+            if np.isinf(settling_times(late.history, norms, scales.resolution, late.sizes)).any():
                 raise NoSteadyState
-        cutter = Cutter(builder, rich, next(pool.survivors(), pool))
-        lean = cutter.cut(self._max_modes)
-        reached = cutter.reached(lean, self._unseen or references.runs)
-        equation, total = lean.system.equation, builder.hyper.total
-        points = f", {equation.points} of {total} quadrature points" if total else ""
-        sizes = np.array(sorted(cutter.tried), int)
-        gaps = np.array([cutter.tried[size] for size in sizes]) * allowance.relative
-        training = Training(
-            method="Galerkin modes" + (" with a fitted quadrature" if total else ""),
-            tol=allowance.tol,
-            error=reached.field,
-            seconds=0.0,
-            unknowns=builder.frame.layout.global_size,
-            full_solves=references.solves,
-            sizes=(f"{equation.modes} modes{points}",),
-            history=(Curve("against the richer model", sizes, gaps),) if len(sizes) else (),
-            shortfall=self._shortfall(reached, equation.modes, int(pool.history.failed.sum())),
-            atol=dict(allowance.goal.atol),
-            output_errors=reached.outputs,
-            all_times=self._late is not None,
+        lost, pool = int(pool.history.failed.sum()), next(pool.survivors(), pool)
+        lean, curve = cut(builder, rich, pool, self._max_modes)
+        # The errors against all full solves, or by way of the rich model if those are larger.
+        rich_errors = rich.errors([builder.true_batch(self._unseen or references.runs)]).max(axis=0)
+        gaps = replace(whole.leading(lean.rom.modes), rom=lean.rom).errors([pool]).max(axis=0)
+        seen = lean.errors([builder.true_batch(references.runs)]).max(axis=0)
+        errors, total = np.maximum(seen, gaps + rich_errors), builder.hyper.total
+        points = f", {lean.rom.equation.points} of {total} quadrature points" if total else ""
+        richer = replace(rich.rom, outputs=whole.measure.outputs)
+        return Trained(
+            form="compact",
+            rom=lean.rom,
+            basis=Basis.dense(references.space.fields(lean.embedding)),
+            estimator=SteppedEstimator(richer, rich_errors, scales.swing_floors),
+            errors=errors,
+            sizes=(f"{lean.rom.modes} modes{points}",),
+            history=(curve,),
+            obstacle=self._shortfall(errors, lean.rom.modes, lost),
+            horizon=Horizon(all_times=self._late is not None),
         )
-        outputs = references.meter().on(rich.modes.embedding).outputs
-        estimator = SteppedEstimator(
-            rich.system, reached.floor, outputs, allowance.outputs, reached.output_floors
-        )
-        fields = references.space.fields(lean.modes.embedding)
-        return Result(lean.system, fields, estimator, training, references.limits)
 
-    def _shortfall(self, reached: Reached, modes: int, lost: int) -> str:
-        goal, met = self._allowance.goal, (reached.shares <= 1).all()
+    def _shortfall(self, errors: Array, modes: int, lost: int) -> str:
         if self._obstacle == INTERRUPTED:
             return self._obstacle
-        if met or (lost and not self._obstacle):
-            return f"it finds no solution at {lost} of the points that it was checked on" * bool(
-                lost
-            )
-        reason = self._obstacle or (self._too_few if modes >= self._max_modes else STALLED)
-        shares = zip(goal.outputs, reached.shares[1:], strict=True)
-        if missed := [name for name, share in shares if share > 1 and name not in goal.atol]:
-            reason += (
-                f". The outputs {missed} are held to {goal.swing_tol:g} of their swing, which "
-                "they miss; an atol for them takes the place of that"
-            )
-        return reason
+        if self._scales.goal.share(errors) <= 1 or (lost and not self._obstacle):
+            unsolved = f"it finds no solution at {lost} of the points that it was checked on"
+            return unsolved if lost else ""
+        return self._obstacle or (self._too_few if modes >= self._max_modes else STALLED)

@@ -1,4 +1,4 @@
-"""Steady reduced solves from a good guess, which need only one matrix.
+"""The chord method: Newton's with one matrix, for steady reduced solves from a good guess.
 
 For one sample of a small model the cost is the number of NumPy calls, and not their size.
 """
@@ -13,7 +13,6 @@ from dolfinx_ddvs.linalg.pod import gram_root
 from dolfinx_ddvs.online.nonlinear.equation import ROUNDING
 from dolfinx_ddvs.online.nonlinear.galerkin import GalerkinEquation
 from dolfinx_ddvs.online.nonlinear.newton import FAST, newton
-from dolfinx_ddvs.system.norms import FLATTEST
 
 CHORDS = 5
 """Corrections with the first matrix, after which a guess turns out not to have been good."""
@@ -30,9 +29,10 @@ class ChordMethod:
         self._equation, self._tolerance = equation, tolerance
         norms, modes = equation.norms, equation.modes
         # Squares of a state's products with `_roots` add up to its norms, and to its departures.
-        self._roots = np.hstack([*map(_root, norms.grams), norms.constants])
+        self._roots = np.hstack([*map(_root, norms.grams), norms.means.T])
         members = np.eye(len(norms.grams)).repeat(len(self._roots), axis=0)
-        self._sums = np.block([[members, members], [0 * norms.owners, -norms.owners]])
+        owners = norms.membership.T
+        self._sums = np.block([[members, members], [0 * owners, -owners]])
         largest = norms.squares(guesses).max(axis=0, initial=0.0)[equation.members]
         steps = NUDGE * np.sqrt(largest / norms.gram.diagonal()[equation.fixed :])
         self._nudges = np.pad(np.diag(steps), [(1, 0), (equation.fixed, 0)])[None]
@@ -59,7 +59,8 @@ class ChordMethod:
             whole, departure = squares[:, 0, :count], squares[:, 0, count:]
             # What is left is the change times the contraction, here overrated by 1 / FAST.
             fast = FAST**2 * squares[:, 2, :count]
-            allowed = self._tolerance * np.sqrt(np.maximum(departure, FLATTEST**2 * whole) * fast)
+            least = equation.norms.floor**2 * whole
+            allowed = self._tolerance * np.sqrt(np.maximum(departure, least) * fast)
             limit = np.minimum(allowed, fast) + ROUNDING**2 * whole
             done |= ((squares[:, 1, :count] <= limit) & np.isfinite(limit)).all(axis=1)
             if done.all():

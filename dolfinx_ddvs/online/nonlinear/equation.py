@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.nonlinear.enthalpy import Storage
-from dolfinx_ddvs.system.norms import MemberNorms
+from dolfinx_ddvs.system.norms import FieldNorm
 
 ROUNDING = 1e-11
 """No error is asked to be below this share of the field's norm, offset included."""
@@ -39,7 +39,7 @@ class SteppedEquation(Protocol):
     """States are ``(samples, k, n)``, and ``factors`` ``(samples, k, factors)`` holds the data."""
 
     @property
-    def norms(self) -> MemberNorms:
+    def norms(self) -> FieldNorm:
         """The norms of states."""
 
     @property

@@ -1,9 +1,12 @@
-"""The error of a stepped system, from a second one with more modes, points and steps."""
+"""The error of a stepped system, from a second one with more modes, points and steps.
+
+It is a hierarchical estimate, as `HierarchicalEstimator` is.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +16,9 @@ from dolfinx_ddvs.online.nonlinear.equation import TINY
 from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
 from dolfinx_ddvs.online.outputs import Output, PeakOutput
-from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.reduced import Reduced, Training
 from dolfinx_ddvs.signals.timeline import Timeline
-from dolfinx_ddvs.system.norms import MemberNorms
+from dolfinx_ddvs.system.norms import FieldNorm
 
 ROUGH = 1e-2
 """The tolerance of the solves that only find how large a response is."""
@@ -23,17 +26,26 @@ MARGIN = 1.2
 """Covers the quadrature in time, and the rough size of the largest response."""
 SWING_TIMES = np.linspace(0, 1, 25) ** 2
 """The shares of the window at which the swing under held inputs is read."""
+FOR_EVER = 1e7
+"""A solution is followed for this many windows. At rest each step is four times the last."""
+REST_STEPS, REST_STEPS_PER_STEP = 200, 4
+"""From a switch to rest it may take so many steps, and so many more for each of a whole window."""
 
 Outputs = Mapping[str, Output | PeakOutput]
 
 
-def responses(history: History, norms: MemberNorms) -> Array:
+def steps_to_rest(window: History) -> int:
+    """More steps than these mean that a solution like ``window`` does not settle."""
+    return REST_STEPS + REST_STEPS_PER_STEP * window.ages.shape[1]
+
+
+def responses(history: History, norms: FieldNorm) -> Array:
     """The sizes ``(samples, members)`` that errors are relative to."""
     times, weights = history.quadrature()
-    return norms.response(history.states(times), weights)
+    return norms.size(history.states(times), weights)
 
 
-def distances(history: History, reference: History, norms: MemberNorms) -> Array:
+def distances(history: History, reference: History, norms: FieldNorm) -> Array:
     """The root mean squares ``(samples, members)`` over time of the difference.
 
     ``history`` has the leading coordinates of ``reference``.
@@ -52,10 +64,7 @@ def output_values(
     states = history.coordinates(times) if outputs else values
     for index, output in enumerate(outputs.values()):
         terms = np.array([output.functionals[:, : len(each)] @ each for each in states])
-        if isinstance(output, PeakOutput):
-            values[:, index] = terms.max(axis=1)
-        else:
-            values[:, index] = output.combine(terms, points, inputs, times)
+        values[:, index] = output.combine(terms, points, inputs, times)
     return values
 
 
@@ -67,7 +76,7 @@ def largest_responses(
     They are those in the window at ``points``, under inputs that are held at the ends of their
     ranges: all low, all high, or all alike but one. With no inputs they are zero.
     """
-    ranges, norms = system.parameters.input_ranges, system.equation.norms
+    ranges, norms = system.parameters.input_ranges, system.norm
     if not ranges:
         return np.zeros((len(points), len(norms.grams))), np.zeros((len(points), len(outputs)))
     single = np.eye(len(ranges) + 1, len(ranges), dtype=bool)
@@ -92,89 +101,82 @@ def largest_responses(
 
 
 @dataclass(frozen=True, eq=False)
-class OutputLimits:
-    """Each output is held to its ``atol`` or, if that is infinite, to ``swing_tol`` of its swing.
-
-    The members' responses times ``floors`` ``(members, outputs)`` are the least swings that count.
-    """
-
-    atol: Array
-    swing_tol: float
-    floors: Array
-
-    def __call__(self, swings: Array, sizes: Array) -> Array:
-        """From ``swings`` ``(..., outputs)`` and the members' responses ``(..., members)``."""
-        relative = self.swing_tol * np.maximum(swings, sizes @ self.floors) + TINY
-        return np.where(np.isinf(self.atol), relative, self.atol)
-
-
-@dataclass(frozen=True, eq=False)
-class SolveErrors:
-    """Estimates for one solve, which are infinite if it fails.
-
-    ``field`` is relative to the solution's own response, and ``field_in_range`` to the largest that
-    the inputs' ranges allow, as ``tol`` is. ``outputs`` has the largest absolute error of each
-    output over the window, and ``limits`` what that output is held to at these parameters.
-    """
-
-    field: float
-    field_in_range: float
-    outputs: Mapping[str, float]
-    limits: Mapping[str, float]
-
-
-@dataclass(frozen=True, eq=False)
 class SteppedEstimator:
     """The distance to ``rom``, which has the model's modes and more, plus that one's own error.
 
-    ``floor`` is the largest error of ``rom`` on the full solves that it had not been trained on,
-    as a share of the largest response. ``output_floors`` is the same for the ``outputs``, which
-    are in the coordinates of ``rom``, as shares of their ``limits``.
+    ``rich_errors`` are the largest of ``rom`` on the full solves that it had not been trained on,
+    in the order of a `Goal`'s limits. The field's is a share of the largest response. The members'
+    responses times ``swing_floors`` ``(members, outputs)`` are the least swings that count.
     """
 
     rom: SteppedSystem
-    floor: float
-    outputs: Mapping[str, Output | PeakOutput] = field(default_factory=dict)
-    limits: OutputLimits | None = None
-    output_floors: tuple[float, ...] = ()
+    rich_errors: Array
+    swing_floors: Array
 
     def certifies(self) -> bool:
         return False
 
     def estimate(self, rom: Any, point: Array, inputs: Mapping[str, Any]) -> float:
-        return self.errors(rom, point, inputs).field
+        """Relative to the solution's own response."""
+        timeline = Timeline(self.rom.factors, point[None], inputs)
+        richer, history = self.rom.run(timeline), rom.run(timeline)
+        if richer.failed[0] or history.failed[0]:
+            return np.inf
+        own = responses(richer, self.rom.norm)
+        sizes = np.maximum(own, largest_responses(self.rom, point[None], {})[0])
+        return float((self._field_errors(history, richer, sizes) / (own + TINY)).max())
 
     def share(
         self, reduced: Reduced, point: Array, inputs: Mapping[str, Any], lasting: bool
     ) -> float:
-        assert reduced.training is not None
-        errors = self.errors(reduced.rom, point, inputs)
-        outputs = (errors.outputs[name] / limit for name, limit in errors.limits.items())
-        return max([errors.field_in_range / reduced.training.tol, *outputs])
+        """As in training, the window and the way to rest each count beside their own response."""
+        training, rich, t_end = reduced.training, self.rom, reduced.t_end
+        assert training is not None
+        systems: list[Any] = [reduced.rom, rich]
+        spans: list[Array | None] = [None]
+        if lasting and t_end is not None and training.all_times:
+            spans.append(np.array([FOR_EVER * t_end]))
+        largest, shares = largest_responses(rich, point[None], rich.outputs), list[float]()
+        for ends in spans:
+            timeline = Timeline(rich.factors, point[None], inputs, ends)
+            history, richer = (each.run(timeline) for each in systems)
+            if richer.failed[0] or history.failed[0]:
+                return np.inf
+            shares += self._shares(training, history, richer, point, inputs, *largest)
+            most = steps_to_rest(richer)
+            systems = [replace(x, control=replace(x.control, most_steps=most)) for x in systems]
+        return float(np.max(shares))
 
-    def errors(self, rom: Any, point: Array, inputs: Mapping[str, Any]) -> SolveErrors:
-        """For the solve of the model's system ``rom`` at ``point`` ``(parameters,)``."""
-        timeline, norms = Timeline(self.rom.factors, point[None], inputs), self.rom.equation.norms
-        richer, history = self.rom.run(timeline), rom.run(timeline)
-        if richer.failed[0] or history.failed[0]:
-            lost = dict.fromkeys(self.outputs, np.inf)
-            return SolveErrors(np.inf, np.inf, lost, dict.fromkeys(self.outputs, TINY))
-        own, (sizes, swings) = (
-            responses(richer, norms),
-            largest_responses(self.rom, point[None], self.outputs),
-        )
-        sizes = np.maximum(own, sizes)
-        errors = MARGIN * distances(history, richer, norms) + self.floor * sizes
+    def _field_errors(self, history: History, richer: History, sizes: Array) -> Array:
+        return MARGIN * distances(history, richer, self.rom.norm) + self.rich_errors[0] * sizes
+
+    def _shares(
+        self,
+        training: Training,
+        history: History,
+        richer: History,
+        point: Array,
+        inputs: Mapping[str, Any],
+        sizes: Array,
+        swings: Array,
+    ) -> list[float]:
+        """The errors over their tolerances, beside at least these ``sizes`` and ``swings``."""
+        outputs, sizes = self.rom.outputs, np.maximum(sizes, responses(richer, self.rom.norm))
+        shares: list[float] = [
+            (self._field_errors(history, richer, sizes) / (sizes + TINY)).max() / training.tol
+        ]
         ours, theirs = (
-            output_values(self.outputs, each, point[None], inputs, richer.moments())
+            output_values(outputs, each, point[None], inputs, richer.moments())[0]
             for each in (history, richer)
         )
-        swings = np.maximum(swings, np.ptp(theirs, axis=2))
-        limits = (swings if self.limits is None else self.limits(swings, sizes))[0]
-        gaps = abs(ours - theirs)[0].max(axis=1) + limits * self.output_floors
-        return SolveErrors(
-            float((errors / (own + TINY)).max()),
-            float((errors / (sizes + TINY)).max()),
-            dict(zip(self.outputs, gaps.tolist(), strict=True)),
-            dict(zip(self.outputs, limits.tolist(), strict=True)),
+        gaps, (absolute, of_swing) = (
+            abs(ours - theirs).max(axis=1),
+            np.split(self.rich_errors[1:], 2),
         )
+        swings = np.max([swings[0], np.ptp(theirs, axis=1), sizes[0] @ self.swing_floors], axis=0)
+        for k, name in enumerate(outputs):
+            if name in training.atol:
+                shares.append((gaps[k] + absolute[k]) / training.atol[name])
+            else:
+                shares.append((gaps[k] / (swings[k] + TINY) + of_swing[k]) / training.swing_tol)
+        return shares

@@ -2,74 +2,70 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.online.dense_terms import DenseTerms
 from dolfinx_ddvs.online.nonlinear.enthalpy import Storage
 from dolfinx_ddvs.online.nonlinear.points import PointRule
+from dolfinx_ddvs.signals.sources import Signals
+from dolfinx_ddvs.signals.timeline import TimedFactors
+from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients
 from dolfinx_ddvs.symbolic.narrow_peaks import skips_peak
-from dolfinx_ddvs.system.norms import MemberNorms
+from dolfinx_ddvs.system.excitation import Excitation
+from dolfinx_ddvs.system.norms import FieldNorm
 
 
 @dataclass(frozen=True, eq=False)
 class GalerkinEquation:
-    """A `SteppedEquation` in ``n`` coordinates: the lifts, the terms of u0, then the modes.
+    """A `SteppedSystem` as the `SteppedEquation` that time steps and Newton's method solve.
 
-    With ``c`` the factors, its residual is::
-
-        sum_q c[terms[q]] * (rates if of_rate[q] else states) @ matrices[q]
-            + c[load_terms] @ loads + the rules' residuals
-
-    ``matrices`` is ``(terms, n, modes)``. The lifts' coordinates are ``c[lifts]``. Those of the
-    initial value are ``c[starts]`` at time 0 and zero afterwards. ``members`` ``(modes,)`` has
-    the member of the mixed space that each mode lies in.
+    The residual is ``E x' + A x - B g`` plus that of the ``rules``. It holds the system's own
+    parts, and caches them in the order in which states as rows multiply them. Every coefficient
+    and signal is one of the factors ``c``: the lifts' coordinates are ``c[lifts]``, and those of
+    the initial value are ``c[starts]`` at time 0 and zero afterwards.
     """
 
-    lifts: Array
-    starts: Array
-    terms: Array
-    of_rate: Array
-    matrices: Array
-    load_terms: Array
-    loads: Array
+    excitation: Excitation
+    terms: DenseTerms
     rules: tuple[PointRule, ...]
-    norms: MemberNorms
+    norms: FieldNorm
     members: Array
-    steady: bool
     algebraic: bool
 
     @property
     def costly(self) -> bool:
         return False
 
-    @property
+    @cached_property
     def modes(self) -> int:
-        return len(self.members)
+        return self.terms.modes
 
-    @property
+    @cached_property
     def fixed(self) -> int:
-        return len(self.lifts) + len(self.starts)
+        return self.excitation.fixed
 
     @property
     def points(self) -> int:
         return sum(map(len, self.rules))
 
-    def truncated(self, modes: int) -> GalerkinEquation:
-        """The equation of the first ``modes``, with the same points."""
-        size = self.fixed + modes
-        return replace(
-            self,
-            matrices=self.matrices[:, :size, :modes].copy(),
-            loads=self.loads[:, :modes].copy(),
-            rules=tuple(each.truncated(self.fixed, modes) for each in self.rules),
-            norms=self.norms.on(np.eye(self.fixed + self.modes, size)),
-            members=self.members[:modes],
-        )
+    @cached_property
+    def lifts(self) -> Array:
+        return self.excitation.lift_signals
+
+    @cached_property
+    def starts(self) -> Array:
+        return self.factors_of(self.excitation.initial)
+
+    def factors_of(self, coefficients: Coefficients) -> Array:
+        """The index of each among the factors."""
+        places = {each: at for at, each in enumerate(self.excitation.signals.expressions)}
+        return np.array([places[each] for each in coefficients.expressions], int)
 
     @cached_property
     def stores(self) -> list[Storage]:
@@ -112,7 +108,7 @@ class GalerkinEquation:
         shape = states.shape[:2]
         count = shape[0] * shape[1]
         factors, states, rates = [x.reshape(count, x.shape[2]) for x in (factors, states, rates)]
-        residuals = factors.take(self.load_terms, axis=1).dot(self.loads)
+        residuals = factors.take(self.excitation.load_signals, axis=1).dot(self._loads)
         for terms, matrices, _, of_rate in self._linear:
             products = (
                 factors.take(terms, axis=1)[:, :, None] * (rates if of_rate else states)[:, None]
@@ -147,7 +143,7 @@ class GalerkinEquation:
         aside: bool = False,
     ) -> _Inverses:
         stiffness, mass = self.slopes(factors[:, 0], states[:, 0], rates[:, 0], capacities)
-        if self.steady and shifts.any():
+        if self.excitation.signals.t_end is None and shifts.any():
             gram = self.norms.gram[self.fixed :, self.fixed :]
             alike = 1.0 * (self.members[:, None] == self.members)
             sizes = np.einsum("sii->si", stiffness) @ alike / (gram.diagonal() @ alike)
@@ -155,16 +151,49 @@ class GalerkinEquation:
         return _Inverses(_inverted(stiffness + shifts[:, None, None] * mass), mass, self.fixed)
 
     @cached_property
+    def _loads(self) -> Array:
+        return np.ascontiguousarray(-self.terms.loads.T)
+
+    @cached_property
     def _linear(self) -> list[tuple[Array, Array, Array, int]]:
         """For the states and for the rates: the terms, their stacked matrices, and the modes'."""
-        found = []
-        for of_rate in np.unique(self.of_rate).astype(int).tolist():
-            matrices = self.matrices[chosen := self.of_rate == of_rate]
-            count, size, modes = matrices.shape
-            squares = matrices[:, self.fixed :].reshape(count, modes * modes)
-            stacked = matrices.reshape(count * size, modes)
-            found.append((self.terms[chosen], stacked, squares, of_rate))
+        terms, found = self.terms, []
+        parts = np.split(terms.matrices.swapaxes(1, 2).copy(), [len(terms.stiffness)])
+        for of_rate, coefficients in enumerate((terms.stiffness, terms.mass)):
+            if count := len(matrices := parts[of_rate]):
+                squares = matrices[:, self.fixed :].reshape(count, self.modes**2)
+                stacked = matrices.reshape(count * terms.size, self.modes)
+                found.append((self.factors_of(coefficients), stacked, squares, of_rate))
         return found
+
+
+def affine_parts(
+    factors: TimedFactors,
+    lifts: Array,
+    starts: Array,
+    load_terms: Array,
+    loads: Array,
+    terms: Sequence[tuple[int, bool, Array]],
+) -> tuple[Excitation, DenseTerms]:
+    """The linear part of a system whose data are given by their indices among the ``factors``.
+
+    ``loads`` is ``(modes, load terms)``. Each of the ``terms`` has its factor, whether it acts on
+    the rates, and its matrix ``(modes, size)``.
+    """
+
+    def among(indices: Iterable[int]) -> Coefficients:
+        return Coefficients(tuple(factors.expressions[at] for at in indices), factors.names)
+
+    def ones(indices: Array) -> Coefficients:
+        return Coefficients((ONE,) * len(indices), factors.names)
+
+    signals = Signals(factors.expressions, factors.names, factors.t_end)
+    data = ones(load_terms), load_terms, ones(lifts), lifts, among(starts)
+    ordered, modes = sorted(terms, key=lambda each: each[1]), len(loads)
+    stiffness, mass = (among(at for at, own, _ in ordered if own == kind) for kind in (False, True))
+    shape = len(terms), modes, len(lifts) + len(starts) + modes
+    matrices = np.reshape([matrix for *_, matrix in ordered], shape)
+    return Excitation(signals, *data), DenseTerms(stiffness, mass, matrices, loads)
 
 
 class _Inverses:

@@ -61,20 +61,16 @@ class History:
     def stack(parts: Sequence[History]) -> History:
         """The samples of all parts in turn. States that are too short end with zeros."""
         steps, size = (max(each.values.shape[axis] for each in parts) for axis in (1, 3))
-
-        def padded(each: History) -> tuple[Array, ...]:
-            more, wider, none = (0, steps - each.ages.shape[1]), (0, size - each.size), (0, 0)
-            return (
-                np.pad(each.edges, (none, more), "edge"),
-                np.pad(each.values, (none, more, none, wider)),
-                np.pad(each.ages, (none, more), "edge"),
-                np.pad(each.initial, (none, wider)),
-                each.failures,
-            )
-
-        edges, values, ages, initial, failures = map(
-            np.concatenate, zip(*map(padded, parts), strict=True)
-        )
+        count, first = sum(map(len, parts)), 0
+        edges, ages = np.empty((count, steps + 1)), np.empty((count, steps))
+        values, initial = np.zeros((count, steps, len(NODES), size)), np.zeros((count, size))
+        for each in parts:
+            rows, own = slice(first, first := first + len(each)), each.ages.shape[1]
+            edges[rows], ages[rows] = each.edges[:, -1:], each.ages[:, -1:]
+            edges[rows, : own + 1], ages[rows, :own] = each.edges, each.ages
+            values[rows, :own, :, : each.size] = each.values
+            initial[rows, : each.size] = each.initial
+        failures = np.concatenate([each.failures for each in parts])
         return History(edges, values, ages, initial, failures, parts[0].window)
 
     def __len__(self) -> int:

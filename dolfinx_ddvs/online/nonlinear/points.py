@@ -27,13 +27,6 @@ class PointRule:
     tests: Array
     fields: Array
 
-    def __post_init__(self) -> None:
-        rates = self.integrand.rates
-        if any(rates) and not self.integrand.twins:  # a file of format 2: the tables show them
-            alike = (self.trials[:, None] == self.trials).all(axis=(2, 3)) & ~np.array(rates)
-            twins = np.where(alike.any(axis=1) & rates, alike.argmax(axis=1), -1).tolist()
-            object.__setattr__(self, "integrand", replace(self.integrand, twins=tuple(twins)))
-
     def __len__(self) -> int:
         return len(self.weights)
 
@@ -41,8 +34,9 @@ class PointRule:
         trials, tests = self.trials.take(points, axis=2), self.tests.take(points, axis=1)
         return PointRule(self.integrand, weights, trials, tests, self.fields.take(points, axis=1))
 
-    def truncated(self, fixed: int, modes: int) -> PointRule:
-        trials, tests = self.trials[:, : fixed + modes].copy(), self.tests[:, :, :modes].copy()
+    def select(self, coordinates: Array, modes: Array) -> PointRule:
+        """On those in two masks."""
+        trials, tests = self.trials.compress(coordinates, 1), self.tests.compress(modes, 2)
         return replace(self, trials=trials, tests=tests)
 
     def stores(self, members: Array) -> list[Storage]:

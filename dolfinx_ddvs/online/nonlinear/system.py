@@ -5,12 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ToleranceWarning, warn
+from dolfinx_ddvs.linalg.stability import Stability
+from dolfinx_ddvs.online.dense_terms import DenseTerms
+from dolfinx_ddvs.online.descriptor import Descriptor
+from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.nonlinear.chord import ChordMethod
 from dolfinx_ddvs.online.nonlinear.equation import Control
 from dolfinx_ddvs.online.nonlinear.galerkin import GalerkinEquation
@@ -18,9 +22,12 @@ from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.integrator import Progress
 from dolfinx_ddvs.online.nonlinear.methods import integrate, method_for
 from dolfinx_ddvs.online.nonlinear.newton import newton
-from dolfinx_ddvs.online.system import Simulator
+from dolfinx_ddvs.online.nonlinear.points import PointRule
+from dolfinx_ddvs.online.system import ReducedSystem
+from dolfinx_ddvs.signals.drive import Drive
 from dolfinx_ddvs.signals.timeline import TimedFactors, Timeline
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
+from dolfinx_ddvs.system.norms import FieldNorm
 
 WORK = 2**19
 """Entries of the largest array of a batch, so that it stays in the cache: 4 MB."""
@@ -30,6 +37,9 @@ STEADY_SHARE = 0.1
 DIFFERENCE = 1e-4
 """The step of a central difference, as a share of the parameter's size or of its range. It leaves
 an error of 1e-8, and is far above the rounding in a field with an offset."""
+
+NO_SPECTRUM = Stability(symmetric=False, shift=0.0)
+"""A stepped system is never diagonalised."""
 
 
 class DivergenceError(ValueError, RuntimeError):
@@ -50,50 +60,73 @@ def divergence(timeline: Timeline, row: int, t: float) -> str:
         )
     return (
         f"The solution{at} cannot be followed past t = {t:.6g}. It blows up there, as in thermal "
-        "runaway, or a term is no longer finite"
+        "runaway, or a term is no longer finite, or has a peak too narrow to follow"
     )
 
 
-@dataclass(frozen=True, eq=False)
-class SteppedSystem(Simulator):
-    """A `ReducedSystem` that is solved by time steps, or by Newton's method if it is steady.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SteppedSystem(ReducedSystem):
+    """``E x' = -A x + B g - f(x, x')``: a `ReducedSystem` plus the sampled terms ``f``.
+
+    The ``rules`` give ``f`` at a few quadrature points. The coefficients of ``E`` and ``A`` may
+    hold time and inputs too; they and the signals are the ``factors``. So it is solved by time
+    steps under the ``control``, in the ``norm`` of its coordinates, or by Newton's method if it is
+    steady. ``members`` ``(modes,)`` has the member of the mixed space that each mode lies in, and
+    it is ``algebraic`` if some unknowns have no time derivative.
 
     A steady solve starts from the one of ``guesses`` ``(k, size)`` whose parameters and inputs,
     ``anchors`` ``(k, parameters + inputs)``, are nearest.
     """
 
+    terms: DenseTerms
+    spectrum: Stability = NO_SPECTRUM
+    rules: tuple[PointRule, ...] = ()
+    norm: FieldNorm
+    members: Array
+    algebraic: bool
     parameters: ParameterSpace
     factors: TimedFactors
-    equation: GalerkinEquation
     control: Control
     anchors: Array
     guesses: Array
 
+    is_linear: ClassVar[bool] = False
     limitation: ClassVar[str] = (
         "this model is nonlinear or its operator varies, so that no fixed matrices A, B, C and D "
         "describe it. Use model.stepper, or export it as an .fmu."
     )
 
-    @property
-    def size(self) -> int:
-        return self.equation.fixed + self.equation.modes
-
-    @property
-    def fixed(self) -> int:
-        return self.equation.fixed
+    @cached_property
+    def equation(self) -> GalerkinEquation:
+        parts = self.excitation, self.terms, self.rules
+        return GalerkinEquation(*parts, self.norm, self.members, self.algebraic)
 
     @property
     def batch(self) -> int:
-        largest = self.size * max([self.size, *map(len, self.equation.rules)])
+        largest = self.size * max([self.size, *map(len, self.rules)])
         return int(np.clip(WORK // max(largest, 1), 8, LARGEST_BATCH))
 
-    def truncated(self, modes: int) -> SteppedSystem:
-        equation = self.equation.truncated(modes)
-        size, control = equation.fixed + modes, self.control
-        if control.gauges is not None:
-            control = replace(control, gauges=control.gauges[:size].copy())
-        guesses = self.guesses[:, :size].copy()
-        return replace(self, equation=equation, control=control, guesses=guesses)
+    @property
+    def sensitivities_at_once(self) -> bool:
+        return False
+
+    def select(self, keep: Array) -> Self:
+        """With the same quadrature points."""
+        modes, gauges = keep[self.fixed :], self.control.gauges
+        return replace(
+            super().select(keep),
+            rules=tuple(each.select(keep, modes) for each in self.rules),
+            norm=self.norm.on(np.eye(len(keep))[:, keep]),
+            members=self.members[modes],
+            control=replace(self.control, gauges=None if gauges is None else gauges[keep]),
+            guesses=self.guesses.compress(keep, axis=1),
+        )
+
+    def at(self, points: Array, observed: Array | None = None) -> Descriptor:
+        return self.linear("state space").at(points, observed)
+
+    def respond(self, points: Array, drive: Drive) -> ModalSolution:
+        return self.linear("modal solution").respond(points, drive)
 
     def solve(self, points: Array, inputs: Mapping[str, Any]) -> History:
         """As `run`, but a sample that fails raises a `DivergenceError`."""
@@ -151,12 +184,13 @@ class SteppedSystem(Simulator):
         return (levels - starts) / widths
 
     def sensitivities(
-        self, point: Array, inputs: Mapping[str, Any], functionals: Array, times: Array
+        self, points: Array, inputs: Mapping[str, Any], functionals: Array, times: Array
     ) -> Array:
         """Derivatives ``(1, parameters, k, times)`` of ``functionals`` ``(k, size)``.
 
         They are central differences of solutions that share all decisions of the stepper.
         """
+        point = points[:1]
         low, high, size = self.parameters.low, self.parameters.high, abs(point[0])
         steps = DIFFERENCE * np.where(low * high > 0, np.minimum(size, high - low), high - low)
         # A root or a logarithm may end with the range, so a difference there stays inside it.

@@ -1,4 +1,4 @@
-"""The errors that a goal allows, in the units that the solutions so far have shown."""
+"""How large the solutions so far have been, which turns the goal into errors to aim at."""
 
 from __future__ import annotations
 
@@ -8,11 +8,9 @@ import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.nonlinear import MeshEquation
-from dolfinx_ddvs.offline.budget import TOL_BESIDE_ATOL, Goal
-from dolfinx_ddvs.offline.nonlinear.errors import Deviations
+from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.nonlinear.scenarios import Scenario
 from dolfinx_ddvs.online.nonlinear.equation import TINY
-from dolfinx_ddvs.online.nonlinear.estimate import OutputLimits
 from dolfinx_ddvs.online.outputs import Output
 from dolfinx_ddvs.system.affine import AffineSystem
 
@@ -28,37 +26,38 @@ LIMITS_SPREAD = 0.1
 largest. The checks use each scenario's own."""
 
 
-class Allowance:
+class ResponseScales:
     """All arrays over outputs are in the order of ``goal.outputs``.
 
     ``largest`` ``(members,)`` and ``swings`` ``(outputs,)`` are the largest responses that full
     solves have shown inside the window. ``weights`` has, for each output, the largest factor of
-    each of its functionals. Making one is collective.
+    each of its functionals. The members' responses times ``swing_floors`` are the least swings that
+    count. Making one is collective.
     """
 
     def __init__(self, goal: Goal, mesh: MeshEquation, probes: Sequence[Scenario]) -> None:
         """The ``probes`` show how large the factors of the outputs get."""
-        frame, self.goal, self.tol = mesh.statement.frame, goal, goal.tol or TOL_BESIDE_ATOL
+        frame, self.goal = mesh.statement.frame, goal
         self.weights = {name: _weights(frame, name, probes) for name in goal.outputs}
         gains = [_gains(mesh, name, self.weights[name]) for name in goal.outputs]
-        floors = np.reshape(gains, (-1, mesh.members.count)).T
-        floors *= 1.0 if frame.t_end is None else LEAST_SWING
-        atol = np.array([goal.atol.get(name, np.inf) for name in goal.outputs])
-        self.outputs = OutputLimits(atol, goal.swing_tol, floors)
+        share = 1.0 if frame.t_end is None else LEAST_SWING
+        self.swing_floors = share * np.reshape(gains, (-1, mesh.members.count)).T
+        self._atol = atol = goal.limits[1 : 1 + len(goal.outputs)]
         self.largest, self.swings = np.zeros(mesh.members.count), np.zeros(len(atol))
         self._seen: list[Array] = []
         self._for_atol = LOOSEST if goal.atol else np.inf
-        self._for_all = min(self.tol, goal.swing_tol if np.isinf(atol).any() else np.inf)
+        self._for_all = min(goal.tol, goal.swing_tol if np.isinf(atol).any() else np.inf)
 
     def learn(self, sizes: Array, swings: Array) -> None:
         """From the responses of the members and of the outputs, in one full solve."""
         self.largest, self.swings = np.maximum(self.largest, sizes), np.maximum(self.swings, swings)
-        self._seen.append(self.limits(swings, sizes))
-        needed = np.min(self.outputs.atol / (swings + TINY), initial=np.inf)
+        of_swing = self.goal.swing_tol * self.counted_swings(swings, sizes)
+        self._seen.append(np.where(np.isinf(self._atol), of_swing, self._atol))
+        needed = np.min(self._atol / (swings + TINY), initial=np.inf)
         self._for_atol = min(self._for_atol, max(float(needed), TIGHTEST))
 
     @property
-    def relative(self) -> float:
+    def resolution(self) -> float:
         """The relative accuracy of the field that all limits together need."""
         return min(self._for_all, self._for_atol)
 
@@ -66,15 +65,15 @@ class Allowance:
     def typical(self) -> Array:
         """One limit ``(outputs,)`` for all scenarios. It is infinite until a swing is known."""
         if not self._seen or not self.largest.any():
-            return self.outputs.atol
+            return self._atol
         return np.maximum(np.min(self._seen, axis=0), LIMITS_SPREAD * np.max(self._seen, axis=0))
 
     def sizes(self, sizes: Array) -> Array:
         return np.maximum(sizes, NEGLIGIBLE * self.largest) + TINY
 
-    def limits(self, swings: Array, sizes: Array) -> Array:
-        """The errors ``(..., outputs)`` that are allowed beside these responses."""
-        return self.outputs(swings, self.sizes(sizes))
+    def counted_swings(self, swings: Array, sizes: Array) -> Array:
+        """What the outputs' errors ``(..., outputs)`` are relative to, beside these responses."""
+        return np.maximum(swings, self.sizes(sizes) @ self.swing_floors) + TINY
 
     def fields(self, sizes: Array) -> Array:
         """The errors to aim at in the fields whose responses are ``sizes`` ``(..., members)``."""
@@ -82,11 +81,6 @@ class Allowance:
         if self.goal.atol:
             return np.minimum(errors, self._for_atol * self.largest + TINY)
         return errors
-
-    def shares(self, errors: Deviations, sizes: Array, limits: Array) -> Array:
-        """How much ``(samples, 1 + outputs)`` of its limit the field and each output uses up."""
-        field = (errors.fields / self.sizes(sizes)).max(axis=1) / self.tol
-        return np.column_stack([field, errors.outputs / limits])
 
 
 def _weights(frame: AffineSystem, name: str, probes: Sequence[Scenario]) -> Array:
