@@ -38,10 +38,3 @@ def choose_solver(
         if band := Band.of(layout, matrix, free):
             return BandSolver(layout, matrix, free, band)
     return PetscSolver(layout, matrix, free, symmetric=symmetric, options=options)
-
-
-def solve_roughly(solver: AnySolver, loads: Array, accuracy: float) -> Array:
-    """``solver.solve(loads)``, where an iteration may stop at the relative ``accuracy``."""
-    if isinstance(solver, IterativeSolver):
-        return solver.solve(loads, accuracy=accuracy)
-    return solver.solve(loads)

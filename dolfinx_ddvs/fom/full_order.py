@@ -17,10 +17,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.fom.choice import AnySolver, solve_roughly
+from dolfinx_ddvs.fom.choice import AnySolver
 from dolfinx_ddvs.fom.conserved import EPSILON, Conserved
 from dolfinx_ddvs.fom.first_guess import FirstGuess
-from dolfinx_ddvs.fom.multigrid import IterativeSolver
 from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.operators import Operators, lowest_shift
 from dolfinx_ddvs.fom.regularity import require_regular
@@ -143,7 +142,7 @@ class FullOrder:
     @property
     def iterates(self) -> bool:
         """Whether the solvers in hand could use a `FirstGuess`."""
-        return any(isinstance(solver, IterativeSolver) for solver in self.solvers)
+        return any(solver.iterative for solver in self.solvers)
 
     def cover(self, slowest: float) -> None:
         """Solve for all times up to rest from now on, where that takes the rate ``slowest``."""
@@ -257,7 +256,7 @@ class FullOrder:
         noise = np.zeros(constants.shape)
         noise[: layout.owned] = layout.collect(abs(self._stiffness) @ constants)
         noise *= EPSILON * np.sin(layout.indices**2.0)[:, None]
-        fields = np.hstack([solve_roughly(self.solvers[index], noise, NOISE_ACCURACY), constants])
+        fields = np.hstack([self.solvers[index].solve(noise, accuracy=NOISE_ACCURACY), constants])
         squares = operators.member_squares(fields)
         changes, sizes = squares[:, : members.count], squares[:, members.count :].diagonal()
         shares = np.sqrt(abs(changes[:, sizes > 0] / sizes[sizes > 0]).max(axis=1, initial=0.0))
@@ -318,10 +317,8 @@ class FullOrder:
         guess: FirstGuess | None,
     ) -> FullSolution:
         layout, pairs = self.operators.layout, zip(self.shifts, self.solvers, strict=False)
-        chains = [
-            guess.solves(each, shift, layout) if guess else Relaxed(each, self.solver_accuracy)
-            for shift, each in pairs
-        ]
+        relaxed = [] if guess else [Relaxed(each, self.solver_accuracy) for _, each in pairs]
+        chains = [guess.solves(each, shift, layout) for shift, each in pairs] if guess else relaxed
         space, target = self._space(data, chains, inputs.directions), accuracy.field
         if self.shift == 0:
             space.step(0)
@@ -329,7 +326,6 @@ class FullOrder:
         everywhere = list(range(len(self.shifts)))
         limit = MOST_VECTORS + MOST_VECTORS_PER_LOAD * space.width
         newest, active = [slice(0)] * len(everywhere), everywhere
-        relaxed = [each for each in chains if isinstance(each, Relaxed)]
         # An earlier point's plan saves projections and wastes some solves, which must be cheap.
         plans = {} if self.iterates else self._plans
         plan = plans.get(len(everywhere), everywhere * FIRST_STEPS)

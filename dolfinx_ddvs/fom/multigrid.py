@@ -146,6 +146,8 @@ class IterativeSolver:
     with one matrix would cost more than it does. All methods are collective.
     """
 
+    iterative = True
+
     def __init__(
         self, layout: Layout, matrix: sparse.csr_array, free: Array, size: Size, accuracy: float
     ) -> None:
@@ -162,6 +164,11 @@ class IterativeSolver:
             rough = (1.5 + np.sin(layout.indices**2.0)) * matrix.diagonal()
             self.solve(rough)
             self._columns = 0
+
+    @property
+    def iterating(self) -> bool:
+        """Whether no factorization has taken over, for the present matrix."""
+        return self.preconditioner is not None
 
     def update(self, matrix: sparse.csr_array) -> None:
         """Take another matrix, which is expected to get as many solves as the last."""

@@ -9,8 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.fom.choice import AnySolver, solve_roughly
-from dolfinx_ddvs.fom.multigrid import IterativeSolver
+from dolfinx_ddvs.fom.choice import AnySolver
 from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE
 
 ROUGHEST = 1e-3
@@ -28,11 +27,10 @@ class Relaxed:
     @property
     def adapts(self) -> bool:
         """Only training's iterations do. `problem.solve` and ``validate`` keep all their digits."""
-        iterates = isinstance(self.solver, IterativeSolver) and self.solver.preconditioner
-        return bool(iterates) and self.accuracy > ITERATIVE_TOLERANCE
+        return self.solver.iterating and self.accuracy > ITERATIVE_TOLERANCE
 
     def __call__(self, loads: Array) -> Array:
         if not (self.adapts and self.share < 1):
             return self.solver.solve(loads)
         accuracy = self.accuracy / max(self.share, self.accuracy / ROUGHEST)
-        return solve_roughly(self.solver, loads, accuracy)
+        return self.solver.solve(loads, accuracy=accuracy)

@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.fom.choice import solve_roughly
 from dolfinx_ddvs.fom.full_order import EPSILON, FullOrder
 from dolfinx_ddvs.linalg.eigen import diagonalise
 from dolfinx_ddvs.linalg.krylov import RationalKrylov
@@ -84,7 +83,7 @@ def _descend(full_order: FullOrder, point: Array) -> tuple[Settling | None, Arra
     starts = np.hstack([starts, operators.members.constants[:, 1:]]) * operators.free[:, None]
     while True:
         stiffness, mass = full_order.factor_at(point, np.array([shift]))
-        solve = partial(solve_roughly, full_order.solvers[0], accuracy=SOLVES)
+        solve = partial(full_order.solvers[0].solve, accuracy=SOLVES)
         space = RationalKrylov([solve], mass, mass @ starts, operators.basis_product)
         space.extend(conserved.fields)
         for _ in range(STEPS):

@@ -67,6 +67,9 @@ class PetscSolver:
     with pivoting, and the first solve with each matrix vouches for the rest.
     """
 
+    iterative = iterating = False
+    """It takes no first guess, and ``solve`` has no use for a looser ``accuracy``."""
+
     def __init__(
         self,
         layout: Layout,
@@ -238,7 +241,7 @@ class PetscSolver:
         factor = self._ksp.getPC().getFactorMatrix()
         return int(factor.getMumpsInfog(12) if self._package == "mumps" else factor.getInertia()[0])
 
-    def solve(self, loads: Array, *, check: bool = True) -> Array:
+    def solve(self, loads: Array, *, check: bool = True, accuracy: float = 0.0) -> Array:
         """Fields ``(rows, k)`` from loads ``(rows, k)``. They vanish off the mask.
 
         ``check=False`` is for loads that may have no solution, as in a test for singularity.

@@ -1,6 +1,7 @@
 """SciPy's SuperLU, for what a PETSc without MUMPS cannot factor.
 
 PETSc's own factorizations do not pivot, which a mixed problem needs, and run on one rank only.
+Small nonlinear problems use those even beside MUMPS, and so come here if they are mixed.
 """
 
 from __future__ import annotations

@@ -92,7 +92,7 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
 
 
 def affine_output(columns: list[Column], names: tuple[str, ...], layout: Layout) -> AffineOutput:
-    """An output from the columns of an `OutputAssembler`, for the parameters ``names``."""
+    """An output from columns whose last row is free of the field, for the parameters ``names``."""
     stacked = _stacked(columns, layout.size + 1)
     constants = layout.sum(stacked[[layout.size]].toarray()[0])
     kept = np.flatnonzero(constants == 0)

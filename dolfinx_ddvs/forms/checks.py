@@ -20,9 +20,6 @@ from dolfinx_ddvs.forms.outputs.kind import OutputKind
 from dolfinx_ddvs.forms.symbols import Symbol, real_number, symbol_of
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace, Range
 
-APPROXIMATE = ("none", "jacobi", "pbjacobi", "sor", "ilu", "icc", "gamg", "hypre", "ml", "mg")
-"""PETSc's preconditioners that always need a Krylov method around them. Naming them here only
-refuses them early: the solver checks its residuals, whatever its options are."""
 LOOSE_RTOL = 1e-8
 """Times a modest condition number, a larger ``ksp_rtol`` shows in the default ``tol``."""
 _NO_REAL_ELEMENT = (
@@ -230,12 +227,6 @@ def read_options(options: Any) -> dict[str, Any]:
             f"{type(options).__name__}."
         )
     named = {str(key).lstrip("-"): str(value) for key, value in (options or {}).items()}
-    if named.get("ksp_type") in ("preonly", "none") and named.get("pc_type") in APPROXIMATE:
-        raise ValueError(
-            f"petsc_options apply the preconditioner {named['pc_type']!r} once (ksp_type "
-            f"{named['ksp_type']!r}), which does not solve the system. Use the ksp_type 'cg' or "
-            "'gmres', or the pc_type 'lu'."
-        )
     try:
         rtol = float(named.get("ksp_rtol", 0))
     except ValueError as error:

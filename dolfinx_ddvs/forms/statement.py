@@ -26,7 +26,6 @@ from dolfinx_ddvs.forms.discrete.terms import Splitter, Term
 from dolfinx_ddvs.forms.members import members_of
 from dolfinx_ddvs.forms.nonlinear.integrals import Unknown
 from dolfinx_ddvs.forms.nonlinear.residual import Residual
-from dolfinx_ddvs.forms.outputs.functional import OutputAssembler
 from dolfinx_ddvs.forms.outputs.kind import OutputContext
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
@@ -188,7 +187,7 @@ def read_statement(weak: checks.WeakForm, data: ProblemData) -> Statement:
     couplings = dict.fromkeys(one.region for one in facets if one.rule.kind == "interior_facet")
     partition = partition_of(space, layout, tags, cell_parts, couplings, fixed)
     matrices = MatrixAssembler(kernels, partition, cell_parts, [*norm[0].sources, *facets])
-    interpolator, functionals = Interpolator(kernels), OutputAssembler(kernels, layout.size)
+    interpolator, functionals = Interpolator(kernels), VectorAssembler(kernels, layout.size + 1)
     unit = FormTerms("The L2 product", norm, matrices)
     unit_mass = forms["m"] is None and t_end is not None and residual is None
     watched = {**forms, **{f"the output {name!r}": each.form for name, each in outputs.items()}}

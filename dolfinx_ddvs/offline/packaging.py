@@ -30,8 +30,7 @@ def package(
     for name, output in system.outputs.items():
         functionals = stored(system.layout.sum(basis.restrict(output.vectors)))
         outputs[name] = Output(output.coefficients, functionals, output.factors, output.offset)
-    inputs = system.inputs or system.signals.inputs
-    reduced = Reduced(system.parameters, inputs, system.t_end, replace(rom, outputs=outputs))
+    reduced = Reduced(system.parameters, system.inputs, system.t_end, replace(rom, outputs=outputs))
     for name, nodes in system.peaks.items():
         accuracy = None if tol is None else PeakTolerance(tol, (atol or {}).get(name), swing_tol)
         outputs[name] = peak_output(nodes, basis, system.layout, reduced, accuracy, visits)

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.fom.choice import solve_roughly
 from dolfinx_ddvs.fom.full_order import FullOrder
 from dolfinx_ddvs.online.residual import ResidualSketch
 from dolfinx_ddvs.system.basis import Basis
@@ -29,7 +28,7 @@ def random_tests(full_order: FullOrder, window_only: bool = False) -> Array:
     noise[layout.owned :] = 0
     solvers = full_order.solvers[: len(full_order.shifts)]
     solvers = solvers[-1:] if window_only else solvers
-    return np.hstack([solve_roughly(each, noise, TEST_ACCURACY) for each in solvers])
+    return np.hstack([each.solve(noise, accuracy=TEST_ACCURACY) for each in solvers])
 
 
 def residual_sketch(full_order: FullOrder, basis: Basis) -> ResidualSketch:

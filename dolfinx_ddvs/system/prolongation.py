@@ -5,6 +5,9 @@ The system is then written for ``w``, with ``u = T w``: a tied row of ``w`` is t
 residual, and every other row is that of ``u``. So a constraint is a Dirichlet condition on ``w``,
 and solvers and training need not know of it. An initial value that breaks it relaxes as one that
 breaks a boundary condition does. No unknown is tied to a tied one, so that ``T^-1 = I - N``.
+
+This is master-slave elimination (see the Kratos documentation, "MultiPointConstraint Interface"),
+with the slaves' rows kept.
 """
 
 from __future__ import annotations

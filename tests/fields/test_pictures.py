@@ -84,7 +84,7 @@ def test_a_screenshot_shows_the_whole_range(kind, tmp_path, capfd):
 @pytest.mark.parametrize("size", [1e-6, 1, 1e5])
 def test_a_jump_is_drawn_sharp_and_in_place_at_any_scale(size):
     solution = step(1)
-    solution._fields.space.mesh.geometry.x[:] *= size
+    solution.at(0.0).function_space.mesh.geometry.x[:] *= size
     left, right = np.split(np.asarray(solution.plot(0.0)), [360], axis=1)
     assert share(left, 0) > 0.5 > 0.01 > share(left, 1)
     assert share(right, 1) > 0.4 > 0.01 > share(right, 0)
@@ -109,7 +109,8 @@ def test_a_solid_is_cut_only_when_its_surface_hides_the_field():
     bump = solution_of(f)
     assert share(bump.plot(0.0), 0.5, slack=30) > 0.002
     assert share(bump.plot(0.0, cut=False), 0.5, slack=30) == 0
-    assert not frames_of(KNOWN["tetrahedra"].solution(), [0])._style.cut
+    plain = KNOWN["tetrahedra"].solution()
+    np.testing.assert_array_equal(plain.plot(0.0), plain.plot(0.0, cut=False))
 
 
 def test_the_cut_goes_through_a_buried_hot_spot():

@@ -28,6 +28,7 @@ from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.snapshots import true_error
 from dolfinx_ddvs.system.parallel import Layout
+from tests.support.internal import system_of
 from tests.support.ranks import run_on_ranks
 
 
@@ -116,7 +117,7 @@ def test_thin_cells_get_the_multigrid_that_follows_strong_couplings():
 
 @pytest.mark.parametrize("ambient", [0.0, 293.0])
 def test_rough_late_solves_save_iterations_and_keep_the_accuracy(ambient, monkeypatch):
-    system = parts.package(6.0, watts=5.0, ambient=ambient).problem()._full_order.system()
+    system = system_of(parts.package(6.0, watts=5.0, ambient=ambient).problem())
     operators, point = Operators(system), system.parameters.sample(1, 0)[0]
     goal, counts = Goal(1e-3, outputs=tuple(system.outputs)), []
     inputs = Context(FullOrder(operators), goal, 0, Meter(bar(False, "")), False).design.at(point)

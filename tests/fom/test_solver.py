@@ -63,6 +63,7 @@ def plate(n=14):
     ("options", "cause"),
     [
         ({"ksp_type": "preonly", "pc_type": "bjacobi"}, "no Krylov method"),
+        ({"ksp_type": "preonly", "pc_type": "ilu"}, "no Krylov method"),
         ({"ksp_type": "preonly", "pc_type": "asm"}, "no Krylov method"),
         ({"ksp_type": "none", "pc_type": "ilu"}, "once"),
         ({"ksp_type": "none", "pc_type": "gasm"}, "no Krylov method"),

@@ -11,7 +11,7 @@ from dolfinx import default_scalar_type, fem, mesh
 
 import dolfinx_ddvs as ddvs
 from dolfinx_ddvs import Parameter, Probe, Problem
-from tests.support.plain_forms import Square
+from tests.support.plain_forms import Square, parameters_of
 
 S, OTHER, VECTOR = Square(), Square(), Square(element=("Lagrange", 1, (2,)))
 k, s, t, q, u, v, x, dx, ds = S.k, S.s, S.t, S.q, S.u, S.v, S.x, S.dx, S.ds
@@ -113,7 +113,6 @@ BAD = {
     "has 2 component": lambda: Problem(VECTOR.laplace * VECTOR.dx, 0, outputs={"y": Probe((0, 0))}),
     "one Probe for each point": lambda: Probe([[0, 0], [1, 1]]),
     "petsc_options must map": lambda: Problem(a, L, petsc_options="lu"),
-    "'ilu' once": lambda: Problem(a, L, petsc_options={"ksp_type": "preonly", "pc_type": "ilu"}),
     "t_end must be a real number, not a Constant": lambda: Problem(a, L, t_end=k),
     "u0 is an array of 25": lambda: transient(u0=np.ones(25)),
     "one Probe.point., not tuple": lambda: Problem(a, L, outputs={"y": (0.5, 0.5)}),
@@ -171,7 +170,7 @@ def test_ufl_objects_are_no_values():
 @pytest.mark.filterwarnings("error")
 def test_ufl_and_numpy_make_no_plain_number_of_a_parameter():
     factor = np.float64(2) * k + k ** np.float64(2) + ufl.exp(k) + ufl.as_vector([k, 1])[0]
-    assert Problem(factor * S.laplace * dx, L)._statement.parameters.names == ("k",)
+    assert parameters_of(Problem(factor * S.laplace * dx, L)) == ["k"]
 
 
 @pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="only a distributed mesh has ghost cells")

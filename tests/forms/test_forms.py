@@ -1,6 +1,7 @@
 """The terms and the blocks add up to what plain DOLFINx assembles from the same forms."""
 
 import random
+import re
 
 from mpi4py import MPI
 
@@ -15,12 +16,14 @@ from ufl import And, avg, conditional, div, dot, exp, grad, gt, inner, jump, lt,
 
 import dolfinx_ddvs as ddvs
 from dolfinx_ddvs.forms.discrete.kernels import Kernels
+from tests.support.internal import system_of
 from tests.support.plain_forms import (
     Square,
     assert_blocks_add_up,
     assert_close,
     cell_tags,
     draw,
+    parameters_of,
     plain_interpolant,
     plain_matrix,
     plain_vector,
@@ -36,7 +39,7 @@ dx, ds, dS = S.dx, S.ds, S.dS
 
 def check(a, L, tags=(1, 2, 3, 4), seeds=(0, 1), **options):
     problem = ddvs.Problem(a, L, t_end=1.0, **options)
-    system = problem._full_order.system()
+    system = system_of(problem)
     for values in map(draw, seeds):
         plain = plain_matrix(a, values)
         assert_close(summed_matrix(system, system.stiffness, values), plain)
@@ -50,7 +53,7 @@ def test_the_derivative_of_a_residual_holds_none_of_its_signals():
     w = fem.Function(S.V)
     load = (sin(t) + q) * v * dx
     residual = k * inner(grad(w), grad(v)) * dx - load
-    system = ddvs.Problem(ufl.derivative(residual, w, u), load, t_end=1.0)._full_order.system()
+    system = system_of(ddvs.Problem(ufl.derivative(residual, w, u), load, t_end=1.0))
     values = draw(0)
     plain = plain_matrix(k * S.laplace * dx, values)
     assert_close(summed_matrix(system, system.stiffness, values), plain)
@@ -111,7 +114,7 @@ def test_distorted_cells_get_the_higher_degree_that_dolfinx_gives_them(cell):
 
 @pytest.mark.parametrize("L", [0, None, 0 * v * dx, ufl.Form([]), ufl.ZeroBaseForm((v,))])
 def test_every_way_to_write_a_zero_load(L):
-    system = ddvs.Problem(S.laplace * dx + 0 * u * v * ds, L, t_end=1.0)._full_order.system()
+    system = system_of(ddvs.Problem(S.laplace * dx + 0 * u * v * ds, L, t_end=1.0))
     assert system.loads.vectors.shape == (system.layout.size, 0)
 
 
@@ -165,7 +168,7 @@ def test_a_mixed_space_with_all_kinds_of_boundary_values():
     ]
     outputs = {f"u{i}": ddvs.Probe((0.3, 0.6), i) for i in range(3)}
     problem = check(a, None, subdomains=d.tags, bcs=bcs, u0=start, outputs=outputs)
-    system, values = problem._full_order.system(), draw(3)
+    system, values = system_of(problem), draw(3)
 
     expected = np.zeros(system.layout.size)
     expected[left[0]] = plain_interpolant(inflow, flow, values)[left[1]]
@@ -194,7 +197,7 @@ def test_a_vector_space_in_three_dimensions():
     floor = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[2], 0))
     bcs = [ddvs.dirichletbc([0, bulk, 2], floor, V)]
     problem = check(inner(stress, grad(z)) * ufl.dx, None, [0, 1], subdomains=tags, bcs=bcs, u0=5)
-    system = problem._full_order.system()
+    system = system_of(problem)
     assert len(system.stiffness.coefficients) == 2
     lift = summed_vector(system, system.lifts, {"c": 7.0, "t": 0}).reshape(-1, 3)
     assert np.allclose(lift[floor], [0, 7, 2])
@@ -212,17 +215,14 @@ def test_later_conditions_win_and_a_parameter_in_an_ordinary_one_is_not_frozen()
         fem.dirichletbc(q, S.dofs(3), S.V),
     ]
     problem = ddvs.Problem(S.laplace * dx, 0, t_end=1.0, bcs=bcs)
-    system = problem._full_order.system()
+    system = system_of(problem)
     expected = np.zeros(system.layout.size)
     expected[S.dofs(1)] = 0.25
     expected[S.dofs(2)] = everywhere.x.array.real[S.dofs(2)]
     expected[floor], expected[S.dofs(3)] = -2.5, 9.0
     values = {"only here": -2.5, "t": 0.25, "q": 9.0}
     assert_close(summed_vector(system, system.lifts, values), expected)
-    assert (problem._statement.parameters.names, problem._statement.inputs) == (
-        ("only here",),
-        ("q",),
-    )
+    assert parameters_of(problem) == ["only here"] and "inputs:      q\n" in str(problem)
 
 
 def test_a_model_keeps_its_data_and_symbols_are_left_alone():
@@ -256,11 +256,11 @@ def test_terms_merge_and_zeros_are_dropped():
         bcs=[fem.dirichletbc(zero(), S.dofs(1), S.V)],
         outputs={"heat": ddvs.Parameter(S.msh, "weight", 1, 2) * u * dx},
     )
-    system = problem._full_order.system()
+    system = system_of(problem)
     assert [str(each) for each in system.mass.coefficients.expressions] == ["1"]
     assert len(system.stiffness.coefficients) == 1
     assert not any(len(each.coefficients) for each in (system.loads, system.lifts, system.initial))
-    assert problem._statement.parameters.names == ("k", "c", "s", "weight")
+    assert parameters_of(problem) == ["k", "c", "s", "weight"]
     heat = summed_vector(system, system.outputs["heat"], {"weight": 2.0}, timed=False)
     assert MPI.COMM_WORLD.allreduce(heat.sum()) == pytest.approx(2.0)
 
@@ -273,14 +273,19 @@ def test_odd_tags():
     a = k * S.laplace * dx((1, 4)) + c * S.laplace * dx((2, 3))
     tags = [-7, 0, 2**31 - 1, None]
     problem = check(a, None, tags, subdomains=cell_tags(S.msh, marker))
-    assert [part.tag for part in problem._full_order.system().partition.parts] == tags
+    assert re.findall(r"(tag \S+|untagged): ", str(problem)) == [
+        "tag -7",
+        "tag 0",
+        f"tag {2**31 - 1}",
+        "untagged",
+    ]
     assert len(problem.blocks(2**31 - 1).interior) == 0
     assert "untagged: 5 interior, 5 interface" in str(problem)
 
 
 def test_unknowns_are_grouped_by_the_subdomains_that_they_touch():
     bcs = [fem.dirichletbc(zero(), S.dofs(1), S.V)]
-    system = ddvs.Problem(S.laplace * dx, 0, subdomains=S.tags, bcs=bcs)._full_order.system()
+    system = system_of(ddvs.Problem(S.laplace * dx, 0, subdomains=S.tags, bcs=bcs))
     partition = system.partition
     assert len(partition.groups) == 4 + 4 + 1
     for row, (px, py, _) in enumerate(S.V.tabulate_dof_coordinates().round(9)):
@@ -298,7 +303,7 @@ def test_probes_do_not_depend_on_the_units(size):
     a = inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
     places = {"end": 1.0, "node": 3 / 7, "inside": 0.31}
     outputs = {name: ddvs.Probe(size * at) for name, at in places.items()}
-    system = ddvs.Problem(a, 0, outputs=outputs)._full_order.system()
+    system = system_of(ddvs.Problem(a, 0, outputs=outputs))
     field = (V.tabulate_dof_coordinates()[:, 0] / size) ** 2
     for name, at in places.items():
         value = system.layout.dot(field, system.outputs[name].vectors.toarray())
@@ -320,7 +325,7 @@ def test_a_rank_may_have_no_cell():
         subdomains=cell_tags(msh, lambda x: x[0] > 0.5),
         outputs={"end": ddvs.Probe(1.0)},
     )
-    system, values = problem._full_order.system(1e-9), {"k": 1.3, "t": 0.0}
+    system, values = system_of(problem, 1e-9), {"k": 1.3, "t": 0.0}
     start = summed_vector(system, system.initial, values, timed=False)
     assert system.layout.dot(start, system.outputs["end"].vectors.toarray()) == pytest.approx(
         np.exp(1.3)
@@ -344,7 +349,7 @@ def test_hundreds_of_subdomains_share_kernels_and_visit_each_cell_once_a_term(mo
     problem = ddvs.Problem(a, ufl.Form([f.integrals()[0] for f in spots]), t_end=1, subdomains=tags)
     assert len(compiled) == 3
     assert sum(visits) <= 4 * 512  # the sparsity, the L2 product, a and L
-    assert len(problem._full_order.system().stiffness.pieces) == 256
+    assert len(system_of(problem).stiffness.pieces) == 256
     assert len(str(problem).splitlines()) < 40
 
 

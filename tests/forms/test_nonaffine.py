@@ -17,6 +17,7 @@ from cases.examples import Setting, dofs_where, square, zero_on
 from cases.reference import TimeLoop, unseen
 from dolfinx_ddvs.forms.interpolation import empirical
 from dolfinx_ddvs.offline import interpolation as nonaffine
+from tests.support.internal import system_of
 from tests.support.plain_forms import (
     Square,
     assert_close,
@@ -113,7 +114,7 @@ def test_the_terms_add_up_on_cells_and_facets_and_other_subdomains_gain_none():
     a += avg(1 / (d.k + d.x[1])) * jump(d.u) * jump(d.v) * d.dS(3)
     L = d.q * ufl.sin(d.s * d.t * (normal[0] + d.x[1])) * d.v * d.ds
     problem = ddvs.Problem(a, L, t_end=1.0, subdomains=d.tags)
-    system = problem._full_order.system(1e-8)
+    system = system_of(problem, 1e-8)
     for values in map(draw, range(3)):
         assert_close(summed_matrix(system, system.stiffness, values), plain_matrix(a, values), 1e-7)
         assert_close(summed_vector(system, system.loads, values), plain_vector(L, values), 1e-7)

@@ -1,8 +1,13 @@
-"""Problems with the arguments that have no public keyword yet."""
+"""What has no public name: a problem's matrices, and its arguments that have no keyword yet."""
 
 from dataclasses import replace
 
 import dolfinx_ddvs as ddvs
+
+
+def system_of(problem, accuracy=0.0):
+    """A linear problem's `AffineSystem`, for the tests that compare its terms with DOLFINx's."""
+    return problem._full_order.system(accuracy)
 
 
 def problem_with(**internal):

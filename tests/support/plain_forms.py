@@ -1,5 +1,7 @@
 """Plain DOLFINx assembly of unseparated forms, and the sums of terms to set beside it."""
 
+import re
+
 from mpi4py import MPI
 
 import numpy as np
@@ -8,6 +10,7 @@ from dolfinx import fem, la, mesh
 from scipy import sparse
 
 import dolfinx_ddvs as ddvs
+from tests.support.internal import system_of
 
 QUICK = {"cffi_extra_compile_args": ["-O0", "-g0"]}
 
@@ -149,5 +152,10 @@ def assert_blocks_add_up(problem, tags, plain, values, which="a"):
             total[np.ix_(inner, outer)] += weight * term.IG.toarray()
             total[np.ix_(outer, inner)] += weight * term.GI.toarray()
             total[np.ix_(outer, outer)] += weight * term.GG.toarray()
-    assert (free == problem._full_order.system().free).all()
+    assert (free == system_of(problem).free).all()
     assert_close(total[np.ix_(free, free)], plain[np.ix_(free, free)])
+
+
+def parameters_of(problem):
+    """The names that ``print(problem)`` lists with their ranges."""
+    return re.findall(r"^  (?:parameters:)? +(.+) in \[", str(problem), re.MULTILINE)

@@ -38,9 +38,12 @@ class SparseVector:
         indices = np.concatenate([np.empty(0, np.int64), *(each.indices for each in parts)])
         return SparseVector(indices, np.concatenate([[], *(each.values for each in parts)]))
 
+    def add_to(self, vector: Array, kernels: Kernels, values: Values, where: str) -> None:
+        vector[self.indices] += self.values
+
 
 class VectorAssembler:
-    """Assembles linear forms into this rank's summand."""
+    """Assembles this rank's summand, with ``size`` rows. Outputs have one more than the space."""
 
     def __init__(self, kernels: Kernels, size: int) -> None:
         self.kernels = kernels
@@ -51,13 +54,7 @@ class VectorAssembler:
     ) -> SparseVector:
         vector = np.zeros(self._size)
         for each in sources:
-            if isinstance(each, SparseVector):
-                vector[each.indices] += each.values
-                continue
-            self.kernels.compile(each.template, each.rule, where)
-            if len(each.region.entities):
-                form = self.kernels.bind(each.template, each.rule, each.region.entities, values)
-                fem.assemble_vector(vector, form)
+            each.add_to(vector, self.kernels, values, where)
         return SparseVector.of(vector)
 
 

@@ -15,7 +15,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.discrete.assembler import SparseVector
 from dolfinx_ddvs.forms.discrete.interpolated_data import (
-    Nodal,
+    NodalSource,
     as_expression,
     known,
     merged,
@@ -76,7 +76,7 @@ def _rows(dofs: Any, space: fem.FunctionSpace) -> Array:
 
 def lift_terms(
     splitter: Splitter, conditions: list[Any], space: fem.FunctionSpace, layout: Layout
-) -> tuple[list[Term[Nodal]], Array]:
+) -> tuple[list[Term[NodalSource]], Array]:
     """The terms of the boundary values, and a mask of the rows that they fix."""
     rows = [bc.rows if isinstance(bc, DirichletBC) else bc.dof_indices()[0] for bc in conditions]
     last = np.full(layout.size, -1)
@@ -89,7 +89,7 @@ def lift_terms(
             )
     last = layout.spread(layout.collect(last, np.maximum))
 
-    terms: list[Term[Nodal]] = []
+    terms: list[Term[NodalSource]] = []
     for index, bc in enumerate(conditions):
         where, mask = f"bcs[{index}]", last == index
         if isinstance(bc, DirichletBC):

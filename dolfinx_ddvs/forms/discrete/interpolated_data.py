@@ -5,14 +5,13 @@ from __future__ import annotations
 import numbers
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
@@ -47,8 +46,22 @@ class Interpolant:
     components: tuple[Node, ...]
     patch: Patch
 
+    def add_to(self, vector: Array, kernels: Kernels, values: Values, where: str) -> None:
+        patch, function = self.patch, fem.Function(kernels.space, dtype=np.float64)
+        source = self._interpolable(kernels, values, where)
+        descend(function, patch.path).interpolate(source, patch.cells)
+        vector[patch.rows] += function.x.array[patch.rows]
 
-Nodal = Interpolant | SparseVector
+    def _interpolable(self, kernels: Kernels, values: Values, where: str) -> Any:
+        if all(node.op == "number" for node in self.components):  # needs no compiler
+            levels = np.array([node.data for node in self.components])
+            return lambda x: np.repeat(levels[:, None], x.shape[1], axis=1)
+        space = self.patch.space
+        template, points = Template(self.components), space.element.interpolation_points
+        return kernels.expression(template, tuple(space.value_shape), points, values, where)
+
+
+NodalSource = Interpolant | SparseVector
 """Values of unknowns, yet to be interpolated or known already."""
 
 
@@ -110,9 +123,9 @@ def nodal_terms(
     path: Path,
     mask: Array,
     where: str,
-) -> list[Term[Nodal]]:
+) -> list[Term[NodalSource]]:
     """The terms of an expression on the sub-space ``path``, at the rows in ``mask``."""
-    terms: list[Term[Nodal]] = []
+    terms: list[Term[NodalSource]] = []
     remaining = list(components)
     for sub_path, sub in simple_spaces(space, path):
         rows = cell_rows(sub)
@@ -129,8 +142,8 @@ def nodal_terms(
     return terms
 
 
-def merged(terms: Sequence[Term[Nodal]], where: str) -> list[Term[Nodal]]:
-    sources: dict[Key, tuple[Nodal, ...]] = {}
+def merged(terms: Sequence[Term[NodalSource]], where: str) -> list[Term[NodalSource]]:
+    sources: dict[Key, tuple[NodalSource, ...]] = {}
     for term in terms:
         key = (term.coefficient, term.signal, term.mixed)
         sources[key] = sources.get(key, ()) + term.sources
@@ -138,11 +151,11 @@ def merged(terms: Sequence[Term[Nodal]], where: str) -> list[Term[Nodal]]:
     return [Term(*key, each) for key, each in sources.items()]
 
 
-def known(values: Array) -> Term[Nodal]:
+def known(values: Array) -> Term[NodalSource]:
     return Term(graph.ONE, graph.ONE, graph.ONE, (SparseVector.of(values),))
 
 
-def initial_terms(splitter: Splitter, u0: Any, space: fem.FunctionSpace) -> list[Term[Nodal]]:
+def initial_terms(splitter: Splitter, u0: Any, space: fem.FunctionSpace) -> list[Term[NodalSource]]:
     """The terms of the initial value. Time, if it stands there, is zero."""
     if u0 is None:
         return []
@@ -177,29 +190,10 @@ class Interpolator:
     def __init__(self, kernels: Kernels) -> None:
         self.kernels = kernels
 
-    @cached_property
-    def _scratch(self) -> fem.Function:
-        return fem.Function(self.kernels.space, dtype=np.float64)
-
-    def __call__(self, sources: Sequence[Nodal], values: Values, where: str) -> SparseVector:
-        scratch = self._scratch.x
-        total = np.zeros_like(scratch.array)
+    def __call__(self, sources: Sequence[NodalSource], values: Values, where: str) -> SparseVector:
+        dofmap = self.kernels.space.dofmap
+        total = la.vector(dofmap.index_map, dofmap.index_map_bs, np.float64)
         for source in sources:
-            if isinstance(source, SparseVector):
-                total[source.indices] += source.values
-                continue
-            patch = source.patch
-            target = descend(self._scratch, patch.path)
-            target.interpolate(self._interpolable(source, values, where), patch.cells)
-            total[patch.rows] += scratch.array[patch.rows]
-        scratch.array[:] = total
-        scratch.scatter_forward()
-        return SparseVector.of(scratch.array)
-
-    def _interpolable(self, source: Interpolant, values: Values, where: str) -> Any:
-        if all(node.op == "number" for node in source.components):  # needs no compiler
-            levels = np.array([node.data for node in source.components])
-            return lambda x: np.repeat(levels[:, None], x.shape[1], axis=1)
-        space = source.patch.space
-        template, points = Template(source.components), space.element.interpolation_points
-        return self.kernels.expression(template, tuple(space.value_shape), points, values, where)
+            source.add_to(total.array, self.kernels, values, where)
+        total.scatter_forward()
+        return SparseVector.of(total.array)

@@ -10,14 +10,16 @@ from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.utils.sorting import canonicalize_metadata
 
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.discrete.kernels import Template
+from dolfinx_ddvs.forms.discrete.kernels import Kernels, Template, Values
 from dolfinx_ddvs.forms.discrete.regions import Region, Regions, Rule
 from dolfinx_ddvs.forms.separation import graph, products
 from dolfinx_ddvs.forms.separation.graph import Derivative, Node, apply, total
@@ -64,10 +66,22 @@ class Integral:
     rule: Rule
     region: Region
     nature: str
+    rank: int
 
     @property
     def label(self) -> str:
         return self.region.label
+
+    def add_to(self, vector: Array, kernels: Kernels, values: Values, where: str) -> None:
+        """Assemble a linear form. An output's term without the field goes to the last row."""
+        kernels.compile(self.template, self.rule, where)
+        if not len(self.region.entities):
+            return
+        form = kernels.bind(self.template, self.rule, self.region.entities, values)
+        if self.rank:
+            fem.assemble_vector(vector, form)
+        else:
+            vector[-1] += fem.assemble_scalar(form).real
 
 
 class Splitter:
@@ -253,4 +267,4 @@ def _integral(terms: Sum, region: Region, rule: Rule, where: str, rank: int) -> 
         orders.add(sum(each.order > 0 for each in data))
     names = ("reaction", "advection", "diffusion") if where == "a" else ("", "", "")
     nature = " + ".join(filter(None, (names[order] for order in sorted(orders, reverse=True))))
-    return Integral(terms, Template([summed(terms.items())]), rule, region, nature)
+    return Integral(terms, Template([summed(terms.items())]), rule, region, nature, rank)

@@ -6,6 +6,7 @@ Barrault, Maday, Nguyen and Patera's greedy loop picks samples s_j and magic poi
 
 It is Gaussian elimination with pivoting on the table of sites by samples. The samples are drawn
 afresh until a new batch holds none that is badly interpolated. All of this runs on one rank.
+``pymor.algorithms.ei.ei_greedy`` is the same loop on a fixed set of samples.
 """
 
 from __future__ import annotations

@@ -2,18 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
-import numpy as np
-from dolfinx import fem
-
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.discrete.assembler import SparseVector, VectorAssembler
-from dolfinx_ddvs.forms.discrete.kernels import Kernels, Values
-from dolfinx_ddvs.forms.discrete.terms import Integral, Key, Splitter
+from dolfinx_ddvs.forms.discrete.terms import Key, Splitter
 from dolfinx_ddvs.forms.outputs.kind import OutputContext, OutputKind, OutputTerms
 from dolfinx_ddvs.forms.separation.graph import Node
 from dolfinx_ddvs.forms.separation.products import Product, Role, Sum, select
@@ -53,26 +47,3 @@ class _OfRank(Splitter):
 
 def _has_field(product: Product) -> bool:
     return bool(select(product, Role.ARGUMENT)[0])
-
-
-class OutputAssembler(VectorAssembler):
-    """Assembles this rank's summand. A term without the field goes to one more row, the last."""
-
-    def __init__(self, kernels: Kernels, size: int) -> None:
-        super().__init__(kernels, size)
-        self._last = size
-
-    def __call__(
-        self, sources: Sequence[Integral | SparseVector], values: Values, where: str
-    ) -> SparseVector:
-        first = sources[0]
-        if isinstance(first, SparseVector) or _has_field(next(iter(first.integrand))):
-            return super().__call__(sources, values, where)
-        total = 0.0
-        for each in sources:
-            assert isinstance(each, Integral)
-            self.kernels.compile(each.template, each.rule, where)
-            if len(each.region.entities):
-                form = self.kernels.bind(each.template, each.rule, each.region.entities, values)
-                total += fem.assemble_scalar(form).real
-        return SparseVector.of(np.array([total]), self._last)
