@@ -83,14 +83,20 @@ def reduce(
 
 
 def _reached(training: Training) -> str:
-    """The field's error, and that of the output that is furthest from its ``atol``."""
-    errors = training.output_errors
-    parts = [f"an error of {training.error:.1e} with tol = {training.tol:g}"]
-    if training.atol:
-        name = max(training.atol, key=lambda each: errors[each] / training.atol[each])
-        parts.append(
-            f"an error of {errors[name]:.2g} in {name!r} with atol = {training.atol[name]:g}"
-        )
+    """The field's error, and that of the output that is furthest from its ``atol``.
+
+    Each is said to be met or missed. The shortfall names the outputs that miss their swing's share.
+    """
+
+    def against(name: str, limit: float, error: float) -> str:
+        return f"with {name} = {limit:g} ({'met' if error <= limit else 'missed'})"
+
+    errors, atol = training.output_errors, training.atol
+    parts = [f"an error of {training.error:.1e} {against('tol', training.tol, training.error)}"]
+    if atol:
+        name = max(atol, key=lambda each: errors[each] / atol[each])
+        verdict = against("atol", atol[name], errors[name])
+        parts.append(f"an error of {errors[name]:.2g} in {name!r} {verdict}")
     return ", and ".join(parts)
 
 

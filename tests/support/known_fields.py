@@ -24,6 +24,9 @@ class Growing:
     def solve(self, points, inputs):
         return self
 
+    def at(self, t):
+        return self.coordinates(np.array([t]))[0, :, 0]
+
     def coordinates(self, times):
         self.asked.append(len(times))
         return 1 + times[None, None, :]
