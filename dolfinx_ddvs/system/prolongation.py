@@ -84,7 +84,7 @@ class Constrained(Prolongation):
                 "A constraint ties an unknown to itself, or to one that is tied too. Tie each "
                 "straight to free unknowns, as all corners of a periodic cell to one."
             )
-        if layout.max((tied & fixed).any()):
+        if layout.max(bool((tied & fixed).any())):
             raise FormError(
                 "An unknown is both tied by a constraint and fixed by a boundary condition. Leave "
                 "it out of one of them."

@@ -141,7 +141,9 @@ def test_with_tol_and_atol_both_hold():
 
 
 def test_a_missed_atol_names_the_output():
-    with pytest.warns(ddvs.ToleranceWarning, match="in 'probe' with atol = 1e-06: max_modes = 2"):
+    with pytest.warns(
+        ddvs.ToleranceWarning, match="in 'probe' with atol = 1e-06 .missed.: max_modes"
+    ):
         ddvs.reduce(plate(0, 1).problem(), atol={"probe": 1e-6}, max_modes=2)
 
 
