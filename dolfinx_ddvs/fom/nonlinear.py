@@ -135,7 +135,7 @@ class MeshEquation:
         fields, sums = np.vstack([states[0], rates[0]]).T, []
         coordinates = np.split(np.eye(fields.shape[1])[None], 2, axis=1)
         for each in self._watched:
-            total = np.zeros((2, len(each.integral.integrand.peak_search.parts), 1))
+            total = np.zeros((2, len(each.integral.integrand.peak_search), 1))
             for first in range(0, len(each), POINTS_AT_ONCE):
                 points = np.arange(first, min(first + POINTS_AT_ONCE, len(each)))
                 total += each(points, fields, 0).excess(factors, *coordinates)

@@ -2,6 +2,9 @@
 
 An enclosure holds the values that NumPy computes, so it needs no outward rounding: rounded
 arithmetic is monotone. A NaN at either end means that the node may be undefined in the box.
+
+The natural extension and the mean value form are those of Moore, Kearfott and Cloud, Introduction
+to Interval Analysis, SIAM (2009).
 """
 
 from __future__ import annotations
@@ -26,6 +29,37 @@ def enclose(program: Program, low: Array, high: Array) -> Interval:
         for step in program.steps:
             args = [(low.take(rows, 0), high.take(rows, 0)) for rows in step.args]
             low[step.rows], high[step.rows] = _RULES[step.op](*args)
+    return low, high
+
+
+def enclose_along(program: Program, start: Array, end: Array) -> Interval:
+    """Bounds ``(nodes, n)`` on the straight lines between two points ``(variables, n)``.
+
+    Where terms cancel, as in a square that is multiplied out, `enclose` overrates by the size of
+    those terms. Here the mean value theorem keeps each node within ``rest`` of ``middle + slope
+    s``, for ``s`` in [-1, 1], and the slopes cancel too.
+    """
+    low, high = program.blank(np.minimum(start, end)), program.blank(np.maximum(start, end))
+    middle = program.table((start + end) / 2)
+    slope, rest = np.zeros((2, *middle.shape))
+    slope[: len(start)] = (end - start) / 2
+    with np.errstate(all="ignore"):
+        for step in program.steps:
+            args, rows = [(low[each], high[each]) for each in step.args], step.rows
+            least, most = low[rows], high[rows] = _RULES[step.op](*args)
+            rest[rows] = np.maximum(most - middle[rows], middle[rows] - least)
+            if step.op not in _PARTIALS:
+                continue
+            own, left = np.zeros((2, *least.shape))
+            for (lower, upper), arg in zip(_PARTIALS[step.op](*args), step.args, strict=True):
+                mean, radius, moves = (lower + upper) / 2, (upper - lower) / 2, abs(slope[arg])
+                varies = moves + rest[arg] != 0
+                own += np.where(varies, mean * slope[arg], 0)
+                left += np.where(varies, abs(mean) * rest[arg] + radius * (moves + rest[arg]), 0)
+            closer, radius = left < rest[rows], abs(own) + left
+            slope[rows], rest[rows] = np.where(closer, own, 0), np.where(closer, left, rest[rows])
+            low[rows] = np.where(closer, np.maximum(least, middle[rows] - radius), least)
+            high[rows] = np.where(closer, np.minimum(most, middle[rows] + radius), most)
     return low, high
 
 
@@ -155,3 +189,31 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "eq": _equal,
     "where": _where,
 }
+_ONE = np.ones(1), np.ones(1)
+
+
+def _minus(a: Interval) -> Interval:
+    return -a[1], -a[0]
+
+
+def _power_partials(a: Interval, b: Interval) -> tuple[Interval, Interval]:
+    times = _RULES["mul"]
+    return times(b, _power(a, (b[0] - 1, b[1] - 1))), times(_RULES["ln"](a), _power(a, b))
+
+
+_PARTIALS: dict[str, Callable[..., tuple[Interval, ...]]] = {
+    "add": lambda a, b: (_ONE, _ONE),
+    "mul": lambda a, b: (b, a),
+    "square": lambda a: ((2 * a[0], 2 * a[1]),),
+    "div": lambda a, b: (_divide(_ONE, b), _divide(_divide(_minus(a), b), b)),
+    "pow": _power_partials,
+    "sqrt": lambda a: (_monotone(lambda x: 0.5 / np.sqrt(x), a),),
+    "ln": lambda a: (_divide(_ONE, a),),
+    "exp": lambda a: (_RULES["exp"](a),),
+    "sin": lambda a: (_RULES["cos"](a),),
+    "cos": lambda a: (_minus(_RULES["sin"](a)),),
+    "sinh": lambda a: (_RULES["cosh"](a),),
+    "cosh": lambda a: (_RULES["sinh"](a),),
+    "tanh": lambda a: (_monotone(lambda x: np.cosh(x) ** -2, _abs(a)),),
+}
+"""Enclosures of the derivatives by each argument. Any other operation keeps its plain enclosure."""

@@ -2,6 +2,10 @@
 
 An error estimate that rests on those places cannot see them, as with a narrow resonance.
 Interval arithmetic can, and is spent only on the parts of a formula that can have one.
+
+A quotient whose divisor may vanish has no finite enclosure. If the divisor only seems to, a shorter
+step will tell. If it does, as in ``x / (1 - exp(-x))``, no step would: the pieces of that quotient
+are then searched in its place.
 """
 
 from __future__ import annotations
@@ -13,7 +17,7 @@ import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.symbolic.expressions import Expr, Program, walk
-from dolfinx_ddvs.symbolic.interval_arithmetic import enclose
+from dolfinx_ddvs.symbolic.interval_arithmetic import enclose, enclose_along
 
 SLACK = 1e-2
 """An enclosure may pass the values by their own spread, and by this share of their size."""
@@ -51,8 +55,13 @@ def _variation(node: Expr, shapes: list[_Variation], alike: bool) -> _Variation:
     return _Variation.MONOTONE if one_way else _Variation.PEAKED
 
 
-def _parts(expressions: tuple[Expr, ...], varying: Collection[str]) -> tuple[Expr, ...]:
-    """The `PeakSearch.parts`. A node is *steep* in the leaves that it holds by more than powers."""
+def _parts(
+    expressions: tuple[Expr, ...], varying: Collection[str]
+) -> tuple[list[Expr], list[Expr]]:
+    """The largest nodes that can have a peak, and all of them.
+
+    A node is *steep* in the leaves that it holds by more than powers.
+    """
     held: dict[int, frozenset[str]] = {}
     steep: dict[int, frozenset[str]] = {}
     shapes: dict[int, _Variation] = {}
@@ -70,21 +79,22 @@ def _parts(expressions: tuple[Expr, ...], varying: Collection[str]) -> tuple[Exp
         bends = shape > _Variation.BROAD and op not in ("add", "mul")
         steep[id(node)] = held[id(node)] if bends else inherited
         parts += args if shape != _Variation.PEAKED else ()
-    may_peak = dict.fromkeys(each for each in parts if shapes[id(each)] == _Variation.PEAKED)
-    return tuple(may_peak)
-
-
-def _divides(part: Expr, varying: Collection[str]) -> bool:
-    """Whether it may have a pole as the leaves ``varying`` change."""
-
-    def varies(node: Expr) -> bool:
-        return any(each.name in varying for each in node.nodes())
-
-    return any(
-        (node.op in ("div", "tan", "ln", "bessel_y", "bessel_k") and varies(node.args[-1]))
-        or (node.op == "pow" and varies(node.args[0]) and node.args[1].value <= 0)
-        for node in part.nodes()
+    largest, every = (
+        list(dict.fromkeys(each for each in nodes if shapes[id(each)] == _Variation.PEAKED))
+        for nodes in (parts, walk(expressions))
     )
+    return largest, every
+
+
+def _singular(part: Expr, varying: Collection[str]) -> list[Expr]:
+    """The varying arguments at whose zeros ``part`` may have a pole, or cease to exist."""
+    found = []
+    for node in part.nodes():
+        if node.op in ("div", "tan", "ln", "sqrt", "bessel_y", "bessel_k"):
+            found.append(node.args[-1])
+        elif node.op == "pow" and (node.args[1].value <= 0 or node.args[1].value % 1):
+            found.append(node.args[0])
+    return [each for each in found if any(node.name in varying for node in each.nodes())]
 
 
 class PeakSearch:
@@ -93,33 +103,63 @@ class PeakSearch:
     """
 
     def __init__(self, expressions: tuple[Expr, ...], varying: Collection[str]) -> None:
-        self.parts = _parts(expressions, varying)
+        largest, every = _parts(expressions, varying)
+        self.parts = tuple(largest)
         symbols = (node for node in walk(self.parts) if node.op in ("parameter", "input"))
         self.names = tuple(dict.fromkeys(node.name for node in symbols))
-        self._program = Program(self.parts, self.names, timed=True)
-        self._poleless = np.array([not _divides(each, varying) for each in self.parts], bool)
+        pieces = {arg for each in every if _singular(each, varying) for arg in each.args}
+        watched = largest + [each for each in every if each in pieces and each not in largest]
+        below = [set(walk(_singular(each, varying))) for each in watched]
+        nodes = list(set[Expr]().union(*below))
+        self._program = Program((*watched, *nodes), self.names, timed=True)
+        self._watched, self._nodes = np.split(self._program.results, [len(watched)])
+        table = [[node in own for node in nodes] for own in below]
+        self._below = np.array(table, bool).reshape(len(watched), len(nodes))
+
+    def __len__(self) -> int:
+        """The number of formulas that it watches: the parts, and the pieces of quotients."""
+        return len(self._watched)
 
     def excess(self, leaves: Mapping[str, Array], times: Array | float = 0.0) -> Array:
-        """For each part and sample, the sums over the points of what is hidden and what is seen.
+        """The sums ``(2, watched, samples)`` over the points of what is hidden and what is seen.
 
         The ``leaves`` broadcast to ``(samples, places, points)``, with the places in order of time.
         """
-        program = self._program
+        program, watched = self._program, self._watched
         rows = np.array(np.broadcast_arrays(*map(leaves.__getitem__, self.names), times))
         early, late = (x.reshape(len(rows), -1) for x in (rows[:, :, :-1], rows[:, :, 1:]))
-        ends = enclose(program, np.minimum(early, late), np.maximum(early, late))
-        low, high = (
-            x[program.results].reshape(len(self.parts), *rows[0, :, 1:].shape) for x in ends
-        )
-        values = program(rows.reshape(len(rows), -1)).reshape(len(self.parts), *rows.shape[1:])
+        values = program.table(rows.reshape(len(rows), -1))[watched]
+        values, spans = values.reshape(len(self), *rows.shape[1:]), rows.shape[2] - 1
         with np.errstate(all="ignore"):
             least, most, size = values.min(axis=2), values.max(axis=2), abs(values).max(axis=2)
-            beyond = np.maximum(high.max(axis=2) - most, least - low.min(axis=2))
-            beyond -= most - least + SLACK * size
-        # A guarded quotient has no finite enclosure, however short the step. With no quotient, an
-        # infinite one is an overflow, and a shorter step will tell.
-        known = np.isfinite(beyond) | (np.isposinf(beyond) & self._poleless[:, None, None])
-        return np.where(known, [beyond.clip(0), size], 0.0).sum(axis=3)
+            slack = most - least + SLACK * size
+            floor, ceiling = (
+                x[:, :, None].repeat(spans, 2).reshape(len(self), -1)
+                for x in (least - slack, most + slack)
+            )
+            low, high = enclose(program, np.minimum(early, late), np.maximum(early, late))
+            beyond = np.maximum(high[watched] - ceiling, floor - low[watched])
+            doubtful = np.isfinite(ceiling - floor) & ~(beyond <= 0)
+            hidden = np.zeros(beyond.shape)
+            if len(some := np.flatnonzero(doubtful[: len(self.parts)].any(axis=0))):
+                hidden[:, some] = self._hidden(*(x[:, some] for x in (early, late, floor, ceiling)))
+        hidden = hidden.reshape(*size.shape[:2], spans, -1).max(axis=2)
+        return np.where(np.isfinite(slack), [hidden, size], 0.0).sum(axis=3)
+
+    def _hidden(self, early: Array, late: Array, floor: Array, ceiling: Array) -> Array:
+        """How far ``(watched, n)`` each may leave its band between two places ``(leaves, n)``."""
+        program, count = self._program, len(self.parts)
+        low, high = enclose_along(program, early, late)
+        beyond = np.maximum(high[self._watched] - ceiling, floor - low[self._watched])
+        low, high = low[self._nodes], high[self._nodes]
+        signs = np.prod([np.sign(program.table(x)[self._nodes]) for x in (early, late)], axis=0)
+        seeming = self._below @ ((low < 0) & (high > 0) & np.isfinite(high - low) & (signs > 0))
+        # With no quotient, an infinite enclosure is an overflow.
+        overflow = np.isposinf(beyond) & ~self._below.any(axis=1, keepdims=True)
+        blind = ~np.isfinite(beyond)
+        hidden = np.where(blind, np.where(seeming | overflow, np.inf, 0.0), beyond.clip(0))
+        hidden[count:, ~blind[:count].any(axis=0)] = 0.0
+        return hidden
 
 
 def skips_peak(excess: Array) -> Array:
