@@ -60,13 +60,16 @@ class Subspace:
         """The part of ``fields`` ``(rows, k)`` that is orthogonal to the subspace."""
         return fields - self.vectors @ self.product(self.vectors, fields)
 
-    def extend(self, fields: Array) -> Array:
-        """Add what is new in ``fields`` ``(rows, k)``, and return the vectors added."""
+    def extend(self, fields: Array, dependent: float = DEPENDENT) -> Array:
+        """Add what is new in ``fields`` ``(rows, k)``, and return the vectors added.
+
+        What is below the share ``dependent`` of a field is not new.
+        """
         # The second pass removes the rounding of the first; what it halves was only rounding.
         # So was a combination that the first pass took for a unit vector, and that is far shorter.
         product, known = self.product, self.vectors
         applied = product.apply(fields)
-        for least, expected in (DEPENDENT, 0.0), (0.5, 1.0):
+        for least, expected in (dependent, 0.0), (0.5, 1.0):
             shares = product.dot(known, applied)
             fields = product.refresh(fields - known @ shares)
             applied = product.apply(fields)

@@ -4,6 +4,9 @@ The Laplace transform of ``M u' + A u = F g(t)`` is ``(A + s M) H(s) = F``, time
 transform. A Galerkin projection on ``H`` and its derivatives at a few ``s`` (a rational Krylov
 space) matches ``H`` over the whole imaginary axis. The ``s`` are real, so that one real
 factorization serves many vectors.
+
+See Antoulas, Beattie and Gugercin, Interpolatory Model Reduction of Large-Scale Dynamical Systems
+(2010), doi:10.1007/978-1-4419-5757-3_1.
 """
 
 from __future__ import annotations

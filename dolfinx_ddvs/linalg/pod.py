@@ -2,6 +2,8 @@
 
 For columns ``X = U diag(s) V.T``, the first r columns of ``U`` leave the least sum of squared
 distances that any r vectors can: ``sum(s[r:] ** 2)``.
+
+See Antoulas, Approximation of Large-Scale Dynamical Systems, SIAM (2005).
 """
 
 from __future__ import annotations

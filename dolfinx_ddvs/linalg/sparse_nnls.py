@@ -1,4 +1,8 @@
-"""Non-negative least squares that stops early, and so uses few columns."""
+"""Non-negative least squares that stops early, and so uses few columns.
+
+It is an active set method, after Lawson and Hanson, Solving Least Squares Problems, SIAM (1995),
+doi:10.1137/1.9781611971217, which here adds several columns at a time.
+"""
 
 from __future__ import annotations
 

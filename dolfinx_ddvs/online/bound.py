@@ -1,4 +1,9 @@
-"""A proven bound on a compact model's error, from its residual. docs/bound.md derives it."""
+"""A proven bound on a compact model's error, from its residual. docs/bound.md derives it.
+
+It is a bound for parabolic problems in the manner of Grepl and Patera, ESAIM: M2AN 39 (2005),
+doi:10.1051/m2an:2005006. On evaluating it without the cancellation in an expanded square, see Buhr,
+Engwer, Ohlberger and Rave, arXiv:1407.8005.
+"""
 
 from __future__ import annotations
 

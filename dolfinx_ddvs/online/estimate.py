@@ -1,4 +1,8 @@
-"""Error estimates from a second, richer model."""
+"""Error estimates from a second, richer model.
+
+They are hierarchical estimates: see Hain, Ohlberger, Radic and Urban, Adv. Comput. Math. 45 (2019),
+doi:10.1007/s10444-019-09675-z.
+"""
 
 from __future__ import annotations
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -16,12 +16,17 @@ from dolfinx_ddvs.signals.sources import Signals
 from dolfinx_ddvs.symbolic.derivatives import ZERO, Gradient
 from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients, Expr, Program, walk
 
+if TYPE_CHECKING:
+    from dolfinx_ddvs.online.system import Trajectories
+
 SPARSE_SHARE = 0.25
 """An output of one subdomain touches few local modes, and is stored sparse below this share."""
 FEWEST_SPARSE = 10_000
 """With fewer entries, a dense product takes less time than a call of a sparse one."""
 FEWEST_SCREENED = 400
 """From this many nodes of a peak on, a first pass in single precision saves time."""
+NODAL_VALUES = 2**18
+"""Values of a peak's nodes that are held at once: 2 MB."""
 SINGLE = 1e-4
 """Single precision is used while its rounding, 1e-7, is below a thousandth of a peak's slack."""
 
@@ -106,6 +111,19 @@ class Output:
         weights = self.weights(point, inputs, times)[0, :-1]
         largest = np.take_along_axis(weights, abs(weights).argmax(axis=1)[:, None], axis=1)
         return largest.T @ self.functionals
+
+    def over(
+        self, trajectories: Trajectories, points: Array, inputs: Mapping[str, Any], times: Array
+    ) -> Array:
+        """Its values ``(samples, times)`` in the solutions at ``points``."""
+        if self.factors:
+            return self.combine(
+                trajectories.observe(self.functionals, times), points, inputs, times
+            )
+        values = trajectories.project(self(points), times)
+        if self.offset is not None:
+            values = values + self.weights(points, inputs, times)[:, -1]
+        return values
 
     def checked(self, values: Any) -> Any:
         return values
@@ -196,6 +214,26 @@ class PeakOutput:
         values = np.vstack([(rows[nodes].T * coordinates).sum(axis=0), rows[count:] @ coordinates])
         winners = values.argmax(axis=0)
         return self.largest(values), np.where(winners == 0, nodes, count + winners - 1)
+
+    def over(
+        self, trajectories: Trajectories, points: Array, inputs: Mapping[str, Any], times: Array
+    ) -> Array:
+        return self.track(trajectories, points, times)[0]
+
+    def track(self, trajectories: Trajectories, points: Array, times: Array) -> tuple[Array, Array]:
+        """Its values ``(samples, times)``, and the index of the node of each."""
+        peaks = np.empty((len(points), len(times)))
+        nodes = np.empty(peaks.shape, int)
+        width = max(1, NODAL_VALUES // len(self.points))
+        # The coordinates come in long runs, since each run integrates from the start.
+        run = max(width, NODAL_VALUES * 4 // (len(peaks) * self.functionals.shape[1] + 1))
+        for first in range(0, len(times), run):
+            for sample, history in enumerate(trajectories.coordinates(times[first : first + run])):
+                for start in range(0, history.shape[1], width):
+                    some = history[:, start : start + width]
+                    where = sample, slice(first + start, first + start + some.shape[1])
+                    peaks[where], nodes[where] = self.hottest(some)
+        return peaks, nodes
 
     @cached_property
     def _screen(self) -> tuple[Array, Array] | None:

@@ -14,8 +14,6 @@ from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.system import Trajectories
 from dolfinx_ddvs.signals.times import read_times
 
-NODAL_VALUES = 2**18
-"""Values of a peak's nodes that are held at once: 2 MB."""
 SHARED_VALUES = 2**24
 """The most values that are worked out for other outputs before those are asked for: 128 MB."""
 
@@ -30,32 +28,11 @@ class Solved:
 
     def output(self, output: Output | PeakOutput, times: Array) -> Array:
         """Shape ``(samples, times)``."""
-        if isinstance(output, PeakOutput):
-            return self.peak(output, times)[0]
-        if output.factors:
-            terms = self.trajectories.observe(output.functionals, times)
-            return output.combine(terms, self.points, self.inputs, times)
-        values = self.trajectories.project(output(self.points), times)
-        if output.offset is not None:
-            values = values + output.weights(self.points, self.inputs, times)[:, -1]
-        return values
+        return output.over(self.trajectories, self.points, self.inputs, times)
 
     def peak(self, output: PeakOutput, times: Array) -> tuple[Array, Array]:
         """Its values ``(samples, times)``, and the index of the node of each."""
-        peaks = np.empty((len(self.points), len(times)))
-        nodes = np.empty(peaks.shape, int)
-        width = max(1, NODAL_VALUES // len(output.points))
-        # The coordinates come in long runs, since each run integrates from the start.
-        run = max(width, NODAL_VALUES * 4 // (len(peaks) * output.functionals.shape[1] + 1))
-        for first in range(0, len(times), run):
-            for sample, history in enumerate(
-                self.trajectories.coordinates(times[first : first + run])
-            ):
-                for start in range(0, history.shape[1], width):
-                    some = history[:, start : start + width]
-                    where = sample, slice(first + start, first + start + some.shape[1])
-                    peaks[where], nodes[where] = output.hottest(some)
-        return peaks, nodes
+        return output.track(self.trajectories, self.points, times)
 
 
 def from_table(
@@ -69,9 +46,7 @@ def from_table(
     """A linear output, from the values ``(samples, rows, times)`` of the model's `Stack`."""
     if name in reduced.stack.plain:
         return table[:, reduced.stack.plain[name]].copy()
-    output = reduced.outputs[name]
-    assert isinstance(output, Output)
-    return output.combine(table[:, reduced.stack.rows[name]], points, inputs, times)
+    return reduced.outputs[name].combine(table[:, reduced.stack.rows[name]], points, inputs, times)
 
 
 def shares_work(reduced: Reduced, name: str, values: int) -> bool:

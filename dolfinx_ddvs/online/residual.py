@@ -3,6 +3,8 @@
 The residual ``r = F g - A V c - M V c'`` is tested with a few fields ``K^-1 w``, where ``w`` is
 white noise in L2 and ``K = A + s M`` at the centre of the ranges. That gives the L2 norm of ``K^-1
 r`` to about 20 %, at a cost that does not depend on the mesh.
+
+Compare Smetana, Zahm and Patera, SIAM J. Sci. Comput. 41 (2019), arXiv:1807.10489.
 """
 
 from __future__ import annotations

@@ -90,6 +90,15 @@ def test_a_dip_is_followed_though_its_divisor_is_multiplied_out(kind):
     assert problem.solve({}).output("end", 1.0) == pytest.approx(expected, 1e-5)
 
 
+def test_a_model_and_its_fmu_follow_such_a_dip(tmp_path):
+    def rate(u):
+        return dip(SQUARES["square"](u))
+
+    model = ddvs.reduce(rod(lambda s, u: s.load(rate(u)) * s.dx(degree=2)), 1e-4)
+    assert model.solve({}).output("end", 1.0) == pytest.approx(end_of(rate), 1e-4)
+    follows_or_refuses(model, end_of(rate), tmp_path / "rod.fmu")
+
+
 def test_a_ramp_through_a_lorentzian_that_is_multiplied_out_gives_its_energy(tmp_path):
     s = examples.Setting(mesh.create_unit_interval(MPI.COMM_SELF, 2))
     square = SQUARES["square"](ufl.real(ddvs.Input(s.msh, "w", 0, 1)))

@@ -18,6 +18,7 @@ from dolfinx_ddvs.base.progress import Meter
 from dolfinx_ddvs.fom.full_order import CANCELLED, FullOrder, FullSolution
 from dolfinx_ddvs.fom.solver import SingularError
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
+from dolfinx_ddvs.linalg.gram_schmidt import DEPENDENT
 from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.checks import responses
 from dolfinx_ddvs.offline.context import Context
@@ -51,6 +52,9 @@ RETRIES = 3
 One hard corner should not make every later point dear."""
 BELOW_LOWEST = 30.0
 """No frequency is so many times below the lowest shift."""
+SPANNED = 1e-3
+"""Of the residual that a separation aims at. What is smaller in a field is mostly rounding, which
+would put directions of its own among the paper's modes."""
 SPANNED_AT_ONCE = 10
 SKETCH_FREQUENCIES = 3
 """The lowest ones hold the slow part of a response, which is all that a sketch is for."""
@@ -86,14 +90,13 @@ class SeparatingContext(Context):
             self.operators, lambda: meter.step("complex solves"), self._solver
         )
         self._method = type(method).__name__
-        self._stages = (Decomposition if isinstance(method, FTDDVS) else WholeDomain)(self._problem)
+        self._stages = (Decomposition if method.decomposed else WholeDomain)(self._problem)
         self._effort, self._retries, self._notes = Effort(), 0, list[str]()
         self._material: dict[Snapshot, Snapshot] = {}
         self._highest, self._most_frequencies = 0.0, 0
 
     def name(self, form: str) -> str:
-        kind = "DD-VS" if isinstance(self._stages, Decomposition) else "whole-domain VS"
-        return f"{kind} ({self._method}), {form} form"
+        return f"{self._stages.name} ({self._method}), {form} form"
 
     def sizes(self) -> tuple[str, ...]:
         lines = [*self._stages.describe(), *self._notes]
@@ -123,7 +126,7 @@ class SeparatingContext(Context):
     def _checked_solution(self, check: Snapshot) -> Snapshot:
         point = check.point
         best, share = self._refined(check)
-        if share > max(1.0, 10 * self.time_share) and isinstance(self._stages, Decomposition):
+        if share > max(1.0, 10 * self.time_share) and self._stages.decomposed:
             # A constraint can leave an interior's problem singular but for rounding.
             decomposition, self._stages = self._stages, WholeDomain(self._problem)
             undivided, other = self._refined(check)
@@ -199,7 +202,8 @@ class SeparatingContext(Context):
         )
         starts = range(0, fields.shape[1], SPANNED_AT_ONCE)
         blocks = (fields[:, start : start + SPANNED_AT_ONCE] for start in starts)
-        space.span(np.hstack([each.real, each.imag]) for each in blocks)
+        share = max(SPANNED * effort.residual * self.resolution, DEPENDENT)
+        space.span((np.hstack([each.real, each.imag]) for each in blocks), share)
         return space
 
     def _tolerances(self, frequencies: Array, effort: Effort) -> Array:
@@ -212,12 +216,13 @@ class SeparatingContext(Context):
 
     def _separated(self, batch: Batch, by_solves: bool) -> Array:
         self._solver.accuracy = SOLVES * float(batch.tol.min())
-        if isinstance(self._stages, Decomposition):
-            try:
-                return self._stages.solve(batch, by_solves)
-            except SingularError:
-                self._stages = WholeDomain(self._problem)
-                self._notes.append(SINGULAR)
+        try:
+            return self._stages.solve(batch, by_solves)
+        except SingularError:
+            if not self._stages.decomposed:
+                raise
+        self._stages = WholeDomain(self._problem)
+        self._notes.append(SINGULAR)
         return self._stages.solve(batch)
 
     def _loads(self, point: Array) -> Array:

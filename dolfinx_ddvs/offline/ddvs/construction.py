@@ -71,11 +71,11 @@ class Construction:
         self._samples = sample(problem, method.omega_max, method.n_train, seed)
 
     def build(self) -> tuple[FourierSystem, Basis]:
-        if isinstance(self.method, FTVS):
+        if self.method.decomposed:
+            self._decompose()
+        else:
             free, equation = self.problem.undivided()
             self._keep(free.rows, self._separator("n_terms", 1)(equation).modes)
-        else:
-            self._decompose(self.method)
         system = self.problem.system
         self._keep(np.flatnonzero(~system.free), self.problem.lifts, ~system.free)
 
@@ -91,11 +91,13 @@ class Construction:
         )
         return rom, Basis(system.layout.size, rom.size, tuple(blocks))
 
-    def _decompose(self, method: FTDDVS) -> None:
+    def _decompose(self) -> None:
         """Sections 4.1 to 4.3: S and F, then the interface, then each interior."""
         problem = self.problem
         interface, subdomains = split(problem)
-        require_memory(subdomains, min(method.n_schur or method.n_train, method.n_train))
+        require_memory(
+            subdomains, min(self._terms("n_schur") or self.method.n_train, self.method.n_train)
+        )
         filled = [part for part in subdomains if part.interior.layout.global_size]
         levels = len(filled) + bool(interface.layout.global_size)
         on_interface = self._separator("n_interface", levels)
@@ -115,9 +117,12 @@ class Construction:
             )
             self._keep(part.interior.rows, self._separator("n_interior", levels)(equation).modes)
 
+    def _terms(self, setting: str) -> int | None:
+        return getattr(self.method, setting)
+
     def _separator(self, setting: str, levels: int = 0) -> Separate:
         """Algorithm 1 with a setting's term count. ``levels`` runs share ``max_modes`` evenly."""
-        count = getattr(self.method, setting)
+        count = self._terms(setting)
         most = wanted = count or self.method.n_train
         if levels and self._max_modes is not None:
             lifts = len(self.problem.lifts)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import KW_ONLY, dataclass, fields
 from numbers import Integral, Real
-from typing import Literal
+from typing import ClassVar, Literal
 
 EXTENSIONS = ("whole-line", "zero")
 
@@ -30,6 +30,8 @@ class FTVS:
     n_train: int = 10
     n_terms: int | None = None
     extension: Literal["whole-line", "zero"] = "whole-line"
+
+    decomposed: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         _validate(self, ("n_terms",))
@@ -57,6 +59,8 @@ class FTDDVS:
     n_interface: int | None = 4
     n_interior: int | None = 4
     extension: Literal["whole-line", "zero"] = "whole-line"
+
+    decomposed: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         _validate(self, ("n_schur", "n_load", "n_interface", "n_interior"))

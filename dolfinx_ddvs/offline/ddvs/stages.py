@@ -80,11 +80,13 @@ class Batch:
 class WholeDomain:
     """Algorithm 1 on all unknowns together, as in `FTVS`."""
 
+    name, decomposed = "whole-domain VS", False
+
     def __init__(self, problem: FrequencyOperator) -> None:
         self._free, self._equation = problem.undivided()
         self._expansion = RefittedModes(self._free.layout)
 
-    def solve(self, batch: Batch) -> Array:
+    def solve(self, batch: Batch, by_solves: bool = False) -> Array:
         """The separated solution ``(rows, frequencies * k)``, with the terms that it needs."""
         rows, fields = self._free.rows, np.zeros((len(batch.loads), batch.count * batch.k), complex)
         systems = batch.systems(self._equation, np.tile(batch.loads[rows], batch.count))
@@ -115,6 +117,8 @@ class _SubdomainRuns:
 
 class Decomposition:
     """Sections 4.1 to 4.3, as in `FTDDVS`: S and F, then the interface, then each interior."""
+
+    name, decomposed = "DD-VS", True
 
     def __init__(self, problem: FrequencyOperator) -> None:
         self._problem = problem

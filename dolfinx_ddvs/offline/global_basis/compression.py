@@ -6,6 +6,9 @@ the least squares towards the smallest maximum (Lawson's iteration).
 For outputs it is a POD in the energy product. A Galerkin model's error in an output is the energy
 product of two errors, the solution's and that of the adjoint solution whose load is the output's
 functional. So the rich model's adjoint responses join its own, where that saves modes.
+
+The weights follow Lawson, Contributions to the Theory of Linear Least Maximum Approximation,
+thesis, UCLA (1961).
 """
 
 from __future__ import annotations

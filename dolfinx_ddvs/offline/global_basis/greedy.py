@@ -2,6 +2,8 @@
 
 It is a POD-greedy method: each full-order solution first measures the true error of the space so
 far, and then adds the leading modes of what the space lacks of it.
+
+See Haasdonk and Ohlberger, ESAIM: M2AN 42 (2008), doi:10.1051/m2an:2008001.
 """
 
 from __future__ import annotations

@@ -103,12 +103,12 @@ class GlobalSpace:
         if self._subspace.extend(fields).shape[1]:
             self._project()
 
-    def span(self, blocks: Iterable[Array]) -> None:
-        """Add all of each block of fields, however nearly they depend on each other."""
+    def span(self, blocks: Iterable[Array], share: float) -> None:
+        """Add each block of fields, down to a ``share`` of each, however alike they are."""
         for fields in blocks:
             # A Gram matrix resolves half the digits, so what the first pass leaves gets a second.
-            if self._subspace.extend(fields).shape[1] < fields.shape[1]:
-                self._subspace.extend(fields)
+            if self._subspace.extend(fields, share).shape[1] < fields.shape[1]:
+                self._subspace.extend(fields, share)
         self._project()
 
     def enrich(self, snapshot: Snapshot, shift: float, tolerance: float) -> None:

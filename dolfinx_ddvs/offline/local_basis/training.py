@@ -215,12 +215,14 @@ class DecomposedTraining:
         sizes, checked = zip(*self._checks, strict=True)
         shown = context.goal.shown(context.goal.share(np.array(checked)))
         norm = replace(rich.norm, floor=context.floor)
+        # A model that is its own rich one has no gap to scale the residual by.
+        own_error = checked[-1][0] if space.rom.size == rich.rom.size else 0.0
         estimator = HierarchicalEstimator(
             replace(rich.rom, outputs=context.outputs_on(rich.basis)),
             np.flatnonzero(rich.importance >= threshold),
             norm,
             context.design.scales,
-            context.time_error,
+            context.time_error + float(own_error),
             sketch=residual_sketch(context.full_order, rich.basis),
             rounding=context.rounding,
         )

@@ -8,6 +8,9 @@ at each of many states stand for all equations, and on a large mesh a sample sta
 
 Latent heat enters by its mean rate since the data last jumped, which is smooth where its rate at
 one moment is all spikes.
+
+Positive weights from non-negative least squares are the energy-conserving sampling and weighting
+(ECSW) of Farhat, Chapman and Avery, Int. J. Numer. Methods Eng. 102 (2015), doi:10.1002/nme.4820.
 """
 
 from __future__ import annotations

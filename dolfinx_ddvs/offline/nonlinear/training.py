@@ -8,6 +8,9 @@ many more points, and the model itself is cut from it. It stays on as the error 
 If the data hold no time, the same is then done with *late* scenarios, which go on until they are at
 rest. If all of them get there, and a model of moderate size passes, it holds at all times. If not,
 the model is cut from the window's rich one.
+
+The loop is a POD-greedy method, after Haasdonk and Ohlberger, ESAIM: M2AN 42 (2008),
+doi:10.1051/m2an:2008001.
 """
 
 from __future__ import annotations

@@ -9,6 +9,8 @@ inverse. So a step needs one real matrix, whose shift ``s`` need only be near ``
 
 The error of the cubic is ``P`` times its residual between the Radau points. That holds for slow
 and for stiff modes, so that the solution is as good inside a step as at its end.
+
+The method is in Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.8.
 """
 
 from __future__ import annotations

@@ -8,6 +8,8 @@ Inside a step the solution is the one quadratic, linear in the stages, that is r
 both for slow modes and for stiff ones. The error is the larger of two. One is the effect of that
 quadratic's residual at the start. The other is its own error where the solution has a kink, as
 when a point starts to melt, and shows in how far the last step's quadratic misses this one's end.
+
+The coefficients are those of Alexander, SIAM J. Numer. Anal. 14 (1977), 1006-1021.
 """
 
 from __future__ import annotations

@@ -80,8 +80,9 @@ static int undecided(Operation op, Enclosure a, Enclosure b) {
 
 /* Most operations are monotone in each argument, and have their extremes at the corners. */
 static Enclosure enclose_step(Operation op, Enclosure a, Enclosure b, Enclosure c) {
-    Enclosure r = {INFINITY, -INFINITY, 0};
+    Enclosure r = {INFINITY, -INFINITY, 0, 0, 0, 0};
     int unbounded = 0, wide = a.high - a.low > TAME;
+    double flat;
     if (op == OP_WHERE) {
         if (a.low == a.high) return a.low != 0 ? b : c;
         r.low = fmin(b.low, c.low), r.high = fmax(b.high, c.high);
@@ -158,21 +159,59 @@ static Enclosure enclose_step(Operation op, Enclosure a, Enclosure b, Enclosure 
     default: break;
     }
     if (unbounded || r.low > r.high) r.low = -INFINITY, r.high = INFINITY;
-    if (r.low == r.high || r.high - r.low <= FLAT * fmin(fabs(r.low), fabs(r.high)) +
-                                                 (op == OP_EXP ? FLAT : NEGLIGIBLE))
-        r.flags = 0;
+    /* An unbounded value is not flat, though infinity is no more than a share of itself. */
+    flat = FLAT * fmin(fabs(r.low), fabs(r.high)) + (op == OP_EXP ? FLAT : NEGLIGIBLE);
+    if (r.low == r.high || (isfinite(flat) && r.high - r.low <= flat)) r.flags = 0;
     return r;
 }
 
-/* The flags of all results, from a table whose variables are set. */
+/* A variable that goes from first to last as s goes from -1 to 1. */
+static Enclosure line(double first, double last) {
+    Enclosure r = {fmin(first, last), fmax(first, last), 0, 0, 0, 0};
+    r.middle = (first + last) / 2, r.slope = (last - first) / 2;
+    r.rest = DBL_EPSILON * (fabs(first) + fabs(last));
+    return r;
+}
+
+static Enclosure line_product(Enclosure a, Enclosure b) {
+    double wide_a = fabs(a.slope) + a.rest, wide_b = fabs(b.slope) + b.rest;
+    Enclosure r = a;
+    r.middle = a.middle * b.middle, r.slope = a.middle * b.slope + b.middle * a.slope;
+    r.rest = fabs(a.middle) * b.rest + fabs(b.middle) * a.rest + wide_a * wide_b;
+    return r;
+}
+
+/* Narrows the enclosure r of a polynomial operation. Where terms cancel, as in a square that is
+   multiplied out, their slopes along the line do too. */
+static Enclosure narrowed(Operation op, Enclosure r, Enclosure a, Enclosure b) {
+    Enclosure p = a;
+    double radius;
+    if (op == OP_ADD) p.middle += b.middle, p.slope += b.slope, p.rest += b.rest;
+    else if (op == OP_MUL || op == OP_SQUARE) p = line_product(a, op == OP_MUL ? b : a);
+    else if (op == OP_DIV && b.low == b.high) p = line_product(a, line(1 / b.low, 1 / b.low));
+    else if (op == OP_POW && b.low == b.high && b.low == floor(b.low) && b.low > 0 && b.low <= 16)
+        for (int k = 1; k < b.low; k++) p = line_product(p, a);
+    else p.rest = INFINITY;
+    p.rest += 16 * DBL_EPSILON * (fabs(p.middle) + fabs(p.slope) + p.rest);
+    if (!(p.rest < (r.high - r.low) / 2)) {
+        r.middle = (r.low + r.high) / 2, r.slope = 0;
+        r.rest = (r.high - r.low) / 2 + DBL_EPSILON * fabs(r.middle);
+        return r;
+    }
+    r.middle = p.middle, r.slope = p.slope, r.rest = p.rest, radius = fabs(p.slope) + p.rest;
+    r.low = fmax(r.low, p.middle - radius), r.high = fmin(r.high, p.middle + radius);
+    return r;
+}
+
+/* The flags of all results, from a table whose variables are set to lines. */
 static int enclose(const Formulas *f, Enclosure *table) {
     Enclosure *row = table + f->variables;
     int flags = 0;
-    for (int i = 0; i < f->number_count; i++, row++)
-        row->low = row->high = f->numbers[i], row->flags = 0;
+    for (int i = 0; i < f->number_count; i++) *row++ = line(f->numbers[i], f->numbers[i]);
     for (int i = 0; i < f->step_count; i++) {
         const Step *s = f->steps + i;
-        *row++ = enclose_step(s->op, table[s->a], table[s->b], table[s->c]);
+        Enclosure a = table[s->a], b = table[s->b];
+        *row++ = narrowed(s->op, enclose_step(s->op, a, b, table[s->c]), a, b);
     }
     for (int i = 0; i < f->result_count; i++) flags |= table[f->results[i]].flags;
     return flags;

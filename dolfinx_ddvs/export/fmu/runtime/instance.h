@@ -35,6 +35,7 @@ typedef union Block {
 typedef struct {
     double low, high;
     int flags;
+    double middle, slope, rest; /* along a line it is within rest of middle + slope s, |s| <= 1 */
 } Enclosure;
 
 typedef struct {

@@ -36,10 +36,8 @@ static double beyond(Equation *q, Search *s, double a, double b, int depth) {
     double middle = (a + b) / 2, found;
     if (depth > PEAK_DEPTH) return 0;
     if (--s->budget < 0) return INFINITY; /* a shorter step will tell */
-    for (int i = 0; i < s->f->variables; i++) {
-        q->enclosures[i].low = fmin(along(q, i, a), along(q, i, b));
-        q->enclosures[i].high = fmax(along(q, i, a), along(q, i, b)), q->enclosures[i].flags = 0;
-    }
+    for (int i = 0; i < s->f->variables; i++)
+        q->enclosures[i] = line(along(q, i, a), along(q, i, b));
     enclose(s->f, q->enclosures);
     if (range->low >= s->low && range->high <= s->high) return 0;
     found = result_at(q, s, middle), found = fmax(found - s->high, s->low - found);

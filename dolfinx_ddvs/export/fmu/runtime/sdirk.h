@@ -119,7 +119,8 @@ static void integrate(Instance *self, Equation *q, Stages *s, double *x, double 
         if (!(h > shortest) || attempts > MOST_ATTEMPTS)
             fail(self,
                  "The solution cannot be followed past t = %g. It blows up there, as in "
-                 "thermal runaway, or a term is no longer finite.",
+                 "thermal runaway, or a term is no longer finite, or has a peak too narrow to "
+                 "follow.",
                  t);
         h = gap <= 1.1 * h ? gap : fmin(h, gap / 2);
         while (h > 1e3 * shortest && signals_vary(self) &&

@@ -37,12 +37,10 @@ static void signals_at(Instance *self, double t, double *results) {
 /* What the signals may hold from t0 to t1. */
 static int signal_flags(Instance *self, double t0, double t1) {
     Enclosure *row = self->enclosures;
-    for (int k = 0; k < PARAMETERS; k++, row++) row->low = row->high = self->state.parameters[k];
-    for (int k = 0; k < INPUTS; k++, row++) {
-        double first = input_at(self, k, t0), last = input_at(self, k, t1);
-        row->low = fmin(first, last), row->high = fmax(first, last);
-    }
-    row->low = t0, row->high = t1;
+    const double *parameters = self->state.parameters;
+    for (int k = 0; k < PARAMETERS; k++) *row++ = line(parameters[k], parameters[k]);
+    for (int k = 0; k < INPUTS; k++) *row++ = line(input_at(self, k, t0), input_at(self, k, t1));
+    *row = line(t0, t1);
     return enclose(&SIGNAL_FORMULAS, self->enclosures);
 }
 
