@@ -41,6 +41,30 @@ def test_a_plate_that_is_trained_for_a_moment_is_right_at_rest(tmp_path):
     assert result["face"][-1] == pytest.approx(far + 40, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::dolfinx_ddvs.ExtrapolationWarning")
+def test_a_stepper_outside_the_ranges_is_judged_on_its_way_to_rest():
+    """In the window heat hardly spreads. At rest a hot part conducts far better."""
+    msh = mesh.create_interval(MPI.COMM_SELF, 30, [0, 0.02])
+    _, T, w, v = unknown(msh)
+    dx, _, ds = measures(msh, lambda x: x[0] > 0.01, lambda x: x[0] > 0.0199)
+    F = 1.5 * (1 + ((T - 293) / 40) ** 2) * inner(grad(T), grad(v)) * dx
+    F += inner(500 * (T - 293), v) * ds(1) - inner(ddvs.Input(msh, "q", 0, 1e5), v) * dx(0)
+    m = 4e6 * inner(w, v) * dx
+    problem = ddvs.NonlinearProblem(F, T, m=m, t_end=2.0, u0=293.0, outputs=FACE)
+    model = ddvs.reduce(problem, atol=0.02)
+    assert model.solve({"q": 2e6}).output("face", 2.0) == pytest.approx(294, abs=0.2)
+    with pytest.raises(ddvs.ToleranceError, match="Widen that range"):
+        model.stepper({"q": 2e6})
+
+    def kirchhoff(rise):
+        return 1.5 * (rise + rise**3 / 4800)
+
+    stepper, q = model.stepper({"q": 1.5e5}), 1.5e5
+    stepper.step(1e6)
+    rise = optimize.brentq(lambda x: kirchhoff(x) - kirchhoff(q / 5e4) - 1.5e-4 * q, 0, 100)
+    assert stepper.output("face") == pytest.approx(293 + rise, abs=0.2)
+
+
 def test_a_slow_mode_is_not_taken_for_rest():
     """The first half settles at 295 K within the window. The second follows in 1e5 windows."""
     F = 15 * inner(grad(T), grad(v)) * dx(0) + 1e-3 * T / 300 * inner(grad(T), grad(v)) * dx(1)

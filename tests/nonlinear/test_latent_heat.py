@@ -35,9 +35,9 @@ V, T, w, v = unknown(MESH)
 heat = ddvs.Input(MESH, "heat", -1e6, 1e6)
 
 
-def wax(m, t_end=1200.0, u0=293.0):
+def wax(m, t_end=1200.0, u0=293.0, source=heat):
     """It is insulated and heated evenly. 600 s at full heat melt it, and take it to 513 K."""
-    F = 1e3 * inner(grad(T), grad(v)) * dx - inner(heat, v) * dx
+    F = 1e3 * inner(grad(T), grad(v)) * dx - inner(source, v) * dx
     return ddvs.NonlinearProblem(F, T, m=m, t_end=t_end, u0=u0, outputs={"T": 100 * w * dx})
 
 
@@ -109,14 +109,24 @@ def test_a_condition_that_cannot_be_solved_for_the_unknown_is_refused():
 
 @pytest.mark.parametrize("kind", ["moving", "split"])
 def test_a_model_and_its_fmu_keep_the_heat(kind, tmp_path):
-    centre = real(ddvs.Parameter(MESH, "centre", 320, 340))
-    m = melting("sech", 0.1, centre) if kind == "moving" else in_two_integrals()
-    model = ddvs.reduce(wax(m, 700.0), atol=0.5)
-    values = {"centre": 324.0} if kind == "moving" else {}
+    """The second has no parameter and no input, so that one full solve trains it."""
     times, levels = np.array([0, 350, 350, 700]), np.array([1e6, 1e6, -1e6, -1e6])
-    found = model.solve(values | {"heat": (times, levels)}).output("T", [350, 700])
+    if kind == "moving":
+        problem = wax(melting("sech", 0.1, real(ddvs.Parameter(MESH, "centre", 320, 340))), 700.0)
+        values, inputs = {"centre": 324.0}, {"heat": (times, levels)}
+        traces = times, {"heat": levels}
+    else:
+        source = ufl.conditional(real(ddvs.Time(MESH)) < 350, 1e6, -1e6)
+        problem, values, inputs, traces = (
+            wax(in_two_integrals(), 700.0, source=source),
+            {},
+            {},
+            None,
+        )
+    model = ddvs.reduce(problem, atol=0.5)
+    found = model.solve(values | inputs).output("T", [350, 700])
     assert found == pytest.approx([388, 293], abs=0.5)
     model.export(path := tmp_path / "wax.fmu")
     for interface in INTERFACES:
-        result = simulate(path, interface, values, (times, {"heat": levels}), output_interval=350)
+        result = simulate(path, interface, values, traces, output_interval=350)
         assert result["T"][-2:] == pytest.approx([388, 293], abs=0.5), interface

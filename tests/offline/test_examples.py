@@ -65,7 +65,7 @@ def test_units_change_neither_the_error_nor_the_size():
         case, values = bar(*scales)
         model = ddvs.reduce(case.problem(), 1e-4)
         error = TimeLoop(case).solve(values).error(model.solve(values))
-        found.append((error, model._reduced.rom.size, model.certified))
+        found.append((error, model.size, model.certified))
     errors, sizes, certified = np.transpose(found)
     assert errors.max() <= 1e-4
     assert errors.max() <= 2 * errors.min()

@@ -43,17 +43,17 @@ def darcy(resistance, sign=1, t_end=None):
     return ddvs.Problem(a, q * dx, m=t_end and p * q * dx, t_end=t_end)
 
 
-def reach(problem):
+def suspicion(problem):
     return check_saddle_point(Operators(problem._full_order.system()))
 
 
-OUT_OF_REACH = {
+REFUSED = {
     "a force": lambda: stokes(K),
     "a force over time": lambda: stokes(LAYERED, t_end=1.0),
     "an inflow over time": lambda: stokes(K, inflow=True, t_end=1.0),
     "an inflow of a gas": lambda: stokes(1e-6 * K, inflow=True, t_end=1e3),
 }
-IN_REACH = {
+REDUCIBLE = {
     "steady Stokes with a force": lambda: stokes(LAYERED),
     "steady Stokes with an inflow": lambda: stokes(K, inflow=True),
     "steady Darcy": lambda: darcy(LAYERED),
@@ -61,16 +61,16 @@ IN_REACH = {
 }
 
 
-@pytest.mark.parametrize("name", OUT_OF_REACH)
+@pytest.mark.parametrize("name", REFUSED)
 def test_stokes_flow_that_cannot_be_reduced_is_refused(name):
     with pytest.raises(ValueError, match=r"Stokes.*pressure.*penalty"):
-        ddvs.reduce(OUT_OF_REACH[name]())
+        ddvs.reduce(REFUSED[name]())
 
 
-@pytest.mark.parametrize("name", IN_REACH)
+@pytest.mark.parametrize("name", REDUCIBLE)
 def test_saddle_points_that_can_be_reduced_are(name):
-    problem = IN_REACH[name]()
-    assert "constraint" in reach(problem)
+    problem = REDUCIBLE[name]()
+    assert "constraint" in suspicion(problem)
     model = ddvs.reduce(problem)
     for k in (0.17, 6.3):
         found, right = (each.solve({"k": k}).at().x.array for each in (model, problem))
@@ -78,11 +78,11 @@ def test_saddle_points_that_can_be_reduced_are(name):
 
 
 def test_an_equation_of_the_wrong_sign_is_named():
-    assert "times -1" in reach(darcy(LAYERED, sign=-1, t_end=1.0))
+    assert "times -1" in suspicion(darcy(LAYERED, sign=-1, t_end=1.0))
 
 
 def test_a_coercive_problem_costs_no_solve(monkeypatch):
     monkeypatch.delattr(Operators, "solver")
     s = examples.square(4)
     problem = s.case(s.diffusion * s.dx, s.load(1.0) * s.dx, m=s.product * s.dx(1)).problem()
-    assert reach(problem) == ""
+    assert suspicion(problem) == ""

@@ -13,6 +13,7 @@ import dolfinx_ddvs as ddvs
 from cases import examples
 from cases.reference import TimeLoop, unseen
 from dolfinx_ddvs.offline.context import Context
+from tests.offline.printed import error_reached
 
 TIMES = np.linspace(0, 1, 7)
 FORMS = ["compact", "decomposed"]
@@ -71,11 +72,11 @@ def test_many_parameters_that_act_little_give_a_compact_model():
 def test_a_large_compact_model_projects_on_frequency_solves_first():
     case = examples.blocks(2, 14)
     model = ddvs.reduce(case.problem(), 1e-4, form="compact")
-    assert model._reduced.rom.schedule is not None
+    assert "solves at" in str(model)
     assert worst_error(case, model) <= 1e-4
 
 
-def sliver(s, b):
+def window(s, b):
     rare = ufl.conditional(ufl.And(ufl.gt(b, 0.41), ufl.lt(b, 0.42)), 50.0, 0.0)
     return 0, s.load(1.0) * s.dx(1) + s.load(rare * ufl.sin(9 * s.x[1])) * s.dx(2), 0.415
 
@@ -93,7 +94,7 @@ def late_start(s, b):
     return 0, s.load(ufl.conditional(ufl.gt(s.t, b), 1.0, 0.0)) * s.dx(1), 0.9999
 
 
-@pytest.mark.parametrize("feature", [sliver, bump, cancellation, late_start])
+@pytest.mark.parametrize("feature", [window, bump, cancellation, late_start])
 def test_rare_places_in_the_range_are_found(feature):
     s = examples.square(8)
     extra, L, b = feature(s, s.parameter("b", 0, 1))
@@ -116,7 +117,7 @@ def test_max_modes_gives_the_best_model_with_a_warning(disc, form):
     with pytest.warns(ddvs.ToleranceWarning, match="error of .* max_modes = 4"):
         model = ddvs.reduce(disc, 1e-4, max_modes=4, form=form)
     report = model.validate(disc, 3)
-    assert model._reduced.rom.size <= 4
+    assert model.size <= 4
     assert "tol missed" in str(model)
     assert "MISSED" in str(report)
     assert (report.estimates >= 0.5 * report.errors).all()
@@ -141,7 +142,7 @@ def test_ctrl_c_gives_the_best_model_so_far(form, after, monkeypatch):
     with pytest.warns(ddvs.ToleranceWarning, match="interrupted"):
         model = ddvs.reduce(problem, 1e-6, form=form)
     report = model.validate(problem, 3)
-    assert report.max_error <= 2 * model._training.error
+    assert report.max_error <= 2 * error_reached(model)
     assert (report.estimates >= 0.5 * report.errors).all()
 
 
@@ -170,8 +171,7 @@ def test_a_bound_that_says_nothing_gives_way_to_the_estimate():
     s = examples.square(8)
     a = s.parameter("k", 0.1, 10, log=True) * s.diffusion * s.dx(1) + s.diffusion * s.dx(2)
     L = s.load(1.0) * s.dx(1) - s.load(1.0) * s.dx(2)
-    # The heat has no swing to be relative to, and rounding in the load adds 1e-5 to it by t_end.
-    model = ddvs.reduce(s.case(a, L, t_end=1e12, u0=s.x[1]).problem(), 1e-4, atol=1e-3)
+    model = ddvs.reduce(s.case(a, L, t_end=1e12, u0=s.x[1]).problem(), 1e-4)
     assert not model.certified
     assert model.solve({"k": 1.7}).error_estimate() < 1e-3
 

@@ -16,6 +16,7 @@ from cases import examples
 from cases.reference import TimeLoop, unseen
 from dolfinx_ddvs.fom.full_order import FullOrder
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
+from tests.offline.printed import full_solves
 
 TIMES = np.linspace(0, 1, 11)
 
@@ -110,7 +111,7 @@ def test_a_member_that_is_zero_at_the_offset_trains_beside_a_heater_and_a_cooler
     L = (inner(1e6 * heat, v) - inner(6e6 * 293, w.dx(0))) * s.dx + inner(293 * h, v) * ufl.ds
     case = s.case(a, L, t_end=None)
     model, values = ddvs.reduce(case.problem(), 1e-3), {"h": 170, "k": 55, "p": 5.0, "q": 1.0}
-    assert model._training.full_solves < 40
+    assert full_solves(model) < 40
     truth, own = TimeLoop(case).solve(values).states[0], np.unique(s.V.sub(1).dofmap.list)
     gap = model.solve(values).at().x.array.real - truth
     assert np.linalg.norm(gap[own]) < 1e-3 * np.linalg.norm(truth[own])

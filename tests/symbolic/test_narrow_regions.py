@@ -42,7 +42,7 @@ def spot(s, centre=0.1):
     ],
     ids=["coefficient", "signal", "interpolated factor", "moving in time", "moving in space"],
 )
-def test_a_model_meets_tol_inside_a_sliver(build, t_end):
+def test_a_model_meets_tol_inside_a_narrow_region(build, t_end):
     case = square(build, t_end)
     model, loop = ddvs.reduce(case.problem(), TOL), TimeLoop(case)
     for distance in 0.0, 0.17, -0.6, 1.5, -6.5:
@@ -68,7 +68,7 @@ def test_a_line_that_shifts_with_the_unknown_is_found():
 
 
 @pytest.mark.parametrize("t_end", [None, 1.0])
-def test_a_sliver_in_an_input_is_found(t_end):
+def test_a_narrow_region_in_an_input_is_found(t_end):
     s = examples.square(6)
     s.symbols["w"] = w = ddvs.Input(s.msh, "w", 0, 1)
     line = ufl.exp(-((ufl.real(w - CENTRE) / WIDTH) ** 2))
@@ -94,9 +94,9 @@ def distances(formula):
     ],
     ids=["step", "window", "hat"],
 )
-def test_random_points_fall_inside_a_sliver(formula):
+def test_random_points_fall_inside_a_narrow_region(formula):
     assert np.mean(abs(distances(formula)) < 0.5) > 0.02
 
 
-def test_a_jump_is_no_sliver():
+def test_a_jump_is_no_narrow_region():
     assert abs(distances(lambda d: ufl.conditional(ufl.gt(d, 0), 100, 1))).min() > 1

@@ -108,7 +108,7 @@ class Factor:
         return [Column(self.term.coefficient, self.term.signal, SparseVector.chain([]))]
 
 
-class _Series:
+class _NestedInterpolants:
     """A factor's nested interpolants, with the snapshots assembled so far."""
 
     def __init__(self, factor: Factor, fixed: Mapping[Node, float]) -> None:
@@ -175,7 +175,7 @@ class Factors:
                 return [
                     Column(term.coefficient, term.signal, factor.expansion.assemble(term, values))
                 ]
-            series = _Series(factor, values)
+            series = _NestedInterpolants(factor, values)
             fits[factor] = series.fit(accuracy, stride=100.0)
             return series.columns(fits[factor])
 
@@ -203,8 +203,12 @@ class Interpolation:
         self._factors = factors
 
     @cached_property
-    def _series(self) -> dict[Factor, _Series]:
-        return {each: _Series(each, {}) for each in self._factors.each.values() if not each.empty}
+    def _series(self) -> dict[Factor, _NestedInterpolants]:
+        return {
+            each: _NestedInterpolants(each, {})
+            for each in self._factors.each.values()
+            if not each.empty
+        }
 
     def fits(self, accuracy: float, outputs: float | None = None) -> dict[Factor, Fit]:
         """``outputs`` is another accuracy for the factors in outputs."""

@@ -102,7 +102,7 @@ def point_integral(
 
 
 @dataclass(frozen=True)
-class _Factor:
+class _FactorLeaf:
     """Stands in a leaf for the symbol whose value is the factor ``serial``."""
 
     serial: int
@@ -169,7 +169,7 @@ def _node(expression: Expr, integral: PointIntegral) -> Node:
             return graph.number(each.value)
         letter, index = each.name[0], int(each.name[1:])
         if letter == FACTOR:
-            return Node("parameter", data=_Factor(index), key=each.name)
+            return Node("parameter", data=_FactorLeaf(index), key=each.name)
         return (integral.unknowns if letter == UNKNOWN else integral.fields)[index]
 
     return valued(expression.fold(visit))

@@ -22,6 +22,7 @@ from dolfinx_ddvs.offline.ddvs.automatic import SeparatingContext
 from dolfinx_ddvs.offline.ddvs.complex_solves import ComplexSolver
 from dolfinx_ddvs.offline.ddvs.refitted import RefittedModes, Systems
 from dolfinx_ddvs.system.parallel import Layout
+from tests.offline.printed import error_reached
 from tests.offline.test_accuracy import solved
 
 KINDS = [
@@ -181,7 +182,7 @@ def test_ctrl_c_gives_the_best_model_so_far(where, monkeypatch):
     with pytest.warns(ddvs.ToleranceWarning, match="interrupted"):
         model = ddvs.reduce(problem, 1e-5, method=ddvs.FTDDVS())
     assert "DD-VS" in str(model)
-    assert model.validate(problem, 2).max_error <= min(2 * model._training.error, 0.5)
+    assert model.validate(problem, 2).max_error <= min(2 * error_reached(model), 0.5)
 
 
 def test_max_modes_is_kept_and_named():

@@ -16,6 +16,7 @@ import dolfinx_ddvs as ddvs
 from cases import examples
 from cases.reference import TimeLoop, matrix, unseen
 from dolfinx_ddvs.offline.ddvs import scope
+from tests.offline.printed import error_reached
 
 PAPER = {
     "heat": ddvs.FTDDVS(20, 20, n_interface=1, n_interior=4),
@@ -87,7 +88,7 @@ def test_a_missed_initial_condition_is_reported_with_the_true_error(name, extens
 def test_a_wrong_start_warns_though_the_window_meets_tol():
     with pytest.warns(ddvs.ToleranceWarning, match="initial condition is missed by 1.0e"):
         model = ddvs.reduce(example("reaction")[0], 0.1, method=PAPER["reaction"])
-    assert model._training.error < 0.1
+    assert error_reached(model) < 0.1
 
 
 def test_a_model_that_meets_tol_is_silent_and_agrees_with_itself():
