@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.online.system import Trajectories
+from dolfinx_ddvs.online.trajectories import Trajectories
 from dolfinx_ddvs.signals.times import read_times
 
 if TYPE_CHECKING:

@@ -5,19 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ToleranceError
+from dolfinx_ddvs.online.trajectories import Trajectories
 from dolfinx_ddvs.signals.sources import Signals
 from dolfinx_ddvs.symbolic.derivatives import ZERO, Gradient
 from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients, Expr, Program, walk
-
-if TYPE_CHECKING:
-    from dolfinx_ddvs.online.system import Trajectories
 
 SPARSE_SHARE = 0.25
 """An output of one subdomain touches few local modes, and is stored sparse below this share."""

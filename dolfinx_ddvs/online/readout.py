@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.outputs import Output, PeakOutput
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.online.system import Trajectories
+from dolfinx_ddvs.online.trajectories import Trajectories
 from dolfinx_ddvs.signals.times import read_times
 
 SHARED_VALUES = 2**24

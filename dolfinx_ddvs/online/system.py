@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -18,28 +18,10 @@ from dolfinx_ddvs.online.outputs import Output, PeakOutput
 from dolfinx_ddvs.online.sensitivity import Sensitivity
 from dolfinx_ddvs.online.stepping import Dynamics, LinearDynamics
 from dolfinx_ddvs.online.terms import Terms
+from dolfinx_ddvs.online.trajectories import Trajectories
 from dolfinx_ddvs.signals.drive import Drive
 from dolfinx_ddvs.symbolic.expressions import WithoutCaches
 from dolfinx_ddvs.system.excitation import Excitation
-
-
-class Trajectories(Protocol):
-    """The coordinates of a batch of samples, as functions of time.
-
-    A steady problem is asked for the one time 0.
-    """
-
-    def coordinates(self, times: Array) -> Array:
-        """Shape ``(samples, size, times)``."""
-
-    def at(self, t: float) -> Array:
-        """For one sample, the coordinates ``(size,)`` at one time."""
-
-    def project(self, functionals: Array, times: Array) -> Array:
-        """Linear functionals ``(samples or 1, size)`` of the coordinates: ``(samples, times)``."""
-
-    def observe(self, functionals: Any, times: Array) -> Array:
-        """Functionals ``(k, size)``, dense or sparse, of all samples: ``(samples, k, times)``."""
 
 
 @dataclass(frozen=True, eq=False)

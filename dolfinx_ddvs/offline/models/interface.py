@@ -11,7 +11,7 @@ from dolfinx_ddvs.forms.discrete.blocks import Blocks
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.online.system import Trajectories
+from dolfinx_ddvs.online.trajectories import Trajectories
 from dolfinx_ddvs.system.basis import Basis
 
 

@@ -33,7 +33,8 @@ from dolfinx_ddvs.offline.sampling.training_inputs import given_inputs, time_sca
 from dolfinx_ddvs.offline.snapshots import true_error
 from dolfinx_ddvs.online.estimate import KnownError
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.online.system import KnownSolution, Trajectories
+from dolfinx_ddvs.online.system import KnownSolution
+from dolfinx_ddvs.online.trajectories import Trajectories
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.basis import Basis
 from dolfinx_ddvs.system.parallel import collective

@@ -25,7 +25,8 @@ from dolfinx_ddvs.online.nonlinear.estimate import responses
 from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.system import checked
 from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.online.system import KnownSolution, Trajectories
+from dolfinx_ddvs.online.system import KnownSolution
+from dolfinx_ddvs.online.trajectories import Trajectories
 from dolfinx_ddvs.signals.timeline import Timeline
 from dolfinx_ddvs.system.basis import Basis
 
