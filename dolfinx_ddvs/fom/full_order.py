@@ -175,6 +175,8 @@ class FullOrder:
             return self._stiffness, self._mass
         self._factored = None
         self._stiffness, self._mass = operators.stiffness(point), operators.mass(point)
+        acting = system.stiffness.coefficients(point[None])[0] != 0
+        self._undrained = np.flatnonzero(self.conserved.null[acting].all(axis=0))
         if shifts is None:
             fastest = operators.fastest_rate(self._stiffness, self._mass)
             ratio = max(self._ratio, (fastest / self.lowest) ** (1 / (MOST_SHIFTS - 1)))
@@ -463,6 +465,10 @@ class FullOrder:
         operators, modes, fixed = self.operators, space.vectors, self._fixed.shape[1]
         fields = np.hstack([self._fixed, modes]) if fixed else modes
         stiffness, mass, gram = self._matrices(fields, earlier)
+        # What rounding leaves on a field that nothing drains would leak energy, as in a model.
+        stiffness[fixed + self._undrained] = 0
+        if operators.symmetric:
+            stiffness[:, fixed + self._undrained] = 0
         if self.shift == 0:
             # The solves are the answer already; a projection of an indefinite operator is not.
             solved = operators.product(modes, self.solvers[0].solve(data.loads[0]))

@@ -13,7 +13,7 @@ MASSLESS = 1e-15
 """Time constants below this share of the longest are rounding: those modes follow the load."""
 SPURIOUS = 1e-7
 """A defective zero time constant splits by the root of rounding, to either side of zero."""
-PERTURBATIONS = (1e-13, 1e-11, 1e-9, 1e-8)
+PERTURBATIONS = (1e-10, 1e-8, 1e-7)
 """Relative changes, tried in turn, that make a far from normal matrix safe to diagonalise."""
 
 
@@ -84,7 +84,7 @@ def _regularised_eig(matrices: Array) -> tuple[Array, Array, Array]:
     noise = None
     for change in PERTURBATIONS:
         lost = np.finfo(float).eps * abs(left).max(axis=(1, 2), initial=0.0)
-        redo = ~(lost < 100 * change)
+        redo = ~(lost < 0.3 * change)
         if not redo.any():
             break
         if noise is None:
