@@ -1,4 +1,4 @@
-"""The table of docs/nonaffine.md: terms and true errors with interpolated factors."""
+"""Terms and true errors with interpolated factors: ``python -m benchmarks.nonaffine``."""
 
 import re
 

@@ -15,7 +15,7 @@ CELL, CHAR = 1, 4
 """And for classes of array."""
 
 
-def write_mat(file: BinaryIO, plant: Plant) -> None:
+def write_mat(file: BinaryIO, plant: Plant, stem: str) -> None:
     """The arrays, with vectors as columns, and the names as cell arrays of text."""
     from scipy.io import savemat
 

@@ -65,6 +65,9 @@ class HierarchicalEstimator:
     def certifies(self) -> bool:
         return self.bound is not None
 
+    def norm_floor(self) -> Share:
+        return self.norm.floor
+
     def estimate(self, rom: Simulator, point: Array, inputs: Mapping[str, Any]) -> float:
         model = rom.linear("estimate").solve(point[None], inputs)
         return self._errors(model, self.rom.solve(point[None], inputs), point)[0]
@@ -202,6 +205,9 @@ class KnownError:
 
     def certifies(self) -> bool:
         return False
+
+    def norm_floor(self) -> Share:
+        return 0.0
 
     def estimate(self, rom: Simulator, point: Array, inputs: Mapping[str, Any]) -> float:
         return self.error

@@ -13,6 +13,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.reduced import Estimator, Reduced
 from dolfinx_ddvs.online.system import Simulator
 from dolfinx_ddvs.symbolic.expressions import Expr, Program, WithoutCaches
+from dolfinx_ddvs.system.norms import Share
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,9 @@ class WithInterpolation:
 
     def certifies(self) -> bool:
         return False
+
+    def norm_floor(self) -> Share:
+        return self.inner.norm_floor()
 
     def estimate(self, rom: Simulator, point: Array, inputs: Mapping[str, Any]) -> float:
         excess = max([1.0, *(each.excess(point) for each in self.factors)])

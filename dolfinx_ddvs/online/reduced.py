@@ -17,6 +17,7 @@ from dolfinx_ddvs.online.system import Simulator
 from dolfinx_ddvs.signals.inputs import read_values
 from dolfinx_ddvs.symbolic.expressions import WithoutCaches
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
+from dolfinx_ddvs.system.norms import Share
 
 GROWING = 1e-2
 """A mode that grows by this share over the window does so in earnest."""
@@ -33,6 +34,9 @@ class Estimator(Protocol):
 
     def certifies(self) -> bool:
         """Whether the estimate is a proven bound."""
+
+    def norm_floor(self) -> Share:
+        """The least size that the model's errors are relative to, as a share of the norm."""
 
     def estimate(self, rom: Simulator, point: Array, inputs: Mapping[str, Any]) -> float:
         """The relative error in L2(0, t_end; L2) at ``point`` ``(parameters,)``."""

@@ -19,6 +19,7 @@ from dolfinx_ddvs.signals.inputs import extremes, take_inputs
 from dolfinx_ddvs.symbolic.parameters import Range
 
 TRUSTED = 10.0
+"""An optimiser that steps just past a range gets an answer, and one digit is the most it loses."""
 MARGINS = (0.02, 0.1, 0.3, 1.0)
 """The shares of their widths by which an FMU's ranges are widened in turn, while that is safe."""
 CORNERS = 8

@@ -31,6 +31,7 @@ from tests.export.parts import (
     with_horizon,
     with_output,
 )
+from tests.support import printed
 
 
 @pytest.fixture(scope="module")
@@ -271,13 +272,13 @@ def test_unknowns_with_no_mass_follow_their_load(symmetric, tmp_path):
 def test_models_of_the_first_file_format_are_exported(name, tmp_path):
     model = ddvs.load(SAVED / f"{name}.ddvs")
     values = {key: float(each[0]) for key, each in model.sample(1).items()}
-    values |= dict.fromkeys(model._reduced.inputs, 0.7)
+    values |= dict.fromkeys(printed.names(model, "inputs"), 0.7)
     model.export(tmp_path / "part.fmu", values)
     assert validate_fmu(str(tmp_path / "part.fmu")) == []
     for interface in INTERFACES:
         result = simulate(tmp_path / "part.fmu", interface)[-1]
         when = () if name == "steady" else (result["time"],)
-        for output in model._reduced.outputs:
+        for output in printed.names(model, "outputs"):
             assert result[output] == pytest.approx(model.solve(values).output(output, *when), 1e-4)
 
 

@@ -64,8 +64,8 @@ def exported(tmp_path_factory):
 @pytest.mark.parametrize("interface", INTERFACES)
 @pytest.mark.parametrize("name", ["wall", "film", "arrhenius"])
 def test_an_fmu_follows_the_stepper(name, interface, exported):
-    (model, path), (_, values, levels) = exported(name), CASES[name]
-    t_end, outputs = model._reduced.t_end, model._reduced.outputs
+    (model, path), (build, values, levels) = exported(name), CASES[name]
+    t_end, outputs = (case := build()).t_end, case.outputs
     times = t_end * np.array([0, 0.25, 0.25, 0.5, 0.5, 1])
     traces = times, {key: np.repeat(each, 2) for key, each in levels.items()}
     result = simulate(path, interface, values, traces, output_interval=t_end / 8)

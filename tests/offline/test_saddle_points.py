@@ -13,6 +13,7 @@ import dolfinx_ddvs as ddvs
 from cases import examples
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.offline.saddle_points import check_saddle_point
+from tests.support.internal import system_of
 
 MESH = mesh.create_unit_square(MPI.COMM_WORLD, 5, 5)
 X, K = ufl.SpatialCoordinate(MESH), ddvs.Parameter(MESH, "k", 0.1, 10, log=True)
@@ -44,7 +45,7 @@ def darcy(resistance, sign=1, t_end=None):
 
 
 def suspicion(problem):
-    return check_saddle_point(Operators(problem._full_order.system()))
+    return check_saddle_point(Operators(system_of(problem)))
 
 
 REFUSED = {

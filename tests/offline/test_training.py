@@ -13,7 +13,7 @@ import dolfinx_ddvs as ddvs
 from cases import examples
 from cases.reference import TimeLoop, unseen
 from dolfinx_ddvs.offline.context import Context
-from tests.offline.printed import error_reached
+from tests.support.printed import error_reached
 
 TIMES = np.linspace(0, 1, 7)
 FORMS = ["compact", "decomposed"]

@@ -16,7 +16,7 @@ from cases import examples
 from cases.reference import TimeLoop, unseen
 from dolfinx_ddvs.fom.full_order import FullOrder
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
-from tests.offline.printed import full_solves
+from tests.support.printed import full_solves
 
 TIMES = np.linspace(0, 1, 11)
 

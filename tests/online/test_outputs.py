@@ -11,6 +11,7 @@ import dolfinx_ddvs as ddvs
 from cases import examples
 from cases.reference import TimeLoop
 from dolfinx_ddvs.signals.drive import Drive
+from tests.support import printed
 from tests.support.everywhere import VALUES, everywhere, plain_outputs
 
 TIMES = np.array([0.0, 0.013, 0.4, 0.25, 1.0])
@@ -103,7 +104,7 @@ def test_functions_are_the_fields_and_share_nothing(rich_model):
 
 
 def test_size_and_the_order_of_inputs(rich_model):
-    assert rich_model._reduced.inputs == ("power", "wall")
+    assert printed.names(rich_model, "inputs") == ["power", "wall"]
     assert 0 < rich_model.size <= 20  # the unknowns that are not on the wall
 
 

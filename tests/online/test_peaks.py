@@ -23,6 +23,7 @@ from cases import examples
 from dolfinx_ddvs.offline import hot_nodes
 from dolfinx_ddvs.online import outputs as outputs_module
 from tests.forms.test_curved_boundary import RADIUS, disc, probed
+from tests.support import printed
 from tests.support.everywhere import VALUES, everywhere
 from tests.support.ranks import run_on_ranks
 
@@ -52,10 +53,18 @@ def model(request, problem):
     return ddvs.reduce(problem, atol=ATOL, form=request.param)
 
 
+def positions(model):
+    return (
+        model.solve({"k": 0.1, "p": 0, "q": 0})
+        .at(0)
+        .function_space.tabulate_dof_coordinates()[:, 0]
+    )
+
+
 def test_few_nodes_give_the_peak_and_its_place_under_random_traces(model):
-    peak, random = model._reduced.outputs["hot"], np.random.default_rng(1)
-    assert peak.total == 1501 and len(peak.points) < 500
-    x, places = model._fields.space.tabulate_dof_coordinates()[:, 0], []
+    (kept, total), random = printed.peak_nodes(model, "hot"), np.random.default_rng(1)
+    assert total == 1501 and kept < 500
+    x, places = positions(model), []
     for k in (0.05, 0.2, *random.uniform(0.05, 0.2, 6)):
         traces = {name: (TIMES[::4], random.uniform(-5, 10, 11).clip(0, 5)) for name in "pq"}
         solution = model.solve({"k": k} | traces)
@@ -79,7 +88,7 @@ def test_no_trace_in_range_lifts_a_dropped_node_above_the_rest(model):
             steps.append(stepper.at().x.array.real.copy())
         fields += [later - earlier for earlier, later in itertools.pairwise(steps)]
     fields = np.transpose(fields)
-    x = model._fields.space.tabulate_dof_coordinates()[:, 0]
+    x = positions(model)
     for node in np.flatnonzero((x > 0.1) & (x < 0.6))[::12]:
         leads = fields[node] - fields[np.isin(x, kept)]
         count = leads.shape[1]
@@ -127,7 +136,7 @@ def test_a_source_that_travels_with_a_power_in_range():
     L = s.load(ddvs.Input(s.msh, "p", 1, 2) * shape) * s.dx
     problem = s.case(30 * s.product * s.dx, L, outputs={"hot": ddvs.Peak()}).problem()
     model = ddvs.reduce(problem, 1e-3, atol=ATOL)
-    assert len(model._reduced.outputs["hot"].points) < 400
+    assert printed.peak_nodes(model, "hot")[0] < 400
     solution = model.solve({"p": lambda t: 1.5 + np.sin(20 * t) / 2})
     largest = [each.x.array.real.max() for each in solution.functions(TIMES)]
     assert solution.output("hot", TIMES) == pytest.approx(largest, abs=0.1 * ATOL)

@@ -17,9 +17,9 @@ from dolfinx_ddvs.online.reduced import Reduced
 
 
 def write_fmu(
-    file: BinaryIO, reduced: Reduced, title: str, values: Any, outputs: Sequence[str] | None
+    file: BinaryIO, reduced: Reduced, path: Path, values: Any, outputs: Sequence[str] | None
 ) -> None:
-    unit = read_unit(reduced, title, values, outputs)
+    unit = read_unit(reduced, path.stem, values, outputs)
     source, compiler = source_of(unit), Compiler()
     runtime = resources.files(__package__).joinpath("runtime").iterdir()
     sources = {each.name: each.read_bytes() for each in runtime if each.name.endswith((".c", ".h"))}

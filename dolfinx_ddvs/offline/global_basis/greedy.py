@@ -30,6 +30,7 @@ DECADES_PER_PASS, SOLVES_PER_PASS = 3, 12
 It must pass more often."""
 CANDIDATES = 384
 MOST_SNAPSHOTS = 600
+"""Past so many full solves, training gives up: they are all held in memory."""
 SEEN = 1 / 4
 """A snapshot that has been added must pass with this much room, or its neighbours would not."""
 REFINEMENT, MOST_REFINEMENTS = 4.0, 8

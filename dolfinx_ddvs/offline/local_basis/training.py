@@ -40,6 +40,7 @@ FIRST_THRESHOLD = 0.05
 TAIL = 10.0
 """Modes within this factor of the least importance show where a model is stretched."""
 FIRST_SNAPSHOTS, FEWEST_FRESH, MOST_SNAPSHOTS = 6, 6, 200
+"""Converged solves: before the first model, to check each one, and before training gives up."""
 SKETCHES_PER_PARAMETER, MOST_FIRST_SKETCHES = 6, 48
 """A cross point of four subdomains has 16 mixes of extremes; 48 sketches show most of them."""
 CRITICAL_POINTS = 8

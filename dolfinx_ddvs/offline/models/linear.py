@@ -168,6 +168,5 @@ def _reference_accuracy(reduced: Reduced) -> Accuracy:
     training, estimator = reduced.training, reduced.estimator
     assert training is not None
     goal = Goal(training.tol, training.atol)
-    norm = getattr(getattr(estimator, "inner", estimator), "norm", None)
     accuracy = max(budget.REFERENCE * min(goal.nominal, training.error), budget.BEST_ACCURACY)
-    return Accuracy(accuracy, goal.floor() if norm is None else norm.floor)
+    return Accuracy(accuracy, goal.floor() if estimator is None else estimator.norm_floor())

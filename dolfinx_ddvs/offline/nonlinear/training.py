@@ -50,6 +50,7 @@ CANDIDATES, CHECKS, FINAL = 48, 8, 128
 STEADY = 3
 """A steady solve is cheap and gives one snapshot, so there are this many times more of all."""
 MOST_SOLVES, MOST_MODES = 160, 300
+"""Training gives up past these, where a model would hardly be quicker than the full order."""
 LATE = 2
 """There are this many times fewer late scenarios, since each takes more steps."""
 LATE_SOLVES, LATE_MODES = 16, 16

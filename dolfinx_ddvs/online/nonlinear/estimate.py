@@ -18,7 +18,7 @@ from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
 from dolfinx_ddvs.online.outputs import Output, PeakOutput
 from dolfinx_ddvs.online.reduced import Reduced, Training
 from dolfinx_ddvs.signals.timeline import Timeline
-from dolfinx_ddvs.system.norms import FieldNorm
+from dolfinx_ddvs.system.norms import FieldNorm, Share
 
 ROUGH = 1e-2
 """The tolerance of the solves that only find how large a response is."""
@@ -115,6 +115,9 @@ class SteppedEstimator:
 
     def certifies(self) -> bool:
         return False
+
+    def norm_floor(self) -> Share:
+        return self.rom.norm.floor
 
     def estimate(self, rom: Any, point: Array, inputs: Mapping[str, Any]) -> float:
         """Relative to the solution's own response."""

@@ -22,8 +22,8 @@ from dolfinx_ddvs.offline.ddvs.automatic import SeparatingContext
 from dolfinx_ddvs.offline.ddvs.complex_solves import ComplexSolver
 from dolfinx_ddvs.offline.ddvs.refitted import RefittedModes, Systems
 from dolfinx_ddvs.system.parallel import Layout
-from tests.offline.printed import error_reached
 from tests.offline.test_accuracy import solved
+from tests.support.printed import error_reached
 
 KINDS = [
     "rough_initial_function_in_an_insulated_body",

@@ -16,7 +16,7 @@ import dolfinx_ddvs as ddvs
 from cases import examples
 from cases.reference import TimeLoop, matrix, unseen
 from dolfinx_ddvs.offline.ddvs import scope
-from tests.offline.printed import error_reached
+from tests.support.printed import error_reached
 
 PAPER = {
     "heat": ddvs.FTDDVS(20, 20, n_interface=1, n_interior=4),
@@ -190,7 +190,7 @@ def test_a_miss_is_reported_with_its_reason(method, options, reason):
     with pytest.warns(ddvs.ToleranceWarning, match=reason):
         model = ddvs.reduce(blocks().problem(), 1e-4, method=method, **options)
     assert reason.split(".*")[-1] in str(model)
-    assert model._reduced.rom.size <= options.get("max_modes", np.inf)
+    assert model.size <= options.get("max_modes", np.inf)
     assert np.isfinite(model.sweep(model.sample(20)).output("heat", [0.0, 0.5])).all()
 
 

@@ -9,6 +9,7 @@ import ufl
 import dolfinx_ddvs as ddvs
 from cases import examples
 from dolfinx_ddvs.offline.ddvs import complex_solves, refitted, scope
+from tests.support import printed
 from tests.support.ranks import run_on_ranks
 
 TIMES = [0.0, 0.4, 0.7]
@@ -55,7 +56,7 @@ def check_with_no_settings(spread, whole):
     model, times = ddvs.reduce(spread, 1e-2, method=ddvs.FTDDVS()), np.linspace(0, 1, 21)
     found, expected = (each.solve({}).output("heat", times) for each in (model, whole))
     assert np.linalg.norm(found - expected) < 1e-2 * np.linalg.norm(expected)
-    assert len(set(MPI.COMM_WORLD.allgather((found.tobytes(), model._training.sizes)))) == 1
+    assert len(set(MPI.COMM_WORLD.allgather((found.tobytes(), printed.sizes(model))))) == 1
     return model
 
 
