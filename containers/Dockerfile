@@ -12,7 +12,7 @@ RUN apt-get update \
 COPY pyproject.toml README.md /src/dolfinx-ddvs/
 COPY dolfinx_ddvs /src/dolfinx-ddvs/dolfinx_ddvs
 # No "real" or "complex" extra: the image has both builds of DOLFINx, and gmsh.
-RUN python3 -m pip install --no-cache-dir "/src/dolfinx-ddvs[plot,fmu,fast]"
+RUN python3 -m pip install --no-cache-dir "/src/dolfinx-ddvs[plot,fmu]"
 
 WORKDIR /root
 COPY demos demos

@@ -17,6 +17,7 @@ from cases import nonlinear
 from cases.nonlinear import NonlinearCase, named, side, unknown
 from cases.simulators import INTERFACES, simulate
 from tests.export.clients import slave
+from tests.export.parts import altered
 
 TOL = 3e-3
 
@@ -103,12 +104,15 @@ def test_thermal_runaway_is_an_error_that_names_the_time(tmp_path):
     _, u, _, v = unknown(msh)
     F = (inner(grad(u), grad(v)) - inner(ddvs.Parameter(msh, "rate", 0, 0.95) * u**2, v)) * ufl.dx
     problem = ddvs.NonlinearProblem(F, u, t_end=1.0, u0=1.0, outputs={"end": ddvs.Probe([1.0])})
-    ddvs.reduce(problem, 1e-2).export(path := tmp_path / "runaway.fmu")
-    logged = []
-    with pytest.raises(FMICallException):
-        options = {"logger": lambda *args: logged.append(args[-1].decode())}
-        simulate(path, "CoSimulation", {"rate": 1.04}, **options)
-    assert "rate = 1.04 is outside" in logged[0] and "followed past t = 0.96" in logged[-1]
+    model, path, logged = ddvs.reduce(problem, 1e-2), tmp_path / "runaway.fmu", []
+    options = {"logger": lambda *args: logged.append(args[-1].decode())}
+    # With no estimate to set its limits, an FMU lets the rate in, and meets the runaway itself.
+    for each, message in (model, "too far outside"), (altered(model, estimator=None), "t = 0.96"):
+        each.export(path)
+        with pytest.raises(FMICallException):
+            simulate(path, "CoSimulation", {"rate": 1.04}, **options)
+        assert message in logged[-1]
+    assert "rate = 1.04 is outside" in logged[-2] and "followed past" in logged[-1]
 
 
 def test_the_linear_formats_refuse_with_the_reason(exported, tmp_path):

@@ -171,7 +171,7 @@ def test_a_bound_that_says_nothing_gives_way_to_the_estimate():
     s = examples.square(8)
     a = s.parameter("k", 0.1, 10, log=True) * s.diffusion * s.dx(1) + s.diffusion * s.dx(2)
     L = s.load(1.0) * s.dx(1) - s.load(1.0) * s.dx(2)
-    model = ddvs.reduce(s.case(a, L, t_end=1e12, u0=s.x[1]).problem(), 1e-4)
+    model = ddvs.reduce(s.case(a, L, t_end=1e9, u0=s.x[1]).problem(), 1e-4)
     assert not model.certified
     assert model.solve({"k": 1.7}).error_estimate() < 1e-3
 

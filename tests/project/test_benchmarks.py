@@ -13,6 +13,7 @@ from benchmarks.baseline import BackwardEuler
 from benchmarks.markdown import DOCS
 from benchmarks.problems import OUTPUT, PAPER, TIMES
 from cases import examples
+from tests.support.internal import system_of
 
 pytestmark = pytest.mark.scripts
 
@@ -50,7 +51,7 @@ def test_pymor_solves_our_problem_by_both_routes():
 
     case, values = examples.heat(6), {"xi1": 1.2, "xi2": 1.9}
     problem = case.problem()
-    peer = Peer(problem._full_order.system())
+    peer = Peer(system_of(problem))
     *_, stage = itertools.islice(peer.greedy(4, 8, True), 3)
     stepped = BackwardEuler(case, PAPER[0].signals, STEPS).solve(values)
     assert abs(peer.fields(values) - stepped).max() < 1e-10 * stepped.max()

@@ -38,6 +38,8 @@ many decades, no affordable space would."""
 GROWTH, MOST_RESIDUALS = 1.8, 1800
 """It may grow by this factor, until its modes times the terms are so many: the bound costs their
 cube."""
+USELESS = 100.0
+"""A bound that grows with the window is dropped at this times both ``tol`` and the estimate."""
 NEARLY = 1.1
 """A rich model may solve at a few shifts if that loosens its bound by less than this."""
 
@@ -211,7 +213,8 @@ class CompactTraining:
         centre = context.operators.system.parameters.centre
         steps = dict.fromkeys(rom.excitation.signals.inputs, 1.0)
         proven, estimated = (each.estimate(rom, centre, steps) for each in (certified, estimator))
-        return certified if proven < 1 + estimated else estimator
+        useful = min(1.0, USELESS * max(context.goal.tol, estimated))
+        return certified if proven < useful else estimator
 
     def _quickened(
         self, estimator: HierarchicalEstimator, rom: ReducedSystem
