@@ -210,9 +210,12 @@ class CompactTraining:
         if bound is None:
             return estimator
         # With no coercivity the bound grows with the window, until it says less than the estimate.
-        centre = context.operators.system.parameters.centre
+        points = context.sampler.candidates(2 * SHARPNESS_POINTS)
         steps = dict.fromkeys(rom.excitation.signals.inputs, 1.0)
-        proven, estimated = (each.estimate(rom, centre, steps) for each in (certified, estimator))
+        proven, estimated = (
+            max(each.estimate(rom, point, steps) for point in points)
+            for each in (certified, estimator)
+        )
         useful = min(1.0, USELESS * max(context.goal.tol, estimated))
         return certified if proven < useful else estimator
 
