@@ -87,6 +87,7 @@ def test_a_body_that_never_comes_to_rest_ends_with_its_window(tmp_path):
     assert "t_end" in logged[0]
 
 
+@pytest.mark.slow
 def test_an_output_with_no_atol_is_held_to_a_share_of_its_swing():
     outputs = {"mean": 50 * w * dx, "middle": ddvs.Probe([0.012]), "hottest": ddvs.Peak()}
     problem = plate(5e-8 * (T**4 - 293.0**4), 5.0, outputs)

@@ -107,7 +107,7 @@ def test_a_condition_that_cannot_be_solved_for_the_unknown_is_refused():
         wax(ufl.conditional(real(T**3 + T) > 3e7, 2, 1) * inner(w, v) * dx)
 
 
-@pytest.mark.parametrize("kind", ["moving", "split"])
+@pytest.mark.parametrize("kind", [pytest.param("moving", marks=pytest.mark.slow), "split"])
 def test_a_model_and_its_fmu_keep_the_heat(kind, tmp_path):
     """The second has no parameter and no input, so that one full solve trains it."""
     times, levels = np.array([0, 350, 350, 700]), np.array([1e6, 1e6, -1e6, -1e6])

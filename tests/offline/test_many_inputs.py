@@ -88,6 +88,7 @@ def test_the_reports_give_each_output_in_its_own_units(die):
     assert (report.estimates >= 0.5 * report.errors).all()
 
 
+@pytest.mark.slow
 def test_inputs_with_no_range_each_meet_tol_and_take_more_modes(truths):
     free, ranged = (ddvs.reduce(small_die(watts=w).problem(), 1e-2) for w in (None, WATTS))
     assert ranged.size < free.size and "compact form" in str(free)

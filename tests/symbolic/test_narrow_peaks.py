@@ -99,6 +99,7 @@ def test_a_model_and_its_fmu_follow_such_a_dip(tmp_path):
     follows_or_refuses(model, end_of(rate), tmp_path / "rod.fmu")
 
 
+@pytest.mark.slow
 def test_a_ramp_through_a_lorentzian_that_is_multiplied_out_gives_its_energy(tmp_path):
     s = examples.Setting(mesh.create_unit_interval(MPI.COMM_SELF, 2))
     square = SQUARES["square"](ufl.real(ddvs.Input(s.msh, "w", 0, 1)))

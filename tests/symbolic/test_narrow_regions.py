@@ -42,6 +42,7 @@ def spot(s, centre=0.1):
     ],
     ids=["coefficient", "signal", "interpolated factor", "moving in time", "moving in space"],
 )
+@pytest.mark.slow
 def test_a_model_meets_tol_inside_a_narrow_region(build, t_end):
     case = square(build, t_end)
     model, loop = ddvs.reduce(case.problem(), TOL), TimeLoop(case)
@@ -67,7 +68,7 @@ def test_a_line_that_shifts_with_the_unknown_is_found():
         assert np.linalg.norm(error) < TOL * np.linalg.norm(u.x.array - 300)
 
 
-@pytest.mark.parametrize("t_end", [None, 1.0])
+@pytest.mark.parametrize("t_end", [None, pytest.param(1.0, marks=pytest.mark.slow)])
 def test_a_narrow_region_in_an_input_is_found(t_end):
     s = examples.square(6)
     s.symbols["w"] = w = ddvs.Input(s.msh, "w", 0, 1)

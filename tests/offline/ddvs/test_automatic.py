@@ -125,6 +125,7 @@ def test_an_x_that_would_not_fit_is_applied_by_solves(monkeypatch):
     assert worst_error(case, model) <= 1e-4
 
 
+@pytest.mark.slow
 def test_many_parameters_give_a_model_that_meets_tol():
     case = examples.blocks(3, 9)
     model = ddvs.reduce(case.problem(), 1e-2, method=ddvs.FTDDVS())
