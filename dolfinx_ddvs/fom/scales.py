@@ -33,6 +33,11 @@ GRAM_RESOLUTION = 1e-7
 LEAST_SWING = 1e-2
 """An output that hardly moves, as one far from the sources, counts as if it swung by this share of
 what a uniform field of the solution's size would give."""
+OUTPUT_ROUNDING = 1e-9
+"""No output's error is asked below this share of its level, which a constant one would do."""
+LATE_ROOM = 10.0
+"""At rest, a free channel such as an ambient gives a uniform field, whose size is all floor. The
+worst combination of channels then finds up to this times the rounding that one field shows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -264,6 +269,7 @@ def _free_grams(inputs: TrainingInputs, norm: FieldNorm, history: Array) -> tupl
     grams *= (channels.sets[:, None] == channels.sets) / (lengths[:, :, None] * lengths[:, None])
     later = np.append(0.0, () if inputs.later is None else inputs.later.floor)[channels.horizons]
     floor = np.maximum(np.maximum(norm.floor, GRAM_RESOLUTION), later[None])
+    floor = np.where(channels.horizons > 0, np.minimum(LATE_ROOM * floor, 1), floor)
     return grams + (floor[:, :, None] ** 2 + silent)[..., None] * np.eye(free), lengths
 
 
@@ -292,6 +298,7 @@ class OutputScale:
     ) -> None:
         """``observed`` are the rows of ``outputs`` in the solution of ``scale``, at ``point``."""
         self._inputs = inputs = scale.inputs
+        self._swing_tol = swing_tol
         self.outputs, self._times = outputs, inputs.output_times
         if inputs.later is not None:
             self._times = np.append(self._times, inputs.later.output_times)
@@ -315,13 +322,17 @@ class OutputScale:
         self._directions, sizes = scale.free_directions()
         spread = gains @ scale.spans[:, self._horizons(self._times)] / inputs.window_root
         mixed, times = self._directions.T @ steps, inputs.channels.times
-        swings = (
+        swings = [
             self._swing(run, run, unit, self._times),
             self._swing(radius, -radius, spread, self._times),
             self._swing(
                 mixed, mixed, np.tensordot(gains, sizes[..., self._horizons(times)], 1), times
             ),
-        )
+        ]
+        if inputs.later is not None:
+            late = np.append(0.0, inputs.later.rounding)[self._horizons(times)]
+            floors = self._rounding, 0.0, late * abs(mixed)
+            swings = [np.maximum(x, y / swing_tol) for x, y in zip(swings, floors, strict=True)]
         self._allowed = [outputs.peaks_of(each) for each in swings]
 
     @property
@@ -356,7 +367,8 @@ class OutputScale:
         swing[..., :window] = swing[..., window - 1, None]
         if len(times) == 1:
             swing = np.maximum(swing, np.minimum(np.maximum(high, -low), unit))
-        return np.maximum(swing, LEAST_SWING * unit)
+        rounding = OUTPUT_ROUNDING * np.maximum(high, -low) / self._swing_tol
+        return np.maximum(swing, np.maximum(LEAST_SWING * unit, rounding))
 
     def errors(self, gap: Array) -> Array:
         """Each output's largest absolute error, and then each one's largest share of its swing."""

@@ -1,8 +1,8 @@
 """Refusals of forms that were copied from a time loop, in which a Function followed the solution.
 
 Here a Function is fixed data. Two signs show that it may not have been meant so: it stands where
-a time step has the previous solution, or it is ``u0``. Both are read from the forms' structure,
-never from names or values, and so every rank finds the same. ``ufl.variable(f)`` declares that
+a time step has the previous solution, or it is ``u0``. Both are read from the forms' structure
+and their Constants, never from names or a Function's values, and so every rank finds the same. ``ufl.variable(f)`` declares that
 ``f`` is data.
 """
 
@@ -21,7 +21,7 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.algorithms.expand_indices import IndexExpander
-from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
+from ufl.corealg.traversal import unique_post_traversal
 
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.separation.reader import lowered
@@ -38,17 +38,14 @@ class _Monomial:
     """``number`` times a product, in the residual ``a - L``.
 
     ``pattern`` is equal for products that differ only in which fields they hold, and ``fields``
-    counts those. ``equation`` is the test function's component. ``scaled`` says that some factor
-    is a fixed scalar, as a time step is.
+    counts those. Scalar Constants are part of ``number``, so that ``dt`` may be spelt in two ways.
     """
 
     number: float
     pattern: Any
     fields: Counter[Any]
-    equation: tuple[int, ...]
     in_cells: bool
     differentiated: bool
-    scaled: bool
 
 
 def refuse_slips(
@@ -82,16 +79,10 @@ def refuse_slips(
     }
     residual = [term for where, listed in terms.items() if where != "m" for term in listed]
     differences = list(_differences(residual))
-    paired = {each for difference in differences for each in difference}
     for new, old, *_ in differences:
+        # Even u v = f v may be a step of length 1, as well as a reaction and a source.
         if new.in_cells and not new.differentiated:
-            previous = next(iter(old.fields - new.fields))
-            rest = [e for e in residual if e.equation == new.equation and e not in paired]
-            rest = [each for each in rest if _UNKNOWN in each.fields] or rest
-            # The step divides the difference, or multiplies the rest. Without one, u v = f v is
-            # a reaction and a source.
-            if new.scaled or (rest and all(e.scaled for e in rest)) or _same(previous, u0):
-                raise _pasted_step(previous)
+            raise _pasted_step(next(iter(old.fields - new.fields)))
     if u is None:
         # A body may well start at the temperature of its surroundings: h (u - u0) v ds.
         ambient = {old for new, *olds in differences if not new.in_cells for old in olds}
@@ -137,7 +128,7 @@ def _differences(residual: list[_Monomial]) -> Iterator[tuple[_Monomial, ...]]:
     for each in residual:
         groups[each.in_cells, each.pattern].append(each)
     for group in groups.values():
-        for new in (each for each in group if _UNKNOWN in each.fields):
+        for new in (each for each in group if _UNKNOWN in each.fields and each.number):
             olds = [
                 each
                 for each in group
@@ -187,10 +178,8 @@ class _SlipFinder:
                 number=sign * number.real,
                 pattern=tuple(sorted(self._patterns[each] for each in factors)),
                 fields=Counter(each for one in held for each in one),
-                equation=_test_component(factors),
                 in_cells=integral.integral_type() == "cell",
                 differentiated=any(map(_is_derivative, factors)),
-                scaled=abs(number) != 1 or any(map(_is_fixed_scalar, factors)),
             )
 
     def _visit(self, node: Any) -> None:
@@ -212,11 +201,15 @@ class _SlipFinder:
         inner = [self._products[each] for each in node.ufl_operands]
         if isinstance(node, classes.ScalarValue):
             return [(complex(node), ())]
+        if isinstance(node, fem.Constant) and not node.ufl_shape and symbol_of(node) is None:
+            return [(complex(node.value), ())]
         if isinstance(node, classes.Sum) and len(inner[0]) + len(inner[1]) <= MOST_TERMS:
             return inner[0] + inner[1]
         if isinstance(node, classes.Conj | classes.Real):
             return inner[0]
-        if isinstance(node, classes.Division) and not _is_reciprocal(node):
+        if isinstance(node, classes.Division) and (divisor := _number_of(inner[1])):
+            inner[1] = [(1 / divisor, ())]
+        elif isinstance(node, classes.Division) and not _is_reciprocal(node):
             self._visit(one := classes.IntValue(1))
             self._visit(reciprocal := one / node.ufl_operands[1])
             inner[1] = self._products[reciprocal]
@@ -231,22 +224,10 @@ def _is_reciprocal(node: classes.Division) -> bool:
     return node.ufl_operands[0] == classes.IntValue(1)
 
 
-def _test_component(factors: tuple[Any, ...]) -> tuple[int, ...]:
-    for factor in (each for each in factors if isinstance(each, classes.Indexed)):
-        whole, indices = factor.ufl_operands
-        for each in traverse_unique_terminals(whole):
-            if isinstance(each, classes.Argument) and each.number() == 0:
-                return tuple(map(int, indices))[: len(each.ufl_shape)]
-    return ()
+def _number_of(products: _Products) -> complex:
+    """Their sum if they are all numbers, and otherwise 0."""
+    return 0 if any(factors for _, factors in products) else sum(number for number, _ in products)
 
 
 def _is_derivative(factor: Any) -> bool:
     return any(isinstance(each, classes.Grad) for each in unique_post_traversal(factor))
-
-
-def _is_fixed_scalar(factor: Any) -> bool:
-    return all(
-        isinstance(each, classes.ScalarValue)
-        or (isinstance(each, fem.Constant) and symbol_of(each) is None)
-        for each in traverse_unique_terminals(factor)
-    )

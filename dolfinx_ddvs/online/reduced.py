@@ -145,7 +145,8 @@ class Reduced(WithoutCaches):
             raise ToleranceError(
                 f"A {purpose} has no clock, but this model is accurate only up to the time "
                 f"{self.horizon:g}: {WINDOW_ONLY}. Export an .fmu, which stops there, or reduce "
-                "again with ranges in which every solution comes to rest."
+                "again with a range for each input, a looser tol, or parameter ranges in which "
+                "every solution comes to rest."
             )
 
     def _grows(self, point: Array) -> bool:

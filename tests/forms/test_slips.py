@@ -74,6 +74,10 @@ PASTED = {
     "with a reaction": lambda: transient(
         (1 + STEP * k) * u * v * dx + STEP * diffusion, w * v * dx
     ),
+    "a bare step of one": lambda: transient(mass + diffusion, w * v * dx, u0=other),
+    "a Parameter as the step": lambda: transient(mass + k * diffusion, w * v * dx),
+    "a Parameter as the capacity": lambda: transient(k * mass + diffusion, k * w * v * dx),
+    "two spellings": lambda: transient(k * u / 0.01 * v * dx + diffusion, k * w / STEP * v * dx),
     "vector": vector_step,
     "mixed": mixed_step,
     "nonlinear": lambda: nonlinear((T - w) / STEP * v * dx + T * T * v * ds + flux, u0=w),
@@ -89,12 +93,10 @@ FROZEN = {
     "L, as a film": lambda: transient(diffusion, -20 * w * v * ds, u0=w),
 }
 MEANT = {
-    "a source": lambda: transient(mass + diffusion, w * v * dx, u0=other),
-    "a source from zero": lambda: transient(mass + diffusion + robin, field(0, "u_n") * v * dx),
+    "a source": lambda: transient(diffusion + robin, field(0, "u_n") * v * dx),
+    "a declared source": lambda: transient(mass + diffusion, ufl.variable(w) * v * dx),
     "a reaction": lambda: transient(3 * mass + STEP * diffusion, w * v * dx, m=mass, u0=80),
-    "no diffusion": lambda: transient(mass, w * v * dx),
     "inner facets": lambda: transient(ufl.jump(w * grad(u))[0] * ufl.avg(v) * ufl.dS + mass, 0),
-    "parameters": lambda: transient(mass + k * diffusion, w * v * dx),
     "a steady step": lambda: ddvs.Problem(*ufl.system(residual)),
     "the surroundings": lambda: transient(diffusion + robin, 20 * w * v * ds, u0=w),
     "a material": lambda: transient(w * u * v * dx, v * dx, u0=w.copy()),

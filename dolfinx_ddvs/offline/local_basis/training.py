@@ -175,7 +175,8 @@ class DecomposedTraining:
             rich = replace(rich, rom=rich.rom.with_schedule(rough))
         tests = WorstFirst(measure.references(rich.rom, context.design, points))
         worst = tests.worst(_candidate(rich, measure, TAIL * self._threshold))
-        alike = len(tests.shares) > FEWER_POINTS and worst < ALIKE * np.quantile(tests.shares, 0.75)
+        upper = np.quantile(tests.shares, 0.75, method="nearest") if len(tests.shares) else 0.0
+        alike = len(tests.shares) > FEWER_POINTS and worst < ALIKE * upper
         self._points = FEWER_POINTS if dear and alike else POINTS
         return points_of(tests.hardest(count))
 
