@@ -138,6 +138,8 @@ class FullOrder:
         self._factored: bytes | None = None
         self._fixed = operators.fixed.toarray()
         self._stiffness = self._mass = operators.norm
+        self._draining: list[sparse.csr_array] = []
+        """For each conserved field, ``A`` without the terms that vanish on it."""
 
     @property
     def iterates(self) -> bool:
@@ -175,8 +177,8 @@ class FullOrder:
             return self._stiffness, self._mass
         self._factored = None
         self._stiffness, self._mass = operators.stiffness(point), operators.mass(point)
-        acting = system.stiffness.coefficients(point[None])[0] != 0
-        self._undrained = np.flatnonzero(self.conserved.null[acting].all(axis=0))
+        own = system.stiffness.coefficients(point[None])[0]
+        self._draining = [operators.terms.combine(own * ~null) for null in self.conserved.null.T]
         if shifts is None:
             fastest = operators.fastest_rate(self._stiffness, self._mass)
             ratio = max(self._ratio, (fastest / self.lowest) ** (1 / (MOST_SHIFTS - 1)))
@@ -412,8 +414,8 @@ class FullOrder:
             (abs(loads) - CANCELLED * terms)[operators.free].clip(0).sum(0)
         )
         space = RationalKrylov(solvers, self._mass, loads[:, sizes > 0], operators.basis_product)
-        if len(self.conserved):
-            space.extend(self.conserved.fields)
+        for field in self.conserved.fields.T:
+            space.extend(field[:, None])
         return space
 
     def _progress(
@@ -465,21 +467,31 @@ class FullOrder:
         operators, modes, fixed = self.operators, space.vectors, self._fixed.shape[1]
         fields = np.hstack([self._fixed, modes]) if fixed else modes
         stiffness, mass, gram = self._matrices(fields, earlier)
-        # What rounding leaves on a field that nothing drains would leak energy, as in a model.
-        stiffness[fixed + self._undrained] = 0
-        if operators.symmetric:
-            stiffness[:, fixed + self._undrained] = 0
         if self.shift == 0:
             # The solves are the answer already; a projection of an indefinite operator is not.
             solved = operators.product(modes, self.solvers[0].solve(data.loads[0]))
             modal = ModalSolution.steady(solved[None], data, inputs.drive)
         else:
             own = np.s_[None, fixed:, fixed:]
-            system = diagonalise(stiffness[own], mass[own], self.lowest, operators.symmetric)
             data = data.with_columns(operators.layout.dot(modes, data.columns[0])[None])
+            self._balance(fields, stiffness, data)
+            system = diagonalise(stiffness[own], mass[own], self.lowest, operators.symmetric)
             modal = ModalSolution.transient(system, data, inputs.drive)
         norm = operators.field_norm(fields, floor, gram)
         return FullSolution.of(fields, modal, stiffness, mass, norm, inputs)
+
+    def _balance(self, fields: Array, stiffness: Array, data: RightHandSide) -> None:
+        """Take out of the conserved fields' equations, in place, what rounding left of the terms
+        that vanish there. It would leak energy, which a model does not."""
+        dot, fixed = self.operators.layout.dot, self._fixed.shape[1]
+        for index, matrix in enumerate(self._draining):
+            test = fields[:, [fixed + index]]
+            row = stiffness[fixed + index] = dot(matrix.T @ test, fields)[0]
+            if self.operators.symmetric:
+                stiffness[:, fixed + index] = row
+            if data.fixed is not None:
+                leak = dot(test, self._stiffness @ self._fixed)[0] - row[:fixed]
+                data.loads[0, index] += leak @ data.fixed[0, :, :-1]
 
     def _joined(
         self, parts: list[FullSolution], inputs: TrainingInputs, floor: Share

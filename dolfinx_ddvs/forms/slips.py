@@ -2,8 +2,8 @@
 
 Here a Function is fixed data. Two signs show that it may not have been meant so: it stands where
 a time step has the previous solution, or it is ``u0``. Both are read from the forms' structure
-and their Constants, never from names or a Function's values, and so every rank finds the same. ``ufl.variable(f)`` declares that
-``f`` is data.
+and their Constants, never from names or a Function's values, and so every rank finds the same.
+``ufl.variable(f)`` declares that ``f`` is data.
 """
 
 from __future__ import annotations

@@ -11,6 +11,7 @@ from scipy import linalg
 import dolfinx_ddvs as ddvs
 from cases import examples, nonaffine
 from cases.reference import TimeLoop, functional, matrix
+from tests.support.printed import full_solves
 
 
 def slab(t_end, film=(500.0,), signal=None, cells=60):
@@ -146,3 +147,18 @@ def test_parts_that_never_settle_hold_for_a_thousand_windows():
     stepper.step(1000.0)
     heat = exact(case, {"k": 0.03}, [1000.0]) @ functional(case.outputs["heat"])
     assert stepper.output("heat") == pytest.approx(heat[0], abs=1e-3)
+
+
+@pytest.mark.parametrize("least", [10.0, 1e-3])
+def test_copper_in_kelvin_with_an_input_of_no_range_holds_at_rest(least):
+    """Its run is constant, and a weak film drains less than the matrices' rounding might."""
+    s = examples.Setting(mesh.create_interval(MPI.COMM_SELF, 60, [0, 0.1]))
+    h = s.parameter("h", least, 100, log=True)
+    a = 400 * s.diffusion * s.dx + h * s.product * ufl.ds
+    L = s.load(s.input("flux")) * s.dx + s.load(293.15 * h) * ufl.ds
+    options = {"m": 3.4e6 * s.product * s.dx, "outputs": {"end": ddvs.Probe([0.1])}}
+    model = ddvs.reduce(s.case(a, L, u0=293.15, t_end=10.0, **options).problem())
+    assert "at all times" in str(model) and full_solves(model) < 20
+    space = model.state_space({"h": 2 * least})
+    rest = (space.D - space.C @ np.linalg.solve(space.A, space.B)) @ [100 * least, 1]
+    assert rest == pytest.approx([293.15 + 2.5], abs=1e-4)

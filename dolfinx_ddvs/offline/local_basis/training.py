@@ -125,7 +125,10 @@ class DecomposedTraining:
             context.report("local modes", rich.rom.size, shares.max())
             hardest = [fresh[index] for index in np.argsort(shares)[-2:]]
             if seen > 1 or len(context.taken) >= MOST_SNAPSHOTS:
-                self.obstacle = f"local modes from {context.solves} full solves fell short"
+                self.obstacle = (
+                    f"local modes from {context.solves} full solves fell short, where global "
+                    'ones, with form="compact", may not'
+                )
                 return
             if shares.max() <= ROOM * target:
                 return
