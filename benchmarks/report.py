@@ -138,7 +138,7 @@ def lapack(rows: list[dict]) -> str:
         "LAPACK calls, per sample": lambda r: duration(r["seconds"]["lapack"]),
         "**Sweep over LAPACK**": lambda r: bold(r["seconds"]["sweep"] / r["seconds"]["lapack"]),
     }
-    return by_problem(rows, lines)
+    return by_problem([row for row in rows if row["name"].startswith("Example")], lines)
 
 
 def extras(rows: list[dict]) -> str:
