@@ -16,6 +16,7 @@ from dolfinx_ddvs.errors import (
 )
 
 if TYPE_CHECKING:
+    from dolfinx_ddvs.assembly import Assembly
     from dolfinx_ddvs.export.state_space import StateSpace
     from dolfinx_ddvs.forms.discrete.boundary import dirichletbc
     from dolfinx_ddvs.forms.outputs.peak import Peak
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 __all__ = [
     "FTDDVS",
     "FTVS",
+    "Assembly",
     "ExtrapolationWarning",
     "FormError",
     "Input",
@@ -65,6 +67,7 @@ _WITHOUT_FENICS = {
     "load": "model",
 }
 _WITH_FENICS = {
+    "Assembly": "assembly",
     "Input": "forms.symbols",
     "NonlinearProblem": "problem",
     "Parameter": "forms.symbols",

@@ -14,7 +14,7 @@ from dolfinx_ddvs.base.dependencies import require_dolfinx
 from dolfinx_ddvs.fields.convergence import plot_convergence
 from dolfinx_ddvs.linalg.memory import require_room
 from dolfinx_ddvs.online.outputs import PeakOutput
-from dolfinx_ddvs.online.reduced import Reduced, Training
+from dolfinx_ddvs.online.reduced import Reduced, Training, worst_outputs
 from dolfinx_ddvs.online.trust import require_trusted
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.stepper import Stepper
@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from dolfinx import fem
 
     from dolfinx_ddvs.export.state_space import StateSpace
-    from dolfinx_ddvs.fields.functions import Fields
-    from dolfinx_ddvs.problem import Problem
+    from dolfinx_ddvs.fields.parts import AnyFields
+    from dolfinx_ddvs.problem import Solvable
     from dolfinx_ddvs.validation import Validation
 
 
@@ -34,7 +34,7 @@ class Model:
     """What ``reduce`` and ``load`` return."""
 
     def __init__(
-        self, reduced: Reduced, fields: Fields | None, origin: files.Origin | None = None
+        self, reduced: Reduced, fields: AnyFields | None, origin: files.Origin | None = None
     ) -> None:
         self._reduced = reduced
         self._fields = fields
@@ -100,7 +100,7 @@ class Model:
 
     def validate(
         self,
-        problem: Problem,
+        problem: Solvable,
         n: int = 10,
         seed: int = 1,
         *,
@@ -188,18 +188,19 @@ class Model:
         return "\n".join([f"Reduced model: {training.method}", *lines])
 
 
-def load(path: str | os.PathLike[str], V: fem.FunctionSpace | None = None) -> Model:
+def load(path: str | os.PathLike[str], V: fem.FunctionSpace | Solvable | None = None) -> Model:
     """Open a model that ``model.save`` wrote. Nothing in the file is run.
 
     Args:
         path: The file.
         V: The problem's function space, made again on any number of ranks, all of which must
-            then call this. Without it the model gives no fields, and needs no FEniCSx.
+            then call this. Without it the model gives no fields, and needs no FEniCSx. For an
+            assembly's model it is the `Assembly`.
 
     Raises:
         ModelFileError: The file is damaged, foreign or too new, or ``V`` is another space.
     """
-    return Model(*files.load(path, V))
+    return Model(*files.load(path, None if V is None else getattr(V, "_spaces", {None: V})))
 
 
 def _unpickle(
@@ -218,7 +219,7 @@ def _peaks(reduced: Reduced) -> list[str]:
     return [
         f"{name} keeps {len(each.points)} of {each.total} nodes"
         for name, each in reduced.outputs.items()
-        if isinstance(each, PeakOutput)
+        if isinstance(each, PeakOutput) and each.selector is None
     ]
 
 
@@ -226,9 +227,9 @@ def _output_errors(reduced: Reduced, training: Training) -> list[str]:
     ranged = {each.name for each in reduced.parameters.input_ranges}
     steps = "" if ranged.issuperset(reduced.inputs) else " for unit steps"
     return [
-        f"{name}: {error:.2g}{steps}"
+        f"{name}: {training.output_errors[name]:.2g}{steps}"
         + (f" (atol = {training.atol[name]:g})" if name in training.atol else "")
-        for name, error in training.output_errors.items()
+        for name in worst_outputs(training.output_errors, training.atol)
     ]
 
 

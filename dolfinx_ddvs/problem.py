@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -13,20 +14,59 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from dolfinx_ddvs.fields.functions import Fields
+from dolfinx_ddvs.fields.parts import PartFields
 from dolfinx_ddvs.forms import checks
+from dolfinx_ddvs.forms.assembly.plan import Plan
 from dolfinx_ddvs.forms.discrete.blocks import Blocks
 from dolfinx_ddvs.forms.nonlinear.checks import linear_outputs, read_residual
 from dolfinx_ddvs.forms.outputs.kind import OutputKind
 from dolfinx_ddvs.forms.separation import graph
-from dolfinx_ddvs.forms.statement import ProblemData, read_statement
+from dolfinx_ddvs.forms.statement import ProblemData, Statement, read_statement
 from dolfinx_ddvs.offline.models.choice import full_order_model
+from dolfinx_ddvs.offline.models.interface import FullOrderModel, MeshModel
 from dolfinx_ddvs.signals.inputs import read_values
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.system.basis import Basis
 from dolfinx_ddvs.system.parallel import collective
 
 
-class Problem:
+class Solvable(ABC):
+    """What a `Problem` and an `Assembly` share, and what ``reduce`` and ``validate`` ask of them."""
+
+    @property
+    @abstractmethod
+    def _statement(self) -> Statement | Plan: ...
+
+    @property
+    @abstractmethod
+    def _full_order(self) -> FullOrderModel: ...
+
+    @property
+    @abstractmethod
+    def _spaces(self) -> Mapping[str | None, fem.FunctionSpace]:
+        """By the names of the parts. A problem's own is under None."""
+
+    @abstractmethod
+    def _fields(self, basis: Basis) -> Fields | PartFields: ...
+
+    @property
+    def t_end(self) -> float | None:
+        """The end of the time window, or None for a steady problem."""
+        return self._statement.t_end
+
+    def solve(self, values: Mapping[str, Any]) -> Solution:
+        """The full-order solution. ``values`` are as for ``model.solve``."""
+        statement, full_order = self._statement, self._full_order
+        statement.require_unchanged()
+        with collective(statement.comm):
+            points, inputs = read_values(
+                statement.parameters, statement.inputs, self.t_end, values, False
+            )
+        reduced, basis = full_order.solve(points[0], inputs)
+        return Solution(reduced, self._fields(basis), points, inputs)
+
+
+class Problem(Solvable):
     """``m(du/dt, v) + a(u, v) = L(v)`` for ``0 < t <= t_end``, with ``u(0) = u0``.
 
     The solution is the limit of a backward Euler loop from ``u0`` as its step goes to zero.
@@ -43,6 +83,7 @@ class Problem:
         subdomains: Cell tags. Untagged cells form one more subdomain.
         outputs: Linear forms, probes and peaks, by name.
         petsc_options: Options for the full-order solver.
+        ports: Named parts of the boundary, such as ``ds(1)``, that an `Assembly` can connect.
     """
 
     def __init__(
@@ -57,34 +98,31 @@ class Problem:
         subdomains: MeshTags | None = None,
         outputs: Mapping[str, ufl.Form | OutputKind] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
+        ports: Mapping[str, ufl.Measure] | None = None,
     ) -> None:
         with graph.deep_recursion():
             weak = checks.read_linear(a, L, m, checks.read_window(t_end, m, u0))
-            self._read(weak, ProblemData(bcs, u0, subdomains, outputs, petsc_options))
+            self._read(weak, ProblemData(bcs, u0, subdomains, outputs, petsc_options, ports))
 
     def _read(self, weak: checks.WeakForm, data: ProblemData) -> None:
-        self._statement = read_statement(weak, data)
-        self._full_order = full_order_model(self._statement)
+        statement = read_statement(weak, data)
+        self._built = statement, full_order_model(statement)
+
+    @property
+    def _statement(self) -> Statement:
+        return self._built[0]
+
+    @property
+    def _full_order(self) -> MeshModel:
+        return self._built[1]
+
+    @property
+    def _spaces(self) -> Mapping[str | None, fem.FunctionSpace]:
+        return {None: self._statement.space}
 
     def _fields(self, basis: Basis) -> Fields:
         statement = self._statement
         return Fields(statement.space, basis, statement.cell_parts, statement.geometry)
-
-    @property
-    def t_end(self) -> float | None:
-        """The end of the time window, or None for a steady problem."""
-        return self._statement.t_end
-
-    def solve(self, values: Mapping[str, Any]) -> Solution:
-        """The full-order solution. ``values`` are as for ``model.solve``."""
-        statement = self._statement
-        statement.watch.require_unchanged()
-        with collective(statement.layout.comm):
-            points, inputs = read_values(
-                statement.parameters, statement.inputs, self.t_end, values, False
-            )
-        reduced, basis = self._full_order.solve(points[0], inputs)
-        return Solution(reduced, self._fields(basis), points, inputs)
 
     def blocks(self, tag: int | None) -> Blocks:
         """A subdomain's unknowns, and its four blocks for each affine term of ``a`` and ``m``.
@@ -92,7 +130,7 @@ class Problem:
         The tag None stands for the untagged cells. Factors that do not separate are
         interpolated to 1e-6.
         """
-        self._statement.watch.require_unchanged()
+        self._statement.require_unchanged()
         return self._full_order.blocks(tag)
 
     def plot(self, *, screenshot: str | os.PathLike[str] | None = None) -> Any:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.errors import ToleranceError, ToleranceWarning, warn
+from dolfinx_ddvs.forms.assembly.plan import Plan
 from dolfinx_ddvs.forms.statement import Statement
 from dolfinx_ddvs.linalg.threads import one_blas_thread
 from dolfinx_ddvs.model import Model
@@ -19,13 +20,13 @@ from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
 from dolfinx_ddvs.offline.models.interface import TrainingOptions
 from dolfinx_ddvs.offline.trained import INTERRUPTED
 from dolfinx_ddvs.online.reduced import Training
-from dolfinx_ddvs.problem import Problem
+from dolfinx_ddvs.problem import Solvable
 
 FORMS = ("compact", "decomposed")
 
 
 def reduce(
-    problem: Problem,
+    problem: Solvable,
     tol: float | None = None,
     *,
     atol: float | Mapping[str, float] | None = None,
@@ -41,7 +42,7 @@ def reduce(
     the tolerances are out of reach, it raises a `ToleranceError`.
 
     Args:
-        problem: What to reduce.
+        problem: A `Problem` or an `Assembly`.
         tol: The relative error in L2(0, t_end; L2) against the full-order solution, for any
             parameters in range. By default it is 1e-4, or 1e-2 beside ``atol``.
         atol: The largest error of every output, or of those named in a dict, in their own units.
@@ -55,13 +56,13 @@ def reduce(
     """
     _check_arguments(problem, tol, method, max_modes, seed, form)
     statement = problem._statement
-    statement.watch.require_unchanged()
+    statement.require_unchanged()
     goal, start = _read_goal(statement, tol, atol), time.perf_counter()
     with one_blas_thread():
         options = TrainingOptions(method, form, max_modes, seed, progress)
         reduced, basis = problem._full_order.train(goal, options)
     assert reduced.training is not None
-    seconds = statement.layout.max(time.perf_counter() - start)
+    seconds = max(statement.comm.allgather(time.perf_counter() - start))
     training = replace(
         reduced.training,
         tol=goal.tol,
@@ -100,7 +101,7 @@ def _reached(training: Training) -> str:
     return ", and ".join(parts)
 
 
-def _read_goal(statement: Statement, tol: float | None, atol: Any) -> Goal:
+def _read_goal(statement: Statement | Plan, tol: float | None, atol: Any) -> Goal:
     outputs = statement.output_names
     default = DEFAULT_TOL if atol is None else TOL_BESIDE_ATOL
     goal = Goal(float(tol or default), {}, outputs, max(float(tol or 0), SWING_TOL))
@@ -114,8 +115,9 @@ def _read_goal(statement: Statement, tol: float | None, atol: Any) -> Goal:
     limits = dict(atol) if isinstance(atol, Mapping) else dict.fromkeys(outputs, atol)
     if not limits:
         raise ValueError(f"atol is an empty dict. Give it a limit for some of {list(outputs)}.")
+    known = set(outputs)
     for name, limit in limits.items():
-        if name not in outputs:
+        if name not in known:
             raise ValueError(f"atol names {name!r}, but the outputs are {list(outputs)}.")
         if not isinstance(limit, Real) or isinstance(limit, bool):
             raise TypeError(
@@ -136,8 +138,8 @@ def _read_goal(statement: Statement, tol: float | None, atol: Any) -> Goal:
 def _check_arguments(
     problem: Any, tol: Any, method: Any, max_modes: Any, seed: Any, form: Any
 ) -> None:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"reduce takes a dolfinx_ddvs.Problem, not {type(problem).__name__}.")
+    if not isinstance(problem, Solvable):
+        raise TypeError(f"reduce takes a dolfinx_ddvs.Problem or Assembly, not {type(problem).__name__}.")
     if tol is not None and not isinstance(tol, Real):
         raise TypeError(f"tol must be a number, not {tol!r}. Pass a method as method=...")
     if tol is not None and not 0 < float(tol) < 1:

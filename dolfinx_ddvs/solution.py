@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from dolfinx import fem
 
     from dolfinx_ddvs.fields.functions import Fields
+    from dolfinx_ddvs.fields.parts import AnyFields
 
 
 class Solution:
@@ -29,7 +30,7 @@ class Solution:
     def __init__(
         self,
         reduced: Reduced,
-        fields: Fields | None,
+        fields: AnyFields | None,
         point: Array,
         inputs: Mapping[str, Any],
     ) -> None:
@@ -44,14 +45,17 @@ class Solution:
     def __repr__(self) -> str:
         return f"<Solution at {self._values}>"
 
-    def at(self, t: float | None = None, out: fem.Function | None = None) -> fem.Function:
-        """The field at time ``t``, written into ``out`` if that is given."""
-        fields = require_fields(self._fields)
+    def at(self, t: float | None = None, out: fem.Function | None = None, *, part: str | None = None) -> fem.Function:
+        """The field at time ``t``, written into ``out`` if that is given.
+
+        An assembly has a field for each ``part``, on that problem's own space.
+        """
+        fields = require_fields(self._fields).part(part)
         return fields.function(self._trajectories.at(read_instant(t, self._reduced.t_end)), out)
 
-    def functions(self, times: ArrayLike | None = None) -> list[fem.Function]:
+    def functions(self, times: ArrayLike | None = None, *, part: str | None = None) -> list[fem.Function]:
         """A new Function for each of ``times``. Together they cost far less than one by one."""
-        fields = require_fields(self._fields)
+        fields = require_fields(self._fields).part(part)
         grid, _ = read_times(times, self._reduced.t_end)
         return fields.functions(self._trajectories.coordinates(grid)[0])
 
@@ -76,7 +80,7 @@ class Solution:
         grid, has_axis = read_times(times, self._reduced.t_end)
         values, nodes = self._solved.peak(peak, grid)
         peak.checked(values)
-        points = peak.points[nodes]
+        points = peak.places(nodes)
         if self._fields is not None:
             points = self._fields.locations(points, [self._values])
         return points[0] if has_axis else points[0, 0]

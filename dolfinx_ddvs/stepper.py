@@ -20,7 +20,7 @@ from dolfinx_ddvs.signals.times import END_SLACK
 if TYPE_CHECKING:
     from dolfinx import fem
 
-    from dolfinx_ddvs.fields.functions import Fields
+    from dolfinx_ddvs.fields.parts import AnyFields
 
 LARGEST = float(np.finfo(float).max)
 FURTHER = 0.02
@@ -37,7 +37,7 @@ class Stepper:
     def __init__(
         self,
         reduced: Reduced,
-        fields: Fields | None,
+        fields: AnyFields | None,
         point: Array,
         inputs: Mapping[str, Any],
         t: float,
@@ -91,9 +91,9 @@ class Stepper:
         reader = self._readers.get(name) or self._reader(name)
         return float(reader(self._state, self._t, self._levels))
 
-    def at(self, out: fem.Function | None = None) -> fem.Function:
+    def at(self, out: fem.Function | None = None, *, part: str | None = None) -> fem.Function:
         """The field at the present time, written into ``out`` if that is given."""
-        fields = require_fields(self._fields)
+        fields = require_fields(self._fields).part(part)
         if None not in self._readers:
             self._readers[None] = self._dynamics.observer(None)
         return fields.function(self._readers[None](self._state, self._t, self._levels), out)

@@ -27,10 +27,8 @@ from dolfinx_ddvs.solution import Solution
 if TYPE_CHECKING:
     from dolfinx import fem
 
-    from dolfinx_ddvs.fields.functions import Fields
+    from dolfinx_ddvs.fields.parts import AnyFields
 
-KEPT_BATCHES = 64
-"""Solved batches that are kept for the next output. Each takes a megabyte or two."""
 QUIET_SECONDS = 1.0
 """Unless it is asked for, a progress bar appears only after this long."""
 
@@ -43,7 +41,7 @@ class Sweep:
     def __init__(
         self,
         reduced: Reduced,
-        fields: Fields | None,
+        fields: AnyFields | None,
         points: Array,
         inputs: Mapping[str, Any],
         progress: bool | None,
@@ -117,7 +115,7 @@ class Sweep:
 
         def places(solved: Solved) -> Array:
             values, nodes = solved.peak(peak, grid)
-            return np.where(np.isnan(values)[..., None], np.nan, peak.points[nodes])
+            return np.where(np.isnan(values)[..., None], np.nan, peak.places(nodes))
 
         points = self._gather(places, len(grid), 3)
         if self._fields is not None:
@@ -125,14 +123,14 @@ class Sweep:
             points = self._fields.locations(points, samples)
         return points if has_axis else points[:, 0]
 
-    def mean(self, t: float | None = None) -> fem.Function:
+    def mean(self, t: float | None = None, *, part: str | None = None) -> fem.Function:
         """The mean field over the samples."""
-        fields = require_fields(self._fields)
+        fields = require_fields(self._fields).part(part)
         return fields.function(self._moments(t, []).mean)
 
-    def std(self, t: float | None = None) -> fem.Function:
+    def std(self, t: float | None = None, *, part: str | None = None) -> fem.Function:
         """The standard deviation of each unknown over the samples, as ``numpy.std`` gives it."""
-        fields = require_fields(self._fields)
+        fields = require_fields(self._fields).part(part)
         blocks = fields.basis.blocks
         moments = self._moments(t, [block.columns for block in blocks])
         deviation = fields.target(None, "std")
@@ -179,7 +177,7 @@ class Sweep:
             rows = self._batches[batch]
             points, inputs = self._points[rows], self._inputs_of(rows)
             solved = Solved(self._reduced.rom.solve_many(points, inputs), points, inputs)
-            if batch < KEPT_BATCHES:
+            if batch < self._reduced.rom.kept_batches:
                 self._kept[batch] = solved
         return solved
 

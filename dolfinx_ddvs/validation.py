@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.fields.functions import Fields
+from dolfinx_ddvs.fields.parts import AnyFields
 from dolfinx_ddvs.fields.series import require_fields
 from dolfinx_ddvs.linalg.threads import one_blas_thread
 from dolfinx_ddvs.offline.models.interface import Comparison
 from dolfinx_ddvs.offline.sampling.points import spread_points
-from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.reduced import Reduced, worst_outputs
 from dolfinx_ddvs.online.trust import high_levels
-from dolfinx_ddvs.problem import Problem
+from dolfinx_ddvs.problem import Solvable
 from dolfinx_ddvs.solution import Solution
 
 SUSPECTS_AMONG = 6
@@ -76,7 +76,9 @@ class Validation:
         if self.estimates is not None:
             kind = "a proven bound" if self.certified else "not a bound"
             rows.append(("estimate", f"{_spread(self.estimates)} ({kind})"))
-        for name, errors in self.output_errors.items():
+        largest = {name: errors.max() for name, errors in self.output_errors.items()}
+        for name in worst_outputs(largest, self.atol):
+            errors = self.output_errors[name]
             verdict = _verdict("atol", self.atol.get(name), errors.max())
             rows.append(("output error", f"{name}: largest {errors.max():.2g}{verdict}"))
         worst = [f"{name} = {value:.4g}" for name, value in self.worst.items()]
@@ -103,8 +105,8 @@ def _spread(values: Array) -> str:
 
 def validate(
     reduced: Reduced,
-    fields: Fields | None,
-    problem: Problem,
+    fields: AnyFields | None,
+    problem: Solvable,
     n: int,
     seed: int,
     inputs: Mapping[str, Any] | None,
@@ -112,14 +114,14 @@ def validate(
     training = reduced.training
     assert training is not None
     fields = require_fields(fields)
-    _require_match(reduced, fields.space, problem)
+    _require_match(reduced, fields, problem)
     statement = problem._statement
-    statement.watch.require_unchanged()
+    statement.require_unchanged()
     given = high_levels(reduced) | dict(inputs or {})
     if unknown := set(given) - set(reduced.inputs):
         raise ValueError(f"{sorted(unknown)} are no inputs; those are {list(reduced.inputs)}.")
     grid = None if reduced.t_end is None else np.linspace(0, reduced.t_end, TIMED_TIMES)
-    comm, rows = statement.layout.comm, []
+    comm, rows = statement.comm, []
     with one_blas_thread():
         compare = problem._full_order.compare(reduced, fields.basis)
         points = np.array(comm.bcast(_points(reduced, n, seed, given)))
@@ -187,8 +189,8 @@ def _output_errors(
     ]
 
 
-def _require_match(reduced: Reduced, space: Any, problem: Problem) -> None:
-    if not isinstance(problem, Problem):
+def _require_match(reduced: Reduced, fields: AnyFields, problem: Solvable) -> None:
+    if not isinstance(problem, Solvable):
         raise TypeError(f"validate takes the model's Problem, not {type(problem).__name__}.")
     statement = problem._statement
     for what, ours, theirs in (
@@ -200,10 +202,11 @@ def _require_match(reduced: Reduced, space: Any, problem: Problem) -> None:
             raise ValueError(
                 f"This is not the model's problem: its {what} = {theirs}, the model's = {ours}."
             )
-    if (
-        space.mesh is not statement.space.mesh
-        or space.ufl_element() != statement.space.ufl_element()
-    ):
+    spaces = (
+        [(name, each.mesh, each.ufl_element()) for name, each in own.items()]
+        for own in (fields.spaces, problem._spaces)
+    )
+    if next(spaces) != next(spaces):
         raise ValueError(
             "The problem is on another mesh or element than the model. Pass the Problem that was "
             "reduced, or save the model and load it on this problem's function space."

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
@@ -43,6 +44,20 @@ class Fields:
     basis: Basis
     cell_parts: Array
     geometry: GeometryMap | None = None
+
+    @property
+    def comm(self) -> Any:
+        return self.space.mesh.comm
+
+    @property
+    def spaces(self) -> Mapping[Any, fem.FunctionSpace]:
+        """As an assembly's fields have them."""
+        return {None: self.space}
+
+    def part(self, name: str | None) -> Fields:
+        if name is not None:
+            raise ValueError(f"There is no part {name!r}: only an Assembly has parts.")
+        return self
 
     def moved(self, values: Mapping[str, float]) -> Fields:
         """The same modes, on a mesh of the shape at these parameter values. Collective."""

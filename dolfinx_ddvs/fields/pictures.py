@@ -13,7 +13,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401 (before dolfinx)
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -21,6 +21,7 @@ from dolfinx.mesh import exterior_facet_indices
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fields import charts, grids, scenes
+from dolfinx_ddvs.fields.assembly_scene import AssemblyScene
 from dolfinx_ddvs.fields.display import FILM_SUFFIXES, IMAGE_SUFFIXES, film, present
 from dolfinx_ddvs.fields.drafts import DraftFolder
 from dolfinx_ddvs.fields.functions import Fields
@@ -28,6 +29,7 @@ from dolfinx_ddvs.fields.nodal import Nodal, node_values
 from dolfinx_ddvs.fields.paths import make_room, read_path
 from dolfinx_ddvs.fields.series import Series
 from dolfinx_ddvs.fields.style import Panel, Style, colour_limits, is_uniform
+from dolfinx_ddvs.forms.assembly.plan import Plan
 from dolfinx_ddvs.system.parallel import collective
 
 LEAST_SHOWN = 0.5
@@ -211,3 +213,11 @@ def plot_subdomains(
         if mesh.comm.rank:
             return None
         return present(lambda window: kind(grid, interface, labels, window), path)
+
+
+def plot_assembly(plan: Plan, screenshot: str | os.PathLike[str] | None) -> Any:
+    """Draw the parts and their connections, also where those are wrong."""
+    if not plan.parts:
+        raise ValueError("The assembly has no part to draw. Add one with assembly.add.")
+    path = _image_path(screenshot, MPI.COMM_SELF)
+    return present(lambda window: AssemblyScene(plan, window), path)

@@ -65,9 +65,24 @@ class Scene:
 
     def _add_lines(self, lines: Any, colour: str, width: float) -> None:
         if lines.n_cells:
-            actor = self._plotter.add_mesh(lines, color=colour, line_width=width, lighting=False)
+            actor = self._plotter.add_mesh(
+                lines, color=colour, line_width=width, point_size=3 * width, lighting=False
+            )
             if self._flat:  # Lines in the plane of the surface would flicker through it.
                 actor.position = (0, 0, 1e-3 * self._grid.length)
+
+    def _add_labels(self, places: Array, labels: Sequence[str]) -> None:
+        self._plotter.add_point_labels(
+            places,
+            labels,
+            font_size=16,
+            text_color="black",
+            shape=None,
+            show_points=False,
+            always_visible=True,
+            justification_horizontal="center",
+            justification_vertical="center",
+        )
 
     def _aim(self, beside_bar: bool) -> None:
         plotter = self._plotter
@@ -118,8 +133,8 @@ class FieldScene(Scene):
         self._cut = (0, middle, 0) if style.cut else None
         for index in range(len(panels)):
             grid.point_data[str(index)] = np.zeros(grid.n_points)
-        outlines = _outlines([_surface(part, self._cut) for part in _parts(mesh)])
-        self._surfaces = [_surface(grid, self._cut) for _ in panels]
+        outlines = outlines_of([surface_of(part, self._cut) for part in _parts(mesh)])
+        self._surfaces = [surface_of(grid, self._cut) for _ in panels]
         for index, panel in enumerate(panels):
             self._plotter.subplot(0, index)
             self._plotter.add_mesh(
@@ -140,7 +155,7 @@ class FieldScene(Scene):
         """Show ``values`` ``(panels, points)``."""
         for index, row in enumerate(values):
             self._grid.point_data[str(index)] = row
-        drawn = _surface(self._grid, self._cut)
+        drawn = surface_of(self._grid, self._cut)
         for index, surface in enumerate(self._surfaces):
             surface.point_data[str(index)][:] = drawn.point_data[str(index)]
         self._plotter.add_text(title, font_size=11, color="black", name="title", render=False)
@@ -153,7 +168,7 @@ class SubdomainScene(Scene):
         super().__init__(mesh, 1, window)
         solid = mesh.get_cell(0).dimension == 3
         parts, colours = _parts(mesh), subdomain_colours(len(labels))
-        surfaces, places = [_surface(part) for part in parts], [_inner_point(p) for p in parts]
+        surfaces, places = [surface_of(part) for part in parts], [_inner_point(p) for p in parts]
         indices = [part.cell_data[SUBDOMAIN][0] for part in parts]
         title = "Subdomains by tag; the interface is red" if interface.n_cells else "No interface"
         layers = None
@@ -173,23 +188,13 @@ class SubdomainScene(Scene):
                 line_width=5,
                 **self._light,
             )
-        self._add_lines(_outlines(surfaces), "black", 1.5)
+        self._add_lines(outlines_of(surfaces), "black", 1.5)
         if solid and not apart and interface.n_cells:
-            self._plotter.add_mesh(_surface(interface), color="crimson", opacity=0.6, **SOFT_LIGHT)
+            self._plotter.add_mesh(surface_of(interface), color="crimson", opacity=0.6, **SOFT_LIGHT)
         else:
             self._add_lines(interface, "crimson", 4 if layers is None else 3)
         if len(parts) <= MOST_LABELS:
-            self._plotter.add_point_labels(
-                np.array(places),
-                [labels[index] for index in indices],
-                font_size=16,
-                text_color="black",
-                shape=None,
-                show_points=False,
-                always_visible=True,
-                justification_horizontal="center",
-                justification_vertical="center",
-            )
+            self._add_labels(np.array(places), [labels[index] for index in indices])
         self._plotter.add_text(title, font_size=11, color="black")
         self._aim(beside_bar=False)
 
@@ -208,12 +213,12 @@ def _separate(
         surface.points = layers.moved(surface.points, part)
         places[part] = layers.moved(places[part][None], part)[0]
         if touching is not None and touching.any():
-            contacts.append(_surface(surface.extract_cells(np.flatnonzero(touching))))
+            contacts.append(surface_of(surface.extract_cells(np.flatnonzero(touching))))
         if layers.covered[part]:  # its middle is behind another part, but its nearest corner is not
             corner = surface.points[np.argmax(surface.points @ VIEW)]
             places[part] = corner + INSET * (places[part] - corner)
     if solid:
-        return _outlines(contacts) if contacts else interface
+        return outlines_of(contacts) if contacts else interface
     if interface.n_cells:
         interface.points = layers.moved(interface.points)
     return interface
@@ -242,7 +247,7 @@ def _parts(mesh: Any) -> list[Any]:
     return [mesh.extract_cells(np.flatnonzero(parts == part)) for part in np.unique(parts)]
 
 
-def _surface(grid: Any, cut: Sequence[float] | None = None) -> Any:
+def surface_of(grid: Any, cut: Sequence[float] | None = None) -> Any:
     if cut is not None:
         grid = grid.clip(normal=(0, -1, 0), origin=cut)
     return grid.extract_surface(
@@ -253,7 +258,7 @@ def _surface(grid: Any, cut: Sequence[float] | None = None) -> Any:
     )
 
 
-def _outlines(surfaces: Sequence[Any]) -> Any:
+def outlines_of(surfaces: Sequence[Any]) -> Any:
     """The rims and sharp edges of each surface."""
     edges = [
         surface.clean(tolerance=SAME_POINT, absolute=False)

@@ -13,17 +13,17 @@ from dolfinx_ddvs.online.trajectories import Trajectories
 from dolfinx_ddvs.signals.times import read_times
 
 if TYPE_CHECKING:
-    from dolfinx_ddvs.fields.functions import Fields
+    from dolfinx_ddvs.fields.parts import AnyFields
 
 CHUNK = 256
 """Times whose coordinates are held at once, so that memory does not grow with a long series."""
 
 
-def require_fields(fields: Fields | None) -> Fields:
+def require_fields(fields: AnyFields | None) -> AnyFields:
     if fields is None:
         raise ValueError(
             "This model was loaded or unpickled without its function space, so it gives outputs "
-            "but no fields. Use dolfinx_ddvs.load(path, V)."
+            "but no fields. Use dolfinx_ddvs.load(path, V), with an Assembly as its own V."
         )
     return fields
 

@@ -31,7 +31,7 @@ class Subdivision:
         numbering, dimension = nodes.dofmap.index_map, mesh.topology.dim
         lattice = np.rint(geometry_degree(mesh) * nodes.element.interpolation_points).astype(int)
         corners = basix.geometry(mesh.basix_cell()).astype(int)
-        pieces = _pieces(lattice, corners)
+        pieces = pieces_of(lattice, corners)
         cells = nodes.dofmap.list[: mesh.topology.index_map(dimension).size_local][:, pieces]
         cells = numbering.local_to_global(cells.ravel()).reshape(-1, len(corners))
         x = nodes.tabulate_dof_coordinates()[: numbering.size_local, : mesh.geometry.dim]
@@ -70,7 +70,7 @@ class Subdivision:
             node_values(twin)[:] = node_values(source)[rows]
 
 
-def _pieces(lattice: Array, corners: Array) -> Array:
+def pieces_of(lattice: Array, corners: Array) -> Array:
     """Cells ``(pieces, corners)`` between a reference cell's nodes, which are ``lattice`` points.
 
     In the coordinates ``y_k = x_k + ... + x_d`` a simplex is cut as the cubes of the lattice are:

@@ -17,6 +17,7 @@ from scipy import sparse
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms import checks
+from dolfinx_ddvs.forms.assembly.ports import Port, read_ports
 from dolfinx_ddvs.forms.discrete.assembler import MatrixAssembler, SparseVector, VectorAssembler
 from dolfinx_ddvs.forms.discrete.boundary import boundary_values, lift_terms, read_conditions
 from dolfinx_ddvs.forms.discrete.interpolated_data import Interpolator, initial_terms
@@ -101,6 +102,7 @@ class ProblemData:
     subdomains: Any
     outputs: Any
     petsc_options: Any
+    ports: Any = None
     prolongation: sparse.csr_array | None = None
     geometry: GeometryMap | None = None
 
@@ -131,6 +133,7 @@ class Statement:
     initial: FormTerms
     outputs: Mapping[str, FormTerms]
     peaks: Mapping[str, Nodes]
+    ports: Mapping[str, Port]
     petsc_options: Mapping[str, Any]
     residual: Residual | None
     watch: Watch
@@ -148,6 +151,13 @@ class Statement:
     def output_names(self) -> tuple[str, ...]:
         """The linear outputs and then the peaks, which is the order in which training has them."""
         return (*(name for name in self.outputs if name not in self.peaks), *self.peaks)
+
+    @property
+    def comm(self) -> Any:
+        return self.layout.comm
+
+    def require_unchanged(self) -> None:
+        self.watch.require_unchanged()
 
     @cached_property
     def members(self) -> Members:
@@ -210,6 +220,7 @@ def read_statement(weak: checks.WeakForm, data: ProblemData) -> Statement:
         initial=FormTerms("u0", initial, interpolator),
         outputs={k: FormTerms(f"Output {k!r}", v.terms, functionals) for k, v in read.items()},
         peaks={name: each.nodes for name, each in read.items() if each.nodes is not None},
+        ports=read_ports(data.ports, space),
         petsc_options=petsc_options,
         residual=residual,
         watch=Watch(space.mesh, watched, conditions, weak.u),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,7 @@ def summary(statement: Statement, title: str = "", at_points: Sequence[str] = ()
             f"{name}: {'; '.join(_cut(_terms(each), 4)) or '0'}"
             for name, each in statement.outputs.items()
         ],
+        "ports": [", ".join(statement.ports)] if statement.ports else [],
         "subdomains": [
             f"{'untagged' if part.tag is None else f'tag {part.tag}'}: {inner} interior, "
             f"{outer} interface unknowns"
@@ -62,12 +63,16 @@ def summary(statement: Statement, title: str = "", at_points: Sequence[str] = ()
             f"{shared} unknowns" + (f", {crossing} in three or more subdomains" if crossing else "")
         ],
     }
+    return listing(title or f"Problem: {window}", sections, MOST_LINES)
+
+
+def listing(title: str, sections: Mapping[str, list[str]], most: int) -> str:
     lines = [
         f"  {'' if index else label + ':':<13}{line}"
         for label, section in sections.items()
-        for index, line in enumerate(_cut(section, MOST_LINES))
+        for index, line in enumerate(_cut(section, most))
     ]
-    return "\n".join([title or f"Problem: {window}", *lines])
+    return "\n".join([title, *lines])
 
 
 def formula(node: graph.Node) -> str:

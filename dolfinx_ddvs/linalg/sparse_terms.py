@@ -51,6 +51,11 @@ class SparseTerms:
     def count(self) -> int:
         return int(self.values.shape[1])
 
+    @property
+    def expanded(self) -> SparseTerms:
+        """Itself. `Tiles` store the same in less room."""
+        return self
+
     @cached_property
     def rows(self) -> Array:
         """The row of each entry."""

@@ -17,6 +17,7 @@ from dolfinx_ddvs.linalg.krylov import RationalKrylov, Schedule
 from dolfinx_ddvs.linalg.sparse_lu import SparseLU
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
 from dolfinx_ddvs.linalg.stability import Stability
+from dolfinx_ddvs.linalg.tiles import Tiles
 from dolfinx_ddvs.online.descriptor import Descriptor
 from dolfinx_ddvs.online.terms import TermTables
 from dolfinx_ddvs.symbolic.expressions import Coefficients, WithoutCaches
@@ -37,7 +38,7 @@ class BlockTerms(WithoutCaches):
 
     stiffness: Coefficients
     mass: Coefficients
-    matrices: SparseTerms
+    matrices: SparseTerms | Tiles
     loads: sparse.csr_array
     fixed: int
     conserved: Array | None = None
@@ -47,6 +48,10 @@ class BlockTerms(WithoutCaches):
         return self.matrices.size
 
     @property
+    def expanded(self) -> SparseTerms:
+        return self.matrices.expanded
+
+    @property
     def vectorised(self) -> bool:
         return False
 
@@ -54,18 +59,18 @@ class BlockTerms(WithoutCaches):
         return max(1, BATCH_COORDINATES // max(self.size, 128))
 
     @cached_property
-    def _solver(self) -> SparseLU:
-        return SparseLU(self.matrices.matrix(np.ones(len(self.matrices.indices))), self.fixed)
+    def solver(self) -> SparseLU:
+        return SparseLU(self.expanded.matrix(np.ones(len(self.expanded.indices))), self.fixed)
 
     def solve_cost(self) -> tuple[float, float, float]:
-        entries, filled = len(self.matrices.indices), self._solver.entries
+        entries, filled = len(self.expanded.indices), self.solver.entries
         factor = 1e-4 + 1e-8 * entries + 2e-8 * filled + 2e-10 * filled**2 / max(self.size, 1)
         return 3e-4, factor, 4e-5 + 3e-9 * entries + 1e-9 * filled
 
     def select(self, keep: Array) -> BlockTerms:
         return replace(
             self,
-            matrices=self.matrices.select(keep),
+            matrices=self.expanded.select(keep),
             loads=self.loads[np.flatnonzero(keep)],
             conserved=None if self.conserved is None else self.conserved[keep],
         )
@@ -82,7 +87,7 @@ class BlockTerms(WithoutCaches):
         weights = finite(self.stiffness(points)), finite(self.mass(points))
         given = excitation.load_weights(points), excitation.fixed_weights(points)
         for a, m, loads, known in zip(*weights, *given, strict=True):
-            stiffness, mass = self.matrices.combine(a), self.matrices.combine(m, len(a))
+            stiffness, mass = self.expanded.combine(a), self.expanded.combine(m, len(a))
             data = RightHandSide((self.loads @ loads)[None])
             if fixed:
                 lifts = np.eye(self.size, fixed)
@@ -90,7 +95,7 @@ class BlockTerms(WithoutCaches):
                 data = excitation.lifted(data.loads, *moved, known[None])
             if steady and observed is None:  # the solutions for the loads are their own basis
                 unit = np.eye(data.loads.shape[2])[None]
-                solved = self._solver.factor(stiffness.data)(data.loads[0])[None, fixed:]
+                solved = self.solver.factor(stiffness.data)(data.loads[0])[None, fixed:]
                 data = replace(data, loads=unit, carried=None)
                 yield Descriptor(unit, 0 * unit, data, None, solved)
                 continue
@@ -114,7 +119,7 @@ class BlockTerms(WithoutCaches):
         """Orthonormal coordinates ``(size, m)`` that span the solves, or else all the modes."""
         if schedule is None:
             return np.eye(self.size, self.size - self.fixed, -self.fixed)
-        solvers = [self._solver.factor(stiffness.data + s * mass.data) for s in schedule.shifts]
+        solvers = [self.solver.factor(stiffness.data + s * mass.data) for s in schedule.shifts]
         if observed is not None and symmetric:
             loads = np.hstack([loads, observed.T])
         space = self._krylov(solvers, mass, loads, schedule.steps)
@@ -152,8 +157,8 @@ class BlockTerms(WithoutCaches):
     def _stacked(self) -> tuple[sparse.csr_array, Array, list[int]]:
         """The rows that are not zero of one term after another, their indices, and the ends."""
         blocks, indices = [], []
-        for term in range(self.matrices.count):
-            rows, columns, values = self.matrices.entries(term)
+        for term in range(self.expanded.count):
+            rows, columns, values = self.expanded.entries(term)
             used, places = np.unique(rows, return_inverse=True)
             blocks.append(sparse.csr_array((values, (places, columns)), (len(used), self.size)))
             indices.append(used)
@@ -163,12 +168,12 @@ class BlockTerms(WithoutCaches):
     def entries(self) -> TermTables:
         """In the reverse Cuthill-McKee order."""
         fixed = self.fixed
-        places = self.matrices.matrix(np.arange(1, len(self.matrices.indices) + 1))
+        places = self.expanded.matrix(np.arange(1, len(self.expanded.indices) + 1))
         modes = fixed + reverse_cuthill_mckee(places[fixed:, fixed:])
         order = np.concatenate([np.arange(fixed), modes])
         pattern = sparse.csr_array(places[modes][:, order])
         pattern.sort_indices()
         block = pattern[:, fixed:].tocoo()
-        values = sparse.csr_array(self.matrices.values)[pattern.data - 1].T.tocsr()
+        values = sparse.csr_array(self.expanded.values)[pattern.data - 1].T.tocsr()
         reach = int(abs(block.row - block.col).max(initial=0))
         return TermTables(order, pattern, values, self.loads[modes], reach)

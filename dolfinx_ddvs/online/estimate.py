@@ -28,7 +28,7 @@ ROUNDING, LEVEL_ROUNDING = 1e-9, 1e-12
 solution's size, and in the sums that hold its level, as a share of its norm."""
 SIZE_SLOPE = 5.0
 """A size that leaves out a level changes by at most this times the change of the field."""
-TIMES_AT_ONCE = 2048
+TIMES_AT_ONCE, VALUES_AT_ONCE = 2048, 2**24
 """An input with many samples has a long quadrature, which is summed in pieces."""
 LATE = np.logspace(1, 6, 6)
 """The later times at which the models are compared, in windows."""
@@ -62,6 +62,10 @@ class HierarchicalEstimator:
     sketch: ResidualSketch | None = None
     rounding: Share = 0.0
 
+    @property
+    def _width(self) -> int:
+        return min(TIMES_AT_ONCE, 1 + VALUES_AT_ONCE // max(self.rom.size, 1))
+
     def certifies(self) -> bool:
         return self.bound is not None
 
@@ -69,7 +73,7 @@ class HierarchicalEstimator:
         return self.norm.floor
 
     def estimate(self, rom: Simulator, point: Array, inputs: Mapping[str, Any]) -> float:
-        model = rom.linear("estimate").solve(point[None], inputs)
+        model: Any = rom.solve(point[None], inputs)
         return self._errors(model, self.rom.solve(point[None], inputs), point)[0]
 
     def share(
@@ -95,12 +99,11 @@ class HierarchicalEstimator:
         over its ``atol``, and the field's estimate over the distance between the models."""
         training, t_end = reduced.training, reduced.t_end
         assert training is not None
-        model, richer = (
-            each.solve(point[None], inputs) for each in (reduced.rom.linear("estimate"), self.rom)
-        )
+        model: Any = reduced.rom.solve(point[None], inputs)
+        richer = self.rom.solve(point[None], inputs)
         error, gap = self._errors(model, richer, point)
         times = self.scales.quadrature(richer.drive)[0]
-        times = times[:: 1 + len(times) // TIMES_AT_ONCE]
+        times = times[:: 1 + len(times) // self._width]
         states = [each.coordinates(np.append(0.0, times))[0] for each in (model, richer)]
         shares = [error / training.tol]
         if (
@@ -133,8 +136,8 @@ class HierarchicalEstimator:
     ) -> tuple[float, float]:
         """The estimate, and the part of it that is the distance between the two solutions."""
         norm, (times, roots) = self.norm, self.scales.quadrature(richer.drive)
-        starts = range(0, len(times), TIMES_AT_ONCE)
-        pieces = [(times[i : i + TIMES_AT_ONCE], roots[i : i + TIMES_AT_ONCE]) for i in starts]
+        starts = range(0, len(times), self._width)
+        pieces = [(times[i : i + self._width], roots[i : i + self._width]) for i in starts]
         squares, means = np.zeros((2, len(norm.grams), 1)), np.zeros((len(norm.means), 1))
         with np.errstate(over="ignore", invalid="ignore"):
             for some, weights in pieces:

@@ -35,7 +35,7 @@ def jacobian(reduced: Reduced, name: str, solved: Solved, times: Array) -> Array
             for first in range(0, len(distinct), NODES):
                 some = distinct[first : first + NODES]
                 when = np.flatnonzero(np.isin(hottest, some))
-                slopes = sensitivities(*own, _dense(output.functionals[some]), times[when])[0]
+                slopes = sensitivities(*own, _dense(output.at_nodes(some)), times[when])[0]
                 result[sample][:, when] = slopes[
                     :, some.searchsorted(hottest[when]), range(len(when))
                 ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -80,7 +80,8 @@ class Output:
     """``offset + sum_j factors[j] * coefficients_j(p) * functionals[j] @ coordinates``.
 
     ``factors`` and ``offset`` are expressions of time, inputs and parameters. With no
-    ``factors`` all are 1, and with no ``offset`` it is 0.
+    ``factors`` all are 1, and with no ``offset`` it is 0. Without factors the terms are summed into
+    one dense row, so an output of a few among very many coordinates lists its factors of 1.
     """
 
     coefficients: Coefficients
@@ -108,7 +109,7 @@ class Output:
         """Functionals ``(k, size)`` whose errors bound the output's, at one point."""
         weights = self.weights(point, inputs, times)[0, :-1]
         largest = np.take_along_axis(weights, abs(weights).argmax(axis=1)[:, None], axis=1)
-        return largest.T @ self.functionals
+        return sparse.csr_array(largest.T) @ self.functionals
 
     def over(
         self, trajectories: Trajectories, points: Array, inputs: Mapping[str, Any], times: Array
@@ -148,7 +149,7 @@ class Output:
         self, observer: Callable[[Any], StateReader], point: Array, inputs: tuple[str, ...]
     ) -> StateReader:
         """For a stepper, whose ``observer`` gives any functionals of its coordinates."""
-        if self.weights.steady:
+        if self.weights.steady and not self.factors:
             row, offset = observer(self(point)), self.weights(point, {}, np.zeros(1))[0, -1, 0]
             return lambda state, t, levels: row(state, t, levels)[0] + offset
         terms = observer(self.functionals)
@@ -193,6 +194,9 @@ class PeakOutput:
 
     Of the ``total`` nodes of the peak, those that can be hottest in range come first. The last
     ``sentinels`` stand for all the others, and should never win by more than ``slack``.
+
+    Copies of a part share their ``functionals`` and ``points``. The ``selector`` ``(own, size)``
+    then picks a copy's coordinates, and it lies at ``points @ placement[:3] + placement[3]``.
     """
 
     functionals: Array | sparse.csr_array
@@ -200,6 +204,18 @@ class PeakOutput:
     total: int
     sentinels: int = 0
     slack: float = 0.0
+    selector: sparse.csr_array | None = None
+    placement: Array | None = None
+
+    def at_nodes(self, nodes: Array) -> Array | sparse.csr_array:
+        """Some nodes' functionals ``(nodes, size)``."""
+        rows = self.functionals[nodes]
+        return rows if self.selector is None else sparse.csr_array(rows) @ self.selector
+
+    def places(self, nodes: Array) -> Array:
+        """Where some nodes are: ``(..., 3)``."""
+        points, placement = self.points[nodes], self.placement
+        return points if placement is None else points @ placement[:3] + placement[3]
 
     def hottest(self, coordinates: Array) -> tuple[Array, Array]:
         """The peak and its node, both ``(times,)``, for ``coordinates`` ``(size, times)``."""
@@ -225,8 +241,11 @@ class PeakOutput:
         width = max(1, NODAL_VALUES // len(self.points))
         # The coordinates come in long runs, since each run integrates from the start.
         run = max(width, NODAL_VALUES * 4 // (len(peaks) * self.functionals.shape[1] + 1))
+        own = trajectories.coordinates
+        if self.selector is not None:
+            run, own = max(len(times), 1), partial(trajectories.observe, self.selector)
         for first in range(0, len(times), run):
-            for sample, history in enumerate(trajectories.coordinates(times[first : first + run])):
+            for sample, history in enumerate(own(times[first : first + run])):
                 for start in range(0, history.shape[1], width):
                     some = history[:, start : start + width]
                     where = sample, slice(first + start, first + start + some.shape[1])
@@ -240,7 +259,7 @@ class PeakOutput:
         This gives those ``(size, nodes)``, and `SINGLE` times the largest of each coordinate.
         """
         count = len(self.points) - self.sentinels
-        if count < FEWEST_SCREENED or not isinstance(self.functionals, np.ndarray):
+        if count < FEWEST_SCREENED or not self.slack or sparse.issparse(self.functionals):
             return None
         differences = (self.functionals[:count] - self.functionals[0]).T
         return differences.astype(np.float32, order="C"), SINGLE * abs(differences).max(axis=1)
@@ -260,7 +279,7 @@ class PeakOutput:
 
     def rows(self, point: Array, inputs: Mapping[str, Any], times: Array) -> Any:
         """As for an `Output`."""
-        return self.functionals
+        return self.at_nodes(np.arange(len(self.points)))
 
     def moved(self, functionals: Any, names: tuple[str, ...]) -> PeakOutput:
         return replace(self, functionals=functionals)
@@ -274,6 +293,9 @@ class PeakOutput:
     def reader(
         self, observer: Callable[[Any], StateReader], point: Array, inputs: tuple[str, ...]
     ) -> StateReader:
+        if self.selector is not None:
+            own = observer(self.selector)
+            return lambda *given: self.hottest(own(*given)[:, None])[0][0]
         nodes = observer(self.functionals)
         return lambda *given: self.checked(self.largest(nodes(*given)[:, None])[0])
 

@@ -23,10 +23,20 @@ GROWING = 1e-2
 """A mode that grows by this share over the window does so in earnest."""
 STILL = 1e-7
 """A mode with this share of the slowest rate that was checked stands still."""
+MOST_LISTED = 40
 WINDOW_ONLY = (
     "its solutions or its data do not come to rest, or training could not follow them that far, or "
     "an earlier release made it"
 )
+
+
+def worst_outputs(errors: Mapping[str, float], atol: Mapping[str, float]) -> list[str]:
+    """For a report: all outputs in their order, or of very many those nearest to their ``atol``."""
+    if len(errors) <= MOST_LISTED:
+        return list(errors)
+    ranks = {name: (error / atol.get(name, math.inf), error) for name, error in errors.items()}
+    distinct = {rank: name for name, rank in reversed(ranks.items())}
+    return [distinct[rank] for rank in sorted(distinct, reverse=True)[: MOST_LISTED // 8]]
 
 
 class Estimator(Protocol):
@@ -124,7 +134,7 @@ class Reduced(WithoutCaches):
 
     def horizon_at(self, point: Array) -> float:
         """The same at one point ``(1, parameters)``, where the solution may settle sooner."""
-        if self.horizon == math.inf or not self.rom.is_linear:
+        if self.horizon == math.inf or not self.rom.is_diagonalised:
             return self.horizon
         timed = any(
             each.names("time") for each in self.rom.linear("").excitation.signals.expressions

@@ -37,6 +37,8 @@ class Simulator(WithoutCaches):
     limitation: ClassVar[str] = ""
     is_linear: ClassVar[bool] = False
     """Whether it is linear, with an operator that is constant in time."""
+    is_diagonalised: ClassVar[bool] = False
+    """Whether every solve finds its rates."""
 
     @property
     def size(self) -> int:
@@ -51,6 +53,11 @@ class Simulator(WithoutCaches):
     def batch(self) -> int:
         """How many samples to solve at once."""
         return 1
+
+    @property
+    def kept_batches(self) -> int:
+        """How many solved batches a sweep keeps for its next output. Each takes a megabyte or two."""
+        return 64
 
     def solve(self, points: Array, inputs: Mapping[str, Any]) -> Trajectories:
         """At ``points`` ``(samples, parameters)``, with inputs that have been read."""
@@ -99,6 +106,7 @@ class ReducedSystem(Simulator):
     schedule: Schedule | None = None
 
     is_linear: ClassVar[bool] = True
+    is_diagonalised: ClassVar[bool] = True
 
     @property
     def size(self) -> int:

@@ -139,7 +139,7 @@ class Signals(WithoutCaches):
         return [
             _SignalTerm(target, factor, name)
             for target, expression in enumerate(self.expressions)
-            for name, factor in _linear_terms(expression).items()
+            for name, factor in linear_terms(expression).items()
         ]
 
     @cached_property
@@ -264,7 +264,7 @@ def _joined(traces: list[PanelSource]) -> list[PanelSource]:
     return found
 
 
-def _linear_terms(expression: Expr) -> dict[str | None, Expr]:
+def linear_terms(expression: Expr) -> dict[str | None, Expr]:
     """The factor of each input in an expression, and under None what is left."""
 
     def visit(node: Expr, args: list[dict[str | None, Expr]]) -> dict[str | None, Expr]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,14 +14,12 @@ from dolfinx_ddvs.base.dependencies import require_dolfinx
 from dolfinx_ddvs.errors import ModelFileError, warn
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.storage.archive import ArchiveReader, Damage, Writer, checksum, reading
-from dolfinx_ddvs.storage.kinds import SavedFields
+from dolfinx_ddvs.storage.kinds import SavedFields, SavedParts
 from dolfinx_ddvs.storage.records import UnknownKind, decode, encode
 from dolfinx_ddvs.system.parallel import collective
 
 if TYPE_CHECKING:
-    from dolfinx import fem
-
-    from dolfinx_ddvs.fields.functions import Fields
+    from dolfinx_ddvs.fields.parts import AnyFields
 
 FIELDS = "fields/"
 """The arrays that grow with the mesh have names that start so."""
@@ -36,11 +34,14 @@ class Origin:
 
 
 def load(
-    path: str | os.PathLike[str], V: fem.FunctionSpace | None
-) -> tuple[Reduced, Fields | None, Origin | None]:
-    """A file's model, its fields on ``V``, and where they are if they were left in the file."""
+    path: str | os.PathLike[str], spaces: Mapping[Any, Any] | None
+) -> tuple[Reduced, AnyFields | None, Origin | None]:
+    """A file's model, its fields, and where they are if they were left in the file.
+
+    ``spaces`` has each part's space by name, or a problem's under None.
+    """
     source = _read_path(path)
-    comm = None if V is None else _communicator(V)
+    comm = None if spaces is None else _communicator(next(iter(spaces.values()), None))
     with ExitStack() as stack:
         with _together(comm):
             reader = stack.enter_context(closing(ArchiveReader(source)))
@@ -50,27 +51,32 @@ def load(
                     f"{str(source)!r} was saved without its fields. Load it without V, or save "
                     "the model again where it still has them."
                 )
-        if V is None or saved is None:
+        if comm is None or spaces is None or saved is None:
             return reduced, None, _origin(source, reader.checksums) if saved else None
-        if V.mesh.comm.size > 1 and len(set(V.mesh.comm.allgather(checksum(reader.checksums)))) > 1:
+        if comm.size > 1 and len(set(comm.allgather(checksum(reader.checksums)))) > 1:
             raise ModelFileError(
                 f"The ranks see different files at {str(source)!r}. Load it again."
             )
         from dolfinx_ddvs.storage.modes import read_fields
+        from dolfinx_ddvs.storage.parts import read_parts
 
-        return reduced, read_fields(reader, saved, V, reduced.rom.size), None
+        if isinstance(saved, SavedParts):
+            return reduced, read_parts(reader, saved, spaces, reduced.rom.size), None
+        if None not in spaces:
+            raise ModelFileError(f"{str(source)!r} holds no assembly. Give its problem's space as V.")
+        return reduced, read_fields(reader, saved, spaces[None], reduced.rom.size), None
 
 
 def save(
     path: str | os.PathLike[str],
     reduced: Reduced,
-    fields: Fields | None,
+    fields: AnyFields | None,
     origin: Origin | None,
     with_fields: bool,
 ) -> Origin | None:
     """Write a model with its ``fields``, or with those at its ``origin``; return the new origin."""
     target = _read_path(path)
-    comm = None if fields is None else fields.space.mesh.comm
+    comm = None if fields is None else fields.comm
     with ExitStack() as stack:
         with _together(comm):
             records, arrays = encode(reduced, "model")
@@ -96,9 +102,11 @@ def save(
                 write({name: source.array(name)})
             source.close()
         elif fields is not None and with_fields:
+            from dolfinx_ddvs.fields.parts import PartFields
             from dolfinx_ddvs.storage.modes import write_fields
+            from dolfinx_ddvs.storage.parts import write_parts
 
-            saved = write_fields(fields, write)
+            saved = write_parts(fields, write) if isinstance(fields, PartFields) else write_fields(fields, write)
         with _together(comm):
             if writer is not None:
                 writer.commit({"model": records, "fields": saved and encode(saved, "")[0]})
@@ -126,7 +134,7 @@ def _together(comm: Any) -> AbstractContextManager[None]:
     return nullcontext() if comm is None else collective(comm)
 
 
-def _decode(reader: ArchiveReader, part: str, root: type) -> Any:
+def _decode(reader: ArchiveReader, part: str, root: Any) -> Any:
     with reading(reader.path):
         try:
             return decode(reader.manifest[part], reader.array, root, reader.manifest["version"])
@@ -137,12 +145,12 @@ def _decode(reader: ArchiveReader, part: str, root: type) -> Any:
             ) from error
 
 
-def _saved_fields(reader: ArchiveReader) -> SavedFields | None:
+def _saved_fields(reader: ArchiveReader) -> SavedFields | SavedParts | None:
     if not reader.manifest.get("fields"):
         return None
-    saved = _decode(reader, "fields", SavedFields)
+    saved = _decode(reader, "fields", SavedFields | SavedParts)
     with reading(reader.path):
-        if saved.cell_chunks + sum(map(abs, saved.block_chunks)) > len(reader.checksums):
+        if saved.chunks > len(reader.checksums):
             raise Damage("it lists more chunks of fields than it has arrays")
     return saved
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dolfinx_ddvs.linalg import krylov, sparse_terms, stability
+from dolfinx_ddvs.linalg import krylov, sparse_terms, stability, tiles
 from dolfinx_ddvs.online import (
     block_terms,
     bound,
@@ -22,6 +22,7 @@ from dolfinx_ddvs.online import (
     system,
 )
 from dolfinx_ddvs.online.ddvs import factors, fourier, recursion, transforms
+from dolfinx_ddvs.online.marching import system as marched
 from dolfinx_ddvs.online.nonlinear import equation, points
 from dolfinx_ddvs.online.nonlinear import estimate as stepped_estimate
 from dolfinx_ddvs.online.nonlinear import system as stepped
@@ -50,6 +51,23 @@ class SavedFields:
     cell_chunks: int
     block_chunks: tuple[int, ...]
 
+    @property
+    def chunks(self) -> int:
+        return self.cell_chunks + sum(map(abs, self.block_chunks))
+
+
+@dataclass(frozen=True)
+class SavedParts:
+    """The same for an assembly. Each of ``names`` has the one of ``fields`` that ``kinds`` gives."""
+
+    names: tuple[str, ...]
+    kinds: tuple[int, ...]
+    fields: tuple[SavedFields, ...]
+
+    @property
+    def chunks(self) -> int:
+        return sum(each.chunks for each in self.fields)
+
 
 KINDS: dict[str, type] = {
     "model": reduced.Reduced,
@@ -68,6 +86,8 @@ KINDS: dict[str, type] = {
     "dense operator": dense_terms.DenseTerms,
     "block operator": block_terms.BlockTerms,
     "sparse terms": sparse_terms.SparseTerms,
+    "tiles": tiles.Tiles,
+    "marched system": marched.MarchedSystem,
     "richer model": estimate.HierarchicalEstimator,
     "known error": estimate.KnownError,
     "schedule": krylov.Schedule,
@@ -91,6 +111,7 @@ KINDS: dict[str, type] = {
     "factors": timeline.TimedFactors,
     "space": SavedSpace,
     "fields": SavedFields,
+    "parts": SavedParts,
 }
 
 SAVED_NAMES: dict[str, dict[str, str]] = {

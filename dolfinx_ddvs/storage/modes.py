@@ -37,7 +37,7 @@ _DIFFERENCES = {
 Chunk = dict[str, Array]
 
 
-def write_fields(fields: Fields, write: Callable[[Chunk], None]) -> SavedFields:
+def write_fields(fields: Fields, write: Callable[[Chunk], None], root: str = "fields") -> SavedFields:
     """Hand every rank's cells and rows to ``write``, on all ranks together."""
     space, mesh = fields.space, fields.space.mesh
     index_map, size = space.dofmap.index_map, space.dofmap.index_map_bs
@@ -66,15 +66,15 @@ def write_fields(fields: Fields, write: Callable[[Chunk], None]) -> SavedFields:
             yield {"rows": compact(numbering[block.rows[some]]), "values": block.values[some]}
 
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    cells = in_turn("fields/cells", Cells.of(space, fields.cell_parts).chunks(owned, numbering))
+    cells = in_turn(f"{root}/cells", Cells.of(space, fields.cell_parts).chunks(owned, numbering))
     counts = []
     for number, block in enumerate(fields.basis.blocks):
-        write({f"fields/blocks/{number}/columns": compact(block.columns)})
-        counts.append(in_turn(f"fields/blocks/{number}", own_rows(block)))
+        write({f"{root}/blocks/{number}/columns": compact(block.columns)})
+        counts.append(in_turn(f"{root}/blocks/{number}", own_rows(block)))
     return SavedFields(_summary(space), cells, tuple(counts))
 
 
-def read_fields(reader: ArchiveReader, saved: SavedFields, space: Any, size: int) -> Fields:
+def read_fields(reader: ArchiveReader, saved: SavedFields, space: Any, size: int, root: str = "fields") -> Fields:
     """The ``size`` saved modes on ``space``. Every rank reads all chunks, and keeps its share."""
     then, now = asdict(saved.space), asdict(_summary(space))
     differing = [key for key in _DIFFERENCES if then[key] != now[key]]
@@ -86,7 +86,7 @@ def read_fields(reader: ArchiveReader, saved: SavedFields, space: Any, size: int
 
     def cells() -> Iterator[Cells]:
         for chunk in range(saved.cell_chunks):
-            yield Cells(*(reader.array(f"fields/cells/{chunk}/{name}") for name in ARRAYS))
+            yield Cells(*(reader.array(f"{root}/cells/{chunk}/{name}") for name in ARRAYS))
 
     matching = Matching(space)
     index_map = space.dofmap.index_map
@@ -103,7 +103,7 @@ def read_fields(reader: ArchiveReader, saved: SavedFields, space: Any, size: int
         if transfer is None:
             raise _another_space(reader, "the mesh's cells are joined to each other differently")
         blocks = tuple(
-            _read_block(reader, f"fields/blocks/{number}", chunks, needed, transfer)
+            _read_block(reader, f"{root}/blocks/{number}", chunks, needed, transfer)
             for number, chunks in enumerate(saved.block_chunks)
         )
         if any(block.columns.max(initial=-1) >= size for block in blocks):

@@ -94,7 +94,7 @@ def _members(value: Any, kinds: Mapping[type, str]) -> Iterator[Any]:
 
 
 def decode(
-    records: list[dict[str, Any]], array: Callable[[str], Array], root: type, version: int = VERSION
+    records: list[dict[str, Any]], array: Callable[[str], Array], root: Any, version: int = VERSION
 ) -> Any:
     """The last record, which must be a ``root``. Each field must fit its annotation."""
     built: list[Any] = []
@@ -145,7 +145,7 @@ def decode(
             if len(node.args) != _ARGUMENTS[node.op]:
                 raise Damage(f"an operation {node.op!r} has {len(node.args)} arguments")
     if not isinstance(built[-1], root):
-        raise Damage(f"it holds no {root.__name__}")
+        raise Damage(f"it holds a {type(built[-1]).__name__} in the wrong place")
     return built[-1]
 
 

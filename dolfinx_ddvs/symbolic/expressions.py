@@ -281,7 +281,10 @@ class Program:
 
 @dataclass(frozen=True)
 class Coefficients(WithoutCaches):
-    """Functions of the parameters ``names``, evaluated together for a batch of points."""
+    """Functions of the parameters ``names``, evaluated together for a batch of points.
+
+    Constant ones need no names.
+    """
 
     expressions: tuple[Expr, ...]
     names: tuple[str, ...]
@@ -295,8 +298,8 @@ class Coefficients(WithoutCaches):
 
     @cached_property
     def _program(self) -> Program:
-        return Program(self.expressions, self.names)
+        return Program(self.expressions, () if self.constant else self.names)
 
     def __call__(self, points: Array) -> Array:
         """Values ``(samples, terms)`` at ``points`` ``(samples, parameters)``."""
-        return np.ascontiguousarray(self._program(points.T).T)
+        return np.ascontiguousarray(self._program(points.T[: self._program.variables]).T)

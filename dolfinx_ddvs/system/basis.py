@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,10 @@ FEW_LOADS = 16
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """The modes ``columns`` on the sorted ``rows``; ``values`` is ``(rows, columns)``."""
+    """The modes ``columns`` on the sorted ``rows``; ``values`` is ``(rows, columns)``.
+
+    Only to be expanded, the rows need not be sorted and the values may be sparse.
+    """
 
     rows: Array
     columns: Array
@@ -41,9 +45,15 @@ class Basis:
         block = Block(np.arange(rows), np.arange(size), np.asfortranarray(values))
         return Basis(rows, size, (block,))
 
+    @cached_property
+    def _is_dense(self) -> bool:
+        if len(self.blocks) != 1 or sparse.issparse((block := self.blocks[0]).values):
+            return False
+        return block.values.shape == (self.rows, self.size) and bool((np.diff(block.rows) > 0).all())
+
     def expand(self, coordinates: Array, out: Array | None = None) -> Array:
         """Fields ``(rows, ...)`` from ``coordinates`` ``(size, ...)``."""
-        if len(self.blocks) == 1 and self.blocks[0].values.shape == (self.rows, self.size):
+        if self._is_dense:
             return np.matmul(self.blocks[0].values, coordinates, out=out)
         if out is None:
             out = np.zeros((self.rows, *coordinates.shape[1:]))
@@ -55,7 +65,7 @@ class Basis:
 
     def take(self, rows: Array) -> Array | sparse.csr_array:
         """The modes ``(rows, size)`` on some sorted rows: sparse if the modes are local."""
-        if len(self.blocks) == 1 and self.blocks[0].values.shape == (self.rows, self.size):
+        if self._is_dense:
             return np.ascontiguousarray(self.blocks[0].values[rows])
         place = np.full(self.rows, -1)
         place[rows] = np.arange(len(rows))

@@ -43,13 +43,14 @@ def source_of(unit: Unit) -> Source:
         count = output.functionals.shape[0]
         if isinstance(output, PeakOutput):
             own: tuple[Expr, ...] = (number(0),)
+            functionals = output.at_nodes(np.arange(count))
             peak = True, output.sentinels, output.slack
         else:
-            own = output.weights.expressions
+            own, functionals = output.weights.expressions, output.functionals
             peak = False, 0, 0.0
         records.append((len(rows), count, *peak, len(weights), variable.label))
         weights += own
-        rows.append(sparse.csr_array(output.functionals)[:, dynamics.order])
+        rows.append(sparse.csr_array(functionals)[:, dynamics.order])
         direct.append(dynamics.direct | {n.name for n in walk(own) if n.op == "input"})
     firsts = np.cumsum([0, *(each.shape[0] for each in rows)])
     header.records("Output", "OUTPUT_LIST", [(firsts[k], *rest) for k, *rest in records])

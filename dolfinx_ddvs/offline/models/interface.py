@@ -45,10 +45,7 @@ Compare = Callable[[Trajectories, Array, Mapping[str, Any]], Comparison]
 
 
 class FullOrderModel(Protocol):
-    """A problem's equation on its mesh. Methods are collective, and modes are the mesh's."""
-
-    summary: str
-    """The text of ``print(problem)``."""
+    """An equation at full order. Methods are collective, and modes are on the rows of its meshes."""
 
     def solve(self, point: Array, inputs: Mapping[str, Any]) -> tuple[Reduced, Basis]:
         """The solution at ``point`` ``(parameters,)``, as a model that knows only that one."""
@@ -58,6 +55,13 @@ class FullOrderModel(Protocol):
 
     def compare(self, reduced: Reduced, basis: Basis) -> Compare:
         """What measures the solutions of a model, against far more accurate ones."""
+
+
+class MeshModel(FullOrderModel, Protocol):
+    """That of a problem on one mesh."""
+
+    summary: str
+    """The text of ``print(problem)``."""
 
     def blocks(self, tag: int | None) -> Blocks:
         """A subdomain's matrices."""

@@ -91,6 +91,7 @@ class SteppedSystem(ReducedSystem):
     guesses: Array
 
     is_linear: ClassVar[bool] = False
+    is_diagonalised: ClassVar[bool] = False
     limitation: ClassVar[str] = (
         "this model is nonlinear or its operator varies, so that no fixed matrices A, B, C and D "
         "describe it. Use model.stepper, or export it as an .fmu."

@@ -1,0 +1,1 @@
+"""Parts, nodes and their connections, read into a `Network`."""

@@ -1,0 +1,231 @@
+"""From a network and a goal to a space for each body.
+
+1. Rich modes. A few parts are solved at full order, among neighbours on the rich modes so far and
+   a rest on very few. Their responses are added until fresh neighbourhoods of every role pass.
+2. The model's modes. Larger neighbourhoods are solved on the rich modes, at many more points. The
+   POD of those responses is cut to the fewest modes that pass.
+
+So each part sees the heat flows that its place really has, at a cost that hardly grows with the
+number of copies. See Buhr, Iapichino, Ohlberger, Rave, Schindler and Smetana, Localized model
+reduction for parameterized problems (2020), doi:10.1515/9783110671490-006.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.base.progress import Meter
+from dolfinx_ddvs.fom.network import pencil_of
+from dolfinx_ddvs.offline.assembly.measure import Choice, Measure, Reference
+from dolfinx_ddvs.offline.assembly.modes import Modes, Pool
+from dolfinx_ddvs.offline.assembly.neighbourhoods import Neighbourhood, Survey
+from dolfinx_ddvs.offline.assembly.responses import GAMMA, Ladder, last_level
+from dolfinx_ddvs.offline.budget import Goal
+from dolfinx_ddvs.offline.search import Candidate, WorstFirst, convergence, smallest, smallest_model
+from dolfinx_ddvs.offline.trained import INTERRUPTED
+from dolfinx_ddvs.online.reduced import Curve
+from dolfinx_ddvs.system.network import Network
+from dolfinx_ddvs.system.spaces import Joined, Space
+
+logger = logging.getLogger(__name__)
+
+RICH, CUT, IN_TIME = 0.2, 0.55, 0.03
+"""The shares of the goal for the rich modes, the cut and the online integration. The rest is for
+the points and the places that no test visited."""
+SEEN = 1 / 4
+"""Of the rich modes' share, for a test that they were made from."""
+FULL_PARTS, RICH_PARTS, FEW_PARTS = 6, 10, 20
+"""In a neighbourhood at full order, and in one on the rich modes. That takes in all of a few."""
+RING_ENTRIES, REST_ENTRIES, FEWEST_MODES = 100_000, 20_000, 4
+"""The squares of the counts of modes add up to these, over the ring and over the rest."""
+PASSES, MOST_TESTS, MOST_MODES = 3, 40, 1500
+"""Fresh tests that must pass in a row; tests beyond those that the roles need; modes of a part."""
+FITTED_TESTS, FRESH_TESTS = 14, 10
+FIRST_LEVEL, UNRESOLVED = -3, 2.0
+"""The first step is shortened until all that happens in it is below this share of the goal."""
+RICHER = 1.6
+"""The estimate's modes over the model's."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The ``model``'s spaces are the leading modes of the ``richer`` ones.
+
+    Both ``errors`` and ``rest``, which is the richer spaces' own, are as a `Goal` has them.
+    """
+
+    model: Choice
+    richer: Choice
+    errors: Array
+    rest: Array
+    history: tuple[Curve, ...]
+    obstacle: str
+
+
+class Trainer:
+    def __init__(self, network: Network, goal: Goal, seed: int, meter: Meter) -> None:
+        self._network, self._goal, self._meter = network, goal, meter
+        self.survey, self._measure = Survey(network, goal, seed), Measure(network, goal)
+        self._copies = tuple(np.bincount(network.body_of).tolist())
+        self._whole = tuple(Space(body) for body in network.bodies)
+        self._empty = {k: Pool.of(network, k) for k, x in enumerate(network.bodies) if x.volume}
+        self._rich = self._choice({k: pool.modes for k, pool in self._empty.items()}, 0.0)
+        self._history: list[tuple[int, float]] = []
+        self.solves, self.resolution, self.fastest = 0, goal.tol, 0.0
+        self.ladder = Ladder(network.t_end, FIRST_LEVEL)
+        """With the first and the last level of any test."""
+        self.lasting = np.inf
+        """The time, in windows, up to which all tests went or came to rest."""
+
+    def train(self, max_modes: int | None) -> Outcome:
+        errors, obstacle = np.full(len(self._goal.limits), np.inf), ""
+        try:
+            errors, obstacle = self._enrich()
+            return self._cut(errors, obstacle, max_modes)
+        except KeyboardInterrupt:
+            if not self.solves:
+                raise
+            return Outcome(self._rich, self._rich, errors, errors, (self._curve(),), INTERRUPTED)
+
+    def _choice(self, modes: dict[int, Modes], threshold: float) -> Choice:
+        spaces = (modes[k].above(threshold) if k in modes else x for k, x in enumerate(self._whole))
+        return Choice(tuple(spaces), self._copies)
+
+    def _curve(self) -> Curve:
+        sizes, shares = np.array(self._history).reshape(-1, 2).T
+        return Curve("rich modes, on a fresh neighbourhood", sizes, self._goal.shown(shares))
+
+    def _reference(self, place: Neighbourhood, focus: Sequence[Space]) -> Reference:
+        network, spaces = self._network, list(focus)
+        rest = network.is_part & ~place.focus & ~place.ring
+        for copies, entries in (place.ring, RING_ENTRIES), (rest, REST_ENTRIES):
+            count = int(np.sqrt(entries / max(copies.sum(), 1)))
+            for k, space in enumerate(self._rich.spaces):
+                pinned = self._empty[k].pinned.shape[1] if k in self._empty else 0
+                spaces.append(space.leading(max(count, pinned + FEWEST_MODES - 1)))
+        joined = Joined(network, spaces, network.body_of + len(focus) * (place.ring + 2 * rest))
+        pencil, ladder = pencil_of(joined, place.point), self.ladder
+        if network.t_end is not None:
+            last, lasting = last_level(pencil, network.t_end, joined.ones, joined.means)
+            ladder, self.lasting = replace(ladder, last=last), min(self.lasting, lasting)
+            self.fastest = max(self.fastest, pencil.fastest)
+        while True:
+            states = ladder.responses(pencil, place.mix)
+            found = Reference(self._measure, place, joined, ladder, states)
+            if not ladder.window or ladder.steps[0] * self.fastest < 1 or found.first_step <= UNRESOLVED:
+                break
+            ladder = replace(ladder, first=ladder.first - 1)
+        pencil.release()
+        self.ladder = replace(ladder, last=max(ladder.last, self.ladder.last))
+        self.resolution = min(self.resolution, found.resolution)
+        for space, copies, columns in joined.groups(rest):
+            uneven = states[columns[:, space.fixed + 1 :], :, ladder.inside - 1]
+            self.survey.strain[copies] = abs(uneven).sum(axis=(1, 2))
+        return found
+
+    def _pooled(self, pools: dict[int, Pool], tests: Sequence[Reference]) -> dict[int, Pool]:
+        states: dict[Space, list[Array]] = {}
+        for test in tests:
+            for space, _, columns in test.joined.groups(test.place.focus):
+                own = test.states[columns.T]
+                states.setdefault(space, []).append(own.reshape(len(own), -1))
+        pools = dict(pools)
+        for space, found in states.items():
+            index = self._network.bodies.index(space.body)
+            pools[index] = pools[index].with_states(space, np.hstack(found))
+        return pools
+
+    def _enrich(self) -> tuple[Array, str]:
+        """Returns the largest errors of the last fresh tests, and what stopped them from passing."""
+        goal, roles, pools = self._goal, self.survey.roles, dict(self._empty)
+        passed: list[tuple[frozenset[int], Array]] = []
+        share_kept, seen = np.nan, set[int]()
+        self._meter.stage("neighbourhoods")
+        while True:
+            test = self._reference(place := self.survey.draw(FULL_PARTS), self._whole)
+            self.solves += 1
+            self._meter.count()
+            errors = test.against(self._rich.spaces)
+            share = float(goal.share(errors))
+            self._history.append((self._rich.size, share))
+            counts = [self._rich.spaces[k].count for k in pools]
+            logger.info("rich modes %s: %.2g of the goal, %s", counts, share, test.ladder)
+            passed = [*passed, (place.covered, errors)] if share <= RICH else []
+            if len(passed) >= PASSES and roles == frozenset().union(*(each for each, _ in passed)):
+                return np.max([each for _, each in passed], axis=0), ""
+            if max(counts) > MOST_MODES:
+                return errors, f"a part needs more than {MOST_MODES} modes. Split it into smaller ones"
+            if self.solves >= MOST_TESTS + 4 * len(roles):
+                return errors, "the parts' modes have stopped improving, as at the limit of rounding"
+            # Neighbours with no modes yet give flows that the assembly never has.
+            trained = seen >= set(self._network.body_of[place.ring].tolist())
+            grown = self._pooled(pools, [test])
+            fresh = set(self._network.body_of[place.focus].tolist()) - seen
+            if trained:
+                pools = grown
+            seen |= fresh
+            modes = {k: pool.modes for k, pool in grown.items()}
+            largest = max(each.energies.max(initial=0.0) for each in modes.values())
+            share_kept = np.fmin(share_kept, self.resolution / 30)
+            for _ in range(8):
+                earlier, own = self._rich.spaces, self._choice(modes, share_kept * largest)
+                spaces = (new if k not in pools or grown[k].snapshots.size else earlier[k] for k, new in enumerate(own.spaces))
+                self._rich = Choice(tuple(spaces), self._copies)
+                whole = all(each.energies.min(initial=np.inf) > share_kept * largest for each in modes.values())
+                if not trained or share <= RICH or whole or goal.share(test.against(self._rich.spaces)) <= SEEN * RICH:
+                    break
+                share_kept /= 3
+
+    def _tests(self, count: int) -> list[Reference]:
+        parts = FEW_PARTS if self._network.is_part.sum() <= FEW_PARTS else RICH_PARTS
+        tests: list[Reference] = []
+        while len(tests) < count or self.survey.roles - frozenset().union(*(x.place.covered for x in tests)):
+            tests.append(self._reference(self.survey.draw(parts), self._rich.spaces))
+            self._meter.step(f"{len(tests)} tests")
+        return tests
+
+    def _cut(self, rich: Array, obstacle: str, max_modes: int | None) -> Outcome:
+        self._meter.stage("compression")
+        fitted = self._tests(FITTED_TESTS)
+        modes = {k: pool.modes for k, pool in self._pooled(self._empty, fitted).items()}
+        thresholds = np.append(-np.sort(-np.concatenate([x.energies for x in modes.values()])), 0)
+
+        @cache
+        def candidate(count: int) -> Candidate[Any, Measure]:
+            return Candidate(self._choice(modes, thresholds[count]), None, self._measure)
+
+        most = len(thresholds) - 1
+        if max_modes is not None:
+            most = smallest(lambda n: candidate(n).rom.size > max_modes, 0, most + 1) - 1
+            if most < 0:
+                least = candidate(0).rom.size
+                raise ValueError(f"max_modes is {max_modes}, but the parts and nodes need {least}.")
+        tests = WorstFirst(fitted + self._tests(FRESH_TESTS))
+        count = smallest_model(candidate, tests, CUT, 0, most)
+        model, errors = candidate(count).rom, np.max(tests.errors, axis=0) + rich
+        logger.info("modes %s: %.2g of the goal", [x.count for x in model.spaces], self._goal.share(errors))
+        if self._goal.share(errors) <= 1 - IN_TIME:
+            obstacle = ""
+        elif not obstacle:
+            limited = count < len(thresholds) - 1
+            obstacle = f"max_modes = {max_modes} is too few" if limited else "the modes have stopped improving"
+        wider = (
+            modes[k].space.leading(int(RICHER * each.count) + FEWEST_MODES) if k in modes else each
+            for k, each in enumerate(model.spaces)
+        )
+        richer = Choice(tuple(wider), self._copies)
+        rest = self._measure.errors(richer, None, tests.hardest(2)).max(axis=0) + rich
+        history = self._curve(), convergence(candidate, tests, count // 4, count)
+        return Outcome(model, richer, errors, rest, history, obstacle)
+
+    @property
+    def shifts(self) -> Array:
+        """One for each level of steps."""
+        return 1 / (GAMMA * self.ladder.steps) if self.ladder.window else np.zeros(0)

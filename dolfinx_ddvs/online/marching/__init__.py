@@ -1,0 +1,1 @@
+"""Large sparse systems with many inputs, which are solved one stretch of time after another."""
