@@ -236,7 +236,7 @@ def pack(count, fineness=1.0, t_end=1800.0, capacity=15.0):
         return [max(1, round(fineness * each)) for each in counts]
 
     pitch = 0.027
-    cell = Box((pitch, 0.148, 0.091), cells(8, 16, 12), (1.0, 25, 25), 2.3e6, t_end, 20, 0.3, (2, 20))
+    cell = Box((pitch, 0.148, 0.091), cells(8, 16, 12), (1.0, 25, 25), 2.3e6, t_end, 40, 0.3, (2, 20))
     plate = Box((pitch, 0.16, 0.006), cells(6, 17, 4), 200, 2.43e6, t_end)
     pad = ddvs.Parameter(cell.mesh, "pad", 50, 500, log=True)
     filler = ddvs.Parameter(cell.mesh, "filler", 500, 3000, log=True)

@@ -43,7 +43,7 @@ class AssemblyScene(Scene):
             legend += [(label, colour)] * bool(simplices)
         for line, (label, colour) in enumerate(legend):
             top = self._plotter.window_size[1] - 34 - 28 * line
-            self._plotter.add_text(label, (12, top), font_size=11, color=colour)
+            self._plotter.add_text(label, position=(12, top), font_size=11, color=colour)
         if len(plan.parts) <= MOST_LABELS:
             middles = []
             for part in plan.parts.values():
