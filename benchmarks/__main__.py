@@ -19,6 +19,7 @@ from benchmarks.problems import QUICK, Effort
 
 PARTS = {
     "parts": "parts",
+    "assemblies": "assemblies",
     "euler": "limits",
     "examples": "versus",
     "thermal": "versus",

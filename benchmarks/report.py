@@ -227,6 +227,38 @@ def parts(rows: list[dict]) -> str:
     return by_problem(rows, lines)
 
 
+def assemblies(rows: list[dict]) -> str:
+    cells = {
+        "Unknowns": ("unknowns", "{:,}".format),
+        "Modes": ("modes", "{:,}".format),
+        "`reduce`": ("offline", duration),
+        "Worst error by `print(model)`": ("promised", "{:.2g} K".format),
+        "Error under switching": ("switching", "{:.2g} K".format),
+        "Error with one part at full power": ("alone", "{:.2g} K".format),
+        "One solve, all outputs": ("online", duration),
+        "The plain loop": ("plain", duration),
+    }
+    lines = {
+        label: lambda row, key=key, text=text: text(row[key]) if key in row else ""
+        for label, (key, text) in cells.items()
+    }
+    few, (middle, long, most) = rows[0], rows[-3:]
+    ratios = {
+        f"Training {most['name']} over training {few['name']}": most["offline"] / few["offline"],
+        f"Training {most['name']} over one plain loop of {long['name']}": most["offline"]
+        / long["plain"],
+        f"A plain loop of {middle['name']}, in {middle['steps']} steps, over a solve": middle[
+            "plain"
+        ]
+        / middle["online"],
+        f"A solve of {most['name']} over one of {middle['name']}": most["online"]
+        / middle["online"],
+    }
+    found = [[label, f"**{rounded(ratio)}**"] for label, ratio in ratios.items()]
+    found.append([f"Peak memory with {most['name']}", f"{most['memory'] / 1e9:.1f} GB"])
+    return f"{by_problem(rows, lines)}\n\n{markdown(['Comparison', 'Measured'], found)}"
+
+
 def nonlinear_plate(rows: list[list]) -> str:
     header = ["Unknowns", "Modes, points", "Error", "Plain loop", "Alone", "In a sweep", "Training"]
     return markdown(header, rows)
@@ -242,7 +274,8 @@ def tables(results: dict) -> dict[str, str]:
     if rows := compared(results):
         for table in online, equal_error, offline, preparation, lapack, extras:
             found[table.__name__] = table(rows)
-    for table in parts, euler, blocks, fields, million, nonlinear_plate, nonlinear_peer:
+    own = parts, assemblies, euler, blocks, fields, million, nonlinear_plate, nonlinear_peer
+    for table in own:
         if table.__name__ in results:
             found[table.__name__] = table(results[table.__name__]["rows"])
     return found

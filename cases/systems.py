@@ -13,8 +13,8 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from petsc4py import PETSc
 from scipy import sparse
-from scipy.sparse.linalg import splu
 from ufl import grad, inner
 
 import dolfinx_ddvs as ddvs
@@ -22,6 +22,7 @@ from cases.reference import JIT
 
 FACES = "west", "east", "front", "back", "base", "top"
 GAMMA = 1 - np.sqrt(0.5)
+FIRST_STEPS = 8
 AMBIENT = 293.15
 
 
@@ -92,17 +93,21 @@ def number(expression, values):
 
 
 def traces(*faces):
-    """On Gauss points of what the ``faces`` ``(nodes, 3)`` share, each one's hats and the weights."""
+    """Each face's hats at Gauss points of what the ``faces`` share, and the weights."""
     found, weights = [sparse.csr_array(np.ones((1, len(x)))) for x in faces], np.ones(1)
     for axis in np.flatnonzero(np.ptp(faces[0], axis=0) > 1e-9):
         grids = [np.unique(x[:, axis].round(12), return_inverse=True) for x in faces]
         ends = max(grid[0] for grid, _ in grids), min(grid[-1] for grid, _ in grids)
         cuts = np.unique(np.concatenate([grid for grid, _ in grids]).clip(*ends))
-        points = (cuts[:-1, None] + np.outer(np.diff(cuts), 0.5 + np.array([-1, 1]) / 12**0.5)).ravel()
+        points = (
+            cuts[:-1, None] + np.outer(np.diff(cuts), 0.5 + np.array([-1, 1]) / 12**0.5)
+        ).ravel()
         for k, (grid, index) in enumerate(grids):
-            hats = np.array([np.interp(points, grid, unit) for unit in np.eye(len(grid))]).T[:, index]
+            hats = np.array([np.interp(points, grid, unit) for unit in np.eye(len(grid))]).T[
+                :, index
+            ]
             before = sparse.kron(found[k], np.ones((len(points), 1)))
-            found[k] = sparse.csr_array(before * sparse.kron(np.ones((len(weights), 1)), hats))
+            found[k] = sparse.csr_array(before * np.tile(hats, (len(weights), 1)))
         weights = np.kron(weights, np.diff(cuts).repeat(2) / 2)
     return found, weights
 
@@ -161,7 +166,9 @@ class Plain:
             *matrices, self.means[name] = box.plain({k: values.get(x) for k, x in own.items()})
             self.fixed[self.rows[name]] = matrices[0] @ np.full(len(box.x), AMBIENT)
             blocks.append(matrices)
-        blocks += [(np.zeros((1, 1)), [[float(x.get("capacity", 0))]]) for x in system.nodes.values()]
+        blocks += [
+            (np.zeros((1, 1)), [[float(x.get("capacity", 0))]]) for x in system.nodes.values()
+        ]
         own, self.M = (sparse.block_diag([x[k] for x in blocks], "csr") for k in (0, 1))
         jumps = [self._jump(a, b, number(h, values)) for a, b, h in system.links]
         jumps = sparse.vstack(jumps, "csr") if jumps else sparse.csr_array((0, size))
@@ -195,7 +202,9 @@ class Plain:
             own = sparse.coo_array(found.pop(0) if port else np.ones((len(weights), 1)))
             rows = self.rows[name][self._system.parts[name][0].on[port] if port else [0]]
             entries = sign * own.data * np.sqrt(conductance * weights[own.row])
-            total = total + sparse.csr_array((entries, (own.row, rows[own.col])), (len(weights), self.size))
+            total = total + sparse.csr_array(
+                (entries, (own.row, rows[own.col])), (len(weights), self.size)
+            )
         return total
 
     def outputs(self, state):
@@ -207,23 +216,43 @@ class Plain:
         return found
 
     def steady(self, levels):
-        return _factored(self.A).solve(self.fixed + self.powers @ levels)
+        return _factored(self.A)(self.fixed + self.powers @ levels)
 
     def loop(self, levels, steps, kept=100):
-        """The outputs at ``kept`` even times after 0, under the shares ``(powers, intervals)``."""
-        shift = steps / (GAMMA * self._system.t_end)
-        solve, state, found = _factored(self.A + shift * self.M).solve, self.start, []
+        """The outputs at ``kept`` even times after 0, under the shares ``(powers, intervals)``.
+
+        The first step is cut into shorter ones, for the jump of the coolant's temperature.
+        """
+        state, found = self.start, []
         for step in range(steps):
+            if step < 2:
+                count = 1 if step else FIRST_STEPS
+                shift = count * steps / (GAMMA * self._system.t_end)
+                solve = _factored(self.A + shift * self.M)
             load = self.fixed + self.powers @ levels[:, step * levels.shape[1] // steps]
-            stage = solve(load + shift * (self.M @ state))
-            state = solve(load + shift * (self.M @ (state + (stage - state) * (1 / GAMMA - 1))))
+            for _ in range(count):
+                early = (solve(load + shift * (self.M @ state)) - state) * (1 / GAMMA - 1)
+                state = solve(load + shift * (self.M @ (state + early)))
             found += [self.outputs(state)] if (step + 1) % (steps // kept) == 0 else []
-        self.last = state
         return {name: np.array([each[name] for each in found]) for name in found[0]}
 
 
 def _factored(matrix):
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+    """A solve with PETSc's LU, by MUMPS where that is installed."""
+    matrix = sparse.csr_array(matrix, dtype=PETSc.ScalarType).sorted_indices()
+    rows = (each.astype(PETSc.IntType) for each in (matrix.indptr, matrix.indices))
+    operator = PETSc.Mat().createAIJ(matrix.shape, csr=(*rows, matrix.data), comm=MPI.COMM_SELF)
+    lu, (solved, given) = PETSc.PC().create(MPI.COMM_SELF), operator.createVecs()
+    lu.setOperators(operator)
+    lu.setType("lu")
+    lu.setFactorSolverType("mumps" if PETSc.Sys.hasExternalPackage("mumps") else "petsc")
+
+    def solve(load):
+        given.array_w[:] = load
+        lu.apply(given, solved)
+        return solved.array_r.real.copy()
+
+    return solve
 
 
 def pack(count, fineness=1.0, t_end=1800.0, capacity=15.0):
@@ -236,7 +265,9 @@ def pack(count, fineness=1.0, t_end=1800.0, capacity=15.0):
         return [max(1, round(fineness * each)) for each in counts]
 
     pitch = 0.027
-    cell = Box((pitch, 0.148, 0.091), cells(8, 16, 12), (1.0, 25, 25), 2.3e6, t_end, 40, 0.3, (2, 20))
+    cell = Box(
+        (pitch, 0.148, 0.091), cells(8, 16, 12), (1.0, 25, 25), 2.3e6, t_end, 40, 0.3, (2, 20)
+    )
     plate = Box((pitch, 0.16, 0.006), cells(6, 17, 4), 200, 2.43e6, t_end)
     pad = ddvs.Parameter(cell.mesh, "pad", 50, 500, log=True)
     filler = ddvs.Parameter(cell.mesh, "filler", 500, 3000, log=True)
@@ -282,5 +313,8 @@ def chiplets(side=4, fineness=1.0, t_end=20.0):
         middle = turn @ (box.x.max(axis=0) * [0.5, 0.5, 0])
         offset = np.array([i + 0.5, j + 0.5, 0]) * pitch - middle
         system.parts[name] = box, {"offset": offset, "rotation": turn}
-        system.links += [(f"{name}.base", "interposer.top", bumps), (f"{name}.top", "lid.base", paste)]
+        system.links += [
+            (f"{name}.base", "interposer.top", bumps),
+            (f"{name}.top", "lid.base", paste),
+        ]
     return system

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
@@ -40,7 +40,7 @@ class Assembly(Solvable):
         rotation: Any = None,
         shared: Iterable[str] = (),
     ) -> None:
-        """Place a copy of ``problem``, whose parameters, inputs, outputs and ports are ``"name.k"``.
+        """Place a copy. Its parameters, inputs, outputs and ports are called ``"name.k"``.
 
         Args:
             name: The part's.
@@ -54,7 +54,13 @@ class Assembly(Solvable):
         self._plan.add(name, problem._statement, (offset, rotation), shared)
 
     def node(
-        self, name: str, *, value: Any = None, capacity: Any = 0, initial: Any = None, source: Any = 0
+        self,
+        name: str,
+        *,
+        value: Any = None,
+        capacity: Any = 0,
+        initial: Any = None,
+        source: Any = 0,
     ) -> None:
         """Add one lumped unknown, which is an output under its own name.
 

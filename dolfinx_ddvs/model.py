@@ -226,11 +226,13 @@ def _peaks(reduced: Reduced) -> list[str]:
 def _output_errors(reduced: Reduced, training: Training) -> list[str]:
     ranged = {each.name for each in reduced.parameters.input_ranges}
     steps = "" if ranged.issuperset(reduced.inputs) else " for unit steps"
-    return [
+    lines = [
         f"{name}: {training.output_errors[name]:.2g}{steps}"
         + (f" (atol = {training.atol[name]:g})" if name in training.atol else "")
         for name in worst_outputs(training.output_errors, training.atol)
     ]
+    others = len(training.output_errors) - len(lines)
+    return lines + [f"{others} others are no worse"] * bool(others)
 
 
 def _listed(names: tuple[str, ...], most: int = 8) -> str:

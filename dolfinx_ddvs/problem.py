@@ -31,7 +31,7 @@ from dolfinx_ddvs.system.parallel import collective
 
 
 class Solvable(ABC):
-    """What a `Problem` and an `Assembly` share, and what ``reduce`` and ``validate`` ask of them."""
+    """What a `Problem` and an `Assembly` share, and ``reduce`` and ``validate`` ask of them."""
 
     @property
     @abstractmethod

@@ -139,7 +139,9 @@ def _check_arguments(
     problem: Any, tol: Any, method: Any, max_modes: Any, seed: Any, form: Any
 ) -> None:
     if not isinstance(problem, Solvable):
-        raise TypeError(f"reduce takes a dolfinx_ddvs.Problem or Assembly, not {type(problem).__name__}.")
+        raise TypeError(
+            f"reduce takes a dolfinx_ddvs.Problem or Assembly, not {type(problem).__name__}."
+        )
     if tol is not None and not isinstance(tol, Real):
         raise TypeError(f"tol must be a number, not {tol!r}. Pass a method as method=...")
     if tol is not None and not 0 < float(tol) < 1:

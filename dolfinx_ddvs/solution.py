@@ -45,7 +45,9 @@ class Solution:
     def __repr__(self) -> str:
         return f"<Solution at {self._values}>"
 
-    def at(self, t: float | None = None, out: fem.Function | None = None, *, part: str | None = None) -> fem.Function:
+    def at(
+        self, t: float | None = None, out: fem.Function | None = None, *, part: str | None = None
+    ) -> fem.Function:
         """The field at time ``t``, written into ``out`` if that is given.
 
         An assembly has a field for each ``part``, on that problem's own space.
@@ -53,7 +55,9 @@ class Solution:
         fields = require_fields(self._fields).part(part)
         return fields.function(self._trajectories.at(read_instant(t, self._reduced.t_end)), out)
 
-    def functions(self, times: ArrayLike | None = None, *, part: str | None = None) -> list[fem.Function]:
+    def functions(
+        self, times: ArrayLike | None = None, *, part: str | None = None
+    ) -> list[fem.Function]:
         """A new Function for each of ``times``. Together they cost far less than one by one."""
         fields = require_fields(self._fields).part(part)
         grid, _ = read_times(times, self._reduced.t_end)

@@ -34,7 +34,9 @@ class AssemblyScene(Scene):
         super().__init__(pyvista.MultiBlock([each[0] for each in placed]).combine(), 1, window)
         opacity = 1.0 if self._flat else 0.25
         for (surface, outline), colour in zip(placed, subdomain_colours(len(kinds)), strict=True):
-            self._plotter.add_mesh(surface, color=colour, opacity=opacity, line_width=5, **self._light)
+            self._plotter.add_mesh(
+                surface, color=colour, opacity=opacity, line_width=5, **self._light
+            )
             self._add_lines(outline, "black", 1.5)
         legend = []
         for (label, colour), simplices in zip(COLOURS.items(), _marks(plan), strict=True):
@@ -54,8 +56,12 @@ class AssemblyScene(Scene):
 
     def _mark(self, simplices: Array, colour: str) -> None:
         count, corners, _ = simplices.shape
-        cells = np.column_stack([np.full(count, corners), np.arange(count * corners).reshape(count, -1)])
-        shape = pyvista.PolyData(simplices.reshape(-1, 3), **{("verts", "lines", "faces")[corners - 1]: cells.ravel()})
+        cells = np.column_stack(
+            [np.full(count, corners), np.arange(count * corners).reshape(count, -1)]
+        )
+        shape = pyvista.PolyData(
+            simplices.reshape(-1, 3), **{("verts", "lines", "faces")[corners - 1]: cells.ravel()}
+        )
         if corners == 3:
             self._plotter.add_mesh(shape, color=colour, opacity=0.6, **SOFT_LIGHT)
         else:

@@ -28,7 +28,7 @@ BOXES = "interval", "quadrilateral", "hexahedron"
 
 @dataclass(frozen=True, eq=False)
 class PartFields:
-    """The parts' ``spaces`` by name, and in that order their ``placements`` and blocks of ``basis``.
+    """The parts' ``spaces`` by name, with ``placements`` and blocks of ``basis`` in that order.
 
     Copies of a part share their block's values.
     """
@@ -75,7 +75,9 @@ class PartFields:
             )
         (dimension,), kinds = dimensions, {each.topology.cell_name() for each in meshes}
         shared, points, cells, values, count = {}, [], [], [], 0
-        for space, block, placement in zip(self.spaces.values(), self.basis.blocks, self.placements, strict=True):
+        for space, block, placement in zip(
+            self.spaces.values(), self.basis.blocks, self.placements, strict=True
+        ):
             if (key := id(block.values)) not in shared:
                 x, corners, sampling = _straight(space)
                 if len(kinds) > 1 and corners.shape[1] == dimension + 1:
@@ -125,7 +127,11 @@ def _straight(space: fem.FunctionSpace) -> tuple[Array, Array, sparse.csr_array]
     values = table[i, j] / np.bincount(numbers.ravel())[numbers[:, i]]
     places = numbers[:, i].ravel(), space.dofmap.list[:, j].ravel()
     sampling = sparse.csr_array((values.ravel(), places))
-    return nodes.tabulate_dof_coordinates(), cells.reshape(-1, len(corners)).astype(np.int64), sampling
+    return (
+        nodes.tabulate_dof_coordinates(),
+        cells.reshape(-1, len(corners)).astype(np.int64),
+        sampling,
+    )
 
 
 def _as_boxes(simplices: Array) -> tuple[Array, sparse.csr_array]:

@@ -190,7 +190,9 @@ class SubdomainScene(Scene):
             )
         self._add_lines(outlines_of(surfaces), "black", 1.5)
         if solid and not apart and interface.n_cells:
-            self._plotter.add_mesh(surface_of(interface), color="crimson", opacity=0.6, **SOFT_LIGHT)
+            self._plotter.add_mesh(
+                surface_of(interface), color="crimson", opacity=0.6, **SOFT_LIGHT
+            )
         else:
             self._add_lines(interface, "crimson", 4 if layers is None else 3)
         if len(parts) <= MOST_LABELS:

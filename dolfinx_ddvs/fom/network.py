@@ -16,28 +16,37 @@ from dolfinx_ddvs.online.marching.pencil import Pencil, Solve
 from dolfinx_ddvs.system.parallel import Layout
 from dolfinx_ddvs.system.spaces import Joined
 
-MESH = 1500
-"""With this many unknowns at full order, MUMPS is faster than SuperLU."""
+LARGE = 150
+"""With a part of this many coordinates, MUMPS is faster than SuperLU."""
 
 
-def pencil_of(joined: Joined, point: Array) -> Pencil:
-    """At ``point`` ``(1, parameters)``."""
+def pencil_of(joined: Joined, point: Array, in_turn: bool = True) -> Pencil:
+    """At ``point`` ``(1, parameters)``.
+
+    If its shifts are used ``in_turn``, each must be released before the next, which then reuses
+    its analysis.
+    """
     network, matrices = joined.network, joined.matrices(point)
-    groups = joined.groups(network.is_part)
-    on_meshes = sum(columns.size for space, _, columns in groups if space.modes is None)
-    if on_meshes < MESH:
+    if np.diff(joined.starts).max() < LARGE:
         factor: Callable[[Array], Solve] = SparseLU(matrices[0], joined.fixed).factor
     else:
-        factor = _by_petsc(matrices[0], joined.fixed, network.symmetric)
+        factor = _by_petsc(matrices[0], joined.fixed, network.symmetric, in_turn)
     return Pencil.at(point, matrices, factor, network.excitation, joined.loads, joined.initial)
 
 
-def _by_petsc(pattern: sparse.csr_array, fixed: int, symmetric: bool) -> Callable[[Array], Solve]:
+def _by_petsc(
+    pattern: sparse.csr_array, fixed: int, symmetric: bool, in_turn: bool
+) -> Callable[[Array], Solve]:
     size = pattern.shape[0]
     layout, free = Layout(MPI.COMM_SELF, size, np.zeros(0, int)), np.arange(size) >= fixed
+    latest: list[PetscSolver] = []
 
     def factor(entries: Array) -> Solve:
         matrix = sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
-        return PetscSolver(layout, matrix, free, symmetric=symmetric).solve
+        if in_turn and latest:
+            latest[0].update(matrix)
+        else:
+            latest[:] = [PetscSolver(layout, matrix, free, symmetric=symmetric)]
+        return latest[0].solve
 
     return factor

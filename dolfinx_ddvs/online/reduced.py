@@ -23,7 +23,7 @@ GROWING = 1e-2
 """A mode that grows by this share over the window does so in earnest."""
 STILL = 1e-7
 """A mode with this share of the slowest rate that was checked stands still."""
-MOST_LISTED = 40
+MOST_LISTED, FEW_LISTED = 40, 4
 WINDOW_ONLY = (
     "its solutions or its data do not come to rest, or training could not follow them that far, or "
     "an earlier release made it"
@@ -31,12 +31,12 @@ WINDOW_ONLY = (
 
 
 def worst_outputs(errors: Mapping[str, float], atol: Mapping[str, float]) -> list[str]:
-    """For a report: all outputs in their order, or of very many those nearest to their ``atol``."""
+    """For a report: all outputs in their order, or of many those nearest to their ``atol``."""
+    ranks = {name: (error / atol.get(name, math.inf), error) for name, error in errors.items()}
     if len(errors) <= MOST_LISTED:
         return list(errors)
-    ranks = {name: (error / atol.get(name, math.inf), error) for name, error in errors.items()}
     distinct = {rank: name for name, rank in reversed(ranks.items())}
-    return [distinct[rank] for rank in sorted(distinct, reverse=True)[: MOST_LISTED // 8]]
+    return [distinct[rank] for rank in sorted(distinct, reverse=True)[:FEW_LISTED]]
 
 
 class Estimator(Protocol):

@@ -56,7 +56,7 @@ class Simulator(WithoutCaches):
 
     @property
     def kept_batches(self) -> int:
-        """How many solved batches a sweep keeps for its next output. Each takes a megabyte or two."""
+        """The solved batches that a sweep keeps for its next output. Each takes a few MB."""
         return 64
 
     def solve(self, points: Array, inputs: Mapping[str, Any]) -> Trajectories:

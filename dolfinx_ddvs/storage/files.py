@@ -63,7 +63,9 @@ def load(
         if isinstance(saved, SavedParts):
             return reduced, read_parts(reader, saved, spaces, reduced.rom.size), None
         if None not in spaces:
-            raise ModelFileError(f"{str(source)!r} holds no assembly. Give its problem's space as V.")
+            raise ModelFileError(
+                f"{str(source)!r} holds no assembly. Give its problem's space as V."
+            )
         return reduced, read_fields(reader, saved, spaces[None], reduced.rom.size), None
 
 
@@ -106,7 +108,11 @@ def save(
             from dolfinx_ddvs.storage.modes import write_fields
             from dolfinx_ddvs.storage.parts import write_parts
 
-            saved = write_parts(fields, write) if isinstance(fields, PartFields) else write_fields(fields, write)
+            saved = (
+                write_parts(fields, write)
+                if isinstance(fields, PartFields)
+                else write_fields(fields, write)
+            )
         with _together(comm):
             if writer is not None:
                 writer.commit({"model": records, "fields": saved and encode(saved, "")[0]})

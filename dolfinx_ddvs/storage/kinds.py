@@ -58,7 +58,7 @@ class SavedFields:
 
 @dataclass(frozen=True)
 class SavedParts:
-    """The same for an assembly. Each of ``names`` has the one of ``fields`` that ``kinds`` gives."""
+    """The same for an assembly. For each of ``names``, ``kinds`` has its index in ``fields``."""
 
     names: tuple[str, ...]
     kinds: tuple[int, ...]

@@ -37,7 +37,9 @@ _DIFFERENCES = {
 Chunk = dict[str, Array]
 
 
-def write_fields(fields: Fields, write: Callable[[Chunk], None], root: str = "fields") -> SavedFields:
+def write_fields(
+    fields: Fields, write: Callable[[Chunk], None], root: str = "fields"
+) -> SavedFields:
     """Hand every rank's cells and rows to ``write``, on all ranks together."""
     space, mesh = fields.space, fields.space.mesh
     index_map, size = space.dofmap.index_map, space.dofmap.index_map_bs
@@ -74,7 +76,9 @@ def write_fields(fields: Fields, write: Callable[[Chunk], None], root: str = "fi
     return SavedFields(_summary(space), cells, tuple(counts))
 
 
-def read_fields(reader: ArchiveReader, saved: SavedFields, space: Any, size: int, root: str = "fields") -> Fields:
+def read_fields(
+    reader: ArchiveReader, saved: SavedFields, space: Any, size: int, root: str = "fields"
+) -> Fields:
     """The ``size`` saved modes on ``space``. Every rank reads all chunks, and keeps its share."""
     then, now = asdict(saved.space), asdict(_summary(space))
     differing = [key for key in _DIFFERENCES if then[key] != now[key]]

@@ -10,20 +10,24 @@ import numpy as np
 from dolfinx_ddvs.errors import ModelFileError
 from dolfinx_ddvs.fields.parts import PartFields, undivided
 from dolfinx_ddvs.storage.archive import ArchiveReader, Damage, reading
-from dolfinx_ddvs.storage.kinds import SavedParts
+from dolfinx_ddvs.storage.kinds import SavedFields, SavedParts
 from dolfinx_ddvs.storage.modes import Chunk, read_fields, write_fields
 from dolfinx_ddvs.system.basis import Basis, Block
 
 
 def write_parts(fields: PartFields, write: Callable[[Chunk], None]) -> SavedParts:
-    blocks, kinds, saved = fields.basis.blocks, dict[int, int](), []
+    blocks, kinds, saved = fields.basis.blocks, dict[int, int](), list[SavedFields]()
     for space, block in zip(fields.spaces.values(), blocks, strict=True):
         if id(block.values) not in kinds:
             kinds[id(block.values)] = index = len(saved)
-            saved.append(write_fields(undivided(space, Basis.dense(block.values)), write, f"fields/{index}"))
+            saved.append(
+                write_fields(undivided(space, Basis.dense(block.values)), write, f"fields/{index}")
+            )
     columns = np.concatenate([each.columns for each in blocks])
     write({"fields/columns": columns, "fields/placements": fields.placements})
-    return SavedParts(tuple(fields.spaces), tuple(kinds[id(each.values)] for each in blocks), tuple(saved))
+    return SavedParts(
+        tuple(fields.spaces), tuple(kinds[id(each.values)] for each in blocks), tuple(saved)
+    )
 
 
 def read_parts(
@@ -42,7 +46,9 @@ def read_parts(
                 own = read_fields(reader, saved.fields[kind], spaces[name], size, f"fields/{kind}")
                 values[key] = own.basis.blocks[0].values
             count, width = values[key].shape
-            blocks.append(Block(np.arange(rows, rows + count), columns[used : used + width], values[key]))
+            blocks.append(
+                Block(np.arange(rows, rows + count), columns[used : used + width], values[key])
+            )
             rows, used = rows + count, used + width
         if used != len(columns) or columns.max() >= size or placements.shape != (len(blocks), 4, 3):
             raise Damage("its parts do not fit its coordinates")

@@ -49,7 +49,9 @@ class Basis:
     def _is_dense(self) -> bool:
         if len(self.blocks) != 1 or sparse.issparse((block := self.blocks[0]).values):
             return False
-        return block.values.shape == (self.rows, self.size) and bool((np.diff(block.rows) > 0).all())
+        return block.values.shape == (self.rows, self.size) and bool(
+            (np.diff(block.rows) > 0).all()
+        )
 
     def expand(self, coordinates: Array, out: Array | None = None) -> Array:
         """Fields ``(rows, ...)`` from ``coordinates`` ``(size, ...)``."""

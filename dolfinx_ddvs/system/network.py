@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -85,7 +86,7 @@ class Network:
     def body(self, copy: int) -> Body:
         return self.bodies[self.body_of[copy]]
 
-    def each(self, values: list[float] | list[int]) -> Array:
+    def each(self, values: list[Any]) -> Array:
         """For each copy, the value of its body."""
         return np.array(values)[self.body_of]
 

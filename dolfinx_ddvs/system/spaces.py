@@ -16,8 +16,9 @@ from dolfinx_ddvs.system.basis import Basis, Block
 from dolfinx_ddvs.system.network import Body, Network
 from dolfinx_ddvs.system.norms import FieldNorm, Share
 
-ROUNDING = 1e-13
-"""Modes whose product in L2 is below this share of their norms are orthogonal."""
+ROUNDING = 1e-14
+"""Modes whose product is below this share of their norms are orthogonal, as they are in the mass
+of a uniform part."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,17 +71,16 @@ class Space:
             rows = np.flatnonzero(np.diff(matrix.indptr))
             found = self.trial[rows].T @ (matrix[rows] @ other.trial)
             dense = self.modes is not None and other.modes is not None
+            if dense and other is self:
+                norms = np.sqrt(abs(found.diagonal()))
+                found *= abs(found) > ROUNDING * np.outer(norms, norms)
             self._known[key] = found if dense else sparse.csr_array(found)
         return self._known[key]
 
     @cached_property
     def gram(self) -> sparse.csr_array:
         """The L2 product."""
-        gram = self.tested(self.body.norm, self)
-        if self.modes is not None:
-            norms = np.sqrt(gram.diagonal())
-            gram = gram * (abs(gram) > ROUNDING * np.outer(norms, norms))
-        return sparse.csr_array(gram)
+        return sparse.csr_array(self.tested(self.body.norm, self))
 
     @cached_property
     def integrals(self) -> Array:
@@ -194,7 +194,9 @@ class Joined:
     @cached_property
     def means(self) -> sparse.csr_array:
         """The mean ``(copies, size)`` of each copy's field."""
-        own = [x.integrals / x.body.volume if x.body.volume else np.ones(x.size) for x in self.spaces]
+        own = [
+            x.integrals / x.body.volume if x.body.volume else np.ones(x.size) for x in self.spaces
+        ]
         values = np.concatenate([own[index] for index in self.space_of])
         return sparse.csr_array((values, self.places, self.starts), (len(self.space_of), self.size))
 
@@ -221,7 +223,9 @@ class Joined:
     def basis(self) -> Basis:
         """On the rows of one part after another, with a block for each."""
         blocks, rows = [], 0
-        for copy in np.flatnonzero(self.network.is_part):
+        for copy in np.flatnonzero(self.network.is_part).tolist():
             trial = self.space(copy).trial
-            blocks.append(Block(np.arange(rows, rows := rows + trial.shape[0]), self.columns(copy), trial))
+            blocks.append(
+                Block(np.arange(rows, rows := rows + trial.shape[0]), self.columns(copy), trial)
+            )
         return Basis(rows, self.size, tuple(blocks))

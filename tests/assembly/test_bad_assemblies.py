@@ -52,7 +52,9 @@ AT_ONCE = {
     "connected to itself": lambda x, p: x.connect("tank", "tank", 1),
     "from one node to another": lambda x, p: x.flow("inlet", "a.left", 1),
     "no parameter or input of 'c' to share 'h'": lambda x, p: x.add("c", p, shared=["h"]),
-    r"shared 'k' differ.*\[1, 2\] in 'a'.*\[1, 3\] in 'c'": lambda x, p: x.add("c", square(3), shared="k"),
+    r"shared 'k' differ.*\[1, 2\] in 'a'.*\[1, 3\] in 'c'": lambda x, p: x.add(
+        "c", square(3), shared="k"
+    ),
     "shared 'k' differ": lambda x, p: x.connect("a.left", "tank", ddvs.Parameter(MESH, "k", 1, 5)),
     "windows differ: 'c' has t_end = 2": lambda x, p: x.add("c", square(t_end=2.0)),
     "'c' has a vector": lambda x, p: x.add("c", other_problem((2,))),
@@ -61,9 +63,13 @@ AT_ONCE = {
     "orthogonal matrix": lambda x, p: x.add("c", p, rotation=90),
     "one SciPy Rotation": lambda x, p: x.add("c", p, rotation=2 * np.eye(2)),
     "offset of 'c'": lambda x, p: x.add("c", p, offset=(1, np.nan)),
-    "must not be negative": lambda x, p: x.flow("inlet", "tank", 1 - ddvs.Parameter(MESH, "q", 0, 2)),
+    "must not be negative": lambda x, p: x.flow(
+        "inlet", "tank", 1 - ddvs.Parameter(MESH, "q", 0, 2)
+    ),
     "holds Input 'q'": lambda x, p: x.flow("inlet", "tank", ddvs.Input(MESH, "q", 0, 2)),
-    "expression of Parameters": lambda x, p: x.connect("a.left", "tank", ufl.SpatialCoordinate(MESH)[0]),
+    "expression of Parameters": lambda x, p: x.connect(
+        "a.left", "tank", ufl.SpatialCoordinate(MESH)[0]
+    ),
     "not finite": lambda x, p: x.connect("a.left", "tank", 1 / ddvs.Parameter(MESH, "gap", 0, 1)),
     "enter it linearly": lambda x, p: x.node("c", source=ddvs.Input(MESH, "amps", 0, 2) ** 2),
     "would do nothing": lambda x, p: x.node("c", value=1, capacity=2),
@@ -84,14 +90,26 @@ def joined(x, p, port="left", **place):
 
 
 AS_A_WHOLE = {
-    "'b.right' and 'c.left' do not touch: the gap between them is 0.003": lambda x, p: joined(x, p, offset=(2.003, 0.2)),
+    "'b.right' and 'c.left' do not touch: the gap between them is 0.003": lambda x, p: joined(
+        x, p, offset=(2.003, 0.2)
+    ),
     "gap between them is 0.01": lambda x, p: joined(x, p, offset=(1.99, 0)),
     "gap between them is 5": lambda x, p: joined(x, p, offset=(5, 5)),
     "face the same way": lambda x, p: joined(x, p, "right", offset=(1, 0)),
     "only along an edge": lambda x, p: joined(x, p, offset=(2, 1)),
-    "touch in places": lambda x, p: joined(x, p, offset=(2, 0), rotation=Rotation.from_rotvec([0, 0, -1e-4])),
-    "Nothing determines the value of 'c', 'd'": lambda x, p: (x.node("c"), x.node("d"), x.connect("c", "d", 1)),
-    "balance at node 'tank': 1 enters and 2 leaves": lambda x, p: (x.node("out"), x.flow("inlet", "tank", 1), x.flow("tank", "out", 2)),
+    "touch in places": lambda x, p: joined(
+        x, p, offset=(2, 0), rotation=Rotation.from_rotvec([0, 0, -1e-4])
+    ),
+    "Nothing determines the value of 'c', 'd'": lambda x, p: (
+        x.node("c"),
+        x.node("d"),
+        x.connect("c", "d", 1),
+    ),
+    "balance at node 'tank': 1 enters and 2 leaves": lambda x, p: (
+        x.node("out"),
+        x.flow("inlet", "tank", 1),
+        x.flow("tank", "out", 2),
+    ),
     "balance at node 'tank': 0 enters": lambda x, p: (x.node("out"), x.flow("tank", "out", 2)),
     "'c' has a capacity, but no initial": lambda x, p: x.node("c", capacity=1),
     "need ranges, but 'q'": lambda x, p: x.node("c", value=ddvs.Input(MESH, "q")),
@@ -139,7 +157,10 @@ def test_a_constant_that_changes_is_refused(two):
         two.solve({"k": 1, "b.k": 1})
 
 
-@pytest.mark.parametrize(("ports", "message"), [({"p": dx}, "boundary measure"), ({"p": ufl.ds(1)}, "no tags"), ([ufl.ds], "must map names")])
+@pytest.mark.parametrize(
+    ("ports", "message"),
+    [({"p": dx}, "boundary measure"), ({"p": ufl.ds(1)}, "no tags"), ([ufl.ds], "must map names")],
+)
 def test_a_port_is_a_part_of_the_boundary(ports, message):
     V = fem.functionspace(MESH, ("P", 1))
     a = inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * dx

@@ -22,7 +22,9 @@ def test_resistances_add_up_however_the_parts_are_turned(pair, tmp_path):
     turn = Rotation.from_rotvec([[0, 0, np.pi], [0, 0, 0.7], [0.3, -1, 0.7]][dimension - 1])
     wall = ddvs.Assembly()
     wall.add("a", first, rotation=turn, offset=(5, 0, 0))
-    wall.add("b", second, rotation=turn.as_matrix(), offset=turn.apply([1, 0, 0]) + [5, 0, 0])
+    wall.add(
+        "b", second, rotation=turn.as_matrix(), offset=np.add(turn.apply([1, 0, 0]), [5, 0, 0])
+    )
     wall.node("heater", source=6 * area)
     wall.node("room", value=300)
     wall.connect("heater", "a.left", 3)

@@ -165,7 +165,7 @@ def plain():
 
 
 def test_a_long_sweep_takes_bounded_memory_and_shows_progress(plain, monkeypatch, capsys):
-    monkeypatch.setattr("dolfinx_ddvs.sweep.KEPT_BATCHES", 2)
+    monkeypatch.setattr("dolfinx_ddvs.online.system.Simulator.kept_batches", 2)
     peaks = []
     for count in (4000, 32000):
         sweep = plain.sweep(plain.sample(count), progress=True)

@@ -21,18 +21,20 @@ LAYERS = [
     {"stepper"},
     {"solution"},
     {"sweep", "problem"},
-    {"validation"},
+    {"validation", "assembly"},
     {"model"},
     {"reduction"},
     {"__init__"},
 ]
-PUBLIC = {"errors", "model", "problem", "reduction", "solution", "stepper", "sweep", "validation"}
+PUBLIC = {"assembly", "errors", "model", "problem", "reduction", "solution", "stepper", "sweep"}
+PUBLIC |= {"validation"}
 APART = [
     # What forms and training hand on is a system, so that results never look back at either.
     *((user, used) for user in ("stepper", "solution", "sweep") for used in ("forms", "fom")),
     *((user, "offline") for user in ("stepper", "solution", "sweep", "model", "fields", "export")),
     # The public objects reach the full-order solvers only through a full-order model.
     *((user, "fom") for user in ("problem", "reduction", "validation", "model", "fields")),
+    ("assembly", "fom"),
 ]
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.forms.assembly.plan import Plan
 from dolfinx_ddvs.forms.discrete.regions import abridged
 from dolfinx_ddvs.symbolic.expressions import Coefficients, number
@@ -74,7 +75,7 @@ def _check_flows(plan: Plan) -> None:
     streams, space = [link for link in plan.links if link.is_stream], plan.parameters
     points = space.from_unit(np.random.default_rng(0).random((POINTS, len(space))))
     rates = Coefficients(tuple(each.amount.expression for each in streams), space.names)(points)
-    flows = defaultdict(lambda: np.zeros((2, POINTS)))
+    flows: dict[str, Array] = defaultdict(lambda: np.zeros((2, POINTS)))
     for link, rate in zip(streams, rates.T, strict=True):
         for side, end in enumerate(link.ends):
             flows[end.owner][side] += rate

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import cache
-from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +15,7 @@ from dolfinx_ddvs.forms.assembly.plan import Link, LumpedNode, Plan
 from dolfinx_ddvs.forms.interpolation.factors import Factors, Interpolation
 from dolfinx_ddvs.forms.statement import Statement
 from dolfinx_ddvs.signals.sources import Signals
-from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients, Expr, number, walk
+from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients, Expr, walk
 from dolfinx_ddvs.system.affine import AffineMatrix, AffineSystem
 from dolfinx_ddvs.system.excitation import Excitation
 from dolfinx_ddvs.system.network import Body, Network, PlacedOutput
@@ -113,8 +112,13 @@ class _Builder:
 
         self._bodies.append(part.body)
         signals = renamed(system.signals.expressions)
-        for is_mass, own, matrices in (False, system.stiffness, part.stiffness), (True, system.mass, part.mass):
-            for coefficient, matrix in zip(renamed(own.coefficients.expressions), matrices, strict=True):
+        for is_mass, own, matrices in (
+            (False, system.stiffness, part.stiffness),
+            (True, system.mass, part.mass),
+        ):
+            for coefficient, matrix in zip(
+                renamed(own.coefficients.expressions), matrices, strict=True
+            ):
                 self._tiles[False, is_mass, coefficient, copy, copy].append(matrix)
         for column, each in enumerate(renamed(system.loads.coefficients.expressions)):
             self._loads.append((each, signals[system.loads.signals[column]], copy, column))
@@ -196,7 +200,7 @@ class _Builder:
         index = _numbered(sums)
         table = [(terms[key[1:3]], index[tuple(map(id, own))], *key[3:]) for key, own in tiles]
         # An input that acts nowhere is still given a value.
-        acting = [each[1] for each in chain(self._loads, self._lifts)]
+        acting = [each[1] for each in self._loads] + [each[1] for each in self._lifts]
         held = {each.name for each in walk(acting) if each.op == "input"}
         idle = [Expr("input", name=name) for name in plan.inputs if name not in held]
         signals = _numbered([*acting, *idle] or [ONE])
@@ -206,7 +210,10 @@ class _Builder:
             return Coefficients(tuple(each[0] for each in given), names), own
 
         bodies = _numbered(self._bodies)
-        roles = [(body, frozenset(Counter(role).items())) for body, role in zip(self._bodies, self._roles, strict=True)]
+        roles = [
+            (body, frozenset(Counter(role).items()))
+            for body, role in zip(self._bodies, self._roles, strict=True)
+        ]
         classes, joints = _numbered(roles), (each.ends for each in plan.links if each.is_joint)
         own = {id(matrices[row[1]]): matrices[row[1]] for row in table if row[2] == row[3]}
         placements = [each.placement for each in plan.parts.values()]
@@ -216,7 +223,9 @@ class _Builder:
             body_of=np.array([bodies[each] for each in self._bodies]),
             placements=np.array(placements + [np.eye(4, 3)] * len(plan.nodes)),
             roles=np.array([classes[each] for each in roles]),
-            joints=np.array([[self._index[x.owner] for x in ends] for ends in joints], int).reshape(-1, 2),
+            joints=np.array([[self._index[x.owner] for x in ends] for ends in joints], int).reshape(
+                -1, 2
+            ),
             matrices=matrices,
             table=np.array(table),
             own=sum(not key[0] for key, _ in tiles),
@@ -232,7 +241,8 @@ class _Builder:
             outputs=self._outputs,
             parameters=self._space,
             inputs=plan.inputs,
-            symmetric=not any(each.is_stream for each in plan.links) and all(map(_is_symmetric, own.values())),
+            symmetric=not any(each.is_stream for each in plan.links)
+            and all(map(_is_symmetric, own.values())),
             windowed=windowed,
         )
 

@@ -87,8 +87,8 @@ def overlap(a: Port, b: Port, placement: Array) -> Overlap:
     ahead = (across.mean(axis=1) * a.normals[i]).sum(axis=1) > 0
     if (drifting := ~close & ahead & (gaps < APART * sizes)).any():
         fault = (
-            f"touch in places, but leave a gap of {gaps[drifting].max():.3g} in others. Correct the "
-            "rotation, or leave the faces that do not touch out of the port"
+            f"touch in places, but leave a gap of {gaps[drifting].max():.3g} in others. "
+            "Correct the rotation, or leave the faces that do not touch out of the port"
         )
         return Overlap(None, simplices[close], fault)
     kept = close.repeat(len(shares))
@@ -145,7 +145,9 @@ def _cut(polygons: Array, heights: Array) -> Array:
 def _sags(port: Port) -> Array:
     """How far each piece may lie from the smooth surface that it stands for."""
     points = port.pieces[2]
-    pairs = KDTree(points.reshape(-1, 3)).query_pairs(CLOSE * port.sizes.min(), output_type="ndarray")
+    pairs = KDTree(points.reshape(-1, 3)).query_pairs(
+        CLOSE * port.sizes.min(), output_type="ndarray"
+    )
     i, j = np.vstack([pairs, pairs[:, ::-1]]).T // points.shape[1]
     angles = 2 * np.arcsin(np.linalg.norm(port.normals[i] - port.normals[j], axis=1).clip(0, 2) / 2)
     largest = np.zeros(len(points))

@@ -77,7 +77,9 @@ class _Named:
     def __str__(self) -> str:
         own = self.range
         ends = f"[{own.low:.12g}, {own.high:.12g}]{', log' * own.log}" if own else "no range"
-        return f"{'an Input' if self.kind == 'input' else 'a Parameter'} with {ends} in {self.origin}"
+        return (
+            f"{'an Input' if self.kind == 'input' else 'a Parameter'} with {ends} in {self.origin}"
+        )
 
 
 class Plan:
@@ -108,7 +110,9 @@ class Plan:
 
     @property
     def output_names(self) -> tuple[str, ...]:
-        own = (f"{name}.{key}" for name, x in self.parts.items() for key in x.statement.output_names)
+        own = (
+            f"{name}.{key}" for name, x in self.parts.items() for key in x.statement.output_names
+        )
         return (*own, *self.nodes)
 
     def require_unchanged(self) -> None:
@@ -208,7 +212,9 @@ class Plan:
             raise ValueError(f"The name {name!r} must not be empty or hold a dot, as ports' do.")
         if name in self.parts or name in self.nodes:
             kind = "part" if name in self.parts else "node"
-            raise ValueError(f"The name {name!r} is repeated: the assembly already has that {kind}.")
+            raise ValueError(
+                f"The name {name!r} is repeated: the assembly already has that {kind}."
+            )
 
     def _end(self, name: Any) -> End:
         if not isinstance(name, str):

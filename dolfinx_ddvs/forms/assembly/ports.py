@@ -48,7 +48,9 @@ def measures(edges: Array) -> Array:
 
 def along(edges: Array, vectors: Array) -> Array:
     """The coefficients ``(m, n, d)`` of the nearest sums of ``edges`` ``(m, d, k)``."""
-    return np.linalg.solve(edges @ edges.swapaxes(1, 2), edges @ vectors.swapaxes(1, 2)).swapaxes(1, 2)
+    return np.linalg.solve(edges @ edges.swapaxes(1, 2), edges @ vectors.swapaxes(1, 2)).swapaxes(
+        1, 2
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,12 +109,16 @@ class Port:
 
     def traces(self, facets: Array, places: Array, weights: Array) -> sparse.csr_array:
         """The basis functions ``(n, rows)`` there, times the roots of the ``weights``."""
-        values = self.space.element.basix_element.tabulate(0, self._in_cell(facets, places))[0, :, :, 0]
+        values = self.space.element.basix_element.tabulate(0, self._in_cell(facets, places))[
+            0, :, :, 0
+        ]
         values[abs(values) < 1e-13] = 0  # the other functions of the cell
         rows = self.space.dofmap.list[self.entities[facets, 0]]
         entries = (values * np.sqrt(weights)[:, None]).ravel(), rows.ravel()
         starts = np.arange(len(rows) + 1) * rows.shape[1]
-        found = sparse.csr_array((*entries, starts), (len(rows), self.space.dofmap.index_map.size_local))
+        found = sparse.csr_array(
+            (*entries, starts), (len(rows), self.space.dofmap.index_map.size_local)
+        )
         found.eliminate_zeros()
         return found
 
@@ -123,7 +129,9 @@ class Port:
         count, dimension = 1 if self._shape.degree == 1 else CURVED_PIECES, self.dimension
         unit = np.eye(dimension + 1)[:, 1:]
         shapes = [unit, 1 - unit] if dimension == 2 else [unit]
-        own = np.array([(at + each) / count for at in np.ndindex((count,) * dimension) for each in shapes])
+        own = np.array(
+            [(at + each) / count for at in np.ndindex((count,) * dimension) for each in shapes]
+        )
         if self._corners.shape[1] == 3:
             own = own[own.sum(axis=2).mean(axis=1) < 1]
         facets = np.arange(len(self.entities)).repeat(len(own))
@@ -136,13 +144,20 @@ class Port:
     def normals(self) -> Array:
         """Of the `pieces`, pointing away from their cells."""
         facets, _, points = self.pieces
-        outward, edges = points.mean(axis=1) - self._nodes[facets].mean(axis=1), np.diff(points, axis=1)
+        outward, edges = (
+            points.mean(axis=1) - self._nodes[facets].mean(axis=1),
+            np.diff(points, axis=1),
+        )
         outward -= (along(edges, outward[:, None]) @ edges)[:, 0]
         if self.dimension + 1 == self.space.mesh.geometry.dim:  # a thin curved cell has no middle
             centres = self._in_cell(facets, self.pieces[1].mean(axis=1))
             inward = np.mean(basix.geometry(self.space.mesh.basix_cell()), axis=0) - centres
-            slopes = self._shape.tabulate(1, centres)[1:, :, :, 0].swapaxes(0, 1) @ self._nodes[facets]
-            outward *= -np.sign(((inward[:, None] @ slopes)[:, 0] * outward).sum(axis=1, keepdims=True))
+            slopes = (
+                self._shape.tabulate(1, centres)[1:, :, :, 0].swapaxes(0, 1) @ self._nodes[facets]
+            )
+            outward *= -np.sign(
+                ((inward[:, None] @ slopes)[:, 0] * outward).sum(axis=1, keepdims=True)
+            )
         return outward / np.linalg.norm(outward, axis=1, keepdims=True)
 
     @cached_property
@@ -167,7 +182,7 @@ def read_ports(ports: Any, space: fem.FunctionSpace) -> dict[str, Port]:
     """Collective."""
     if not isinstance(ports, Mapping | None):
         raise TypeError(
-            f"ports must map names to measures, as in {{'base': ds(1)}}; got {type(ports).__name__}."
+            f"ports must map names to measures, as {{'base': ds(1)}} does; got {ports!r:.60}."
         )
     regions, found = Regions(space.mesh), {}
     for name, given in (ports or {}).items():

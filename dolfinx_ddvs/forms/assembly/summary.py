@@ -18,7 +18,9 @@ def summary(plan: Plan) -> str:
     links = sorted(plan.links, key=lambda link: not (link.is_joint and plan.overlap(link).fault))
     sections = {
         "unknowns": [str(unknowns)],
-        "parts": [f"{abridged(names, 4)}: {x.layout.size} unknowns each" for x, names in kinds.items()],
+        "parts": [
+            f"{abridged(names, 4)}: {x.layout.size} unknowns each" for x, names in kinds.items()
+        ],
         "nodes": [abridged([*plan.nodes])] * bool(plan.nodes),
         "joints": [_link(plan, each) for each in links if each.is_joint],
         "to nodes": [_link(plan, each) for each in links if not (each.is_joint or each.is_stream)],
@@ -36,5 +38,7 @@ def _link(plan: Plan, link: Link) -> str:
         return f"{a} to {b}: {amount}"
     if link.is_joint:
         found = plan.overlap(link)
-        return f"{a} and {b}" + (f" {found.fault}" if found.fault else f": {amount} over {found.area:.4g}")
+        return f"{a} and {b}" + (
+            f" {found.fault}" if found.fault else f": {amount} over {found.area:.4g}"
+        )
     return f"{a} and {b}: {amount}" + (f" over {plan.port(a).film[1].sum():.4g}" if a.port else "")

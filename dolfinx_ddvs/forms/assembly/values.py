@@ -94,7 +94,7 @@ def read_value(given: Any, what: str, signal: bool = False) -> Value:
         symbol, spatial = symbol_of(each), (ufl.classes.FormArgument, ufl.classes.GeometricQuantity)
         if isinstance(each, spatial) or (symbol and symbol.kind != "parameter" and not signal):
             raise FormError(
-                f"{what} holds {symbol or each}, but must be a number or an expression of {allowed}."
+                f"{what} holds {symbol or each}, but must be an expression of {allowed} alone."
             )
     reader = _AnyMeshReader(None)
     with graph.deep_recursion():

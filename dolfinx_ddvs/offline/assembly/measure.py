@@ -42,7 +42,7 @@ class Choice:
 
 
 def reach(responses: Array) -> Array:
-    """How far traces can take values ``(..., k, times)`` from the first column's: ``(..., times)``."""
+    """From steps ``(..., k, times)``, the most that traces add to the first: ``(..., times)``."""
     return abs(np.diff(responses[..., 1:, :], prepend=0.0)).sum(axis=-2).cumsum(axis=-1)
 
 
@@ -76,7 +76,12 @@ class Reference:
         weights = output.coefficients(self.place.point)[0]
         factors = self._measure.factors
         return output.copy, [
-            (self._weights[:, factors[factor]].max() * weights * [each == factor for each in output.factors])[None] @ rows
+            (
+                self._weights[:, factors[factor]].max()
+                * weights
+                * [each == factor for each in output.factors]
+            )[None]
+            @ rows
             for factor in dict.fromkeys(output.factors)
         ]
 
@@ -112,7 +117,10 @@ class Reference:
             lows.append(ends[1])
             units.append(sum(abs(rows[:, space.fixed :] @ space.data[2]).max() for rows in parts))
         nodes = self.states[self._nodes]
-        high, low = np.vstack([*highs, nodes[:, 0] + reach(nodes)]), np.vstack([*lows, nodes[:, 0] - reach(nodes)])
+        high, low = (
+            np.vstack([*highs, nodes[:, 0] + reach(nodes)]),
+            np.vstack([*lows, nodes[:, 0] - reach(nodes)]),
+        )
         gains = np.append(units, np.ones(len(nodes)))
         swings, unit = self._running(high) + self._running(-low), gains[:, None] * self.sizes[0]
         level = np.maximum(high, -low)
@@ -126,7 +134,9 @@ class Reference:
         """The least tolerance, as a share of what it is for."""
         goal, swings = self._measure.goal, self._scales[0][:, self.ladder.inside - 1]
         limits = goal.limits[1:].reshape(2, -1)[:, self._measured]
-        return float(min(goal.tol, limits[1].min(initial=1), relative(limits[0], swings).min(initial=1)))
+        return float(
+            min(goal.tol, limits[1].min(initial=1), relative(limits[0], swings).min(initial=1))
+        )
 
     @property
     def _measured(self) -> Array:
@@ -147,7 +157,9 @@ class Reference:
             for copy, own in zip(copies, columns, strict=True):
                 fixed, unknowns = np.split(ours.columns(copy), [space.fixed])
                 gaps[fixed] = 0
-                gaps[unknowns] -= _applied(embedding, states[own[space.fixed :]]).reshape(len(unknowns), *gaps.shape[1:])
+                gaps[unknowns] -= _applied(embedding, states[own[space.fixed :]]).reshape(
+                    len(unknowns), *gaps.shape[1:]
+                )
         return self._errors(gaps)
 
     @property
@@ -161,10 +173,11 @@ class Reference:
         """From the differences ``(size, k, times)`` of the states, at the first ``times``."""
         joined, ladder, network = self.joined, self.ladder, self.joined.network
         drift = np.zeros(len(ladder.times))
-        for _, _, columns in joined.groups(self.place.distant) if self._others and not times else ():
-            drift = np.maximum(drift, self._others * worst(gaps[columns]).sum(axis=1).max(axis=0))
+        if self._others and not times:
+            means = joined.means[np.flatnonzero(self.place.distant)]
+            drift = self._others * worst(_applied(means, gaps)).max(axis=0)
         squares, volume = np.zeros(len(ladder.times)), 0.0
-        for copy in np.flatnonzero(self.place.focus):
+        for copy in np.flatnonzero(self.place.focus).tolist():
             own = gaps[joined.columns(copy)]
             own[:, 1:] = np.diff(own[:, 1:], prepend=0.0)
             norms = np.sqrt(abs(squares_in(joined.space(copy).gram, own.reshape(len(own), -1))))
@@ -199,7 +212,7 @@ class Measure:
         self.goal, self.outputs = goal, [network.outputs[name] for name in goal.outputs]
         copies = np.array([each.copy for each in self.outputs], int)
         is_free = network.each([body.free.all() for body in network.bodies])
-        self.of_parts = np.flatnonzero(network.is_part[copies])
+        self.of_parts = np.flatnonzero(network.is_part[copies]).tolist()
         self.of_nodes = np.flatnonzero((is_free & ~network.is_part)[copies])
         self.nodes = copies[self.of_nodes]
         distinct = dict.fromkeys(factor for each in self.outputs for factor in each.factors)

@@ -30,7 +30,7 @@ POINTS = 16
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """A ``space`` whose first ``pinned`` modes always stay. The others have falling ``energies``."""
+    """A ``space`` whose first ``pinned`` modes always stay. The rest has falling ``energies``."""
 
     space: Space
     pinned: int

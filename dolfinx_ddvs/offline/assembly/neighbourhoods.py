@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -69,10 +69,14 @@ class Survey:
         self.signals = Ranges(network.excitation.signals.expressions, network)
         limits: list[list[float]] = [[role] for role in network.roles]
         for name, output in network.outputs.items():
-            limits[output.copy].append(round(np.log2(goal.atol[name])) if name in goal.atol else np.inf)
+            limits[output.copy].append(
+                round(np.log2(goal.atol[name])) if name in goal.atol else np.inf
+            )
         index: dict[tuple[float, ...], int] = {}
         parts = zip(limits, network.is_part, strict=True)
-        self._roles = np.array([index.setdefault(tuple(x), len(index)) if is_part else -1 for x, is_part in parts])
+        self._roles = np.array(
+            [index.setdefault(tuple(x), len(index)) if is_part else -1 for x, is_part in parts]
+        )
         self.roles = frozenset(index.values())
         self._last_seen, self._visits = np.zeros(len(index)), np.zeros(len(network.names))
         self.strain = np.zeros(len(network.names))
@@ -98,7 +102,9 @@ class Survey:
         self._last_seen[list(covered)] = self._drawn
         self._visits += focus
         beside = (network.coupled @ (focus | ring)) & ~network.is_part
-        away = dijkstra(network.touching, unweighted=True, indices=np.flatnonzero(focus), min_only=True)
+        away = dijkstra(
+            network.touching, unweighted=True, indices=np.flatnonzero(focus), min_only=True
+        )
         distant = (away >= DISTANT) & ~beside
         point = self._point()
         mix = self._mix(point, focus | ring | beside)

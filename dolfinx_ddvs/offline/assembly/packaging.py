@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy import sparse
 
-from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.base.progress import Meter, bar
 from dolfinx_ddvs.fom.operators import lowest_shift
 from dolfinx_ddvs.linalg.stability import Stability
@@ -38,23 +39,31 @@ def spectrum_of(network: Network) -> Stability:
 def outputs_of(joined: Joined, most_nodes: int | None = None) -> dict[str, Output | PeakOutput]:
     """Copies share the arrays of their peaks, which may keep only some nodes."""
     network, found = joined.network, dict[str, Output | PeakOutput]()
-    shared: dict[tuple[Space, str], tuple] = {}
+
+    @cache
+    def functionals(space: Space, own: str) -> sparse.csr_array:
+        return sparse.csr_array(space.readings(own))
+
+    @cache
+    def peak(space: Space, own: str) -> PeakOutput:
+        points = space.body.peaks[own].points
+        some = slice(None, None, 1 + len(points) // most_nodes if most_nodes else 1)
+        return PeakOutput(space.readings(own)[some].copy(), points[some].copy(), len(points))
+
     for name, output in network.outputs.items():
         space, columns = joined.space(output.copy), joined.columns(output.copy)
-        key, peak = (space, output.own), space.body.peaks.get(output.own)
-        if key not in shared:
-            rows = space.readings(output.own)
-            step = 1 + rows.shape[0] // most_nodes if peak and most_nodes else 1
-            shared[key] = (rows[::step].copy(), peak.points[::step].copy()) if peak else (sparse.csr_array(rows),)
-        if peak is None:
-            (own,) = shared[key]
-            rows = sparse.csr_array((own.data, columns[own.indices], own.indptr), (own.shape[0], joined.size))
-            found[name] = Output(output.coefficients, rows, output.factors, output.offset)
-        else:
+        if output.own in space.body.peaks:
             picked = np.ones(len(columns)), columns, np.arange(len(columns) + 1, dtype=np.int32)
-            selector = sparse.csr_array(picked, (len(columns), joined.size))
-            placement = network.placements[output.copy]
-            found[name] = PeakOutput(*shared[key], len(peak.points), selector=selector, placement=placement)
+            found[name] = replace(
+                peak(space, output.own),
+                selector=sparse.csr_array(picked, (len(columns), joined.size)),
+                placement=network.placements[output.copy],
+            )
+        else:
+            own = functionals(space, output.own)
+            entries = own.data, columns[own.indices], own.indptr
+            rows = sparse.csr_array(entries, (own.shape[0], joined.size))
+            found[name] = Output(output.coefficients, rows, output.factors, output.offset)
     return found
 
 
@@ -65,7 +74,11 @@ def reduce_network(
         trainer = Trainer(network, goal, seed, Meter(shown))
         outcome = trainer.train(max_modes)
     space = network.parameters
-    points = np.unique([space.low, space.centre, space.high], axis=0) if len(space) else space.centre[None]
+    points = (
+        np.unique([space.low, space.centre, space.high], axis=0)
+        if len(space)
+        else space.centre[None]
+    )
     ends = trainer.survey.signals.at(space.centre[None])
     accuracy = max(IN_TIME * trainer.resolution, FINEST)
 
@@ -95,7 +108,9 @@ def reduce_network(
         float(outcome.rest[0]) + accuracy,
     )
     training = _record(network, goal, trainer, outcome)
-    return Reduced(space, network.inputs, network.t_end, system(model, None), estimator, training), model.basis()
+    return Reduced(
+        space, network.inputs, network.t_end, system(model, None), estimator, training
+    ), model.basis()
 
 
 def _record(network: Network, goal: Goal, trainer: Trainer, outcome: Outcome) -> Training:
@@ -103,7 +118,8 @@ def _record(network: Network, goal: Goal, trainer: Trainer, outcome: Outcome) ->
     firsts = np.unique(network.body_of, return_index=True)[1]
     parts, nodes = network.is_part.sum(), (~network.is_part).sum()
     sizes = [f"{outcome.model.size} modes, in {parts} parts and {nodes} nodes"] + [
-        f"{space.count} modes for {network.names[first]}" + (f" and its {n - 1} copies" if n > 1 else "")
+        f"{space.count} modes for {network.names[first]}"
+        + (f" and its {n - 1} copies" if n > 1 else "")
         for space, first, n in zip(spaces, firsts, copies, strict=True)
         if space.body.volume
     ]

@@ -83,7 +83,7 @@ def last_level(pencil: Pencil, window: float, ones: Array, means: Array) -> tupl
     """The level at which all is at rest, and the time in windows for which the steps then vouch.
 
     Heated by its own capacity, a stable conductor rises everywhere, and at most by its longest time
-    constant. ``ones`` is the constant field, and ``means`` ``(copies, size)`` gives each copy's mean.
+    constant. ``ones`` is the constant field, and the rows of ``means`` give each copy's mean.
     """
     rises = means @ pencil.solver(1 / (100 * FOR_EVER * window))((pencil.inertia @ ones)[:, None])
     pencil.release()

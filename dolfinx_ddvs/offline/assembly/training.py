@@ -24,7 +24,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.base.progress import Meter
 from dolfinx_ddvs.fom.network import pencil_of
 from dolfinx_ddvs.offline.assembly.measure import Choice, Measure, Reference
-from dolfinx_ddvs.offline.assembly.modes import Modes, Pool
+from dolfinx_ddvs.offline.assembly.modes import FAINTEST, Modes, Pool
 from dolfinx_ddvs.offline.assembly.neighbourhoods import Neighbourhood, Survey
 from dolfinx_ddvs.offline.assembly.responses import GAMMA, Ladder, last_level
 from dolfinx_ddvs.offline.budget import Goal
@@ -36,11 +36,13 @@ from dolfinx_ddvs.system.spaces import Joined, Space
 
 logger = logging.getLogger(__name__)
 
-RICH, CUT, IN_TIME = 0.2, 0.55, 0.03
+RICH, CUT, IN_TIME = 0.2, 0.5, 0.1
 """The shares of the goal for the rich modes, the cut and the online integration. The rest is for
 the points and the places that no test visited."""
 SEEN = 1 / 4
 """Of the rich modes' share, for a test that they were made from."""
+FIRST_CUT = 0.01
+"""The rich modes start with the energies above this times the resolution, of the largest."""
 FULL_PARTS, RICH_PARTS, FEW_PARTS = 6, 10, 20
 """In a neighbourhood at full order, and in one on the rich modes. That takes in all of a few."""
 RING_ENTRIES, REST_ENTRIES, FEWEST_MODES = 100_000, 20_000, 4
@@ -76,7 +78,9 @@ class Trainer:
         self._copies = tuple(np.bincount(network.body_of).tolist())
         self._whole = tuple(Space(body) for body in network.bodies)
         self._empty = {k: Pool.of(network, k) for k, x in enumerate(network.bodies) if x.volume}
-        self._rich = self._choice({k: pool.modes for k, pool in self._empty.items()}, 0.0)
+        self._pools, self._seen, self._faintest = self._empty, set[int](), np.inf
+        self._modes = {k: pool.modes for k, pool in self._empty.items()}
+        self._rich = self._choice(self._modes, 0.0)
         self._history: list[tuple[int, float]] = []
         self.solves, self.resolution, self.fastest = 0, goal.tol, 0.0
         self.ladder = Ladder(network.t_end, FIRST_LEVEL)
@@ -119,7 +123,11 @@ class Trainer:
         while True:
             states = ladder.responses(pencil, place.mix)
             found = Reference(self._measure, place, joined, ladder, states)
-            if not ladder.window or ladder.steps[0] * self.fastest < 1 or found.first_step <= UNRESOLVED:
+            if (
+                not ladder.window
+                or ladder.steps[0] * self.fastest < 1
+                or found.first_step <= UNRESOLVED
+            ):
                 break
             ladder = replace(ladder, first=ladder.first - 1)
         pencil.release()
@@ -143,50 +151,59 @@ class Trainer:
         return pools
 
     def _enrich(self) -> tuple[Array, str]:
-        """Returns the largest errors of the last fresh tests, and what stopped them from passing."""
-        goal, roles, pools = self._goal, self.survey.roles, dict(self._empty)
-        passed: list[tuple[frozenset[int], Array]] = []
-        share_kept, seen = np.nan, set[int]()
+        """Returns the largest errors of the last fresh tests, and why those failed, if so."""
+        roles, passed = self.survey.roles, list[tuple[frozenset[int], Array]]()
         self._meter.stage("neighbourhoods")
         while True:
-            test = self._reference(place := self.survey.draw(FULL_PARTS), self._whole)
+            test = self._reference(self.survey.draw(FULL_PARTS), self._whole)
+            errors = test.against(self._rich.spaces)
+            share, counts = self._goal.share(errors), [x.count for x in self._rich.spaces]
+            self._history.append((self._rich.size, float(share)))
+            logger.info("rich modes %s: %.2g of the goal", counts, share)
+            passed = [*passed, (test.place.covered, errors)] if share <= RICH else []
+            self._learn(test, fitted=bool(passed))
             self.solves += 1
             self._meter.count()
-            errors = test.against(self._rich.spaces)
-            share = float(goal.share(errors))
-            self._history.append((self._rich.size, share))
-            counts = [self._rich.spaces[k].count for k in pools]
-            logger.info("rich modes %s: %.2g of the goal, %s", counts, share, test.ladder)
-            passed = [*passed, (place.covered, errors)] if share <= RICH else []
-            if len(passed) >= PASSES and roles == frozenset().union(*(each for each, _ in passed)):
+            if len(passed) >= PASSES and roles == {role for own, _ in passed for role in own}:
                 return np.max([each for _, each in passed], axis=0), ""
             if max(counts) > MOST_MODES:
-                return errors, f"a part needs more than {MOST_MODES} modes. Split it into smaller ones"
+                return errors, f"a part needs over {MOST_MODES} modes. Split it into smaller ones"
             if self.solves >= MOST_TESTS + 4 * len(roles):
-                return errors, "the parts' modes have stopped improving, as at the limit of rounding"
-            # Neighbours with no modes yet give flows that the assembly never has.
-            trained = seen >= set(self._network.body_of[place.ring].tolist())
-            grown = self._pooled(pools, [test])
-            fresh = set(self._network.body_of[place.focus].tolist()) - seen
-            if trained:
-                pools = grown
-            seen |= fresh
-            modes = {k: pool.modes for k, pool in grown.items()}
-            largest = max(each.energies.max(initial=0.0) for each in modes.values())
-            share_kept = np.fmin(share_kept, self.resolution / 30)
-            for _ in range(8):
-                earlier, own = self._rich.spaces, self._choice(modes, share_kept * largest)
-                spaces = (new if k not in pools or grown[k].snapshots.size else earlier[k] for k, new in enumerate(own.spaces))
-                self._rich = Choice(tuple(spaces), self._copies)
-                whole = all(each.energies.min(initial=np.inf) > share_kept * largest for each in modes.values())
-                if not trained or share <= RICH or whole or goal.share(test.against(self._rich.spaces)) <= SEEN * RICH:
-                    break
-                share_kept /= 3
+                return (
+                    errors,
+                    "the parts' modes have stopped improving, as at the limit of rounding",
+                )
+
+    def _learn(self, test: Reference, fitted: bool) -> None:
+        """Add a test to the rich modes, and keep enough of those that it is ``fitted``.
+
+        Neighbours with no modes yet give heat flows that the assembly never has, so that such a
+        test only serves until the next.
+        """
+        bodies, pools = self._network.body_of, self._pooled(self._pools, [test])
+        if self._seen.issuperset(bodies[test.place.ring].tolist()):
+            self._pools = pools
+        else:
+            fitted = True
+        self._seen.update(bodies[test.place.focus].tolist())
+        self._modes |= {k: pool.modes for k, pool in pools.items() if pool.snapshots.size}
+        energies = np.concatenate([[0.0], *(each.energies for each in self._modes.values())])
+        self._faintest = min(self._faintest, FIRST_CUT * self.resolution)
+        while True:
+            threshold = self._faintest * energies.max()
+            self._rich = self._choice(self._modes, threshold)
+            if fitted or (energies[1:] > threshold).all() or self._faintest < FAINTEST:
+                return
+            if self._goal.share(test.against(self._rich.spaces)) <= SEEN * RICH:
+                return
+            self._faintest /= 3
 
     def _tests(self, count: int) -> list[Reference]:
         parts = FEW_PARTS if self._network.is_part.sum() <= FEW_PARTS else RICH_PARTS
         tests: list[Reference] = []
-        while len(tests) < count or self.survey.roles - frozenset().union(*(x.place.covered for x in tests)):
+        while len(tests) < count or self.survey.roles - frozenset().union(
+            *(x.place.covered for x in tests)
+        ):
             tests.append(self._reference(self.survey.draw(parts), self._rich.spaces))
             self._meter.step(f"{len(tests)} tests")
         return tests
@@ -210,12 +227,18 @@ class Trainer:
         tests = WorstFirst(fitted + self._tests(FRESH_TESTS))
         count = smallest_model(candidate, tests, CUT, 0, most)
         model, errors = candidate(count).rom, np.max(tests.errors, axis=0) + rich
-        logger.info("modes %s: %.2g of the goal", [x.count for x in model.spaces], self._goal.share(errors))
+        logger.info(
+            "modes %s: %.2g of the goal", [x.count for x in model.spaces], self._goal.share(errors)
+        )
         if self._goal.share(errors) <= 1 - IN_TIME:
             obstacle = ""
         elif not obstacle:
             limited = count < len(thresholds) - 1
-            obstacle = f"max_modes = {max_modes} is too few" if limited else "the modes have stopped improving"
+            obstacle = (
+                f"max_modes = {max_modes} is too few"
+                if limited
+                else "the modes have stopped improving"
+            )
         wider = (
             modes[k].space.leading(int(RICHER * each.count) + FEWEST_MODES) if k in modes else each
             for k, each in enumerate(model.spaces)

@@ -43,7 +43,7 @@ class AssemblyModel:
         network, joined = self._network, self._joined
         drive = network.excitation.signals.drive(point[None], inputs)
         with one_blas_thread():
-            pencil = pencil_of(joined, point[None])
+            pencil = pencil_of(joined, point[None], in_turn=False)
             solution = MarchedSolution(pencil, spectrum_of(network), drive, ACCURACY, network.t_end)
         known = KnownSolution(solution, joined.size, outputs=outputs_of(joined))
         data = network.parameters, network.inputs, network.t_end
@@ -84,6 +84,6 @@ class AssemblyModel:
                     gaps = a.values @ exact[a.columns] - b.values @ found[b.columns]
                     missed += squares_in(network.body(copy).norm, gaps).sum()
             error = relative(np.sqrt(abs(missed)), norm.sizes(squares, means)).item()
-            return Comparison(error, seconds, known, t_end and np.append(times, t_end))
+            return Comparison(error, seconds, known, np.append(times, t_end) if t_end else None)
 
         return compare

@@ -45,7 +45,7 @@ Compare = Callable[[Trajectories, Array, Mapping[str, Any]], Comparison]
 
 
 class FullOrderModel(Protocol):
-    """An equation at full order. Methods are collective, and modes are on the rows of its meshes."""
+    """An equation at full order. Methods are collective, and modes are on its meshes' rows."""
 
     def solve(self, point: Array, inputs: Mapping[str, Any]) -> tuple[Reduced, Basis]:
         """The solution at ``point`` ``(parameters,)``, as a model that knows only that one."""

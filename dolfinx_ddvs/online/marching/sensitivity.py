@@ -9,7 +9,7 @@ each adjoint mode is integrated against those once, for all parameters.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -49,14 +49,16 @@ class Slopes:
     excitation: Excitation
 
     def tested(self, weights: Array, first: int, tests: Array) -> sparse.csr_array:
-        """Each parameter's sum of the terms from ``first`` on, tested: ``(parameters * m, size)``."""
+        """Each parameter's terms from ``first`` on, tested: ``(parameters * m, size)``."""
         matrices, count = self.matrices, tests.shape[1]
         terms = matrices.values[:, first : first + weights.shape[1]]
         entries = sparse.coo_array(terms @ sparse.csc_array(weights.T))
         keys = entries.col.astype(np.int64) * matrices.size + matrices.indices[entries.row]
         distinct, places = np.unique(keys, return_inverse=True)
         shape = len(distinct), matrices.size
-        values = sparse.csr_array((entries.data, (places, matrices.rows[entries.row])), shape) @ tests
+        values = (
+            sparse.csr_array((entries.data, (places, matrices.rows[entries.row])), shape) @ tests
+        )
         owners, columns = np.divmod(distinct, matrices.size)
         rows = (owners[:, None] * count + np.arange(count)).ravel()
         shape = len(weights) * count, matrices.size
@@ -126,14 +128,14 @@ def derivatives(
 
 
 def _adjoint(adjoint: Pencil, spectrum: Stability, demand: Demand, load: Array) -> Stretch:
-    """The response to a step of ``load``. Its instant part moves with a function that is 0."""
-    ramp = Piecewise(np.array([[0.0, demand.window]]), np.array([[[[1.0], [0.0]]]]))
+    """The response to a step of ``load``.
+
+    The same load is given as a direction too, so that the space holds its instant response.
+    """
+    functions = Piecewise(np.array([[0.0, demand.window]]), np.array([[[[1.0], [0.0]]]]))
     one = sparse.csr_array(load[:, None])
-    own = Pencil(
-        adjoint.stiffness, adjoint.mass, adjoint.fixed, one, 0 * one, 0 * load, 0 * load,
-        adjoint.factor,
-    )  # fmt: skip
-    span = Span(0.0, ramp, np.ones((1, 2)))
+    own = replace(adjoint, loads=one, lifts=0 * one)
+    span = Span(0.0, functions, np.ones((1, 2)))
     found = Projection(own, spectrum, span, 0 * load, load, 0 * load).converged(
         demand, ADJOINT_VECTORS // 2
     )
@@ -158,7 +160,10 @@ def _convolved(
     eigen, forcing = spectrum.diagonalise(*small), _Forcing(slopes, pencil, tests)
     rates, left, residues = eigen.rates[0], eigen.left[0], functional @ tests @ eigen.right[0]
     inertial = left if eigen.inertial is None else left * eigen.inertial[0, :, None]
-    modes, values = np.zeros((len(slopes.loads), len(rates))), np.zeros((len(slopes.loads), len(times)))
+    modes, values = (
+        np.zeros((len(slopes.loads), len(rates))),
+        np.zeros((len(slopes.loads), len(times))),
+    )
     for stretch in solution.stretches():
         span, count = stretch.span, stretch.span.mixing.shape[1]
         if span.start > times.max():
@@ -170,11 +175,17 @@ def _convolved(
         def functions(at: Array, stretch: Stretch = stretch) -> Array:
             return np.vstack([stretch.span.values(at)[0], stretch.small.coordinates(at)[0]])
 
-        states = np.column_stack([stretch.base, np.zeros((pencil.size, count - 1)), stretch.vectors])
-        force, momentum = forcing(states, np.pad(span.mixing, [(0, 0), (0, states.shape[1] - count)]))
+        states = np.column_stack(
+            [stretch.base, np.zeros((pencil.size, count - 1)), stretch.vectors]
+        )
+        force, momentum = forcing(
+            states, np.pad(span.mixing, [(0, 0), (0, states.shape[1] - count)])
+        )
         momentum = inertial @ momentum
         force = left @ force + rates[:, None] * momentum
-        responses = respond(_fitted(functions, span), rates[None], np.ones((1, len(rates), 1)), None, since)
+        responses = respond(
+            _fitted(functions, span), rates[None], np.ones((1, len(rates), 1)), None, since
+        )
         moved = force.swapaxes(0, 1) @ responses.swapaxes(0, 1)
         moved += (modes.T[:, :, None]) * np.exp(-np.outer(rates, since))[:, None]
         total = np.tensordot(residues, moved, 1) - (residues @ momentum) @ functions(since)

@@ -46,11 +46,13 @@ class March:
         """Each stretch, with the state after it."""
         for span in given:
             base, *loads = pencil.switched(self.before, self.start, span.mixing[:, 0])
-            stretch = Projection(pencil, spectrum, span, base, *loads).converged(self.demand, VECTORS)
+            stretch = Projection(pencil, spectrum, span, base, *loads).converged(
+                self.demand, VECTORS
+            )
             if stretch is not None:
                 start, origin = stretch.last.copy(), base if self.origin is None else self.origin
                 start[: pencil.fixed] = 0
-                change = max(self.demand.change, abs(stretch.last - origin).max())
+                change = max(self.demand.change, float(abs(stretch.last - origin).max()))
                 self = March(stretch.last, start, replace(self.demand, change=change), origin)
                 yield stretch, self
             elif halvings < MOST_HALVINGS:
@@ -76,7 +78,12 @@ class MarchedSolution:
     """`Trajectories` of one sample. A steady problem has no ``window``."""
 
     def __init__(
-        self, pencil: Pencil, spectrum: Stability, drive: Drive, accuracy: float, window: float | None
+        self,
+        pencil: Pencil,
+        spectrum: Stability,
+        drive: Drive,
+        accuracy: float,
+        window: float | None,
     ) -> None:
         self.pencil, self.drive, self._spectrum = pencil, drive, spectrum
         self._demand = Demand(accuracy, window or 0.0)

@@ -105,7 +105,9 @@ def spans(drive: Drive, neglected: float, start: float = 0.0) -> Iterator[Span]:
             part = _on(source.pieces, some)
             part = part if source.levels is None else part * source.levels[0, :, None]
             targets = np.arange(drive.count) if source.targets is None else source.targets
-            np.add.at(polynomials[:, :, : part.shape[2]], (slice(None), targets), part)
+            np.add.at(
+                polynomials.swapaxes(0, 1)[..., : part.shape[2]], targets, part.swapaxes(0, 1)
+            )
         yield from _grouped(some, polynomials, neglected)
 
 

@@ -31,9 +31,13 @@ PATIENCE = 8
 """Rounds after which a further shift is taken, at the time scale of the largest error."""
 FEWEST_ROUNDS, GROWTH = 3, 1.1
 """Convergence is checked from this round on, whenever the space has grown by this factor."""
+FALLING = 0.3, 0.9
+"""The least and the most that each round is taken to leave of the error."""
 SINCE_EDGE = np.geomspace(1e-6, 1, 13)
 """The times at which it is checked, as shares of a panel."""
 CHECKED_PANELS, EVEN_TIMES, WORST_TIMES = 8, 16, 3
+LASTING = 5.0
+"""The error at a span's end is mostly in fast modes. One part in so many is taken to last."""
 ROUNDING = 1e-12
 """Of the state's level."""
 
@@ -70,10 +74,16 @@ class Demand:
 
 
 class Projection:
-    """A span's problem on a growing space. ``net`` and ``impulse`` are as from `Pencil.switched`."""
+    """A span's problem on a growing space. Its last arguments come from `Pencil.switched`."""
 
     def __init__(
-        self, pencil: Pencil, spectrum: Stability, span: Span, base: Array, net: Array, impulse: Array
+        self,
+        pencil: Pencil,
+        spectrum: Stability,
+        span: Span,
+        base: Array,
+        net: Array,
+        impulse: Array,
     ) -> None:
         self._pencil, self._spectrum, self._span, self._base = pencil, spectrum, span, base
         self._floor = ROUNDING * abs(base).max()
@@ -90,9 +100,10 @@ class Projection:
         self._space = Subspace(pencil.size, InnerProduct())
         self._chains: dict[float, Array] = {}
         self._matrices = np.zeros((2, 0, 0))
-        self._applied = [np.zeros((pencil.size, 0))] * 2
+        self._applied: list[Array] = []
+        self._heavy: list[Array] = []
         if len(pencil.massless):
-            self._space.extend(pencil.at_once(loads))
+            self._heavy += [*(pencil.inertia @ self._space.extend(pencil.at_once(loads))).T]
 
     def converged(self, demand: Demand, most: int) -> Stretch | None:
         """None if ``most`` vectors for each direction are not enough."""
@@ -113,7 +124,8 @@ class Projection:
             changes[: len(known)] -= known
             earlier, (error, worst) = error, self._share(states, changes, demand)
             # The changes still to come are taken to fall as the last one did.
-            if not grown or (rounds >= FEWEST_ROUNDS and error < 1 - min(error / earlier, 0.9)):
+            falling = np.clip(error / earlier, *FALLING) if np.isfinite(error) else 1.0
+            if not grown or (rounds >= FEWEST_ROUNDS and error * falling < 1 - falling):
                 vectors = np.hstack([self._lifts, space.vectors])
                 return Stretch(span, self._base, vectors, small, eigen)
             known, wanted = states, max(lowest, self._shift(5 * since[worst], demand))
@@ -130,19 +142,20 @@ class Projection:
         for shift, loads in self._chains.items():
             if loads.shape[1]:
                 added = self._space.extend(self._pencil.solver(shift)(loads))
-                self._chains[shift] = self._pencil.inertia @ added
+                self._chains[shift] = np.asfortranarray(self._pencil.inertia @ added)
+                self._heavy += [*self._chains[shift].T]
         return self._space.size > before
 
     def _solved(self) -> tuple[ModalSolution, Eigensystem]:
         vectors, old = self._space.vectors, self._matrices.shape[1]
-        new = np.ascontiguousarray(vectors[:, old:])
-        matrices = np.empty((2, vectors.shape[1], vectors.shape[1]))
+        new, size = vectors[:, old:], vectors.shape[1]
+        self._applied += [self._pencil.stiffness @ each for each in new.T]
+        matrices = np.empty((2, size, size))
         matrices[:, :old, :old] = self._matrices
-        for index, matrix in enumerate((self._pencil.stiffness, self._pencil.inertia)):
-            applied = matrix @ new
-            matrices[index, :, old:] = vectors.T @ applied
-            matrices[index, old:, :old] = new.T @ self._applied[index]
-            self._applied[index] = np.hstack([self._applied[index], applied])
+        for matrix, applied in zip(matrices, (self._applied, self._heavy), strict=True):
+            for column, each in enumerate(applied):
+                first = old if column < old else 0
+                matrix[first:, column] = each @ vectors[:, first:]
         self._matrices = matrices
         eigen = self._spectrum.diagonalise(matrices[:1], matrices[1:])
         count, lifted = self._span.mixing.shape[1], self._lifts.shape[1]
@@ -161,7 +174,7 @@ class Projection:
         both = np.hstack([changes[:, worst], largest]).T @ self._space.vectors.T
         *errors, own = abs(both).max(axis=1)
         earlier = np.full(len(worst), demand.change)
-        earlier[-1] *= min(self._span.length / demand.window, 1)
+        earlier[-1] *= min(LASTING * self._span.length / demand.window, 1)
         shares = errors / (demand.accuracy * np.maximum(own, earlier) + self._floor + 1e-300)
         return float(np.nan_to_num(shares.max(), nan=np.inf)), int(worst[shares.argmax()])
 

@@ -144,7 +144,9 @@ class MarchedSystem(ReducedSystem):
         mix = np.array([[*self.ends[1], 1], [*signs * np.ptp(self.ends, axis=0), 0]]).T
         times = np.geomspace(0.3 / self.shifts.max(), 3 / self.shifts.min(), 3 * len(self.shifts))
         inputs = dict.fromkeys(self.excitation.signals.inputs, 0.0)
-        exact = self._solution(self.pencil(point), point, inputs, self.accuracy / 10).held(mix, times)
+        exact = self._solution(self.pencil(point), point, inputs, self.accuracy / 10).held(
+            mix, times
+        )
         errors = abs(candidate.at(point).diagonal.held(mix, times) - exact).max(axis=(0, 1, 3))
         change = np.ptp(exact, axis=3).max() + FINEST * abs(exact).max() / self.accuracy
         return bool(errors.max() <= DENSE_ACCURACY * self.accuracy * change)
