@@ -104,7 +104,7 @@ def _timed(counts: tuple[int, int], fineness: float) -> list[dict]:
 
 def _timed_case(system: systems.System, count: int) -> tuple:
     values, levels = _case(system, {f"cell{i}.k": (0.7, 1.3) for i in range(count)}, 2)
-    return values | {"air": 6.0, "pad": 150.0, "filler": 1200.0, "flow": 0.1}, levels
+    return values | {"air": 6.0, "pad": 150.0, "filler": 1200.0, "flow": 0.03}, levels
 
 
 def _plain(count: int, fineness: float, steps: int) -> float:

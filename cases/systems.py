@@ -255,8 +255,9 @@ def _factored(matrix):
     return solve
 
 
-def pack(count, fineness=1.0, t_end=1800.0, capacity=15.0):
-    """Prismatic cells in a row, each on its segment of a cold plate, with one stream of water.
+def pack(count, fineness=1.0, t_end=1800.0, in_series=12):
+    """Prismatic cells in a row, each on its segment of a cold plate. Water passes ``in_series`` of
+    those in each of several streams, which start 5 K colder than the pack.
 
     A cell and its segment have 2,619 unknowns. Each cell has a conductivity and a power of its own.
     """
@@ -271,15 +272,17 @@ def pack(count, fineness=1.0, t_end=1800.0, capacity=15.0):
     plate = Box((pitch, 0.16, 0.006), cells(6, 17, 4), 200, 2.43e6, t_end)
     pad = ddvs.Parameter(cell.mesh, "pad", 50, 500, log=True)
     filler = ddvs.Parameter(cell.mesh, "filler", 500, 3000, log=True)
-    flow = ddvs.Parameter(cell.mesh, "flow", 0.05, 0.2, log=True)
-    system = System(nodes={"water0": {"value": AMBIENT - 5}})
+    rate = 4180 * ddvs.Parameter(cell.mesh, "flow", 0.01, 0.1, log=True)
+    system = System(nodes={"inlet": {"value": AMBIENT - 5}, "outlet": {}})
     for i in range(count):
         system.parts[f"cell{i}"] = cell, {"offset": (pitch * i, 0, 0), "shared": ("air",)}
         system.parts[f"plate{i}"] = plate, {"offset": (pitch * i, -0.006, -0.006)}
-        system.nodes[f"water{i + 1}"] = {"capacity": capacity, "initial": AMBIENT}
-        system.flows.append((f"water{i}", f"water{i + 1}", 4180 * flow))
+        system.nodes[f"water{i}"] = {"capacity": 15.0, "initial": AMBIENT}
+        system.flows.append((f"water{i - 1}" if i % in_series else "inlet", f"water{i}", rate))
+        if (i + 1) % in_series == 0 or i + 1 == count:
+            system.flows.append((f"water{i}", "outlet", rate))
         system.links.append((f"cell{i}.base", f"plate{i}.top", filler))
-        system.links.append((f"plate{i}.base", f"water{i + 1}", 3000.0))
+        system.links.append((f"plate{i}.base", f"water{i}", 3000.0))
     for i in range(1, count):
         system.links.append((f"cell{i - 1}.east", f"cell{i}.west", pad))
         system.links.append((f"plate{i - 1}.east", f"plate{i}.west", 1e7))

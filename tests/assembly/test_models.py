@@ -35,12 +35,12 @@ def test_a_pack_meets_atol_under_switching_and_with_one_cell_alone(pack):
 
 @pytest.mark.slow
 def test_a_long_pack_holds_to_its_outlet_from_as_few_neighbourhoods():
-    system = systems.pack(30, 0.25)
+    system = systems.pack(30, 0.25, in_series=30)
     model = ddvs.reduce(system.assembly(), atol=0.1)
     assert int(re.search(r"(\d+) full solves", repr(model))[1]) < 15
     assert "for cell0 and its 29 copies" in repr(model)
     assert len(repr(model).splitlines()) < 20
-    values = corner(model, 1) | {"flow": 0.05, "air": 20.0}
+    values = corner(model, 1) | {"flow": 0.01, "air": 20.0}
     assert largest_error(system, model, values, np.ones((30, 1)), 400) < 0.1
 
 
@@ -219,16 +219,16 @@ def test_exports_answer_as_the_model_does(pack, tmp_path):
     system, _, model = pack
     values, times = corner(model, 4), np.linspace(0, 1800, 21)
     solution = model.solve(values | system.powers)
-    space = model.state_space(values, outputs=["cell1.mean", "water3"])
+    space = model.state_space(values, outputs=["cell1.mean", "outlet"])
     levels = np.tile([(system.powers | {"1": 1})[name] for name in space.inputs], (21, 1))
     found = signal.lsim(space.to_scipy(), levels, times, space.x0)[1]
     for name, column in zip(space.outputs, found.T, strict=True):
         np.testing.assert_allclose(column, solution.output(name, times), atol=5e-3)
     fmpy = pytest.importorskip("fmpy")
-    model.export(tmp_path / "pack.fmu", outputs=["cell1.hot", "water3", "water0"])
+    model.export(tmp_path / "pack.fmu", outputs=["cell1.hot", "outlet", "inlet"])
     given = {"start_values": values | system.powers, "output_interval": 90, "stop_time": 1800}
     run = fmpy.simulate_fmu(tmp_path / "pack.fmu", **given)
-    for name in "cell1.hot", "water3", "water0":
+    for name in "cell1.hot", "outlet", "inlet":
         np.testing.assert_allclose(run[name], solution.output(name, times), atol=5e-3)
 
 

@@ -23,9 +23,9 @@ CLOSE, DIGITS = 1e-4, 1e-6
 """Flat facets touch within the first share of their size, plus the second of their coordinates."""
 SHARP = np.radians(50)
 """A larger angle between neighbouring facets is an edge of the part, and no curvature."""
-SAG = 1 / 3
-"""Facets of a curved surface lie within this times their size and angle of it. On a circle it is
-an eighth."""
+SAG = 1 / 4
+"""Facets of a curved surface lie within this times their size and angle of it. On an even
+circle it is an eighth, and beside much smaller facets twice that."""
 APART = 0.25
 """Beside facets that touch, others that face each other across less than this share of their size
 leave the area of the joint open."""
@@ -81,7 +81,7 @@ def overlap(a: Port, b: Port, placement: Array) -> Overlap:
     across = (there @ turn + offset - here).reshape(len(i), -1, 3)
     gaps, sizes = np.linalg.norm(across, axis=2).max(axis=1), np.minimum(a.sizes[i], b.sizes[j])
     extent = max(abs(each.pieces[2]).max() for each in (a, b))
-    close = gaps <= CLOSE * sizes + DIGITS * extent + _sags(a)[i] + _sags(b)[j]
+    close = gaps <= CLOSE * sizes + DIGITS * extent + np.maximum(_sags(a)[i], _sags(b)[j])
     if not close.any():
         return _apart(ours, theirs, gaps.min())
     ahead = (across.mean(axis=1) * a.normals[i]).sum(axis=1) > 0

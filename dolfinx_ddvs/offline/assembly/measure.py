@@ -1,14 +1,13 @@
 """The errors that a neighbourhood's modes cause, for the worst traces in range.
 
 An error is at most that under the middle of the ranges, plus half of each range times the total
-variation of the error in that signal's step response. What a neighbourhood's errors do far away,
-as in a coolant downstream, adds up over all neighbourhoods, and is counted that many times.
+variation of the error in that signal's step response. What errors do far away, as in a coolant
+downstream, adds up: a part gets about as much from all distant ones as it gives to all of those.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -26,19 +25,6 @@ from dolfinx_ddvs.system.norms import relative, squares_in
 from dolfinx_ddvs.system.spaces import Joined, Space
 
 VALUES_AT_ONCE = 2**22
-
-
-@dataclass(frozen=True)
-class Choice:
-    """A space for each body."""
-
-    spaces: tuple[Space, ...]
-    copies: tuple[int, ...]
-
-    @property
-    def size(self) -> int:
-        """The modes of the whole."""
-        return sum(each.count * n for each, n in zip(self.spaces, self.copies, strict=True))
 
 
 def reach(responses: Array) -> Array:
@@ -61,10 +47,9 @@ class Reference:
         self, measure: Measure, place: Neighbourhood, joined: Joined, ladder: Ladder, states: Array
     ) -> None:
         self.place, self.joined, self.ladder, self.states = place, joined, ladder, states
-        self._measure, network = measure, joined.network
+        self._measure = measure
         self._nodes = joined.places[joined.starts[measure.nodes + 1] - 1]
         self._outputs = [k for k in measure.of_parts if place.focus[measure.outputs[k].copy]]
-        self._others = network.is_part.sum() / place.focus.sum() - 1
         self._weights = abs(measure.weights.at(place.point))
 
     def _rows(self, index: int) -> tuple[int, list[Any]]:
@@ -173,9 +158,9 @@ class Reference:
         """From the differences ``(size, k, times)`` of the states, at the first ``times``."""
         joined, ladder, network = self.joined, self.ladder, self.joined.network
         drift = np.zeros(len(ladder.times))
-        if self._others and not times:
+        if self.place.distant.any() and not times:
             means = joined.means[np.flatnonzero(self.place.distant)]
-            drift = self._others * worst(_applied(means, gaps)).max(axis=0)
+            drift = worst(_applied(means, gaps)).sum(axis=0) / self.place.focus.sum()
         squares, volume = np.zeros(len(ladder.times)), 0.0
         for copy in np.flatnonzero(self.place.focus).tolist():
             own = gaps[joined.columns(copy)]
@@ -206,7 +191,7 @@ class Reference:
 
 
 class Measure:
-    """The `search.Measure` of a network. Its tests are `Reference`s, and its systems `Choice`s."""
+    """The ``goal``, and the outputs in its order: those of parts, and those of free nodes."""
 
     def __init__(self, network: Network, goal: Goal) -> None:
         self.goal, self.outputs = goal, [network.outputs[name] for name in goal.outputs]
@@ -218,9 +203,3 @@ class Measure:
         distinct = dict.fromkeys(factor for each in self.outputs for factor in each.factors)
         self.factors: dict[Expr, int] = {factor: index for index, factor in enumerate(distinct)}
         self.weights = Ranges(tuple(distinct), network)
-
-    def on(self, embedding: Any) -> Measure:
-        return self
-
-    def errors(self, rom: Choice, embedding: Any, tests: Sequence[Reference]) -> Array:
-        return np.array([each.against(rom.spaces) for each in tests])

@@ -105,10 +105,10 @@ class Survey:
         away = dijkstra(
             network.touching, unweighted=True, indices=np.flatnonzero(focus), min_only=True
         )
-        distant = (away >= DISTANT) & ~beside
+        distant = (away >= DISTANT) & ~beside & ~(network.is_part <= focus).all()
         point = self._point()
         mix = self._mix(point, focus | ring | beside)
-        return Neighbourhood(focus, ring, distant if distant.any() else ~focus, point, mix, covered)
+        return Neighbourhood(focus, ring, distant, point, mix, covered)
 
     def _point(self) -> Array:
         space, random = self._network.parameters, self._random

@@ -15,20 +15,18 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any
 
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.base.progress import Meter
 from dolfinx_ddvs.fom.network import pencil_of
-from dolfinx_ddvs.offline.assembly.measure import Choice, Measure, Reference
+from dolfinx_ddvs.offline.assembly.measure import Measure, Reference
 from dolfinx_ddvs.offline.assembly.modes import FAINTEST, Modes, Pool
 from dolfinx_ddvs.offline.assembly.neighbourhoods import Neighbourhood, Survey
 from dolfinx_ddvs.offline.assembly.responses import GAMMA, Ladder, last_level
 from dolfinx_ddvs.offline.budget import Goal
-from dolfinx_ddvs.offline.search import Candidate, WorstFirst, convergence, smallest, smallest_model
+from dolfinx_ddvs.offline.search import smallest
 from dolfinx_ddvs.offline.trained import INTERRUPTED
 from dolfinx_ddvs.online.reduced import Curve
 from dolfinx_ddvs.system.network import Network
@@ -54,6 +52,19 @@ FIRST_LEVEL, UNRESOLVED = -3, 2.0
 """The first step is shortened until all that happens in it is below this share of the goal."""
 RICHER = 1.6
 """The estimate's modes over the model's."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A space for each body."""
+
+    spaces: tuple[Space, ...]
+    copies: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        """The modes of the whole."""
+        return sum(each.count * n for each, n in zip(self.spaces, self.copies, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,43 +221,55 @@ class Trainer:
 
     def _cut(self, rich: Array, obstacle: str, max_modes: int | None) -> Outcome:
         self._meter.stage("compression")
-        fitted = self._tests(FITTED_TESTS)
-        modes = {k: pool.modes for k, pool in self._pooled(self._empty, fitted).items()}
+        goal, tests = self._goal, self._tests(FITTED_TESTS)
+        modes = {k: pool.modes for k, pool in self._pooled(self._empty, tests).items()}
         thresholds = np.append(-np.sort(-np.concatenate([x.energies for x in modes.values()])), 0)
-
-        @cache
-        def candidate(count: int) -> Candidate[Any, Measure]:
-            return Candidate(self._choice(modes, thresholds[count]), None, self._measure)
-
-        most = len(thresholds) - 1
-        if max_modes is not None:
-            most = smallest(lambda n: candidate(n).rom.size > max_modes, 0, most + 1) - 1
-            if most < 0:
-                least = candidate(0).rom.size
-                raise ValueError(f"max_modes is {max_modes}, but the parts and nodes need {least}.")
-        tests = WorstFirst(fitted + self._tests(FRESH_TESTS))
-        count = smallest_model(candidate, tests, CUT, 0, most)
-        model, errors = candidate(count).rom, np.max(tests.errors, axis=0) + rich
+        choices = [self._choice(modes, each) for each in thresholds]
+        allowed = [each for each in choices if each.size <= (max_modes or each.size)]
+        if not allowed:
+            raise ValueError(f"max_modes is {max_modes}, but the least is {choices[0].size}.")
+        model, errors, hardest, curve = self._fewest(allowed, self._tests(FRESH_TESTS) + tests)
+        errors = errors + rich
         logger.info(
-            "modes %s: %.2g of the goal", [x.count for x in model.spaces], self._goal.share(errors)
+            "modes %s: %.2g of the goal", [x.count for x in model.spaces], goal.share(errors)
         )
-        if self._goal.share(errors) <= 1 - IN_TIME:
+        if goal.share(errors) <= 1 - IN_TIME:
             obstacle = ""
-        elif not obstacle:
-            limited = count < len(thresholds) - 1
-            obstacle = (
-                f"max_modes = {max_modes} is too few"
-                if limited
-                else "the modes have stopped improving"
-            )
+        elif len(allowed) < len(choices):
+            obstacle = f"max_modes = {max_modes} is too few"
+        else:
+            obstacle = obstacle or "the modes have stopped improving"
         wider = (
             modes[k].space.leading(int(RICHER * each.count) + FEWEST_MODES) if k in modes else each
             for k, each in enumerate(model.spaces)
         )
         richer = Choice(tuple(wider), self._copies)
-        rest = self._measure.errors(richer, None, tests.hardest(2)).max(axis=0) + rich
-        history = self._curve(), convergence(candidate, tests, count // 4, count)
-        return Outcome(model, richer, errors, rest, history, obstacle)
+        rest = hardest.against(richer.spaces) + rich
+        return Outcome(model, richer, errors, rest, (self._curve(), curve), obstacle)
+
+    def _fewest(
+        self, choices: list[Choice], tests: list[Reference]
+    ) -> tuple[Choice, Array, Reference, Curve]:
+        """The choice, its largest errors, its hardest test, and the errors of the first test.
+
+        A test costs a dozen factorizations, so one that has passed is not run again on more modes.
+        """
+        goal, last, tried = self._goal, len(choices) - 1, dict[int, float]()
+
+        def passes(index: int) -> bool:
+            tried[choices[index].size] = float(goal.share(tests[0].against(choices[index].spaces)))
+            return tried[choices[index].size] <= CUT
+
+        index, found = smallest(passes, 0, last), []
+        for test in tests:
+            self._meter.step(f"trying {choices[index].size} modes")
+            while goal.share(errors := test.against(choices[index].spaces)) > CUT and index < last:
+                index = min(index + 1 + index // 40, last)
+            found.append(errors)
+        sizes, shares = np.array(sorted(tried.items())).reshape(-1, 2).T
+        curve = Curve("compressed, on a fresh neighbourhood", sizes, goal.shown(shares))
+        hardest = tests[goal.share(np.array(found)).argmax()]
+        return choices[index], np.max(found, axis=0), hardest, curve
 
     @property
     def shifts(self) -> Array:
