@@ -20,18 +20,34 @@ LARGE = 150
 """With a part of this many coordinates, MUMPS is faster than SuperLU."""
 
 
-def pencil_of(joined: Joined, point: Array, in_turn: bool = True) -> Pencil:
-    """At ``point`` ``(1, parameters)``.
+def pencil_of(
+    joined: Joined, point: Array, in_turn: bool = True, like: Pencil | None = None
+) -> Pencil:
+    """At ``point`` ``(1, parameters)``, with the analysis of one ``like`` it at another point.
 
     If its shifts are used ``in_turn``, each must be released before the next, which then reuses
     its analysis.
     """
-    network, matrices = joined.network, joined.matrices(point)
-    if np.diff(joined.starts).max() < LARGE:
-        factor: Callable[[Array], Solve] = SparseLU(matrices[0], joined.fixed).factor
-    else:
-        factor = _by_petsc(matrices[0], joined.fixed, network.symmetric, in_turn)
+    network, matrices, largest = (
+        joined.network,
+        joined.matrices(point),
+        np.diff(joined.starts).max(),
+    )
+    factor = (
+        like.factor
+        if like
+        else factoring(matrices[0], joined.fixed, largest, network.symmetric, in_turn)
+    )
     return Pencil.at(point, matrices, factor, network.excitation, joined.loads, joined.initial)
+
+
+def factoring(
+    pattern: sparse.csr_array, fixed: int, largest: int, symmetric: bool, in_turn: bool = True
+) -> Callable[[Array], Solve]:
+    """From entries on the ``pattern`` to a solve. Its ``largest`` part has so many coordinates."""
+    if largest < LARGE:
+        return SparseLU(pattern, fixed).factor
+    return _by_petsc(pattern, fixed, symmetric, in_turn)
 
 
 def _by_petsc(

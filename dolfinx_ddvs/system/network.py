@@ -57,7 +57,7 @@ class Network:
     columns. The ``stiffness`` terms come before the ``mass`` terms, and the first ``own`` rows
     come from the parts' own forms. A row of ``load_table`` has a load term's copy and its column
     there. Lifts and initial values are in the order of the copies. ``joints`` ``(n, 2)`` lists the
-    parts that touch, and copies with equal ``roles`` are placed and connected alike.
+    parts that touch, and copies with equal ``roles`` are connected alike and share the same names.
     """
 
     names: tuple[str, ...]

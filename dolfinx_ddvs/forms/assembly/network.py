@@ -111,6 +111,7 @@ class _Builder:
             return tuple(_renamed(each, names) for each in expressions)
 
         self._bodies.append(part.body)
+        self._roles[copy] += [own for own, name in names.items() if own == name]
         signals = renamed(system.signals.expressions)
         for is_mass, own, matrices in (
             (False, system.stiffness, part.stiffness),

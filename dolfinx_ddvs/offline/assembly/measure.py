@@ -8,6 +8,7 @@ downstream, adds up: a part gets about as much from all distant ones as it gives
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,8 +18,10 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.network import pencil_of
 from dolfinx_ddvs.fom.scales import LEAST_SWING, OUTPUT_ROUNDING
 from dolfinx_ddvs.offline.assembly.neighbourhoods import Neighbourhood, Ranges
+from dolfinx_ddvs.offline.assembly.residuals import Allowance
 from dolfinx_ddvs.offline.assembly.responses import Ladder
-from dolfinx_ddvs.offline.budget import Goal
+from dolfinx_ddvs.offline.budget import ROUNDING_MARGIN, Goal
+from dolfinx_ddvs.online.marching.pencil import Pencil
 from dolfinx_ddvs.symbolic.expressions import Expr
 from dolfinx_ddvs.system.network import Network
 from dolfinx_ddvs.system.norms import relative, squares_in
@@ -41,13 +44,18 @@ def _applied(rows: Any, states: Array) -> Array:
 
 
 class Reference:
-    """A neighbourhood's step responses on spaces that others are compared with."""
+    """A neighbourhood's step responses on spaces that others are compared with.
+
+    At each time, ``rounding`` of the matrices leaves this share of a field's level open.
+    """
 
     def __init__(
-        self, measure: Measure, place: Neighbourhood, joined: Joined, ladder: Ladder, states: Array
+        self, measure: Measure, place: Neighbourhood, joined: Joined, ladder: Ladder, pencil: Pencil
     ) -> None:
-        self.place, self.joined, self.ladder, self.states = place, joined, ladder, states
-        self._measure = measure
+        self.place, self.joined, self.ladder, self._measure = place, joined, ladder, measure
+        leaks = joined.means.T @ measure.leaks(place.point)
+        self.states, noise = ladder.responses_and_noise(pencil, place.mix, leaks)
+        self.rounding = self._running(abs(joined.means @ noise).max(axis=0))
         self._nodes = joined.places[joined.starts[measure.nodes + 1] - 1]
         self._outputs = [k for k in measure.of_parts if place.focus[measure.outputs[k].copy]]
         self._weights = abs(measure.weights.at(place.point))
@@ -82,8 +90,9 @@ class Reference:
         joined, ladder, goal = self.joined, self.ladder, self._measure.goal
         moved = self.states[:, 1:].sum(axis=1)
         extremes = np.array([(self.states[:, 0] + sign * moved).T for sign in (1, -1)])
-        norm = joined.norm(goal.floor())
+        norm = joined.norm(goal.floor(self.rounding[0]))
         window = norm.size(extremes[:, : ladder.inside], ladder.weights[None]).max()
+        norm = replace(norm, floor=goal.floor(self.rounding[-1]))
         late = norm.size(extremes[:, [0, -1]], np.full((1, 2), 0.5)).max()
         return np.array([window, max(window, late)]) / np.sqrt(joined.network.volumes.sum())
 
@@ -111,17 +120,27 @@ class Reference:
         level = np.maximum(high, -low)
         if self.ladder.window is None:
             swings = np.maximum(swings, np.minimum(level, unit))
-        rounding = OUTPUT_ROUNDING * level / self._measure.goal.swing_tol
-        return np.maximum(swings, np.maximum(LEAST_SWING * unit, rounding)), gains
+        least = np.maximum(OUTPUT_ROUNDING, ROUNDING_MARGIN * self.rounding)
+        rounding = least * level / self._measure.goal.swing_tol
+        return abs(np.maximum(swings, np.maximum(LEAST_SWING * unit, rounding))), gains
 
     @cached_property
-    def resolution(self) -> float:
-        """The least tolerance, as a share of what it is for."""
+    def _finest(self) -> tuple[float, float]:
+        """The least relative and the least absolute tolerance, as shares of what they are for."""
         goal, swings = self._measure.goal, self._scales[0][:, self.ladder.inside - 1]
         limits = goal.limits[1:].reshape(2, -1)[:, self._measured]
-        return float(
-            min(goal.tol, limits[1].min(initial=1), relative(limits[0], swings).min(initial=1))
-        )
+        return limits[1].min(initial=goal.tol), relative(limits[0], swings).min(initial=np.inf)
+
+    @property
+    def resolution(self) -> float:
+        """The least tolerance, as a share of what it is for."""
+        return float(min(*self._finest, 1))
+
+    @property
+    def allowance(self) -> Allowance:
+        share, absolute = self._finest
+        most = absolute * self.sizes[0] if self.sizes[0] else np.inf
+        return Allowance(share, most, float(self._measure.goal.floor(self.rounding[0])))
 
     @property
     def _measured(self) -> Array:
@@ -202,4 +221,12 @@ class Measure:
         self.nodes = copies[self.of_nodes]
         distinct = dict.fromkeys(factor for each in self.outputs for factor in each.factors)
         self.factors: dict[Expr, int] = {factor: index for index, factor in enumerate(distinct)}
-        self.weights = Ranges(tuple(distinct), network)
+        self.weights, self._network = Ranges(tuple(distinct), network), network
+        self._norms = np.array([np.linalg.norm(abs(x).sum(axis=1)) for x in network.matrices])
+
+    def leaks(self, point: Array) -> Array:
+        """What rounding takes from each copy of the field 1. Copies round alike, so it adds up."""
+        network = self._network
+        terms, matrices, rows, _ = network.table[network.table[:, 0] < len(network.stiffness)].T
+        sizes = abs(network.stiffness(point)[0, terms]) * self._norms[matrices]
+        return np.finfo(float).eps * np.bincount(rows, sizes, len(network.names))

@@ -59,7 +59,8 @@ class Pool:
         pinned = Subspace(len(fields), InnerProduct(body.norm))
         for field in (fields * body.free[:, None]).T:
             pinned.extend(field[:, None], NEW)
-        return Pool(body, _energy(network, index), pinned.vectors.copy(), fields[:, :0])
+        energy = energy_of(network, index, lowest_shift(network.t_end))
+        return Pool(body, energy, pinned.vectors.copy(), fields[:, :0])
 
     def with_states(self, space: Space, states: Array) -> Pool:
         """And with ``states`` ``(size, k)`` on ``space``."""
@@ -92,13 +93,13 @@ class Pool:
         return Modes(Space(self.body, fields), count, energies)
 
 
-def _energy(network: Network, index: int) -> sparse.csr_array:
+def energy_of(network: Network, index: int, shift: float) -> sparse.csr_array:
     """The mean over the body's copies: of its own terms in the middle of the ranges, and of those
     of its connections at their largest. Gains count as losses, so that it is positive."""
     space, table, split = network.parameters, network.table, len(network.stiffness)
     corners = space.from_unit(1.0 * np.random.default_rng(0).integers(2, size=(POINTS, len(space))))
     weights = network.weights(space.centre[None])
-    weights[split:] *= lowest_shift(network.t_end)
+    weights[split:] *= shift
     weights = weights[table[:, 0]]
     weights[network.own :] = network.stiffness(corners).max(axis=0)[table[network.own :, 0]]
     own = (table[:, 2] == table[:, 3]) & (network.body_of[table[:, 2]] == index)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,32 +10,63 @@ import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.offline.assembly.points import EACH, Points
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.signals.extent import Enclosure
 from dolfinx_ddvs.signals.sources import Signals
 from dolfinx_ddvs.symbolic.expressions import Expr, number
 from dolfinx_ddvs.system.network import Network
+from dolfinx_ddvs.system.spaces import Joined, Space
 
-INSIDE = 4
-"""Every so many points lie inside the ranges. The others are corners."""
 DISTANT = 3
 """Joints from a neighbourhood to where its errors have evened out."""
+RING_ENTRIES, REST_ENTRIES, FEWEST_MODES = 100_000, 20_000, 4
+"""The squares of the counts of modes add up to these, over the ring and over the rest."""
 
 
 @dataclass(frozen=True, eq=False)
-class Neighbourhood:
-    """Masks of the copies: the ``focus``, the ``ring`` that touches it, and the ``distant`` ones.
+class Site:
+    """Masks of the copies: the ``focus`` around a ``centre``, and the ``inner`` ones of that."""
+
+    centre: int
+    focus: Array
+    inner: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhood(Site):
+    """With the ``ring`` that touches it, the ``distant`` copies, and the inner ones' roles.
 
     A test is at ``point`` ``(1, parameters)``. The first column of ``mix`` ``(signals, k)`` has the
     middles of the signals' ranges, and each other one has half the range of one or a group.
     """
 
-    focus: Array
     ring: Array
     distant: Array
     point: Array
     mix: Array
     covered: frozenset[int]
+
+    @property
+    def key(self) -> bytes:
+        """The same for tests that are the same."""
+        return self.focus.tobytes() + self.point.tobytes()
+
+
+def ring_of(network: Network, focus: Array) -> Array:
+    return (network.touching @ focus) & ~focus
+
+
+def joined_around(
+    network: Network, focus: Array, own: Sequence[Space], others: Sequence[Space]
+) -> Joined:
+    """The ``focus`` on its ``own`` spaces, its ring on many of ``others``, the rest on few."""
+    ring, spaces = ring_of(network, focus), list(own)
+    rest = network.is_part & ~focus & ~ring
+    for copies, entries in (ring, RING_ENTRIES), (rest, REST_ENTRIES):
+        count = int(np.sqrt(entries / max(copies.sum(), 1)))
+        spaces += [x.leading(max(count, x.fixed - x.body.lifts + FEWEST_MODES)) for x in others]
+    return Joined(network, spaces, network.body_of + len(own) * (ring + 2 * rest))
 
 
 class Ranges:
@@ -65,7 +97,8 @@ class Survey:
     """
 
     def __init__(self, network: Network, goal: Goal, seed: int) -> None:
-        self._network, self._random, self._drawn = network, np.random.default_rng(seed), 0
+        self._network, self.random = network, np.random.default_rng(seed)
+        self.points, self._drawn = Points(network.parameters, self.random), list[bytes]()
         self.signals = Ranges(network.excitation.signals.expressions, network)
         limits: list[list[float]] = [[role] for role in network.roles]
         for name, output in network.outputs.items():
@@ -74,49 +107,55 @@ class Survey:
             )
         index: dict[tuple[float, ...], int] = {}
         parts = zip(limits, network.is_part, strict=True)
-        self._roles = np.array(
+        self.role_of = np.array(
             [index.setdefault(tuple(x), len(index)) if is_part else -1 for x, is_part in parts]
         )
         self.roles = frozenset(index.values())
         self._last_seen, self._visits = np.zeros(len(index)), np.zeros(len(network.names))
-        self.strain = np.zeros(len(network.names))
-        """How uneven each copy's field has been. The most uneven one is often the centre."""
+        self.suspects: list[int] = []
+        """The centres of audits that failed, which are often centres again."""
 
     def draw(self, parts: int) -> Neighbourhood:
-        """Of at most so many parts, around one of the role that has waited longest."""
-        network, random = self._network, self._random
-        self._drawn += 1
-        candidates = np.flatnonzero(self._roles == self._last_seen.argmin())
-        order = self._visits + random.random(len(self._visits))
-        centre = candidates[order[candidates].argmin()]
-        if self.strain.any() and random.random() < 0.5:
-            centre = candidates[self.strain[candidates].argmax()]
+        """Of at most so many parts, around one of the role that has waited longest.
+
+        It is only one that was drawn before if there are no parameters.
+        """
+        candidates = np.flatnonzero(self.role_of == self._last_seen.argmin())
+        order = self._visits[candidates] + self.random.random(len(candidates))
+        centre = candidates[order.argmin()]
+        if self.suspects and self.random.random() < 0.5:
+            centre = self.random.choice(self.suspects)
+        site = self.site(centre, parts)
+        place = self.at(site, self.points.next())
+        if bytes([parts]) + place.key in self._drawn:
+            place = self.at(site, *self.points.inside(EACH))
+        self._drawn.append(bytes([parts]) + place.key)
+        self._last_seen[list(place.covered)] = len(self._drawn)
+        self._visits += place.focus
+        return place
+
+    def site(self, centre: int, parts: int) -> Site:
+        network = self._network
         steps = dijkstra(network.touching, unweighted=True, indices=centre)
         if network.is_part.sum() <= parts:
             steps[network.is_part] = 0
-        nearest = np.lexsort((order, steps))[:parts]
+        nearest = np.lexsort((self._visits + self.random.random(len(steps)), steps))[:parts]
         focus = np.isin(np.arange(len(steps)), nearest[np.isfinite(steps[nearest])])
-        ring = (network.touching @ focus) & ~focus
-        inner = focus & ~(network.touching @ ring)
-        covered = frozenset(self._roles[[centre, *np.flatnonzero(inner)]].tolist())
-        self._last_seen[list(covered)] = self._drawn
-        self._visits += focus
+        inner = focus & ~(network.touching @ ring_of(network, focus))
+        inner[centre] = True
+        return Site(centre, focus, inner)
+
+    def at(self, site: Site, point: Array) -> Neighbourhood:
+        network, focus = self._network, site.focus
+        ring = ring_of(network, focus)
         beside = (network.coupled @ (focus | ring)) & ~network.is_part
         away = dijkstra(
             network.touching, unweighted=True, indices=np.flatnonzero(focus), min_only=True
         )
         distant = (away >= DISTANT) & ~beside & ~(network.is_part <= focus).all()
-        point = self._point()
         mix = self._mix(point, focus | ring | beside)
-        return Neighbourhood(focus, ring, distant, point, mix, covered)
-
-    def _point(self) -> Array:
-        space, random = self._network.parameters, self._random
-        unit = random.random((1, len(space)))
-        if self._drawn % INSIDE != 1:
-            # All low, all high, and every mixture are about as likely.
-            unit = 1.0 * (unit < np.clip(random.uniform(-0.1, 1.1), 0, 1))
-        return space.from_unit(unit)
+        covered = frozenset(self.role_of[site.inner].tolist())
+        return Neighbourhood(site.centre, focus, site.inner, ring, distant, point, mix, covered)
 
     @cached_property
     def _acting(self) -> tuple[Array, Array, Array]:

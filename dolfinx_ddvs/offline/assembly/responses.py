@@ -7,10 +7,11 @@ SIAM J. Numer. Anal. 14 (1977), doi:10.1137/0714068), and grow tenfold after eve
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg, sparse
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.marching.pencil import Pencil
@@ -54,6 +55,15 @@ class Ladder:
         """For the mean over the window, by the trapezoidal rule."""
         spans = np.diff(self.times[: self.inside], prepend=0.0, append=self.times[self.inside - 1])
         return (spans[1:] + spans[:-1]) / (2 * spans.sum()) if self.window else np.ones(1)
+
+    def responses_and_noise(self, pencil: Pencil, mix: Array, load: Array) -> tuple[Array, Array]:
+        """The `responses`, and that ``(size, times)`` to one more ``load``."""
+        loads, lifts = (
+            sparse.hstack([own, sparse.csr_array(more[:, None])], "csr")
+            for own, more in ((pencil.loads, load), (pencil.lifts, 0 * load))
+        )
+        both = self.responses(replace(pencil, loads=loads, lifts=lifts), linalg.block_diag(mix, 1))
+        return both[:, :-1].copy(), both[:, -1]
 
     def responses(self, pencil: Pencil, mix: Array) -> Array:
         """States ``(size, k, times)`` under steps ``mix`` ``(signals, k)``, from just after them.

@@ -4,6 +4,8 @@
    a rest on very few. Their responses are added until fresh neighbourhoods of every role pass.
 2. The model's modes. Larger neighbourhoods are solved on the rich modes, at many more points. The
    POD of those responses is cut to the fewest modes that pass.
+3. The audit. The model's residual shows the worst copy of each role, and its worst point. There it
+   is tested at full order. A test that fails joins those of the first two steps, which are redone.
 
 So each part sees the heat flows that its place really has, at a cost that hardly grows with the
 number of copies. See Buhr, Iapichino, Ohlberger, Rave, Schindler and Smetana, Localized model
@@ -14,23 +16,30 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.base.progress import Meter
 from dolfinx_ddvs.fom.network import pencil_of
+from dolfinx_ddvs.offline.assembly.audit import hardest
 from dolfinx_ddvs.offline.assembly.measure import Measure, Reference
 from dolfinx_ddvs.offline.assembly.modes import FAINTEST, Modes, Pool
-from dolfinx_ddvs.offline.assembly.neighbourhoods import Neighbourhood, Survey
+from dolfinx_ddvs.offline.assembly.neighbourhoods import (
+    FEWEST_MODES,
+    Neighbourhood,
+    Survey,
+    joined_around,
+)
+from dolfinx_ddvs.offline.assembly.residuals import Allowance, Residuals
 from dolfinx_ddvs.offline.assembly.responses import GAMMA, Ladder, last_level
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.search import smallest
 from dolfinx_ddvs.offline.trained import INTERRUPTED
 from dolfinx_ddvs.online.reduced import Curve
 from dolfinx_ddvs.system.network import Network
-from dolfinx_ddvs.system.spaces import Joined, Space
+from dolfinx_ddvs.system.spaces import Space
 
 logger = logging.getLogger(__name__)
 
@@ -43,11 +52,9 @@ FIRST_CUT = 0.01
 """The rich modes start with the energies above this times the resolution, of the largest."""
 FULL_PARTS, RICH_PARTS, FEW_PARTS = 6, 10, 20
 """In a neighbourhood at full order, and in one on the rich modes. That takes in all of a few."""
-RING_ENTRIES, REST_ENTRIES, FEWEST_MODES = 100_000, 20_000, 4
-"""The squares of the counts of modes add up to these, over the ring and over the rest."""
 PASSES, MOST_TESTS, MOST_MODES = 3, 40, 1500
 """Fresh tests that must pass in a row; tests beyond those that the roles need; modes of a part."""
-FITTED_TESTS, FRESH_TESTS = 14, 10
+FITTED_TESTS, FRESH_TESTS, MOST_AUDITS = 14, 10, 20
 FIRST_LEVEL, UNRESOLVED = -3, 2.0
 """The first step is shortened until all that happens in it is below this share of the goal."""
 RICHER = 1.6
@@ -94,20 +101,68 @@ class Trainer:
         self._rich = self._choice(self._modes, 0.0)
         self._history: list[tuple[int, float]] = []
         self.solves, self.resolution, self.fastest = 0, goal.tol, 0.0
+        self.rounding, self._errors = 0.0, np.zeros(len(goal.limits))
+        """The rich modes' errors. Until they have passed, those since the last failure."""
         self.ladder = Ladder(network.t_end, FIRST_LEVEL)
         """With the first and the last level of any test."""
         self.lasting = np.inf
         """The time, in windows, up to which all tests went or came to rest."""
 
     def train(self, max_modes: int | None) -> Outcome:
-        errors, obstacle = np.full(len(self._goal.limits), np.inf), ""
         try:
-            errors, obstacle = self._enrich()
-            return self._cut(errors, obstacle, max_modes)
+            return self._audited(max_modes)
         except KeyboardInterrupt:
             if not self.solves:
                 raise
-            return Outcome(self._rich, self._rich, errors, errors, (self._curve(),), INTERRUPTED)
+            rich, errors = self._rich, self._errors
+            obstacle = f"{INTERRUPTED}, and the error may be larger where it has not looked"
+            return Outcome(rich, rich, errors, errors, (self._curve(),), obstacle)
+
+    def _audited(self, max_modes: int | None) -> Outcome:
+        failed, known, stale = list[Neighbourhood](), dict[bytes, Reference](), True
+        for _ in range(MOST_AUDITS):
+            if stale:
+                obstacle, known = self._enrich(), {}
+                fitted, fresh = self._places(FITTED_TESTS), self._places(FRESH_TESTS)
+            tests = self._tests(failed + fitted, known), self._tests(fresh, known)
+            outcome = self._cut(*tests, obstacle, max_modes)
+            if outcome.obstacle:
+                return outcome
+            errors, places, stale = self._audit(outcome, [*known.values()])
+            outcome = replace(outcome, errors=errors)
+            if not places:
+                return outcome
+            failed = places + failed
+        return replace(outcome, obstacle="the parts' modes keep failing in new places")
+
+    def _audit(
+        self, outcome: Outcome, tests: list[Reference]
+    ) -> tuple[Array, list[Neighbourhood], bool]:
+        """The model's errors, the places where it fails, and whether the rich modes do so too."""
+        self._meter.stage("audit")
+        network, survey, goal, spaces = self._network, self.survey, self._goal, outcome.model.spaces
+        shares, mosts, floors = zip(*(astuple(each.allowance) for each in tests), strict=True)
+        allowance = Allowance(min(shares), min(mosts), max(floors))
+        shifts = self.shifts[::-2] if network.t_end else np.zeros(1)
+        residuals = Residuals(network, spaces, shifts, survey.signals, allowance, survey.random)
+        largest, failed, stale = outcome.errors, [], False
+        # Where the cut has had to take more than its share, so may the model.
+        limit = max(RICH + CUT, goal.share(largest))
+        for place in hardest(network, survey, spaces, residuals, FULL_PARTS):
+            test = self._reference(place, self._whole)
+            errors = test.against(spaces)
+            logger.info(
+                "around %s: %.2g of the goal", network.names[place.centre], goal.share(errors)
+            )
+            largest, self.solves = np.maximum(largest, errors), self.solves + 1
+            self._meter.count()
+            if goal.share(errors) > limit:
+                failed.append(place)
+                survey.suspects.append(place.centre)
+                if goal.share(errors := test.against(self._rich.spaces)) > RICH:
+                    self._errors, stale = errors, True
+                    self._learn(test, fitted=False)
+        return largest, failed, stale
 
     def _choice(self, modes: dict[int, Modes], threshold: float) -> Choice:
         spaces = (modes[k].above(threshold) if k in modes else x for k, x in enumerate(self._whole))
@@ -118,22 +173,15 @@ class Trainer:
         return Curve("rich modes, on a fresh neighbourhood", sizes, self._goal.shown(shares))
 
     def _reference(self, place: Neighbourhood, focus: Sequence[Space]) -> Reference:
-        network, spaces = self._network, list(focus)
-        rest = network.is_part & ~place.focus & ~place.ring
-        for copies, entries in (place.ring, RING_ENTRIES), (rest, REST_ENTRIES):
-            count = int(np.sqrt(entries / max(copies.sum(), 1)))
-            for k, space in enumerate(self._rich.spaces):
-                pinned = self._empty[k].pinned.shape[1] if k in self._empty else 0
-                spaces.append(space.leading(max(count, pinned + FEWEST_MODES - 1)))
-        joined = Joined(network, spaces, network.body_of + len(focus) * (place.ring + 2 * rest))
+        network = self._network
+        joined = joined_around(network, place.focus, focus, self._rich.spaces)
         pencil, ladder = pencil_of(joined, place.point), self.ladder
         if network.t_end is not None:
             last, lasting = last_level(pencil, network.t_end, joined.ones, joined.means)
             ladder, self.lasting = replace(ladder, last=last), min(self.lasting, lasting)
             self.fastest = max(self.fastest, pencil.fastest)
         while True:
-            states = ladder.responses(pencil, place.mix)
-            found = Reference(self._measure, place, joined, ladder, states)
+            found = Reference(self._measure, place, joined, ladder, pencil)
             if (
                 not ladder.window
                 or ladder.steps[0] * self.fastest < 1
@@ -144,9 +192,7 @@ class Trainer:
         pencil.release()
         self.ladder = replace(ladder, last=max(ladder.last, self.ladder.last))
         self.resolution = min(self.resolution, found.resolution)
-        for space, copies, columns in joined.groups(rest):
-            uneven = states[columns[:, space.fixed + 1 :], :, ladder.inside - 1]
-            self.survey.strain[copies] = abs(uneven).sum(axis=(1, 2))
+        self.rounding = max(self.rounding, found.rounding[0])
         return found
 
     def _pooled(self, pools: dict[int, Pool], tests: Sequence[Reference]) -> dict[int, Pool]:
@@ -161,29 +207,27 @@ class Trainer:
             pools[index] = pools[index].with_states(space, np.hstack(found))
         return pools
 
-    def _enrich(self) -> tuple[Array, str]:
-        """Returns the largest errors of the last fresh tests, and why those failed, if so."""
+    def _enrich(self) -> str:
+        """Returns why the last fresh tests failed, if so."""
         roles, passed = self.survey.roles, list[tuple[frozenset[int], Array]]()
         self._meter.stage("neighbourhoods")
-        while True:
+        for _ in range(MOST_TESTS + 4 * len(roles)):
             test = self._reference(self.survey.draw(FULL_PARTS), self._whole)
             errors = test.against(self._rich.spaces)
             share, counts = self._goal.share(errors), [x.count for x in self._rich.spaces]
             self._history.append((self._rich.size, float(share)))
             logger.info("rich modes %s: %.2g of the goal", counts, share)
             passed = [*passed, (test.place.covered, errors)] if share <= RICH else []
+            self._errors = np.maximum(errors, self._errors if passed else 0)
             self._learn(test, fitted=bool(passed))
             self.solves += 1
             self._meter.count()
             if len(passed) >= PASSES and roles == {role for own, _ in passed for role in own}:
-                return np.max([each for _, each in passed], axis=0), ""
+                self._errors = np.max([each for _, each in passed], axis=0)
+                return ""
             if max(counts) > MOST_MODES:
-                return errors, f"a part needs over {MOST_MODES} modes. Split it into smaller ones"
-            if self.solves >= MOST_TESTS + 4 * len(roles):
-                return (
-                    errors,
-                    "the parts' modes have stopped improving, as at the limit of rounding",
-                )
+                return f"a part needs over {MOST_MODES} modes. Split it into smaller ones"
+        return "the parts' modes have stopped improving, as at the limit of rounding"
 
     def _learn(self, test: Reference, fitted: bool) -> None:
         """Add a test to the rich modes, and keep enough of those that it is ``fitted``.
@@ -209,26 +253,34 @@ class Trainer:
                 return
             self._faintest /= 3
 
-    def _tests(self, count: int) -> list[Reference]:
+    def _places(self, count: int) -> list[Neighbourhood]:
+        """At least so many, with every role."""
         parts = FEW_PARTS if self._network.is_part.sum() <= FEW_PARTS else RICH_PARTS
-        tests: list[Reference] = []
-        while len(tests) < count or self.survey.roles - frozenset().union(
-            *(x.place.covered for x in tests)
-        ):
-            tests.append(self._reference(self.survey.draw(parts), self._rich.spaces))
-            self._meter.step(f"{len(tests)} tests")
-        return tests
+        places: list[Neighbourhood] = []
+        while len(places) < count or self.survey.roles.difference(*(x.covered for x in places)):
+            places.append(self.survey.draw(parts))
+        return places
 
-    def _cut(self, rich: Array, obstacle: str, max_modes: int | None) -> Outcome:
+    def _tests(self, places: list[Neighbourhood], known: dict[bytes, Reference]) -> list[Reference]:
+        """On the rich modes. Those that are not ``known`` are added there."""
         self._meter.stage("compression")
-        goal, tests = self._goal, self._tests(FITTED_TESTS)
+        for place in places:
+            if place.key not in known:
+                known[place.key] = self._reference(place, self._rich.spaces)
+                self._meter.step(f"{len(known)} tests")
+        return [known[key] for key in dict.fromkeys(place.key for place in places)]
+
+    def _cut(
+        self, tests: list[Reference], fresh: list[Reference], obstacle: str, max_modes: int | None
+    ) -> Outcome:
+        goal, rich = self._goal, self._errors
         modes = {k: pool.modes for k, pool in self._pooled(self._empty, tests).items()}
         thresholds = np.append(-np.sort(-np.concatenate([x.energies for x in modes.values()])), 0)
         choices = [self._choice(modes, each) for each in thresholds]
         allowed = [each for each in choices if each.size <= (max_modes or each.size)]
         if not allowed:
             raise ValueError(f"max_modes is {max_modes}, but the least is {choices[0].size}.")
-        model, errors, hardest, curve = self._fewest(allowed, self._tests(FRESH_TESTS) + tests)
+        model, errors, worst, curve = self._fewest(allowed, [*dict.fromkeys(fresh + tests)])
         errors = errors + rich
         logger.info(
             "modes %s: %.2g of the goal", [x.count for x in model.spaces], goal.share(errors)
@@ -244,7 +296,7 @@ class Trainer:
             for k, each in enumerate(model.spaces)
         )
         richer = Choice(tuple(wider), self._copies)
-        rest = hardest.against(richer.spaces) + rich
+        rest = worst.against(richer.spaces) + rich
         return Outcome(model, richer, errors, rest, (self._curve(), curve), obstacle)
 
     def _fewest(
@@ -268,8 +320,8 @@ class Trainer:
             found.append(errors)
         sizes, shares = np.array(sorted(tried.items())).reshape(-1, 2).T
         curve = Curve("compressed, on a fresh neighbourhood", sizes, goal.shown(shares))
-        hardest = tests[goal.share(np.array(found)).argmax()]
-        return choices[index], np.max(found, axis=0), hardest, curve
+        worst = tests[goal.share(np.array(found)).argmax()]
+        return choices[index], np.max(found, axis=0), worst, curve
 
     @property
     def shifts(self) -> Array:
