@@ -26,10 +26,12 @@ class Space:
     """A body's fixed fields, and then its ``modes`` ``(rows, n)`` or else all its unknowns.
 
     Modes are orthogonal in L2, and span the initial value. They are the first of a ``parent``'s.
+    The first ``pinned`` ones are never cut.
     """
 
     body: Body
     modes: Array | None = None
+    pinned: int = 0
     parent: Space | None = None
     _known: dict[Any, Any] = field(default_factory=dict, repr=False)
 
@@ -58,7 +60,8 @@ class Space:
         if self.modes is None or count >= self.count:
             return self
         if count not in self._known:
-            self._known[count] = Space(self.body, self.modes[:, :count], self.parent or self)
+            modes = self.modes[:, :count]
+            self._known[count] = Space(self.body, modes, self.pinned, self.parent or self)
         return self._known[count]
 
     def tested(self, matrix: sparse.csr_array, other: Space) -> Any:

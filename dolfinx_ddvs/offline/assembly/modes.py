@@ -30,14 +30,13 @@ POINTS = 16
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """A ``space`` whose first ``pinned`` modes always stay. The rest has falling ``energies``."""
+    """A ``space`` whose modes after the pinned ones have falling ``energies``."""
 
     space: Space
-    pinned: int
     energies: Array
 
     def above(self, threshold: float) -> Space:
-        return self.space.leading(self.pinned + int((self.energies > threshold).sum()))
+        return self.space.leading(self.space.pinned + int((self.energies > threshold).sum()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +89,7 @@ class Pool:
             root = linalg.cholesky(fields.T @ (self.body.norm @ fields))
             fields = linalg.solve_triangular(root, fields.T, trans="T").T
         fields = fields * self.body.free[:, None] / abs(fields).max(axis=0)
-        return Modes(Space(self.body, fields), count, energies)
+        return Modes(Space(self.body, fields, count), energies)
 
 
 def energy_of(network: Network, index: int, shift: float) -> sparse.csr_array:

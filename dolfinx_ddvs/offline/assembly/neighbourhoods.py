@@ -26,16 +26,20 @@ RING_ENTRIES, REST_ENTRIES, FEWEST_MODES = 100_000, 20_000, 4
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """Masks of the copies: the ``focus`` around a ``centre``, and the ``inner`` ones of that."""
+    """Masks of the copies: the ``focus`` around a ``centre``, and the ``inner`` ones of that.
+
+    The roles of those are ``covered``.
+    """
 
     centre: int
     focus: Array
     inner: Array
+    covered: frozenset[int]
 
 
 @dataclass(frozen=True, eq=False)
 class Neighbourhood(Site):
-    """With the ``ring`` that touches it, the ``distant`` copies, and the inner ones' roles.
+    """With the ``ring`` that touches it, and the ``distant`` copies.
 
     A test is at ``point`` ``(1, parameters)``. The first column of ``mix`` ``(signals, k)`` has the
     middles of the signals' ranges, and each other one has half the range of one or a group.
@@ -45,7 +49,6 @@ class Neighbourhood(Site):
     distant: Array
     point: Array
     mix: Array
-    covered: frozenset[int]
 
     @property
     def key(self) -> bytes:
@@ -65,7 +68,7 @@ def joined_around(
     rest = network.is_part & ~focus & ~ring
     for copies, entries in (ring, RING_ENTRIES), (rest, REST_ENTRIES):
         count = int(np.sqrt(entries / max(copies.sum(), 1)))
-        spaces += [x.leading(max(count, x.fixed - x.body.lifts + FEWEST_MODES)) for x in others]
+        spaces += [x.leading(max(count, x.pinned + FEWEST_MODES - 1)) for x in others]
     return Joined(network, spaces, network.body_of + len(own) * (ring + 2 * rest))
 
 
@@ -98,7 +101,7 @@ class Survey:
 
     def __init__(self, network: Network, goal: Goal, seed: int) -> None:
         self._network, self.random = network, np.random.default_rng(seed)
-        self.points, self._drawn = Points(network.parameters, self.random), list[bytes]()
+        self.points, self._drawn = Points(network.parameters, self.random), set[tuple[int, bytes]]()
         self.signals = Ranges(network.excitation.signals.expressions, network)
         limits: list[list[float]] = [[role] for role in network.roles]
         for name, output in network.outputs.items():
@@ -111,28 +114,31 @@ class Survey:
             [index.setdefault(tuple(x), len(index)) if is_part else -1 for x, is_part in parts]
         )
         self.roles = frozenset(index.values())
-        self._last_seen, self._visits = np.zeros(len(index)), np.zeros(len(network.names))
+        self._turns, self._waiting = sorted(self.roles), set[int]()
+        self._visits = np.zeros(len(network.names))
         self.suspects: list[int] = []
         """The centres of audits that failed, which are often centres again."""
 
     def draw(self, parts: int) -> Neighbourhood:
-        """Of at most so many parts, around one of the role that has waited longest.
-
-        It is only one that was drawn before if there are no parameters.
-        """
-        candidates = np.flatnonzero(self.role_of == self._last_seen.argmin())
-        order = self._visits[candidates] + self.random.random(len(candidates))
-        centre = candidates[order.argmin()]
-        if self.suspects and self.random.random() < 0.5:
-            centre = self.random.choice(self.suspects)
-        site = self.site(centre, parts)
+        """Of at most so many parts. None comes twice, unless there are no parameters."""
+        site = self.site(self._next_centre(), parts)
+        self._waiting -= site.covered
+        self._visits += site.focus
         place = self.at(site, self.points.next())
-        if bytes([parts]) + place.key in self._drawn:
+        if (parts, place.key) in self._drawn:
             place = self.at(site, *self.points.inside(EACH))
-        self._drawn.append(bytes([parts]) + place.key)
-        self._last_seen[list(place.covered)] = len(self._drawn)
-        self._visits += place.focus
+        self._drawn.add((parts, place.key))
         return place
+
+    def _next_centre(self) -> int:
+        """Of the roles that this round has not covered, the one that has waited longest for it."""
+        if self.suspects and self.random.random() < 0.5:
+            return int(self.random.choice(self.suspects))
+        self._waiting = self._waiting or set(self.roles)
+        role = min(self._waiting, key=self._turns.index)
+        self._turns.append(self._turns.pop(self._turns.index(role)))
+        copies = np.flatnonzero(self.role_of == role)
+        return int(copies[(self._visits[copies] + self.random.random(len(copies))).argmin()])
 
     def site(self, centre: int, parts: int) -> Site:
         network = self._network
@@ -143,7 +149,7 @@ class Survey:
         focus = np.isin(np.arange(len(steps)), nearest[np.isfinite(steps[nearest])])
         inner = focus & ~(network.touching @ ring_of(network, focus))
         inner[centre] = True
-        return Site(centre, focus, inner)
+        return Site(centre, focus, inner, frozenset(self.role_of[inner].tolist()))
 
     def at(self, site: Site, point: Array) -> Neighbourhood:
         network, focus = self._network, site.focus
@@ -154,8 +160,9 @@ class Survey:
         )
         distant = (away >= DISTANT) & ~beside & ~(network.is_part <= focus).all()
         mix = self._mix(point, focus | ring | beside)
-        covered = frozenset(self.role_of[site.inner].tolist())
-        return Neighbourhood(site.centre, focus, site.inner, ring, distant, point, mix, covered)
+        return Neighbourhood(
+            site.centre, focus, site.inner, site.covered, ring, distant, point, mix
+        )
 
     @cached_property
     def _acting(self) -> tuple[Array, Array, Array]:

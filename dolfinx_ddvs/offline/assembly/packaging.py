@@ -103,7 +103,7 @@ def reduce_network(
     estimator = HierarchicalEstimator(
         system(richer, ESTIMATED_NODES),
         kept,
-        richer.norm(goal.floor(trainer.rounding)),
+        richer.norm(trainer.allowance.floor),
         TimeScales(None if network.t_end is None else float(trainer.shifts.max())),
         float(outcome.rest[0]) + accuracy,
     )

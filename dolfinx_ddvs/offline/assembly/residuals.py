@@ -31,17 +31,23 @@ class Allowance:
     The size is at least the ``floor`` of its norm.
     """
 
-    share: float
-    most: float
-    floor: float
+    share: float = np.inf
+    most: float = np.inf
+    floor: float = 0.0
+
+    def __and__(self, other: Allowance) -> Allowance:
+        """What both allow, above the rounding of both."""
+        least = min(self.share, other.share), min(self.most, other.most)
+        return Allowance(*least, max(self.floor, other.floor))
 
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """One matrix in several places: its ``terms``, the copies of its ``rows``, and the coordinates
-    ``(places, size)`` of its ``columns``. ``probed`` is ``(shifts, probes, size)``.
+    """One matrix in several places: its ``terms``, its ``rows`` among the copies looked at, and the
+    coordinates ``(places, size)`` of its ``columns``.
 
-    ``firmness`` ``(shifts, places)`` is its energy in the probes, where it joins a copy to itself.
+    ``probed`` is ``(shifts, probes, size)``. ``firmness`` ``(shifts, places)`` is its energy in the
+    probes, where it joins a copy to itself.
     """
 
     terms: Array
@@ -63,8 +69,8 @@ class Residuals:
         allowance: Allowance,
         random: np.random.Generator,
     ) -> None:
-        self._network, self._shifts, self._signals = network, shifts, signals
-        self._allowance = allowance
+        self.network, self._shifts, self._signals = network, shifts, signals
+        self.spaces, self._allowance = spaces, allowance
         self._probes = {
             k: np.array([_probes(network, k, space, shift, random) for shift in shifts])
             for k, space in enumerate(spaces)
@@ -76,20 +82,18 @@ class Residuals:
     def of(self, joined: Joined, mask: Array, points: list[Array]) -> Array:
         """Shape ``(points, copies)``. The parts in the ``mask`` must be on the ``spaces``."""
         tiles, norm = list(self._tiles(joined, mask)), joined.norm(self._allowance.floor)
-        found, pencil = [], None
-        for point in points:
+        found, pencil = np.zeros((len(points), len(mask))), None
+        for row, point in zip(found, points, strict=True):
             pencil = pencil_of(joined, point, like=pencil)
             low, high = self._signals.at(point)
             mix = np.column_stack([low + high, self._signs * (high - low)[:, None]]) / 2
-            states, changes = self._transforms(pencil, mix)
-            sizes = self._corrections(tiles, point, mix, states, changes)
-            found.append(
-                np.where(mask, relative(sizes, self._allowed(norm, states)).max(axis=1), 0)
-            )
-        return np.array(found)
+            states, rates = self._transforms(pencil, mix)
+            sizes = self._corrections(tiles, mask, point, mix, np.array([states, rates]))
+            row[mask] = relative(sizes, self._allowed(norm, states)).max(axis=1)
+        return found
 
     def _tiles(self, joined: Joined, mask: Array) -> Iterator[Tile]:
-        network = self._network
+        network = self.network
         table = network.table[mask[network.table[:, 2]]]
         keys = np.column_stack([table[:, 1], network.body_of[table[:, 2]]])
         keys = np.column_stack([keys, joined.space_of[table[:, 3]]])
@@ -100,7 +104,7 @@ class Residuals:
             columns = joined.places[joined.starts[others, None] + np.arange(space.size)]
             energies = [(x.T * (matrix @ x.T)).sum() if own.any() else 0.0 for x in probes]
             probed = np.array([x @ matrix @ space.trial for x in probes])
-            yield Tile(terms, rows, columns, probed, np.outer(energies, own))
+            yield Tile(terms, mask.cumsum()[rows] - 1, columns, probed, np.outer(energies, own))
 
     def _transforms(self, pencil: Pencil, mix: Array) -> tuple[Array, Array]:
         """The states ``(shifts, size, k)`` times the shifts, and the same for their rates."""
@@ -113,21 +117,20 @@ class Residuals:
         return np.array(states), self._shifts[:, None, None] * (np.array(states) - before)
 
     def _corrections(
-        self, tiles: list[Tile], point: Array, mix: Array, states: Array, rates: Array
+        self, tiles: list[Tile], mask: Array, point: Array, mix: Array, both: Array
     ) -> Array:
-        """Their sizes ``(copies, shifts)``, at the worst of the signals' corners."""
-        network, shifts, excitation = self._network, self._shifts, self._network.excitation
+        """From ``both`` transforms, their sizes ``(copies, shifts)`` at the worst signals."""
+        network, shifts, excitation = self.network, self._shifts, self.network.excitation
         weights, split = network.weights(point), len(network.stiffness)
-        residuals = np.zeros((len(network.names), len(shifts), PROBES, mix.shape[1]))
-        firmness, both = np.zeros(residuals.shape[:2]), np.array([states, rates])
+        residuals = np.zeros((mask.sum(), len(shifts), PROBES, mix.shape[1]))
+        firmness = np.zeros(residuals.shape[:2])
         loads = excitation.loads(point).T * mix[excitation.load_signals]
         copies, columns = network.load_table.T
         for index, probes in self._probes.items():
-            own = network.body_of[copies] == index
+            own = (mask & (network.body_of == index))[copies]
             probed = np.moveaxis(probes @ network.bodies[index].loads.toarray(), 2, 0)
-            np.add.at(
-                residuals, copies[own], probed[columns[own], ..., None] * loads[own, None, None]
-            )
+            each = probed[columns[own], ..., None] * loads[own, None, None]
+            np.add.at(residuals, mask.cumsum()[copies[own]] - 1, each)
         for tile in tiles:
             is_mass, factors = tile.terms >= split, weights[tile.terms, None]
             fields = both[1 * is_mass[:, None], :, tile.columns].swapaxes(1, 2)
@@ -142,8 +145,8 @@ class Residuals:
         extremes = np.array([states[..., 0] + sign * states[..., 1] for sign in (1, -1)])
         flat = extremes.reshape(-1, 1, states.shape[1])
         sizes = norm.size(flat, np.ones((len(flat), 1))).reshape(2, -1).max(axis=0)
-        window = abs(self._shifts * (self._network.t_end or 0.0) - 1).argmin()
-        sizes = np.maximum(sizes, sizes[window]) / np.sqrt(self._network.volumes.sum())
+        window = abs(self._shifts * (self.network.t_end or 0.0) - 1).argmin()
+        sizes = np.maximum(sizes, sizes[window]) / np.sqrt(self.network.volumes.sum())
         return np.minimum(self._allowance.share * sizes, self._allowance.most)
 
 

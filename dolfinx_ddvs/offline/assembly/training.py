@@ -16,14 +16,14 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.base.progress import Meter
 from dolfinx_ddvs.fom.network import pencil_of
-from dolfinx_ddvs.offline.assembly.audit import hardest
+from dolfinx_ddvs.offline.assembly.audit import leads
 from dolfinx_ddvs.offline.assembly.measure import Measure, Reference
 from dolfinx_ddvs.offline.assembly.modes import FAINTEST, Modes, Pool
 from dolfinx_ddvs.offline.assembly.neighbourhoods import (
@@ -55,6 +55,9 @@ FULL_PARTS, RICH_PARTS, FEW_PARTS = 6, 10, 20
 PASSES, MOST_TESTS, MOST_MODES = 3, 40, 1500
 """Fresh tests that must pass in a row; tests beyond those that the roles need; modes of a part."""
 FITTED_TESTS, FRESH_TESTS, MOST_AUDITS = 14, 10, 20
+DOUBT, SECOND_LOOKS = 3.0, 3
+"""From one point to another, an error may grow by this much more than its residual does. So many
+other points of a site are tested, if that would fail."""
 FIRST_LEVEL, UNRESOLVED = -3, 2.0
 """The first step is shortened until all that happens in it is below this share of the goal."""
 RICHER = 1.6
@@ -101,7 +104,7 @@ class Trainer:
         self._rich = self._choice(self._modes, 0.0)
         self._history: list[tuple[int, float]] = []
         self.solves, self.resolution, self.fastest = 0, goal.tol, 0.0
-        self.rounding, self._errors = 0.0, np.zeros(len(goal.limits))
+        self.allowance, self._errors = Allowance(), np.zeros(len(goal.limits))
         """The rich modes' errors. Until they have passed, those since the last failure."""
         self.ladder = Ladder(network.t_end, FIRST_LEVEL)
         """With the first and the last level of any test."""
@@ -128,41 +131,46 @@ class Trainer:
             outcome = self._cut(*tests, obstacle, max_modes)
             if outcome.obstacle:
                 return outcome
-            errors, places, stale = self._audit(outcome, [*known.values()])
+            errors, places, stale = self._audit(outcome)
             outcome = replace(outcome, errors=errors)
             if not places:
                 return outcome
             failed = places + failed
         return replace(outcome, obstacle="the parts' modes keep failing in new places")
 
-    def _audit(
-        self, outcome: Outcome, tests: list[Reference]
-    ) -> tuple[Array, list[Neighbourhood], bool]:
-        """The model's errors, the places where it fails, and whether the rich modes do so too."""
+    def _audit(self, outcome: Outcome) -> tuple[Array, list[Neighbourhood], bool]:
+        """The model's errors, the places where it fails, and whether the rich modes do so too.
+
+        A site's worst point is tested at full order, and those that may be worse on the rich modes.
+        """
         self._meter.stage("audit")
-        network, survey, goal, spaces = self._network, self.survey, self._goal, outcome.model.spaces
-        shares, mosts, floors = zip(*(astuple(each.allowance) for each in tests), strict=True)
-        allowance = Allowance(min(shares), min(mosts), max(floors))
-        shifts = self.shifts[::-2] if network.t_end else np.zeros(1)
-        residuals = Residuals(network, spaces, shifts, survey.signals, allowance, survey.random)
-        largest, failed, stale = outcome.errors, [], False
+        network, survey, goal, model = self._network, self.survey, self._goal, outcome.model.spaces
+        shifts = self.shifts[::-2] if self.ladder.window else np.zeros(1)
+        residuals = Residuals(network, model, shifts, survey.signals, self.allowance, survey.random)
+        found, failed, stale = [outcome.errors], [], False
         # Where the cut has had to take more than its share, so may the model.
-        limit = max(RICH + CUT, goal.share(largest))
-        for place in hardest(network, survey, spaces, residuals, FULL_PARTS):
-            test = self._reference(place, self._whole)
-            errors = test.against(spaces)
-            logger.info(
-                "around %s: %.2g of the goal", network.names[place.centre], goal.share(errors)
-            )
-            largest, self.solves = np.maximum(largest, errors), self.solves + 1
+        limit = max(RICH + CUT, goal.share(outcome.errors))
+        for site, ((worst, _), *others) in leads(survey, residuals, FULL_PARTS):
+            test = self._reference(place := survey.at(site, worst), self._whole)
+            errors = test.against(model)
+            self.solves += 1
             self._meter.count()
+            for point, ratio in others[:SECOND_LOOKS]:
+                if goal.share(errors) > limit or DOUBT * ratio * goal.share(errors) <= 1:
+                    break
+                other = self._reference(place := survey.at(site, point), self._rich.spaces)
+                errors = np.maximum(errors, other.against(model) + self._errors)
+            logger.info(
+                "around %s: %.2g of the goal", network.names[site.centre], goal.share(errors)
+            )
+            found.append(errors)
             if goal.share(errors) > limit:
                 failed.append(place)
-                survey.suspects.append(place.centre)
+                survey.suspects.append(site.centre)
                 if goal.share(errors := test.against(self._rich.spaces)) > RICH:
                     self._errors, stale = errors, True
                     self._learn(test, fitted=False)
-        return largest, failed, stale
+        return np.max(found, axis=0), failed, stale
 
     def _choice(self, modes: dict[int, Modes], threshold: float) -> Choice:
         spaces = (modes[k].above(threshold) if k in modes else x for k, x in enumerate(self._whole))
@@ -192,7 +200,7 @@ class Trainer:
         pencil.release()
         self.ladder = replace(ladder, last=max(ladder.last, self.ladder.last))
         self.resolution = min(self.resolution, found.resolution)
-        self.rounding = max(self.rounding, found.rounding[0])
+        self.allowance &= found.allowance
         return found
 
     def _pooled(self, pools: dict[int, Pool], tests: Sequence[Reference]) -> dict[int, Pool]:
