@@ -18,12 +18,9 @@ FINE = 400
 
 def assemblies(effort: Effort) -> list[dict]:
     quick = effort.coarsening > 1
-    fineness, (timed_pack, long, most) = (0.2, (1, 1, 1)) if quick else (1.0, (96, 200, 1000))
-    rows = [
-        _checked(
-            "1 cell" if quick else "12 cells", systems.pack(1 if quick else 12, fineness), True
-        )
-    ]
+    fineness, (timed_pack, long, most) = (0.2, (2, 2, 2)) if quick else (1.0, (96, 200, 1000))
+    few = 2 if quick else 12
+    rows = [_checked(f"{few} cells", systems.pack(few, fineness), True)]
     if not quick:
         rows += [
             _checked("48 cells", systems.pack(48)),
