@@ -77,9 +77,7 @@ def wedge():
     return block((1.0,), (CELLS,), k=conductivity)
 
 
-@pytest.mark.parametrize(
-    ("count", "shared", "seed"), [(4, ["k"], 4), (60, ["k"], 0), (60, [], 1)]
-)
+@pytest.mark.parametrize(("count", "shared", "seed"), [(4, ["k"], 4), (60, ["k"], 0), (60, [], 1)])
 def test_resistances_add_up_at_both_ends_of_a_range_and_inside_it(wedge, count, shared, seed):
     whole = chain(wedge, count, 100.0, {"source": 200 / count}, shared)
     model = ddvs.reduce(whole, atol={"a": 0.01}, seed=seed)

@@ -96,7 +96,7 @@ class Ranges:
 class Survey:
     """Draws neighbourhoods, so that each role is visited in turn.
 
-    Copies play one role if they are connected alike, and have the same tolerances.
+    Copies play one role if they do so in the network, and have the same tolerances.
     """
 
     def __init__(self, network: Network, goal: Goal, seed: int) -> None:

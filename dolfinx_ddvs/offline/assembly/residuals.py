@@ -21,7 +21,7 @@ from dolfinx_ddvs.system.norms import FieldNorm, relative
 from dolfinx_ddvs.system.spaces import Joined, Space
 
 PROBES, PATTERNS = 24, 6
-"""Of a body, and corners of the signals' ranges."""
+"""The probes of a body, and the corners of the signals' ranges that are tried."""
 
 
 @dataclass(frozen=True)
