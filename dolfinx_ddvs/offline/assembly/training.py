@@ -105,7 +105,7 @@ class Trainer:
         self._history: list[tuple[int, float]] = []
         self.solves, self.resolution, self.fastest = 0, goal.tol, 0.0
         self.allowance = Allowance()
-        self._errors = np.zeros(len(goal.limits))
+        self._errors: Array = np.zeros(len(goal.limits))
         """The rich modes' errors. Until they have passed, those since the last failure."""
         self.ladder = Ladder(network.t_end, FIRST_LEVEL)
         """With the first and the last level of any test."""
