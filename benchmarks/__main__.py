@@ -20,6 +20,7 @@ from benchmarks.problems import QUICK, Effort
 PARTS = {
     "parts": "parts",
     "assemblies": "assemblies",
+    "module": "module",
     "euler": "limits",
     "examples": "versus",
     "thermal": "versus",

@@ -227,6 +227,40 @@ def parts(rows: list[dict]) -> str:
     return by_problem(rows, lines)
 
 
+def module(rows: list[dict]) -> str:
+    (row,) = rows
+
+    def percent(key: str) -> str:
+        return f"{100 * row[key]:.2g}%"
+
+    def ratio(above: str, below: str) -> str:
+        return f"{bold(row[above] / row[below])} ({duration(row[above])}, {duration(row[below])})"
+
+    found = {
+        "Modes with `t_min=1e-5`, and without": f"{row['modes']}, {row['modes without']}",
+        "Zth against the plain loop, from 10 µs to rest": percent("zth"),
+        "Six Foster terms against the plain loop": percent("foster"),
+        "The Cauer ladder in ngspice against those": percent("cauer"),
+        "`periodic` against the last of 300 full-order periods": f"{row['cycle']:.2g} K",
+        "`periodic` over a solve of one period": ratio("periodic", "period"),
+        "`Feedback` against a `NonlinearProblem` at full order": f"{row['feedback']:.2g} K",
+        "That full-order solve over the one with `Feedback`": ratio("nonlinear", "closed"),
+        "The runaway threshold of a linear law": percent("threshold"),
+        "The observer's error in the junction, as a root mean square, and the junction's swing": (
+            f"{row['tracking']:.2g} K, {row['swing']:.0f} K"
+        ),
+        "Its errors within one and two `std` (68% and 95% expected)": (
+            f"{row['within'][0]:.0%}, {row['within'][1]:.0%}"
+        ),
+        "A step and an update over their bare matrix products": ratio("filter", "bare"),
+        "The same if every step has another length": ratio("uneven", "bare"),
+        "A year of hourly data over a tenth of it": ratio("year", "tenth"),
+    }
+    return markdown(
+        [f"A power module of {row['unknowns']:,} unknowns", "Measured"], [*map(list, found.items())]
+    )
+
+
 def assemblies(rows: list[dict]) -> str:
     cells = {
         "Unknowns": ("unknowns", "{:,}".format),
@@ -274,8 +308,8 @@ def tables(results: dict) -> dict[str, str]:
     if rows := compared(results):
         for table in online, equal_error, offline, preparation, lapack, extras:
             found[table.__name__] = table(rows)
-    own = parts, assemblies, euler, blocks, fields, million, nonlinear_plate, nonlinear_peer
-    for table in own:
+    own = parts, assemblies, module, euler, blocks, fields, million
+    for table in (*own, nonlinear_plate, nonlinear_peer):
         if table.__name__ in results:
             found[table.__name__] = table(results[table.__name__]["rows"])
     return found

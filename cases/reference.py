@@ -227,3 +227,25 @@ def switching(case, random, high, intervals=4):
 def functional(form):
     """The vector of a linear output."""
     return fem.assemble_vector(fem.form(form, jit_options=JIT)).array.real.copy()
+
+
+def step_responses(case, values, name, first, last=100.0):
+    """Times from ``first`` to ``last``, and the outputs after a unit step of the input ``name``.
+
+    Each doubling of the time has 8 and 16 steps of backward Euler, which are extrapolated.
+    """
+    loop, silent = TimeLoop(case), values | dict.fromkeys(case.inputs, 0.0)
+    load = loop.data(silent | {name: 1.0}, 0.0)[0] - loop.data(silent, 0.0)[0]
+    A, M, zero = matrix(loop.a), matrix(loop.m), np.zeros(len(load))
+    times = first * 2.0 ** np.arange(-4, np.log2(last / first) + 1)
+    states, solvers = [zero], {}
+    for width in np.diff(times, prepend=0):
+        solvers = {
+            dt: solvers.get(dt) or loop.stepper(A + M / dt) for dt in (width / 8, width / 16)
+        }
+        ends = [states[-1]] * 2
+        for k, (dt, solve) in enumerate(solvers.items()):
+            for _ in range(round(width / dt)):
+                ends[k] = solve(load + M @ ends[k] / dt, zero)
+        states.append(2 * ends[1] - ends[0])
+    return times[4:], {key: states[5:] @ functional(form) for key, form in case.outputs.items()}

@@ -102,3 +102,20 @@ def simulate(path, interface, values=None, traces=None, **options):
         record_events=False,
         **options,
     )
+
+
+def ladder_in_ngspice(netlist, times):
+    """The junction's rise at ``times`` under 1 W, from a run for each decade."""
+    found = np.empty(len(times))
+    for decade in np.unique(decades := np.ceil(np.log10(times) - 1e-9)):
+        stop = 1.001 * 10**decade
+        lines = ["A step", f'.include "{netlist.name}"', "I1 0 j 1", f"X1 j 0 {netlist.stem}"]
+        lines += [".control", "set numdgt=15", f"tran {stop / 4000} {stop} uic"]
+        lines += ["wrdata results.txt v(j)", "quit", ".endc", ".end", ""]
+        (netlist.parent / "bench.sp").write_text("\n".join(lines))
+        subprocess.run(
+            ["ngspice", "-b", "bench.sp"], cwd=netlist.parent, capture_output=True, check=True
+        )
+        own = decades == decade
+        found[own] = np.interp(times[own], *np.loadtxt(netlist.parent / "results.txt").T)
+    return found

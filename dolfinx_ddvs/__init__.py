@@ -22,10 +22,13 @@ if TYPE_CHECKING:
     from dolfinx_ddvs.forms.outputs.peak import Peak
     from dolfinx_ddvs.forms.outputs.probe import Probe
     from dolfinx_ddvs.forms.symbols import Input, Parameter, Time
+    from dolfinx_ddvs.impedance import Impedance
     from dolfinx_ddvs.model import Model, load
+    from dolfinx_ddvs.observer import Observer
     from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
     from dolfinx_ddvs.problem import NonlinearProblem, Problem
     from dolfinx_ddvs.reduction import reduce
+    from dolfinx_ddvs.signals.feedback import Feedback
     from dolfinx_ddvs.solution import Solution
     from dolfinx_ddvs.stepper import Stepper
     from dolfinx_ddvs.sweep import Sweep
@@ -35,11 +38,14 @@ __all__ = [
     "FTVS",
     "Assembly",
     "ExtrapolationWarning",
+    "Feedback",
     "FormError",
+    "Impedance",
     "Input",
     "Model",
     "ModelFileError",
     "NonlinearProblem",
+    "Observer",
     "Parameter",
     "Peak",
     "Probe",
@@ -59,7 +65,10 @@ __all__ = [
 _WITHOUT_FENICS = {
     "FTDDVS": "offline.ddvs.methods",
     "FTVS": "offline.ddvs.methods",
+    "Feedback": "signals.feedback",
+    "Impedance": "impedance",
     "Model": "model",
+    "Observer": "observer",
     "Solution": "solution",
     "StateSpace": "export.state_space",
     "Stepper": "stepper",

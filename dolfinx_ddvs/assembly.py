@@ -98,6 +98,9 @@ class Assembly(Solvable):
             self._built = entries, AssemblyModel(network_of(plan))
         return self._built[1]
 
+    def _over(self, t_end: float) -> AssemblyModel:
+        return self._full_order.over(t_end)
+
     @property
     def _spaces(self) -> dict[str | None, Any]:
         return {name: each.statement.space for name, each in self._plan.parts.items()}

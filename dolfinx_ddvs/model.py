@@ -12,10 +12,13 @@ from typing import TYPE_CHECKING, Any
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.base.dependencies import require_dolfinx
 from dolfinx_ddvs.fields.convergence import plot_convergence
+from dolfinx_ddvs.impedance import Impedance
 from dolfinx_ddvs.linalg.memory import require_room
+from dolfinx_ddvs.observer import Observer
+from dolfinx_ddvs.online.beyond.setting import Cycle, Rest, Setting, over
 from dolfinx_ddvs.online.outputs import PeakOutput
 from dolfinx_ddvs.online.reduced import Reduced, Training, worst_outputs
-from dolfinx_ddvs.online.trust import require_trusted
+from dolfinx_ddvs.signals.times import read_duration
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.stepper import Stepper
 from dolfinx_ddvs.storage import files, records
@@ -60,32 +63,64 @@ class Model:
         """Whether ``solution.error_estimate()`` is a proven bound."""
         return self._reduced.estimator is not None and self._reduced.estimator.certifies()
 
-    def solve(self, values: Mapping[str, Any]) -> Solution:
-        """Solve for one value of each parameter.
+    def solve(self, values: Mapping[str, Any], *, t_end: float | None = None) -> Solution:
+        """Solve for one value of each parameter, over the problem's window or up to ``t_end``.
 
-        Each input is a number, a callable of time, or a pair ``(times, samples)`` that is read
-        as piecewise linear.
+        Each input is a number, a callable of time, a pair ``(times, samples)`` that is read as
+        piecewise linear, or a `Feedback`.
         """
-        point, inputs = self._reduced.read(values, many=False)
-        solution = Solution(self._reduced, self._fields, point, inputs)
-        require_trusted(self._reduced, point, inputs)
+        return self._solve(over(self._reduced, t_end), values)
+
+    def steady(self, values: Mapping[str, Any]) -> Solution:
+        """The state at rest that is reached from the initial value, as a steady `Solution`.
+
+        Each input is a number or a `Feedback`.
+        """
+        reduced = self._reduced
+        return self._solve(Setting(reduced) if reduced.t_end is None else Rest(reduced), values)
+
+    def periodic(self, values: Mapping[str, Any], period: float) -> Solution:
+        """The settled cycle on ``[0, period]``, for inputs that are given over one period."""
+        length = read_duration(period, "period", self._reduced.t_end)
+        return self._solve(Cycle(self._reduced, length), values)
+
+    def _solve(self, setting: Setting, values: Mapping[str, Any]) -> Solution:
+        setting, point, given = setting.read(values, many=False)
+        inputs = setting.closed(point, given)
+        solution = Solution(setting, self._fields, point, inputs)
+        setting.require_trusted(point, inputs)
         return solution
 
-    def sweep(self, values: Any, *, progress: bool | None = None) -> Sweep:
+    def sweep(
+        self, values: Any, *, t_end: float | None = None, progress: bool | None = None
+    ) -> Sweep:
         """Solve for many samples: an array or a number for each parameter, or a DataFrame."""
-        points, inputs = self._reduced.read(values, many=True)
-        return Sweep(self._reduced, self._fields, points, inputs, progress)
+        setting, points, inputs = over(self._reduced, t_end).read(values, many=True)
+        return Sweep(setting, self._fields, points, inputs, progress)
 
     def stepper(self, values: Mapping[str, Any]) -> Stepper:
         """A `Stepper` at time 0. ``values`` has a number for each parameter and each input."""
-        point, inputs = self._reduced.read(values, many=False)
-        for name, each in inputs.items():
-            if not isinstance(each, float):
-                raise TypeError(
-                    f"Input {name!r} of a stepper must be one number, which each step may change. "
-                    "To go on from a signal's end, use model.solve(values).stepper(t)."
-                )
-        return Stepper(self._reduced, self._fields, point, inputs, 0.0)
+        return Stepper(self._reduced, self._fields, *self._reduced.read_levels(values), 0.0)
+
+    def observer(
+        self,
+        values: Mapping[str, Any],
+        sensors: Mapping[str, float],
+        unknown: Mapping[str, float] | None = None,
+    ) -> Observer:
+        """A `Stepper` with a Kalman filter, for a linear model.
+
+        Args:
+            values: As for `stepper`. For an unknown input they may hold a first guess.
+            sensors: The standard deviation of the noise of each output that is measured.
+            unknown: For each input that is to be estimated, the standard deviation of its drift in
+                one unit of time.
+        """
+        return Observer(self._reduced, self._fields, values, sensors, unknown)
+
+    def impedance(self, values: Mapping[str, Any], input: str, output: str) -> Impedance:
+        """The response of an output to a unit step of an input, at one value of each parameter."""
+        return Impedance(self._reduced, values, input, output)
 
     def sample(self, n: int, seed: int = 0) -> dict[str, Array]:
         """``n`` points that fill the ranges evenly, as an array for each parameter."""
@@ -179,6 +214,10 @@ class Model:
             ("error reached", f"{training.error:.1e} (tol = {training.tol:g})"),
             *(("output error", line) for line in _output_errors(reduced, training)),
             ("accurate", _horizon(reduced)),
+            (
+                "impedances",
+                f"right to 1% from t = {training.t_min:g}" * (training.t_min < math.inf),
+            ),
             ("tol missed", training.shortfall),
             ("error_estimate", estimate if reduced.estimator else ""),
             ("offline time", f"{training.seconds:.3g} s, {training.full_solves} full solves"),

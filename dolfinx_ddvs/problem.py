@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
@@ -24,7 +25,9 @@ from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.statement import ProblemData, Statement, read_statement
 from dolfinx_ddvs.offline.models.choice import full_order_model
 from dolfinx_ddvs.offline.models.interface import FullOrderModel, MeshModel
+from dolfinx_ddvs.online.beyond.setting import Setting
 from dolfinx_ddvs.signals.inputs import read_values
+from dolfinx_ddvs.signals.times import read_duration
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.system.basis import Basis
 from dolfinx_ddvs.system.parallel import collective
@@ -41,6 +44,10 @@ class Solvable(ABC):
     @abstractmethod
     def _full_order(self) -> FullOrderModel: ...
 
+    @abstractmethod
+    def _over(self, t_end: float) -> FullOrderModel:
+        """The full order with another window."""
+
     @property
     @abstractmethod
     def _spaces(self) -> Mapping[str | None, fem.FunctionSpace]:
@@ -54,16 +61,16 @@ class Solvable(ABC):
         """The end of the time window, or None for a steady problem."""
         return self._statement.t_end
 
-    def solve(self, values: Mapping[str, Any]) -> Solution:
-        """The full-order solution. ``values`` are as for ``model.solve``."""
-        statement, full_order = self._statement, self._full_order
+    def solve(self, values: Mapping[str, Any], *, t_end: float | None = None) -> Solution:
+        """The full-order solution. The arguments are as for ``model.solve``, with no `Feedback`."""
+        statement = self._statement
         statement.require_unchanged()
+        end = self.t_end if t_end is None else read_duration(t_end, "t_end", self.t_end)
         with collective(statement.comm):
-            points, inputs = read_values(
-                statement.parameters, statement.inputs, self.t_end, values, False
-            )
+            points, inputs = read_values(statement.parameters, statement.inputs, end, values, False)
+        full_order = self._full_order if end is None or end == self.t_end else self._over(end)
         reduced, basis = full_order.solve(points[0], inputs)
-        return Solution(reduced, self._fields(basis), points, inputs)
+        return Solution(Setting(reduced), self._fields(basis), points, inputs)
 
 
 class Problem(Solvable):
@@ -115,6 +122,9 @@ class Problem(Solvable):
     @property
     def _full_order(self) -> MeshModel:
         return self._built[1]
+
+    def _over(self, t_end: float) -> MeshModel:
+        return full_order_model(replace(self._statement, t_end=t_end))
 
     @property
     def _spaces(self) -> Mapping[str | None, fem.FunctionSpace]:

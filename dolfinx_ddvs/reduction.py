@@ -21,6 +21,7 @@ from dolfinx_ddvs.offline.models.interface import TrainingOptions
 from dolfinx_ddvs.offline.trained import INTERRUPTED
 from dolfinx_ddvs.online.reduced import Training
 from dolfinx_ddvs.problem import Solvable
+from dolfinx_ddvs.signals.times import read_duration
 
 FORMS = ("compact", "decomposed")
 
@@ -35,6 +36,7 @@ def reduce(
     seed: int = 0,
     progress: bool | None = None,
     form: str | None = None,
+    t_min: float | None = None,
 ) -> Model:
     """Train a reduced model. Under MPI every rank must call it.
 
@@ -53,11 +55,19 @@ def reduce(
         seed: The same seed gives the same model.
         progress: Whether to show a bar. None shows it on a terminal or in a notebook.
         form: ``"compact"`` or ``"decomposed"``, in place of whichever is faster online.
+        t_min: From this time on, each input's step response is also right in each output to 1% of
+            that input's largest response at that time, among outputs of the same kind.
     """
     _check_arguments(problem, tol, method, max_modes, seed, form)
     statement = problem._statement
     statement.require_unchanged()
     goal, start = _read_goal(statement, tol, atol), time.perf_counter()
+    if t_min is not None:
+        goal = replace(goal, t_min=read_duration(t_min, "t_min", statement.t_end))
+        if not (statement.inputs and goal.outputs):
+            raise ValueError(
+                "t_min is for step responses, so the problem needs an Input and an output."
+            )
     with one_blas_thread():
         options = TrainingOptions(method, form, max_modes, seed, progress)
         reduced, basis = problem._full_order.train(goal, options)
@@ -68,6 +78,7 @@ def reduce(
         tol=goal.tol,
         atol=dict(goal.atol),
         swing_tol=goal.swing_tol,
+        t_min=goal.t_min,
         seconds=seconds,
     )
     if training.shortfall:

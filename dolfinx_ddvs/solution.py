@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.fields.curves import plot_outputs
 from dolfinx_ddvs.fields.series import Series, require_fields
 from dolfinx_ddvs.fields.style import Style
+from dolfinx_ddvs.online.beyond.differences import differences, read_wrt
+from dolfinx_ddvs.online.beyond.setting import Setting
 from dolfinx_ddvs.online.jacobian import jacobian
 from dolfinx_ddvs.online.readout import Readout, Solved
-from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.signals.times import read_instant, read_time, read_times
 from dolfinx_ddvs.stepper import Stepper
 
@@ -25,22 +28,17 @@ if TYPE_CHECKING:
 
 
 class Solution:
-    """What ``model.solve`` and ``problem.solve`` return. Steady problems leave out all times."""
+    """What ``solve``, ``steady`` and ``periodic`` return. A steady one leaves out all times."""
 
     def __init__(
-        self,
-        reduced: Reduced,
-        fields: AnyFields | None,
-        point: Array,
-        inputs: Mapping[str, Any],
+        self, setting: Setting, fields: AnyFields | None, point: Array, inputs: Mapping[str, Any]
     ) -> None:
-        self._reduced = reduced
-        self._fields = fields
-        self._point = point
-        self._inputs = inputs
-        self._trajectories = reduced.rom.solve(point, inputs)
+        """The ``inputs`` have been through ``setting.closed``."""
+        self._setting, self._reduced = setting, setting.shown
+        self._fields, self._point, self._inputs = fields, point, inputs
+        self._trajectories = self._reduced.rom.solve(point, inputs)
         self._solved = Solved(self._trajectories, point, inputs)
-        self._readout = Readout(reduced, self._solved)
+        self._readout = Readout(self._reduced, self._solved)
 
     def __repr__(self) -> str:
         return f"<Solution at {self._values}>"
@@ -69,14 +67,48 @@ class Solution:
         values = self._reduced.output(name).checked(self._readout.output(name, grid)[0])
         return values if has_axis else values[0]
 
-    def jacobian(self, name: str, times: ArrayLike | None = None) -> Array:
-        """An output's derivatives ``(len(times), parameters)``, in the order of the parameters.
+    def probe(self, points: ArrayLike, times: ArrayLike | None = None) -> Array:
+        """The field at any ``points``, a row each: ``(len(times), len(points))``.
 
-        For one time or a steady problem the shape is ``(parameters,)``.
+        With no time axis the shape is ``(len(points),)``. A field of several components has a last
+        axis for them. These values are as accurate as the field, and no ``atol`` covers them.
+        """
+        fields = require_fields(self._fields)
+        from dolfinx_ddvs.fields.probes import probe
+
+        grid, has_axis = read_times(times, self._reduced.t_end)
+        values = probe(fields, points, self._trajectories.coordinates(grid)[0])
+        return values if has_axis else values[0]
+
+    def jacobian(
+        self, name: str, times: ArrayLike | None = None, wrt: Sequence[str] | None = None
+    ) -> Array:
+        """An output's derivatives ``(len(times), len(wrt))``, or ``(len(wrt),)`` with no time axis.
+
+        ``wrt`` lists parameters, and inputs that were given as numbers. By default it is all the
+        parameters, in their order.
         """
         grid, has_axis = read_times(times, self._reduced.t_end)
-        values = jacobian(self._reduced, name, self._solved, grid)[0]
+        setting, order = self._setting, self._reduced.parameters.names
+        if wrt is None and setting.is_differentiated:
+            values = jacobian(self._reduced, name, self._solved, grid)[0]
+        else:
+            names, columns = read_wrt(setting, self._inputs, wrt), {}
+            if setting.is_differentiated and set(names) & set(order):
+                columns = dict(
+                    zip(order, jacobian(self._reduced, name, self._solved, grid)[0].T, strict=True)
+                )
+            if others := [each for each in names if each not in columns]:
+                found = differences(setting, self._point, self._inputs, name, grid, others)
+                columns |= zip(others, found.T, strict=True)
+            values = np.reshape([columns[each] for each in names], (len(names), len(grid))).T
         return values if has_axis else values[0]
+
+    def plot_outputs(
+        self, names: Sequence[str] | None = None, times: ArrayLike | None = None
+    ) -> Any:
+        """A Matplotlib figure of the outputs and inputs over time, or of those in ``names``."""
+        return plot_outputs(self._reduced, [self._inputs], self.output, names, times)
 
     def peak_location(self, name: str, times: ArrayLike | None = None) -> Array:
         """Where a `Peak` output is: ``(len(times), 3)``, or ``(3,)`` with no time axis."""
@@ -89,14 +121,27 @@ class Solution:
             points = self._fields.locations(points, [self._values])
         return points[0] if has_axis else points[0, 0]
 
-    def stepper(self, t: float) -> Stepper:
-        """A `Stepper` that goes on from the state, and the inputs' values, at time ``t``."""
-        start = 0.0 if self._reduced.t_end is None else read_instant(t, self._reduced.t_end)
-        return Stepper(self._reduced, self._fields, self._point, self._inputs, start)
+    def stepper(self, t: float | None = None) -> Stepper:
+        """A `Stepper` that goes on from the state, and the inputs' values, at time ``t``.
+
+        From a state at rest it starts at time 0.
+        """
+        setting, t_end = self._setting, self._reduced.t_end
+        start = 0.0 if t_end is None else read_instant(t, t_end)
+        if self._reduced is setting.timed:
+            return Stepper(self._reduced, self._fields, self._point, self._inputs, start)
+        stepper = Stepper(setting.timed, self._fields, self._point, self._inputs, start)
+        stepper.state = self._trajectories.at(start)
+        return stepper
 
     def error_estimate(self) -> float:
         """The relative error in L2(0, t_end; L2): a bound if ``model.certified``."""
         estimator = self._reduced.estimator
+        if estimator is None and self._setting.model.estimator is not None:
+            raise ValueError(
+                "A nonlinear model's rest and cycles have no error estimate. They are within the "
+                "tolerances of print(model)."
+            )
         if estimator is None:
             raise ValueError(
                 "Models made with FTVS or FTDDVS with given frequencies have no error estimate. "

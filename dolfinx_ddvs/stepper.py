@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import difflib
-import math
 from collections.abc import Callable, Mapping
-from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fields.series import require_fields
+from dolfinx_ddvs.online.outputs import state_reader
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.online.stepping import Levels
 from dolfinx_ddvs.online.trust import require_trusted
-from dolfinx_ddvs.signals.times import END_SLACK
+from dolfinx_ddvs.signals.times import END_SLACK, read_number
+from dolfinx_ddvs.symbolic.tables import real_array
 
 if TYPE_CHECKING:
     from dolfinx import fem
@@ -47,7 +48,10 @@ class Stepper:
             raise ValueError(
                 "This problem is steady (it has no t_end), so it has no stepper. Use model.solve."
             )
-        self._dynamics = reduced.rom.dynamics(point, reduced.inputs)
+        self._rom = reduced.rom.reduced("stepper")
+        self._dynamics = self._rom.dynamics(point, reduced.inputs)
+        self._given: Array | None = None
+        """A state that was set is shown as it is, up to the next step."""
         self._state = self._dynamics.state(inputs, t)
         self._t, self._lost = t, 0.0
         given = (inputs[name] for name in reduced.inputs)
@@ -73,6 +77,34 @@ class Stepper:
         """The present time."""
         return self._t
 
+    @property
+    def state(self) -> Array:
+        """The reduced state: real numbers that mean the same field for any parameters.
+
+        What is read is a copy, so change it by assigning to it.
+        """
+        if self._given is not None:
+            return self._given.copy()
+        if None not in self._readers:
+            self._readers[None] = self._dynamics.observer(None)
+        return np.array(self._readers[None](self._state, self._t, self._levels))
+
+    @state.setter
+    def state(self, state: ArrayLike) -> None:
+        given = real_array(state, "The state", "real numbers").copy()
+        if given.shape != (self._rom.size,):
+            raise ValueError(
+                f"The state must have the shape {(self._rom.size,)}, not {given.shape}."
+            )
+        if self._rom.schedule is not None:
+            self._widen()
+        self._state, self._given = self._dynamics.moved(self._state, given), given
+
+    def _widen(self) -> None:
+        """To all modes, from the few that solves from the initial value need."""
+        self._rom, self._readers = self._rom.with_schedule(None), {}
+        self._dynamics = self._rom.dynamics(self._point, self._reduced.inputs)
+
     def step(self, dt: float, inputs: Mapping[str, float] | None = None) -> None:
         """Advance by ``dt``, with the inputs held. Those that are not named keep their values."""
         if not (isinstance(dt, float) and 0.0 < dt <= LARGEST):
@@ -85,22 +117,25 @@ class Stepper:
             raise self._reduced.past_horizon(t)
         self._state = self._dynamics.advance(self._state, self._t, dt, levels)
         self._t, self._lost, self._levels = t, (t - self._t) - rest, levels
+        self._given = None
 
     def output(self, name: str) -> float:
         """An output at the present time."""
+        if self._given is not None:
+            reader = self._reduced.output(name).reader(
+                state_reader, self._point, self._reduced.inputs
+            )
+            return float(reader(self._given, self._t, self._levels))
         reader = self._readers.get(name) or self._reader(name)
         return float(reader(self._state, self._t, self._levels))
 
     def at(self, out: fem.Function | None = None, *, part: str | None = None) -> fem.Function:
         """The field at the present time, written into ``out`` if that is given."""
-        fields = require_fields(self._fields).part(part)
-        if None not in self._readers:
-            self._readers[None] = self._dynamics.observer(None)
-        return fields.function(self._readers[None](self._state, self._t, self._levels), out)
+        return require_fields(self._fields).part(part).function(self.state, out)
 
-    def copy(self) -> Stepper:
+    def copy(self) -> Self:
         """A stepper in the same state, which goes on independently."""
-        twin = object.__new__(Stepper)
+        twin = object.__new__(type(self))
         vars(twin).update(vars(self))
         return twin
 
@@ -127,7 +162,7 @@ class Stepper:
         for name, value in items:
             place, low, high = self._slots.get(name) or self._refuse(name)
             if not (isinstance(value, _PLAIN) and low <= value <= high):
-                value = _read_number(value, f"Input {name!r}")
+                value = read_number(value, f"Input {name!r}")
                 strays += [] if low <= value <= high else [name]
             levels[place] = value
         if strays:
@@ -170,18 +205,8 @@ class Stepper:
         return read
 
 
-def _read_number(value: Any, what: str) -> float:
-    if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
-        value = value.item()
-    if not isinstance(value, Real):
-        raise TypeError(f"{what} must be one real number for a step, not {value!r:.80}.")
-    if not math.isfinite(value):
-        raise ValueError(f"{what} must be finite, but is {value}.")
-    return float(value)
-
-
 def _read_step(dt: Any) -> float:
-    step = _read_number(dt, "The step dt")
+    step = read_number(dt, "The step dt")
     if step <= 0:
         raise ValueError(
             f"The step dt must be positive, but is {step:g}. To go back in time, keep a "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -11,15 +11,17 @@ from numpy.typing import ArrayLike
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.base.progress import bar
-from dolfinx_ddvs.errors import ExtrapolationWarning, warn
+from dolfinx_ddvs.errors import ExtrapolationWarning, ToleranceError, ToleranceWarning, warn
+from dolfinx_ddvs.fields.curves import plot_outputs
 from dolfinx_ddvs.fields.series import require_fields
 from dolfinx_ddvs.linalg.memory import require_room
 from dolfinx_ddvs.linalg.moments import Moments
 from dolfinx_ddvs.linalg.threads import in_order
+from dolfinx_ddvs.online.beyond.differences import differences
+from dolfinx_ddvs.online.beyond.setting import Setting
 from dolfinx_ddvs.online.jacobian import jacobian
 from dolfinx_ddvs.online.readout import Solved, from_table, shares_work
-from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.online.trust import TRUSTED, require_trusted, untrusted
+from dolfinx_ddvs.online.trust import TRUSTED, untrusted
 from dolfinx_ddvs.signals.inputs import take_inputs
 from dolfinx_ddvs.signals.times import read_time, read_times
 from dolfinx_ddvs.solution import Solution
@@ -40,33 +42,61 @@ class Sweep:
 
     def __init__(
         self,
-        reduced: Reduced,
+        setting: Setting,
         fields: AnyFields | None,
         points: Array,
         inputs: Mapping[str, Any],
         progress: bool | None,
     ) -> None:
-        self._reduced = reduced
-        self._fields = fields
-        self._refused = untrusted(reduced, points, inputs)
+        self._setting, self._reduced, self._fields = setting, setting.shown, fields
         self._asked_points, self._points, self._inputs = points, points, inputs
+        self._progress, reduced = progress, self._reduced
+        self._closed: list[Mapping[str, Any]] = []
+        self._refused = untrusted(reduced, points, inputs)
+        why = (
+            f"They lie so far outside the ranges that their errors would be over {TRUSTED:g} times "
+            "the tolerance."
+        )
+        if setting.feedbacks and (failures := self._close()):
+            self._refused, why = np.array([*failures]), next(iter(failures.values()))
         if len(self._refused):
             # They are solved at a harmless point, and their results are struck out.
             self._points = points.copy()
             self._points[self._refused] = reduced.parameters.centre
             warn(
                 f"The sweep gives NaN for {len(self._refused)} of its samples, first for sample "
-                f"{self._refused[0]}. They lie so far outside the ranges that their errors would "
-                f"be over {TRUSTED:g} times the tolerance.",
-                ExtrapolationWarning,
+                f"{self._refused[0]}. {why}",
+                ToleranceWarning if setting.feedbacks else ExtrapolationWarning,
             )
-        self._progress = progress
-        size = reduced.rom.batch
+        size = 1 if setting.feedbacks else reduced.rom.batch
         self._batches = [slice(start, start + size) for start in range(0, len(points), size)]
         self._kept: dict[int, Solved] = {}
         self._asked: tuple[bytes, set[str]] = b"", set()
         self._table: tuple[bytes, Array] | None = None
         self._solved(0)  # bad inputs fail here, not at the first output
+
+    def _close(self) -> dict[int, str]:
+        """Close each sample's loop, and give why that failed where it did."""
+        failures, delay = {}, 0.0 if self._progress else QUIET_SECONDS
+        with bar(self._progress, "feedback", len(self), unit=" samples", delay=delay) as meter:
+            for index in range(len(self)):
+                self._closed.append(take_inputs(self._inputs, slice(index, index + 1)))
+                try:
+                    self._closed[index] = self._trusted(index)
+                except ToleranceError as error:
+                    failures[index] = str(error)
+                meter.update(1)
+        return failures
+
+    def _trusted(self, index: int) -> Mapping[str, Any]:
+        """One sample's closed inputs, or the reason why it has no result."""
+        point, given = (
+            self._asked_points[index, None],
+            take_inputs(self._inputs, slice(index, index + 1)),
+        )
+        inputs = self._setting.closed(point, given)
+        self._setting.require_trusted(point, inputs)
+        return inputs
 
     def __len__(self) -> int:
         return len(self._points)
@@ -80,8 +110,8 @@ class Sweep:
             raise IndexError(f"There is no sample {index} in a sweep of {len(self)}.")
         rows = slice(index % len(self), index % len(self) + 1)
         if rows.start in self._refused:
-            require_trusted(self._reduced, self._asked_points[rows], self._inputs_of(rows))
-        return Solution(self._reduced, self._fields, self._points[rows], self._inputs_of(rows))
+            self._trusted(rows.start)
+        return Solution(self._setting, self._fields, self._points[rows], self._inputs_of(rows))
 
     def __iter__(self) -> Iterator[Solution]:
         return (self[index] for index in range(len(self)))
@@ -105,7 +135,17 @@ class Sweep:
         reduced = self._reduced
         grid, has_axis = read_times(times, reduced.t_end)
         shape = len(grid), len(reduced.parameters)
-        values = self._gather(lambda solved: jacobian(reduced, name, solved, grid), *shape)
+
+        def slopes(solved: Solved) -> Array:
+            if self._setting.is_differentiated:
+                return jacobian(reduced, name, solved, grid)
+            given = solved.points, solved.inputs, name, grid, reduced.parameters.names
+            try:
+                return differences(self._setting, *given)[None]
+            except ToleranceError:  # a neighbour runs away
+                return np.full((1, *shape), np.nan)
+
+        values = self._gather(slopes, *shape)
         return values if has_axis else values[:, 0]
 
     def peak_location(self, name: str, times: ArrayLike | None = None) -> Array:
@@ -122,6 +162,14 @@ class Sweep:
             samples = map(self._reduced.parameters.describe, self._points)
             points = self._fields.locations(points, samples)
         return points if has_axis else points[:, 0]
+
+    def plot_outputs(
+        self, names: Sequence[str] | None = None, times: ArrayLike | None = None
+    ) -> Any:
+        """As for a `Solution`, with the median and a band of the samples."""
+        kept = np.delete(np.arange(len(self._closed)), self._refused) if self._closed else ()
+        cases = [self._closed[index] for index in kept] or [self._inputs]
+        return plot_outputs(self._reduced, cases, self.output, names, times)
 
     def mean(self, t: float | None = None, *, part: str | None = None) -> fem.Function:
         """The mean field over the samples."""
@@ -145,8 +193,8 @@ class Sweep:
             moments.add(batch * np.nan if len(self._refused) else batch)
         return moments
 
-    def _inputs_of(self, rows: slice) -> dict[str, Any]:
-        return take_inputs(self._inputs, rows)
+    def _inputs_of(self, rows: slice) -> Mapping[str, Any]:
+        return self._closed[rows.start] if self._closed else take_inputs(self._inputs, rows)
 
     def _shared_table(self, name: str, times: Array) -> Array | None:
         """All linear outputs, once a second is asked for at the same times.
@@ -154,7 +202,8 @@ class Sweep:
         One output alone has a faster way, and many sweeps ask for no more.
         """
         stack, key = self._reduced.stack, times.tobytes()
-        if not shares_work(self._reduced, name, len(self) * len(times)) or len(stack.rows) < 3:
+        shared = shares_work(self._reduced, name, len(self) * len(times))
+        if not shared or len(stack.rows) < 3 or self._closed:
             return None
         if self._table is None or self._table[0] != key:
             asked = {name} | (self._asked[1] if self._asked[0] == key else set())

@@ -16,6 +16,7 @@ from dolfinx_ddvs.fields.series import require_fields
 from dolfinx_ddvs.linalg.threads import one_blas_thread
 from dolfinx_ddvs.offline.models.interface import Comparison
 from dolfinx_ddvs.offline.sampling.points import spread_points
+from dolfinx_ddvs.online.beyond.setting import Setting
 from dolfinx_ddvs.online.reduced import Reduced, worst_outputs
 from dolfinx_ddvs.online.trust import high_levels
 from dolfinx_ddvs.problem import Solvable
@@ -128,7 +129,7 @@ def validate(
         for point in points:
             values = reduced.parameters.describe(point) | given
             start = time.perf_counter()
-            solution = Solution(reduced, fields, *reduced.read(values, many=False))
+            solution = Solution(Setting(reduced), fields, *reduced.read(values, many=False))
             for name in reduced.outputs:
                 solution.output(name, grid)
             own = time.perf_counter() - start
@@ -180,7 +181,7 @@ def _output_errors(
     """
     if found.reference is None:
         return []
-    exact, times = Solution(found.reference, None, *asked), found.times
+    exact, times = Solution(Setting(found.reference), None, *asked), found.times
     return [
         float(np.max(abs(solution.output(name, times) - exact.output(name, times))))
         if name in found.reference.outputs

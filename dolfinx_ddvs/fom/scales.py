@@ -26,6 +26,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.online.modal import ModalSolution
+from dolfinx_ddvs.online.step_response import step_error
 from dolfinx_ddvs.system.norms import FieldNorm, relative
 
 GRAM_RESOLUTION = 1e-7
@@ -298,7 +299,7 @@ class OutputScale:
     ) -> None:
         """``observed`` are the rows of ``outputs`` in the solution of ``scale``, at ``point``."""
         self._inputs = inputs = scale.inputs
-        self._swing_tol = swing_tol
+        self._swing_tol, self._observed = swing_tol, observed
         self.outputs, self._times = outputs, inputs.output_times
         if inputs.later is not None:
             self._times = np.append(self._times, inputs.later.output_times)
@@ -306,7 +307,7 @@ class OutputScale:
         self._rounding: Array | float = 0.0
         if not len(observed):
             return
-        gains = outputs.gains_at(point)
+        self._gains = gains = outputs.gains_at(point)
         run, radius, steps = self._parts(observed)
         if inputs.later is not None:
             rounding = np.append(0.0, inputs.later.rounding)[self._horizons(self._times)]
@@ -371,12 +372,12 @@ class OutputScale:
         return np.maximum(swing, np.maximum(LEAST_SWING * unit, rounding))
 
     def errors(self, gap: Array) -> Array:
-        """Each output's largest absolute error, and then each one's largest share of its swing."""
-        outputs = self.outputs
+        """Those of a `Goal`'s limits, but for the field's."""
+        outputs, early = self.outputs, self._inputs.t_min < np.inf
         if not self._allowed:
-            return np.zeros(2 * len(outputs.is_peak))
+            return np.zeros(2 * len(outputs.is_peak) + early)
         if not np.isfinite(gap).all():
-            return np.full(2 * len(outputs.is_peak), np.inf)
+            return np.full(2 * len(outputs.is_peak) + early, np.inf)
         with np.errstate(over="ignore"):
             run, radius, steps = self._parts(gap)
             worst = np.maximum(abs(run) + radius - self._rounding, 0)
@@ -389,4 +390,14 @@ class OutputScale:
                 for pair in zip(cases, self._allowed, strict=True)
             ]
         absolute = outputs.summed(largest[:, None])[:, 0]
-        return np.append(outputs.largest(absolute), outputs.largest(np.max(shares, axis=0)))
+        found = np.append(outputs.largest(absolute), outputs.largest(np.max(shares, axis=0)))
+        return np.append(found, self._step_error(gap)) if early else found
+
+    def _step_error(self, gap: Array) -> float:
+        if not (channels := self._inputs.channels):
+            return 0.0
+        gaps, steps = (
+            x[:, len(self._times) :].reshape(len(x), len(channels), -1)[:, channels.lags == 0]
+            for x in (gap, self._observed)
+        )
+        return step_error(gaps, steps, self._gains, channels.times, self._inputs.t_min)

@@ -93,7 +93,8 @@ class TrainingInputs:
 
     ``extremes`` are drives with the inputs at ends of their ranges, which show the largest
     response. The run's outputs are watched at ``output_times``. If the inputs' signals act only in
-    some ``directions`` ``(signals, k)``, a solve need resolve no others.
+    some ``directions`` ``(signals, k)``, a solve need resolve no others. Step responses count in
+    relative terms from ``t_min`` on.
 
     A *history* has the run's columns, then the later ones, then the transfer function's.
     """
@@ -106,6 +107,7 @@ class TrainingInputs:
     output_times: Array = field(default_factory=lambda: np.zeros(1))
     directions: Array | None = None
     later: Later | None = None
+    t_min: float = np.inf
 
     @property
     def horizons(self) -> int:

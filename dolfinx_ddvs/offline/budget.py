@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.online.step_response import STEP_TOL
 from dolfinx_ddvs.system.norms import Share
 
 DEFAULT_TOL = 1e-4
@@ -69,19 +70,22 @@ class Goal:
     """``tol`` for the field, ``atol`` for some of the ``outputs``, and ``swing_tol`` for the rest.
 
     Errors are arrays that hold the field's relative error, then each output's absolute error, and
-    then each output's error as a share of its swing.
+    then each output's error as a share of its swing. With a ``t_min``, the last is the largest
+    relative error of a step response from then on, which is held to ``step_tol``.
     """
 
     tol: float = DEFAULT_TOL
     atol: Mapping[str, float] = field(default_factory=dict)
     outputs: tuple[str, ...] = ()
     swing_tol: float = SWING_TOL
+    t_min: float = np.inf
+    step_tol: float = STEP_TOL
 
     @cached_property
     def limits(self) -> Array:
         absolute = [self.atol.get(name, np.inf) for name in self.outputs]
         relative = [np.inf if name in self.atol else self.swing_tol for name in self.outputs]
-        return np.array([self.tol, *absolute, *relative])
+        return np.array([self.tol, *absolute, *relative, *[self.step_tol] * (self.t_min < np.inf)])
 
     def share(self, errors: Array) -> Array:
         """The largest ratio of an error to its limit, along the last axis. The goal is 1."""
@@ -96,17 +100,26 @@ class Goal:
     def missed_swings(self, errors: Array) -> list[str]:
         """The outputs with no ``atol`` whose errors are above their share of the swing."""
         missed = (errors > self.limits)[1 + len(self.outputs) :]
-        return [name for name, each in zip(self.outputs, missed, strict=True) if each]
+        return [name for name, each in zip(self.outputs, missed, strict=False) if each]
+
+    def misses_steps(self, errors: Array) -> bool:
+        return bool(self.t_min < np.inf and errors[-1] > self.step_tol)
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether outputs may ask far more of the field than ``tol`` does."""
+        return bool(self.atol) or self.t_min < np.inf
 
     @property
     def nominal(self) -> float:
         """A relative error of the field to go by, where no solution has shown what is needed."""
-        return min(self.tol, DEFAULT_TOL) if self.atol else self.tol
+        return min(self.tol, DEFAULT_TOL) if self.is_sharp else self.tol
 
     def times(self, factor: float) -> Goal:
         """All limits times ``factor``."""
         atol = {name: factor * each for name, each in self.atol.items()}
-        return Goal(factor * self.tol, atol, self.outputs, factor * self.swing_tol)
+        swing_tol, step_tol = factor * self.swing_tol, factor * self.step_tol
+        return Goal(factor * self.tol, atol, self.outputs, swing_tol, self.t_min, step_tol)
 
     def shown(self, share: Any) -> Any:
         """A share as users read it: a relative error, unless there are limits in other units."""

@@ -78,8 +78,10 @@ class Context:
         system = operators.system
         self.sampler = Sampler(system, seed)
         points = np.vstack([system.parameters.centre, self.sampler.corners(8)])
-        self.design = InputDesign(system, time_scales(operators, points), goal.tol)
-        self.resolution = min(goal.tol, FIRST_RESOLUTION if goal.atol else 1.0)
+        self.design = InputDesign(
+            system, time_scales(operators, points), goal.tol, t_min=goal.t_min
+        )
+        self.resolution = min(goal.tol, FIRST_RESOLUTION if goal.is_sharp else 1.0)
         self.visited: list[Array] = []
         """The points at which a converged solve checked a model."""
         self.taken: list[Snapshot] = []
@@ -101,7 +103,7 @@ class Context:
         self._accuracy = max(budget.FULL_ORDER * self.resolution, budget.BEST_ACCURACY)
         self._unit = self.resolution
         if system.t_end is not None:  # a steady problem's solves are its answers
-            share = budget.ITERATION_FOR_OUTPUTS if goal.atol else budget.ITERATION
+            share = budget.ITERATION_FOR_OUTPUTS if goal.is_sharp else budget.ITERATION
             full_order.solver_accuracy = max(full_order.solver_accuracy, share * self.resolution)
         points = np.vstack([points, Sampler(system, seed).corners(SLOW_CORNERS)])
         self.conserved = full_order.conserved = Conserved.of(operators, points)
@@ -312,7 +314,7 @@ class Context:
 
     def _snapshot(self, point: Array, solution: FullSolution) -> Snapshot:
         atol = bool(self.goal.atol)
-        cut = SNAPSHOT_CUT_FOR_OUTPUTS if atol else SNAPSHOT_CUT * self._accuracy
+        cut = SNAPSHOT_CUT_FOR_OUTPUTS if self.goal.is_sharp else SNAPSHOT_CUT * self._accuracy
         scale = replace(solution.scale, always=bool(self.goal.outputs), absolute=atol)
         solution, shift = replace(solution, scale=scale), self.spectrum.shift
         return Snapshot.of(self.operators, point, solution, self.outputs, self.goal, shift, cut)

@@ -95,6 +95,7 @@ class Approximation:
         added, outputs = self.goal.absolute(self.errors), training.output_errors
         trained = np.array([training.error, *(outputs.get(name, 0.0) for name in added)])
         trained = np.append(trained, np.full(len(added), self.remainder.swing_tol))
+        trained = np.append(trained, self.remainder.limits[len(trained) :])
         training = replace(
             training,
             error=training.error + error,
@@ -256,9 +257,11 @@ class _InterpolationErrors:
     def _inputs(
         self, operators: Operators, point: Array, held: Mapping[str, float]
     ) -> TrainingInputs:
-        return InputDesign(operators.system, self._scales, self._goal.tol, self._settling, held).at(
-            point
+        goal = self._goal
+        design = InputDesign(
+            operators.system, self._scales, goal.tol, self._settling, held, goal.t_min
         )
+        return design.at(point)
 
     def _solve(self, operators: Operators, point: Array, inputs: TrainingInputs) -> FullSolution:
         solver, goal = FullOrder(operators), self._goal

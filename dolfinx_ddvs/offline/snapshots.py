@@ -85,7 +85,7 @@ class Snapshot:
         """A model's true errors, in the order of a `Goal`'s limits."""
         [solved], outputs = responses(rom, [(self.point, self.inputs)]), self.output_scale.outputs
         if solved is None or not np.isfinite(solved[1]).all():
-            return np.full(1 + 2 * len(outputs.is_peak), np.inf)
+            return np.append(np.inf, self.output_scale.errors(np.full(1, np.inf)))
         modal, unknown = solved[0], self.scale.weigh(solved[1])
         unknown[: rom.excitation.fixed] = 0
         error = gap_error(operators, self.scale, self.modes, self.time, basis.expand, unknown)

@@ -65,13 +65,16 @@ class Trained:
         """
         model, reduced = (system, self.rom, self.basis), None
         with suppress(KeyboardInterrupt):  # the model is whole with all the nodes of its peaks
-            reduced = package(*model, goal.tol, limits, visits, goal.swing_tol)
+            if goal.t_min == math.inf:  # early on, any node may be hottest by a little
+                reduced = package(*model, goal.tol, limits, visits, goal.swing_tol)
         shortfall = self.obstacle
         if shortfall and (missed := goal.missed_swings(self.errors)):
             shortfall += (
                 f". The outputs {missed} are held to {goal.swing_tol:g} of their swing, which "
                 "they miss; an atol for them takes the place of that"
             )
+        if shortfall and goal.misses_steps(self.errors):
+            shortfall += f". Step responses are {self.errors[-1]:.1%} off, so ask for a later t_min"
         training = Training(
             method=method,
             tol=goal.tol,

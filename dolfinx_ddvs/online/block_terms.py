@@ -75,6 +75,9 @@ class BlockTerms(WithoutCaches):
             conserved=None if self.conserved is None else self.conserved[keep],
         )
 
+    def inertia(self, point: Array) -> sparse.csr_array:
+        return self.expanded.combine(self.mass(point)[0], len(self.stiffness))[self.fixed :]
+
     def descriptors(
         self,
         excitation: Excitation,

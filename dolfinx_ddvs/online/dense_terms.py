@@ -76,6 +76,9 @@ class DenseTerms(WithoutCaches):
         flat = weights @ terms.reshape(len(terms), self.modes * self.size)
         return flat.reshape(len(weights), self.modes, self.size)
 
+    def inertia(self, point: Array) -> Array:
+        return self.combine(self.mass(point), len(self.stiffness))[0]
+
     def descriptors(
         self,
         excitation: Excitation,

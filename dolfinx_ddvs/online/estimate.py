@@ -7,7 +7,7 @@ doi:10.1007/s10444-019-09675-z.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.bound import ResidualBound, jumps_of
 from dolfinx_ddvs.online.modal import ModalSolution
-from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.reduced import Change, Reduced
 from dolfinx_ddvs.online.residual import ResidualSketch
 from dolfinx_ddvs.online.sampled import TimeScales
 from dolfinx_ddvs.online.system import ReducedSystem, Simulator
@@ -71,6 +71,18 @@ class HierarchicalEstimator:
 
     def norm_floor(self) -> Share:
         return self.norm.floor
+
+    def changed(self, change: Change, unseen: float) -> HierarchicalEstimator:
+        """The residuals are those of a start from u0, and a bound with a shift grows with time."""
+        rom: Any = change(self.rom)
+        if rom.is_linear and (t_end := rom.excitation.signals.t_end) is not None:
+            longer = t_end > (self.rom.excitation.signals.t_end or 0.0)
+            if self.bound is None or not (self.bound.shift and longer):
+                return replace(self, rom=rom)
+        scales = TimeScales(None) if rom.is_linear and t_end is None else self.scales
+        return HierarchicalEstimator(
+            rom, self.kept, self.norm, scales, unseen, rounding=self.rounding
+        )
 
     def estimate(self, rom: Simulator, point: Array, inputs: Mapping[str, Any]) -> float:
         model: Any = rom.solve(point[None], inputs)
@@ -214,6 +226,9 @@ class KnownError:
 
     def estimate(self, rom: Simulator, point: Array, inputs: Mapping[str, Any]) -> float:
         return self.error
+
+    def changed(self, change: Change, unseen: float) -> None:
+        return None
 
     def share(
         self, reduced: Reduced, point: Array, inputs: Mapping[str, Any], lasting: bool

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.online.reduced import Estimator, Reduced
+from dolfinx_ddvs.online.reduced import Change, Estimator, Reduced
 from dolfinx_ddvs.online.system import Simulator
 from dolfinx_ddvs.symbolic.expressions import Expr, Program, WithoutCaches
 from dolfinx_ddvs.system.norms import Share
@@ -61,6 +61,10 @@ class WithInterpolation:
 
     def norm_floor(self) -> Share:
         return self.inner.norm_floor()
+
+    def changed(self, change: Change, unseen: float) -> WithInterpolation | None:
+        inner = self.inner.changed(change, unseen)
+        return None if inner is None else replace(self, inner=inner)
 
     def estimate(self, rom: Simulator, point: Array, inputs: Mapping[str, Any]) -> float:
         excess = max([1.0, *(each.excess(point) for each in self.factors)])

@@ -152,6 +152,13 @@ class ModalSolution:
             values[:, :, 0] += (self.direct @ mix[:-1])[..., None]
         return values
 
+    def stepped(self, levels: Array) -> tuple[Array, Array, Array]:
+        """One sample's response to a step of the signals: the rates, each mode's first slope in the
+        coordinates ``(size, m)``, and their jump."""
+        slopes = self.shapes[0] * (self.forcing[0] @ levels)
+        jump = np.zeros(self.size) if self.direct is None else self.direct[0] @ levels
+        return self.rates[0], np.pad(slopes, [(self.size - len(slopes), 0), (0, 0)]), jump
+
     def held(self, mix: Array, times: Array, rows: Array | None = None) -> Array:
         """The coordinates ``(samples, size, k, times)`` under steps ``mix``, as for `transfer`.
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -31,6 +31,11 @@ SINGLE = 1e-4
 
 StateReader = Callable[[Any, float, tuple[float, ...]], Any]
 """Gives values from a stepper's state, time and input levels."""
+
+
+def state_reader(functionals: Any) -> StateReader:
+    """For a state that is the coordinates themselves."""
+    return lambda state, t, levels: functionals @ state
 
 
 class Formulas:
@@ -127,6 +132,15 @@ class Output:
     def checked(self, values: Any) -> Any:
         return values
 
+    @property
+    def formulas(self) -> tuple[Expr, ...]:
+        """What may hold time and inputs."""
+        return self.factors if self.offset is None else (*self.factors, self.offset)
+
+    def held_at(self, time: Expr) -> Output:
+        offset = None if self.offset is None else self.offset.with_time(time)
+        return replace(self, factors=tuple(x.with_time(time) for x in self.factors), offset=offset)
+
     def moved(self, functionals: Any, names: tuple[str, ...]) -> Output:
         """On other coordinates, and among the parameters ``names``."""
         coefficients = replace(self.coefficients, names=names)
@@ -143,7 +157,7 @@ class Output:
         if any(each != ONE for each in self.factors):
             raise ValueError("This output multiplies the field by time or an input.")
         offset = Signals((self.offset or ZERO,), self.coefficients.names, None)
-        return self(point)[0], float(offset.gains(point, input)[0])
+        return self(point)[0], float(offset.gains(point, (input,))[0, 0])
 
     def reader(
         self, observer: Callable[[Any], StateReader], point: Array, inputs: tuple[str, ...]
@@ -206,6 +220,16 @@ class PeakOutput:
     slack: float = 0.0
     selector: sparse.csr_array | None = None
     placement: Array | None = None
+
+    formulas: ClassVar[tuple[Expr, ...]] = ()
+
+    def held_at(self, time: Expr) -> PeakOutput:
+        return self
+
+    def hottest_row(self, coordinates: Array) -> Array:
+        """The functional ``(size,)`` of the node that is hottest in one state."""
+        own = coordinates if self.selector is None else self.selector @ coordinates
+        return sparse.csr_array(self.at_nodes(self.hottest(own[:, None])[1])).toarray()[0]
 
     def at_nodes(self, nodes: Array) -> Array | sparse.csr_array:
         """Some nodes' functionals ``(nodes, size)``."""

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -13,9 +13,9 @@ import numpy as np
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.online.outputs import Output, PeakOutput, Stack
-from dolfinx_ddvs.online.system import Simulator
+from dolfinx_ddvs.online.system import ReducedSystem, Settled, Simulator
 from dolfinx_ddvs.signals.inputs import read_values
-from dolfinx_ddvs.symbolic.expressions import WithoutCaches
+from dolfinx_ddvs.symbolic.expressions import WithoutCaches, number
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 from dolfinx_ddvs.system.norms import Share
 
@@ -23,11 +23,21 @@ GROWING = 1e-2
 """A mode that grows by this share over the window does so in earnest."""
 STILL = 1e-7
 """A mode with this share of the slowest rate that was checked stands still."""
+LATE, NEVER = 1e9, 1e-9
+"""Formulas of time have come to rest after so many windows. A mode whose rate is the second share
+of the window's never does."""
+UNSEEN = 1 / 4
+"""The share of ``tol`` that training leaves to the richer model."""
+KEPT_WINDOWS = 8
 MOST_LISTED, FEW_LISTED = 40, 4
 WINDOW_ONLY = (
     "its solutions or its data do not come to rest, or training could not follow them that far, or "
     "an earlier release made it"
 )
+
+
+Change = Callable[[ReducedSystem], Simulator]
+"""Asks a system in another way: over another window, at rest, or in a cycle."""
 
 
 def worst_outputs(errors: Mapping[str, float], atol: Mapping[str, float]) -> list[str]:
@@ -59,6 +69,9 @@ class Estimator(Protocol):
         With ``lasting`` the inputs are numbers, and the times after the window count too.
         """
 
+    def changed(self, change: Change, unseen: float) -> Estimator | None:
+        """For the model after a ``change``, which may leave its richer one ``unseen`` off."""
+
 
 @dataclass(frozen=True, eq=False)
 class Curve:
@@ -80,7 +93,7 @@ class Training:
 
     The tolerances hold at ``all_times``, or else up to ``t_end`` or ``checked_until``. A linear
     model's response to signals in range also holds at all times wherever its slowest rate is above
-    ``lasting_rate / t_end``.
+    ``lasting_rate / t_end``. Step responses are right to 1% from ``t_min`` on.
     """
 
     method: str
@@ -99,6 +112,7 @@ class Training:
     swing_tol: float = math.inf
     all_times: bool = False
     checked_until: float = 0.0
+    t_min: float = math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,6 +182,72 @@ class Reduced(WithoutCaches):
             f"The time {t:g} is past {self.horizon:g}, and this model is accurate only up to "
             f"there: {WINDOW_ONLY}. Make the problem with t_end = {t:g} or more, and reduce again."
         )
+
+    def require_settling(self, point: Array, what: str) -> None:
+        """For a transient model that is asked ``what`` it comes to at ``point``."""
+        assert self.t_end is not None
+        rom = self.rom.reduced(what)
+        if rom.is_diagonalised and (rom.at(point).diagonal.rates.real * self.t_end < NEVER).any():
+            raise ToleranceError(
+                f"At these parameters the body never settles, so it has no {what} of its own: it "
+                "is insulated, or its solutions grow. Use model.solve with a t_end."
+            )
+        if self.horizon_at(point) < math.inf:
+            raise ToleranceError(
+                f"Training covered no {what}, and this model is accurate only up to t = "
+                f"{self.horizon:g}. The body never settles somewhere in the ranges, or its data do "
+                "not, or an earlier release made the model. Mend that, and reduce again."
+            )
+
+    def over(self, t_end: float) -> Reduced:
+        """With another window. The horizon stays, unless it lies in that."""
+        if t_end == self.t_end:
+            return self
+        windows = self.derived.setdefault("windows", {})
+        if (found := windows.get(t_end)) is None:
+            assert self.training is not None and self.t_end is not None
+            rate = self.training.lasting_rate * t_end / self.t_end
+            training = replace(self.training, lasting_rate=rate, checked_until=self.horizon)
+            found = self._changed("other window", t_end, lambda x: x.over(t_end))
+            if len(windows) >= KEPT_WINDOWS:
+                windows.clear()
+            found = windows[t_end] = replace(found, training=training)
+        return found
+
+    @cached_property
+    def at_rest(self) -> Reduced:
+        late = number(LATE * (self.t_end or 0.0))
+        return self._changed("state at rest", None, lambda x: x.at_rest(late))
+
+    @cached_property
+    def in_cycle(self) -> Reduced:
+        """With the window as the period."""
+        return self._changed(
+            "cycle", self.t_end, lambda x: Settled(x, type(x).cycle, outputs=x.outputs)
+        )
+
+    def _changed(self, purpose: str, t_end: float | None, change: Change) -> Reduced:
+        assert self.training is not None
+        rom, estimator = change(self.rom.reduced(purpose)), self.estimator
+        estimator = estimator and estimator.changed(change, UNSEEN * self.training.tol)
+        return replace(self, t_end=t_end, rom=rom, estimator=estimator)
+
+    def read_parameters(self, values: Any) -> Array:
+        """One point ``(1, parameters)``. Inputs among the ``values`` are passed over."""
+        if isinstance(values, Mapping):
+            values = {name: each for name, each in values.items() if name not in self.inputs}
+        return self.parameters.read_point(values, ())[0]
+
+    def read_levels(self, values: Any) -> tuple[Array, dict[str, Any]]:
+        """As `read`, for a stepper."""
+        point, inputs = self.read(values, many=False)
+        for name, each in inputs.items():
+            if not isinstance(each, float):
+                raise TypeError(
+                    f"Input {name!r} of a stepper must be one number, which each step may change. "
+                    "To go on from a signal's end, use model.solve(values).stepper(t)."
+                )
+        return point, inputs
 
     def read(self, values: Any, many: bool) -> tuple[Array, dict[str, Any]]:
         """Points ``(samples, parameters)`` and inputs, checked and copied from a user's values."""

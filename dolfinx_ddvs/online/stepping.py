@@ -11,8 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.online.modal import ModalSolution
+from dolfinx_ddvs.online.descriptor import Descriptor
 from dolfinx_ddvs.online.outputs import Formulas
+from dolfinx_ddvs.online.terms import Terms
 from dolfinx_ddvs.signals.closed_form import ClosedForm
 from dolfinx_ddvs.signals.sources import Signals
 from dolfinx_ddvs.signals.times import END_SLACK
@@ -34,6 +35,9 @@ class Dynamics(Protocol):
     def advance(self, state: Any, t: float, dt: float, levels: Levels) -> Any:
         """The state at ``t + dt``, which may lie past the window."""
 
+    def moved(self, state: Any, coordinates: Array) -> Any:
+        """The state with these ``coordinates`` ``(size,)``, at the time of another."""
+
     def observer(self, functionals: Any) -> Callable[[Any, float, Levels], Array]:
         """What gives ``functionals`` ``(k, size)`` of the coordinates from state, time and levels.
 
@@ -49,9 +53,16 @@ class LinearDynamics:
     """
 
     def __init__(
-        self, modal: ModalSolution, signals: Signals, point: Array, names: tuple[str, ...]
+        self,
+        descriptor: Descriptor,
+        terms: Terms,
+        signals: Signals,
+        point: Array,
+        names: tuple[str, ...],
     ) -> None:
-        self._modal, self._signals = modal, signals
+        modal = descriptor.diagonal
+        self._descriptor, self._terms = descriptor, terms
+        self._modal, self._signals, self._start = modal, signals, modal.start[0]
         assert signals.t_end is not None
         self._point, self._names, self._t_end = point, names, signals.t_end
         self._values = Formulas(signals.expressions, signals.names)
@@ -74,7 +85,7 @@ class LinearDynamics:
     def state(self, inputs: Mapping[str, Any], t: float) -> Array:
         modal = self._modal
         if t == 0 or not modal.rates.size:
-            return modal.start[0]
+            return self._start
         drive = self._signals.drive(self._point, inputs)
         return drive.respond(modal.rates, modal.forcing, modal.start, np.array([t]))[0, :, 0]
 
@@ -91,6 +102,14 @@ class LinearDynamics:
             return state + closing * (state - target)
         before, after = self._response(t, dt, levels)
         return state + closing * (state - target - before) + (after - before)
+
+    def moved(self, state: Array, coordinates: Array) -> Array:
+        """The system must have been diagonalised on all its modes."""
+        eigen, initial = self._descriptor.eigen, self._modal.initial
+        assert eigen is not None
+        change = coordinates if initial is None else coordinates - initial[0]
+        modes = eigen.left[0] @ (self._terms.inertia(self._point) @ change)
+        return self._start + (modes if eigen.inertial is None else modes * eigen.inertial[0])
 
     def _response(self, t: float, dt: float, levels: Levels) -> list[Array]:
         """A response to the signals that hold time, at ``t`` and at ``t + dt``."""
@@ -126,7 +145,7 @@ class LinearDynamics:
         held, moves = direct @ self._held, direct[:, self._timed].any()
 
         def observe(state: Array, t: float, levels: Levels) -> Array:
-            if t == 0:
+            if t == 0 and state is self._start:
                 return initial
             if not moves:
                 return residues.dot(state).real + held.dot((1.0, *levels))

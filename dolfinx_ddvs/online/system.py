@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -13,14 +13,17 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.online.descriptor import Descriptor
+from dolfinx_ddvs.online.following import Background, Follower, ModalFollower
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.outputs import Output, PeakOutput
 from dolfinx_ddvs.online.sensitivity import Sensitivity
+from dolfinx_ddvs.online.step_response import StepResponse
 from dolfinx_ddvs.online.stepping import Dynamics, LinearDynamics
 from dolfinx_ddvs.online.terms import Terms
 from dolfinx_ddvs.online.trajectories import Trajectories
 from dolfinx_ddvs.signals.drive import Drive
-from dolfinx_ddvs.symbolic.expressions import WithoutCaches
+from dolfinx_ddvs.signals.timeline import clocks_of
+from dolfinx_ddvs.symbolic.expressions import Expr, WithoutCaches
 from dolfinx_ddvs.system.excitation import Excitation
 
 
@@ -71,10 +74,6 @@ class Simulator(WithoutCaches):
         """Itself, if it `is_linear`, or else an error about ``purpose``."""
         raise ValueError(f"There is no {purpose} here: {self.limitation}")
 
-    def dynamics(self, point: Array, names: tuple[str, ...]) -> Dynamics:
-        """For steps at ``point`` ``(1, parameters)``, under the inputs ``names``."""
-        return self.linear("stepper").dynamics(point, names)
-
     def sensitivities(
         self, points: Array, inputs: Mapping[str, Any], functionals: Array, times: Array
     ) -> Array:
@@ -85,6 +84,10 @@ class Simulator(WithoutCaches):
     def sensitivities_at_once(self) -> bool:
         """Whether `sensitivities` takes more than one sample."""
         return False
+
+    def reduced(self, purpose: str) -> ReducedSystem:
+        """Itself, if it is a `ReducedSystem`, or else an error about ``purpose``."""
+        raise ValueError(f"There is no {purpose} here: {self.limitation}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +134,9 @@ class ReducedSystem(Simulator):
     def linear(self, purpose: str) -> ReducedSystem:
         return self if self.is_linear else super().linear(purpose)
 
+    def reduced(self, purpose: str) -> ReducedSystem:
+        return self
+
     def select(self, keep: Array) -> Self:
         """The system on the coordinates in the mask ``keep``, with no outputs."""
         return replace(self, terms=self.terms.select(keep), outputs={})
@@ -161,14 +167,59 @@ class ReducedSystem(Simulator):
 
     def transfer(self, point: Array, frequencies: Array, input: str, output: str) -> Array:
         """``C (s E + A)^-1 B + D`` from an input to an output, at the complex ``frequencies`` s."""
-        signals, reading = self.excitation.signals, self.outputs[output]
-        row, direct = reading.gains(point, input)
-        mix = np.append(signals.gains(point, input), 0)[:, None]
-        parts = self.at(point).diagonal.transfer(mix, np.asarray(frequencies, complex))[0, :, :, 0]
-        return row @ (parts[:, 0] + 1j * parts[:, 1]) + direct
+        return self.step_response(point, input, output).transfer(np.asarray(frequencies))[0]
+
+    def step_response(self, point: Array, input: str, output: str) -> StepResponse:
+        row, direct = self.outputs[output].gains(point, input)
+        rates, slopes, jump = self._stepped(point, self.excitation.signals.gains(point, (input,)))
+        return StepResponse(rates, row[None] @ slopes, np.array([row @ jump + direct]))
+
+    def _stepped(self, point: Array, mix: Array) -> tuple[Array, Array, Array]:
+        """After a step ``mix`` ``(signals, 1)``: the rates, each mode's slope, and the jump."""
+        return self.at(point).diagonal.stepped(mix[:, 0])
 
     def dynamics(self, point: Array, names: tuple[str, ...]) -> Dynamics:
-        return LinearDynamics(self.at(point).diagonal, self.excitation.signals, point, names)
+        """For steps at ``point`` ``(1, parameters)``, under the inputs ``names``."""
+        return LinearDynamics(self.at(point), self.terms, self.excitation.signals, point, names)
+
+    def follower(
+        self, point: Array, inputs: Mapping[str, Any], names: tuple[str, ...], shown: Simulator
+    ) -> Follower:
+        """For the inputs ``names``. A linear one adds their changes to the solution of ``shown``."""
+        mix = self.excitation.signals.gains(point, names)
+        return ModalFollower(self.at(point).diagonal, mix, background(shown, point, inputs, names))
+
+    def edges(self, point: Array, inputs: Mapping[str, Any]) -> Array:
+        """The times in the window between which the signals are smooth."""
+        sources = self.excitation.signals.drive(point, inputs).sources
+        return np.unique(np.concatenate([each.pieces.edges[0] for each in sources]))
+
+    @cached_property
+    def clocks(self) -> tuple[Expr, ...]:
+        """The formulas of time in the signals."""
+        return clocks_of(self.excitation.signals.expressions)
+
+    def over(self, t_end: float) -> Self:
+        """With another window."""
+        return replace(self, excitation=self.excitation.over(t_end))
+
+    def finer(self, share: float) -> Self:
+        """With this share of its error in time, if it has any."""
+        return self
+
+    def at_rest(self, time: Expr) -> Simulator:
+        """The steady system, with the data as they are at ``time``."""
+        outputs = {name: each.held_at(time) for name, each in self.outputs.items()}
+        return replace(
+            self, excitation=self.excitation.held_at(time), schedule=None, outputs=outputs
+        )
+
+    def cycle(self, point: Array, inputs: Mapping[str, Any]) -> Trajectories:
+        """The solution that ends the window as it starts it. All modes must decay."""
+        period, modal = self.excitation.signals.t_end, self.solve(point, inputs)
+        assert period is not None
+        ends = modal.drive.respond(modal.rates, modal.forcing, 0 * modal.start, np.array([period]))
+        return replace(modal, start=ends[:, :, 0] / -np.expm1(-modal.rates * period), initial=None)
 
     def sensitivities(
         self, points: Array, inputs: Mapping[str, Any], functionals: Array, times: Array
@@ -182,6 +233,29 @@ class ReducedSystem(Simulator):
     @property
     def sensitivities_at_once(self) -> bool:
         return self.terms.vectorised and self.schedule is None and self.spectrum.symmetric
+
+
+def background(
+    shown: Simulator, point: Array, inputs: Mapping[str, Any], names: tuple[str, ...]
+) -> Background:
+    solved = shown.solve(point, inputs)
+    levels = np.array([np.ravel(inputs[name])[0] for name in names])
+    return Background(lambda times: solved.coordinates(times)[0], levels)
+
+
+@dataclass(frozen=True, eq=False)
+class Settled(Simulator):
+    """Where ``system`` ends up: ``settle`` takes it, one point and the inputs."""
+
+    system: ReducedSystem
+    settle: Callable[[Any, Array, Mapping[str, Any]], Trajectories]
+
+    @property
+    def size(self) -> int:
+        return self.system.size
+
+    def solve(self, points: Array, inputs: Mapping[str, Any]) -> Trajectories:
+        return self.settle(self.system, points, inputs)
 
 
 @dataclass(frozen=True, eq=False)

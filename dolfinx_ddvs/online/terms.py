@@ -65,6 +65,9 @@ class Terms(Protocol):
     ) -> Iterator[Descriptor]:
         """The system at ``points`` ``(samples, parameters)``, for all at once or for one by one."""
 
+    def inertia(self, point: Array) -> Array | sparse.csr_array:
+        """``E`` ``(modes, size)`` at ``point`` ``(1, parameters)``."""
+
     def select(self, keep: Array) -> Self:
         """On the coordinates in the mask ``keep``, which has all the fixed ones."""
 

@@ -14,6 +14,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals import traces
 from dolfinx_ddvs.signals.breakpoints import Resolver
 from dolfinx_ddvs.signals.callables import fit_callable
+from dolfinx_ddvs.signals.feedback import Feedback
 from dolfinx_ddvs.signals.panels import NOISE
 from dolfinx_ddvs.signals.piecewise import Piecewise
 from dolfinx_ddvs.signals.traces import KINDS
@@ -37,6 +38,11 @@ class Waveform(WithoutCaches):
 
     pieces: Piecewise
     exact: Expr | Array
+
+    @staticmethod
+    def of(pieces: Piecewise) -> Waveform:
+        """The one signal of ``pieces``."""
+        return Waveform(pieces, pieces(pieces.edges)[:, :, 0])
 
     @cached_property
     def products(self) -> dict[Any, Any]:
@@ -126,6 +132,11 @@ def read_input(name: str, given: Any, t_end: float | None) -> float | Array | Wa
         return given
     if isinstance(given, float) and math.isfinite(given):
         return float(given)
+    if isinstance(given, Feedback):
+        raise TypeError(
+            f"{name!r} was given a Feedback, which only a model's solve, sweep, steady and "
+            "periodic take. At full order, write the law into a NonlinearProblem."
+        )
     if hasattr(given, "ufl_shape"):  # callable, but of position, and with Time frozen
         raise TypeError(
             f"Input {name!r} was given a UFL expression or a Constant. Give {KINDS}, as in "

@@ -122,13 +122,15 @@ class Signals(WithoutCaches):
         times = (self.t_end or 0.0) * (np.arange(count) + 0.5) / count
         return np.nan_to_num(self._values(points, inputs, times), posinf=0, neginf=0)
 
-    def gains(self, point: Array, name: str) -> Array:
-        """What one unit of an input adds to each signal, at ``point`` ``(1, parameters)``."""
-        if any(each.input == name and each.factor.names("time") for each in self._terms):
-            raise ValueError(f"Input {name!r} is multiplied by a function of time.")
-        silent = dict.fromkeys(self.inputs, 0.0)
-        on, off = (self._values(point, silent | {name: x}, np.zeros(1)) for x in (1.0, 0.0))
-        return (on - off)[0, :, 0]
+    def gains(self, point: Array, names: tuple[str, ...]) -> Array:
+        """What a unit of each of some inputs adds to the signals: ``(signals, names)``."""
+        for each in self._terms:
+            if each.input in names and each.factor.names("time"):
+                raise ValueError(f"Input {each.input!r} is multiplied by a function of time.")
+        units = dict(zip(names, np.eye(len(names) + 1)[1:], strict=True))
+        values = self._values(point, dict.fromkeys(self.inputs, 0.0) | units, np.zeros(1))[:, :, 0]
+        values = np.broadcast_to(values, (len(names) + 1, len(self)))
+        return (values[1:] - values[0]).T
 
     @cached_property
     def _fixed(self) -> Drive:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,14 +21,37 @@ SIDE = 1e-13
 some hundred times the rounding in the time of a jump."""
 
 
+def clocks_of(expressions: tuple[Expr, ...]) -> tuple[Expr, ...]:
+    """The largest parts of the expressions that hold time and no input."""
+    holds: dict[int, set[str]] = {}
+    parts = list(expressions)
+    for node in walk(expressions):
+        holds[id(node)] = {node.op}.union(*(holds[id(arg)] for arg in node.args))
+        parts += node.args if "input" in holds[id(node)] else ()
+    timed = (each for each in parts if holds[id(each)] & {"time", "input"} == {"time"})
+    return tuple(dict.fromkeys(timed))
+
+
 @dataclass(frozen=True)
 class TimedFactors(WithoutCaches):
-    """Any expressions of the parameters ``names``, the ``inputs`` and time."""
+    """Any expressions of the parameters ``names``, the ``inputs`` and time.
+
+    Over a longer time than the problem's, steps keep to the scale of its ``own_window``.
+    """
 
     expressions: tuple[Expr, ...]
     names: tuple[str, ...]
     inputs: tuple[str, ...]
     t_end: float | None
+    own_window: float = math.inf
+
+    @property
+    def window(self) -> float:
+        assert self.t_end is not None
+        return min(self.t_end, self.own_window)
+
+    def over(self, t_end: float) -> TimedFactors:
+        return replace(self, t_end=t_end, own_window=self.window)
 
     @cached_property
     def program(self) -> Program:
@@ -35,14 +59,7 @@ class TimedFactors(WithoutCaches):
 
     @cached_property
     def clocks(self) -> tuple[Expr, ...]:
-        """The largest parts of the expressions that hold time and no input."""
-        holds: dict[int, set[str]] = {}
-        parts = list(self.expressions)
-        for node in walk(self.expressions):
-            holds[id(node)] = {node.op}.union(*(holds[id(arg)] for arg in node.args))
-            parts += node.args if "input" in holds[id(node)] else ()
-        timed = (each for each in parts if holds[id(each)] & {"time", "input"} == {"time"})
-        return tuple(dict.fromkeys(timed))
+        return clocks_of(self.expressions)
 
     @cached_property
     def peak_search(self) -> PeakSearch:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,25 @@ from dolfinx_ddvs.base.arrays import Array
 
 END_SLACK = 1e-9
 """A time this far past the window, relatively, is its end: ``t += dt`` overshoots by rounding."""
+
+
+def read_number(value: Any, what: str) -> float:
+    if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, Real):
+        raise TypeError(f"{what} must be one real number, not {value!r:.80}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{what} must be finite, but is {value}.")
+    return float(value)
+
+
+def read_duration(value: Any, what: str, window: float | None) -> float:
+    """A length of time for a problem whose own is ``window``."""
+    if window is None:
+        raise ValueError(f"This problem is steady (it has no t_end), so it takes no {what}.")
+    if (duration := read_number(value, what)) <= 0:
+        raise ValueError(f"{what} must be positive, but is {duration:g}.")
+    return duration
 
 
 def read_times(times: Any, t_end: float | None) -> tuple[Array, bool]:
@@ -33,7 +54,7 @@ def read_times(times: Any, t_end: float | None) -> tuple[Array, bool]:
         if not inside.all():
             raise ValueError(
                 f"The time {flat[~inside][0]:g} is outside the window [0, {t_end:g}]. "
-                "For later times, make the Problem with a larger t_end."
+                "For later times, solve with a larger t_end."
             )
         flat = np.clip(flat, 0, t_end)
     return flat, array.ndim == 1

@@ -7,14 +7,14 @@ modes' coefficients, follow.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.signals.sources import Signals
-from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients
+from dolfinx_ddvs.symbolic.expressions import ONE, Coefficients, Expr
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,14 @@ class Excitation:
     def fixed(self) -> int:
         """The number of fixed coordinates."""
         return len(self.lifts) + len(self.initial)
+
+    def over(self, t_end: float) -> Excitation:
+        return replace(self, signals=replace(self.signals, t_end=t_end))
+
+    def held_at(self, time: Expr) -> Excitation:
+        """That of a steady problem, with the signals as they are at ``time``."""
+        held = tuple(each.with_time(time) for each in self.signals.expressions)
+        return replace(self, signals=Signals(held, self.signals.names, None))
 
     @cached_property
     def acting(self) -> Array:

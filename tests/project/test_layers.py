@@ -19,7 +19,7 @@ LAYERS = [
     {"offline"},
     {"fields", "storage", "export"},
     {"stepper"},
-    {"solution"},
+    {"solution", "observer", "impedance"},
     {"sweep", "problem"},
     {"validation", "assembly"},
     {"model"},
@@ -27,7 +27,7 @@ LAYERS = [
     {"__init__"},
 ]
 PUBLIC = {"assembly", "errors", "model", "problem", "reduction", "solution", "stepper", "sweep"}
-PUBLIC |= {"validation"}
+PUBLIC |= {"validation", "observer", "impedance"}
 APART = [
     # What forms and training hand on is a system, so that results never look back at either.
     *((user, used) for user in ("stepper", "solution", "sweep") for used in ("forms", "fom")),

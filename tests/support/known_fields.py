@@ -9,6 +9,7 @@ from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
 
 from dolfinx_ddvs.fields.functions import Fields
+from dolfinx_ddvs.online.beyond.setting import Setting
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.solution import Solution
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
@@ -72,7 +73,7 @@ def solution_of(function, t_end=2.0):
     V = function.function_space
     fields = Fields(V, Basis.dense(function.x.array.real[:, None].copy()), halves(V.mesh))
     reduced = Reduced(ParameterSpace(()), (), t_end, Growing(), {})
-    return Solution(reduced, fields, np.empty((1, 0)), {})
+    return Solution(Setting(reduced), fields, np.empty((1, 0)), {})
 
 
 @dataclass

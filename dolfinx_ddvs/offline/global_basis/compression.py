@@ -141,7 +141,7 @@ class _ModeOrdering:
         factors = [self._field_factor(test, root) for test in tests.references]
         directions, modes = self._minimax(factors, root, tests, measure)
         if not goal.outputs or (
-            not goal.atol and self._needed(directions, tests, self.measure) <= ENOUGH * modes
+            not goal.is_sharp and self._needed(directions, tests, self.measure) <= ENOUGH * modes
         ):
             return self._whitened(directions)
         own = self._for_outputs()

@@ -154,7 +154,7 @@ class CompactTraining:
         """Enrich the rich space if its residual makes the bound loose, and that can be mended."""
         context, modes = self.context, self.greedy.space.projection.modes
         most = int(min(GROWTH * modes, MOST_RESIDUALS / (context.operators.terms.count - 1)))
-        if context.goal.atol or self.obstacle or self.max_modes:
+        if context.goal.is_sharp or self.obstacle or self.max_modes:
             return
         if most <= modes or not len(context.operators.system.parameters):
             return

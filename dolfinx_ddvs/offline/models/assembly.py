@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,10 @@ class AssemblyModel:
     def __init__(self, network: Network) -> None:
         self._network = network
         self._joined = Joined.uniform(network, [Space(body) for body in network.bodies])
+
+    def over(self, t_end: float) -> AssemblyModel:
+        network = self._network
+        return AssemblyModel(replace(network, excitation=network.excitation.over(t_end)))
 
     def _solved(self, point: Array, inputs: Mapping[str, Any]) -> tuple[Reduced, MarchedSolution]:
         network, joined = self._network, self._joined

@@ -96,8 +96,8 @@ class LinearModel:
         elif method.omega_max is None:
             form = "compact" if isinstance(method, FTVS) else None
             reduced, basis = train(form, most, seed, progress, partial(SeparatingContext, method))
-        elif goal.atol:
-            raise ValueError("FTVS and FTDDVS with given frequencies take tol, not atol.")
+        elif goal.is_sharp:
+            raise ValueError("FTVS and FTDDVS with given frequencies take tol, not atol or t_min.")
         else:
             rom, basis, training = given_frequencies.train(
                 system, method, tol=share.nominal, max_modes=most, seed=seed, progress=progress

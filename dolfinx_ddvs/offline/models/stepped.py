@@ -71,6 +71,8 @@ class SteppedModel:
                 f"{type(options.method).__name__} solves one frequency at a time, which it "
                 f"cannot do here: {REASON}, so that frequencies mix. Reduce with no method."
             )
+        if goal.t_min < np.inf:
+            raise ValueError(f"t_min is for step responses, which do not add up here: {REASON}.")
         if options.form == "decomposed":
             raise ValueError(
                 f"The decomposed form condenses each subdomain once, which it "

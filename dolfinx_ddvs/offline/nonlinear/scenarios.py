@@ -12,8 +12,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.forms.nonlinear.statement import SteppedStatement
 from dolfinx_ddvs.offline.nonlinear.frozen_fluxes import frozen_fluxes
 from dolfinx_ddvs.offline.sampling.points import Sampler
-from dolfinx_ddvs.online.nonlinear.equation import Control
-from dolfinx_ddvs.online.nonlinear.estimate import FOR_EVER
+from dolfinx_ddvs.online.nonlinear.equation import FOR_EVER, Control
 from dolfinx_ddvs.signals.inputs import Waveform
 from dolfinx_ddvs.signals.piecewise import Piecewise
 from dolfinx_ddvs.signals.timeline import TimedFactors, Timeline

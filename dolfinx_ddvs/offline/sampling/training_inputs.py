@@ -84,6 +84,7 @@ class InputDesign:
     tol: float
     settling: Settling | None = None
     held: Mapping[str, float] = field(default_factory=dict)
+    t_min: float = np.inf
 
     def denser(self, factor: float) -> InputDesign:
         return replace(self, scales=replace(self.scales, density=factor * self.scales.density))
@@ -105,7 +106,7 @@ class InputDesign:
         """
         inputs, random = self.at(point), np.random.default_rng(seed)
         channels = inputs.channels
-        if not channels or len(channels) < MIXED_FROM or inputs.free:
+        if not channels or len(channels) < MIXED_FROM or inputs.free or self.t_min < np.inf:
             return None
         if any(g.names("input") for g in self.system.signals.expressions if g.args):
             return None
@@ -251,7 +252,14 @@ class InputDesign:
         channels = self._channels(point, np.union1d(times, watched[[-1]]), levels[:, :1], extent)
         later = self._later(levels, extent.ends[:, self._timed])
         return TrainingInputs(
-            drives[0], times, roots, channels, tuple(drives[1:]), watched, later=later
+            drives[0],
+            times,
+            roots,
+            channels,
+            tuple(drives[1:]),
+            watched,
+            later=later,
+            t_min=self.t_min,
         )
 
     def _later(self, levels: Array, ends: Array) -> Later | None:

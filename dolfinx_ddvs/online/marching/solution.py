@@ -40,6 +40,10 @@ class March:
     demand: Demand
     origin: Array | None = None
 
+    @staticmethod
+    def at(pencil: Pencil, state: Array, demand: Demand) -> March:
+        return March(state, state * (np.arange(len(state)) >= pencil.fixed), demand)
+
     def through(
         self, pencil: Pencil, spectrum: Stability, given: Iterable[Span], halvings: int = 0
     ) -> Iterator[tuple[Stretch, March]]:
@@ -75,7 +79,7 @@ def first_state(pencil: Pencil, levels: Array) -> Array:
 
 
 class MarchedSolution:
-    """`Trajectories` of one sample. A steady problem has no ``window``."""
+    """`Trajectories` of one sample, from u0 or from ``first``. A steady one has no ``window``."""
 
     def __init__(
         self,
@@ -84,6 +88,7 @@ class MarchedSolution:
         drive: Drive,
         accuracy: float,
         window: float | None,
+        first: March | None = None,
     ) -> None:
         self.pencil, self.drive, self._spectrum = pencil, drive, spectrum
         self._demand = Demand(accuracy, window or 0.0)
@@ -95,17 +100,14 @@ class MarchedSolution:
         if window is None:
             self._first = pencil.steady(levels)[:, 0]
         else:
-            self._first, room = first_state(pencil, levels[:, 0]), KEPT_ENTRIES
-            for stretch, after in self._from(self._beginning, 0.0):
+            self._first = first_state(pencil, levels[:, 0]) if first is None else first.before
+            first, room = first or March(pencil.initial, pencil.start, self._demand), KEPT_ENTRIES
+            for stretch, after in self._from(first, 0.0):
                 self._kept.append(stretch)
                 if (room := room - stretch.vectors.size - 2 * pencil.size) < 0:
                     self._rest = after
                     return
         pencil.release()
-
-    @property
-    def _beginning(self) -> March:
-        return March(self.pencil.initial, self.pencil.start, self._demand)
 
     def _from(self, march: March, start: float) -> Iterator[tuple[Stretch, March]]:
         given = spans(self.drive, NEGLECTED * self._demand.accuracy, start)
@@ -143,7 +145,7 @@ class MarchedSolution:
     def _states(self, times: Array) -> Array:
         order, states = np.argsort(times, kind="stable"), np.empty((self.pencil.size, len(times)))
         ordered = times[order]
-        done = int(ordered.searchsorted(0.0, "right"))
+        done = int(ordered.searchsorted(0.0 if self._kept else np.inf, "right"))
         states[:, order[:done]] = self._first[:, None]
         while done < len(times):
             stretch, end = self._covering(ordered[done])

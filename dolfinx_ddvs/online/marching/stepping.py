@@ -53,7 +53,7 @@ class MarchedDynamics(WithoutCaches):
             return March(pencil.initial, pencil.start, demand), first_state(pencil, levels)
         drive = self.signals.drive(self.point, inputs)
         state = MarchedSolution(pencil, self.spectrum, drive, self.accuracy, window).at(t)
-        return March(state, state * (np.arange(len(state)) >= pencil.fixed), demand), state
+        return March.at(pencil, state, demand), state
 
     def advance(self, state: Any, t: float, dt: float, levels: Levels) -> tuple[March, Array]:
         inputs = dict(zip(self.names, levels, strict=True))
@@ -69,6 +69,9 @@ class MarchedDynamics(WithoutCaches):
         for _, after in march.through(self._pencil, self.spectrum, given):
             march = after
         return march, march.before
+
+    def moved(self, state: Any, coordinates: Array) -> tuple[March, Array]:
+        return March.at(self._pencil, coordinates, state[0].demand), coordinates
 
     def observer(self, functionals: Any) -> Callable[[Any, float, Levels], Array]:
         return lambda state, t, levels: state[1] if functionals is None else functionals @ state[1]

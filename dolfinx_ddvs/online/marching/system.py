@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.online.block_terms import BlockTerms
 from dolfinx_ddvs.online.descriptor import Descriptor
+from dolfinx_ddvs.online.marching.following import EARLY, MarchedFollower, settled_march, stepped
 from dolfinx_ddvs.online.marching.pencil import Pencil
 from dolfinx_ddvs.online.marching.sensitivity import Slopes, derivatives
 from dolfinx_ddvs.online.marching.solution import MarchedSolution
@@ -21,7 +22,7 @@ from dolfinx_ddvs.online.marching.stepping import MarchedDynamics
 from dolfinx_ddvs.online.marching.stretch import Demand
 from dolfinx_ddvs.online.outputs import Formulas
 from dolfinx_ddvs.online.stepping import Dynamics
-from dolfinx_ddvs.online.system import ReducedSystem
+from dolfinx_ddvs.online.system import ReducedSystem, Simulator, background
 from dolfinx_ddvs.system.excitation import finite
 
 MOST_STATES = 2000
@@ -80,6 +81,31 @@ class MarchedSystem(ReducedSystem):
     def dynamics(self, point: Array, names: tuple[str, ...]) -> Dynamics:
         signals = self.excitation.signals
         return MarchedDynamics(self.pencil, self.spectrum, signals, self.accuracy, point, names)
+
+    def follower(
+        self, point: Array, inputs: Mapping[str, Any], names: tuple[str, ...], shown: Simulator
+    ) -> MarchedFollower:
+        mix = self.excitation.signals.gains(point, names)
+        others = background(shown, point, inputs, names)
+        return MarchedFollower(self.pencil(point), self.spectrum, self._demand, mix, others)
+
+    @property
+    def _demand(self) -> Demand:
+        return Demand(self.accuracy, self.excitation.signals.t_end or 0.0)
+
+    def finer(self, share: float) -> Self:
+        return replace(self, accuracy=max(share * self.accuracy, FINEST))
+
+    def cycle(self, point: Array, inputs: Mapping[str, Any]) -> MarchedSolution:
+        pencil, drive = self.pencil(point), self.excitation.signals.drive(point, inputs)
+        first = settled_march(pencil, self.spectrum, drive, self._demand)
+        return MarchedSolution(
+            pencil, self.spectrum, drive, self.accuracy, self._demand.window, first
+        )
+
+    def _stepped(self, point: Array, mix: Array) -> tuple[Array, Array, Array]:
+        accuracy = max(self.accuracy, FINEST / EARLY)
+        return stepped(self.pencil(point), self.spectrum, mix[:, 0], accuracy, self.shifts.min())
 
     @cached_property
     def _coefficients(self) -> tuple[Formulas, Array]:

@@ -14,6 +14,8 @@ from dolfinx_ddvs.system.norms import FieldNorm
 
 ROUNDING = 1e-11
 """No error is asked to be below this share of the field's norm, offset included."""
+FOR_EVER = 1e7
+"""A solution is followed for this many windows. At rest each step is four times the last."""
 TINY = 1e-150
 """Stands in for the size of a field that is zero, and has a square."""
 

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.online.nonlinear.equation import TINY
+from dolfinx_ddvs.online.nonlinear.equation import FOR_EVER, TINY
 from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
 from dolfinx_ddvs.online.outputs import Output, PeakOutput
-from dolfinx_ddvs.online.reduced import Reduced, Training
+from dolfinx_ddvs.online.reduced import Change, Reduced, Training
 from dolfinx_ddvs.signals.timeline import Timeline
 from dolfinx_ddvs.system.norms import FieldNorm, Share
 
@@ -26,8 +26,6 @@ MARGIN = 1.2
 """Covers the quadrature in time, and the rough size of the largest response."""
 SWING_TIMES = np.linspace(0, 1, 25) ** 2
 """The shares of the window at which the swing under held inputs is read."""
-FOR_EVER = 1e7
-"""A solution is followed for this many windows. At rest each step is four times the last."""
 REST_STEPS, REST_STEPS_PER_STEP = 200, 4
 """From a switch to rest it may take so many steps, and so many more for each of a whole window."""
 
@@ -118,6 +116,10 @@ class SteppedEstimator:
 
     def norm_floor(self) -> Share:
         return self.rom.norm.floor
+
+    def changed(self, change: Change, unseen: float) -> SteppedEstimator | None:
+        rom = change(self.rom)
+        return replace(self, rom=rom) if isinstance(rom, SteppedSystem) else None
 
     def estimate(self, rom: Any, point: Array, inputs: Mapping[str, Any]) -> float:
         """Relative to the solution's own response."""

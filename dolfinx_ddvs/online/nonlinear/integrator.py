@@ -57,9 +57,8 @@ class Progress:
     @staticmethod
     def initial(equation: SteppedEquation, timeline: Timeline, control: Control) -> Progress:
         """At time 0, where the data are about to be switched on."""
-        count, norms, window = len(timeline), equation.norms, timeline.factors.t_end
+        count, norms, window = len(timeline), equation.norms, timeline.factors.window
         factors = timeline(np.arange(count), np.zeros((count, 1)))[:, 0]
-        assert window is not None
         states = equation.initial(factors)
         origin = norms.levels(states)
         scales = norms.departures(norms.squares(states), origin, origin)
@@ -78,6 +77,14 @@ class Progress:
 
     def copy(self) -> Progress:
         return Progress(*(getattr(self, each.name).copy() for each in fields(self)))
+
+    def moved(self, equation: SteppedEquation, states: Array) -> Progress:
+        """At the same time with other ``states`` ``(samples, n)``, as if just before a jump."""
+        norms, own = equation.norms, self.copy()
+        departures = norms.departures(norms.squares(states), norms.levels(states), self.origin)
+        own.states[:], own.stages[:], own.factors[:] = states, 0.0, np.nan
+        own.scales[:] = np.maximum(self.scales, departures)
+        return own
 
     def extrapolated(self, rows: Array, places: Array) -> Array:
         """States ``(rows, k, n)`` on the latest step's cubic, ``places`` of its length ahead."""
@@ -124,9 +131,8 @@ class Integrator(ABC):
         progress: Progress,
         together: bool = False,
     ) -> None:
-        assert timeline.factors.t_end is not None
         self._equation, self._timeline, self._control = equation, timeline, control
-        self._now, self._together, self._window = progress, together, timeline.factors.t_end
+        self._now, self._together, self._window = progress, together, timeline.factors.window
         self._failures = np.full(len(timeline), np.nan)
         self._steps: list[tuple[Array, ...]] = []
 

@@ -10,22 +10,24 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.errors import ToleranceWarning, warn
+from dolfinx_ddvs.errors import ToleranceError, ToleranceWarning, warn
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.online.dense_terms import DenseTerms
 from dolfinx_ddvs.online.descriptor import Descriptor
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.online.nonlinear.chord import ChordMethod
-from dolfinx_ddvs.online.nonlinear.equation import Control
+from dolfinx_ddvs.online.nonlinear.equation import FOR_EVER, ROUNDING, Control
+from dolfinx_ddvs.online.nonlinear.following import SteppedFollower
 from dolfinx_ddvs.online.nonlinear.galerkin import GalerkinEquation
 from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.integrator import Progress
 from dolfinx_ddvs.online.nonlinear.methods import integrate, method_for
 from dolfinx_ddvs.online.nonlinear.newton import newton
 from dolfinx_ddvs.online.nonlinear.points import PointRule
-from dolfinx_ddvs.online.system import ReducedSystem
+from dolfinx_ddvs.online.system import ReducedSystem, Settled, Simulator
 from dolfinx_ddvs.signals.drive import Drive
 from dolfinx_ddvs.signals.timeline import TimedFactors, Timeline
+from dolfinx_ddvs.symbolic.expressions import Expr
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 from dolfinx_ddvs.system.norms import FieldNorm
 
@@ -209,6 +211,46 @@ class SteppedSystem(ReducedSystem):
     def dynamics(self, point: Array, names: tuple[str, ...]) -> SteppedDynamics:
         return SteppedDynamics(self, point, names)
 
+    def follower(
+        self, point: Array, inputs: Mapping[str, Any], names: tuple[str, ...], shown: Simulator
+    ) -> SteppedFollower:
+        return SteppedFollower(self.equation, self.factors, self.control, point, inputs, names)
+
+    def edges(self, point: Array, inputs: Mapping[str, Any]) -> Array:
+        timeline = Timeline(self.factors, point, inputs)
+        return np.unique(np.append(0.0, timeline.stops(0.0, np.array([self.factors.t_end]))))
+
+    def over(self, t_end: float) -> Self:
+        return replace(super().over(t_end), factors=self.factors.over(t_end))
+
+    def finer(self, share: float) -> Self:
+        return replace(
+            self, control=replace(self.control, tolerance=share * self.control.tolerance)
+        )
+
+    def at_rest(self, time: Expr) -> Simulator:
+        outputs = {name: each.held_at(time) for name, each in self.outputs.items()}
+        return Settled(self, SteppedSystem._rest, outputs=outputs)
+
+    def _rest(self, point: Array, inputs: Mapping[str, Any]) -> History:
+        """Where the steps from the initial value end, so that it is stable."""
+        end = FOR_EVER * self.factors.window
+        timeline = Timeline(self.factors, point, inputs, np.array([end]))
+        states = checked(self.run(timeline), timeline).states(np.array([[0, end / 10, end]]))[0]
+        moved, moving = self.norm.squares(states[2] - states[:2])
+        if (
+            moving > self.control.tolerance**2 * moved + ROUNDING**2 * self.norm.squares(states[2:])
+        ).any():
+            raise ToleranceError(
+                "At these values the body never settles, so it has no state at rest."
+            )
+        return History.steady(states[2:], np.ones(1, bool))
+
+    def cycle(self, point: Array, inputs: Mapping[str, Any]) -> History:
+        period, follower = self.factors.t_end, self.follower(point, inputs, (), self)
+        assert period is not None
+        return follower.cycle(period)
+
 
 def _one(given: Any) -> Any:
     return float(given[0]) if isinstance(given, np.ndarray) and given.ndim else given
@@ -244,6 +286,9 @@ class SteppedDynamics:
         if t + dt > t:
             self._run(timeline, progress, t + dt)
         return progress
+
+    def moved(self, state: Progress, coordinates: Array) -> Progress:
+        return state.moved(self._system.equation, coordinates[None])
 
     def _run(self, timeline: Timeline, progress: Progress, until: float) -> None:
         equation, control = self._system.equation, self._system.control

@@ -1,0 +1,1 @@
+"""What a model answers beside a solve: rest, cycles, feedback, filters and thermal networks."""
