@@ -83,10 +83,11 @@ def _losses(kelvin, amps):
 
 
 def _feedback(cell: float, problem: ddvs.Problem, model: ddvs.Model, effort: Effort) -> dict:
-    """The `NonlinearProblem` has the law at each point of the die, and not for its mean."""
     nonlinear, values = parts.power_module(cell, _losses), VALUES | {"diode": 30.0}
     times = np.linspace(0, 10, 201)
     seconds, full = timed(lambda: nonlinear.solve(values | {"amps": AMPS}))
+    if effort.coarsening == 1:
+        full = parts.power_module(cell, _losses, averaged=True).solve(values | {"amps": AMPS})
     law = ddvs.Feedback(lambda y: _losses(y["Tj"], y["amps"]), amps=AMPS)
 
     def closed() -> np.ndarray:

@@ -185,7 +185,7 @@ class ReducedSystem(Simulator):
     def follower(
         self, point: Array, inputs: Mapping[str, Any], names: tuple[str, ...], shown: Simulator
     ) -> Follower:
-        """For the inputs ``names``. A linear one adds their changes to the solution of ``shown``."""
+        """For the inputs ``names``. A linear one adds their changes to what ``shown`` gives."""
         mix = self.excitation.signals.gains(point, names)
         return ModalFollower(self.at(point).diagonal, mix, background(shown, point, inputs, names))
 

@@ -62,8 +62,10 @@ def test_the_links_of_a_page_lead_somewhere(page):
 def test_the_reference_names_all_that_is_public():
     text = (ROOT / "docs" / "api.md").read_text()
     names = [f"`{name}" for name in ddvs.__all__]
-    for kind in ddvs.Problem, ddvs.Assembly, ddvs.Model, ddvs.Solution, ddvs.Sweep, ddvs.Stepper:
-        public = [name for name in dir(kind) if not name.startswith("_")]
+    kinds = ddvs.Problem, ddvs.Assembly, ddvs.Model, ddvs.Solution, ddvs.Sweep, ddvs.Stepper
+    for kind in (*kinds, ddvs.Observer, ddvs.Impedance):
+        inherited = dir(ddvs.Stepper) if kind is ddvs.Observer else ()
+        public = [name for name in dir(kind) if not name.startswith("_") and name not in inherited]
         names += [f"`{kind.__name__.lower()}.{name}" for name in public]
     assert [name for name in names if not re.search(rf"{name}\b", text)] == []
 
