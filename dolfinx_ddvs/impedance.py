@@ -29,6 +29,8 @@ SETTLED = 12.0
 CONCAVE = 0.7
 """A ladder's response lies above every line from 0 to a later value. A response that falls below
 this share of one arrives late, and is a mutual one."""
+FAINT = 3e-3
+"""With no ``t_min``, networks are fitted from this share of the total resistance on."""
 SLACK = 1 - 1e-9
 
 
@@ -42,6 +44,11 @@ class Impedance:
             raise ValueError(f"There is no input {input!r}; the inputs are {list(reduced.inputs)}.")
         reduced.output(output)
         point, rom = reduced.read_parameters(values), reduced.rom.reduced("impedance")
+        if not rom.is_linear:
+            raise ValueError(
+                "This model is nonlinear or its operator varies, so it has no impedance. For its "
+                "response to one step, use model.solve."
+            )
         self._response = rom.step_response(point, input, output)
         require_trusted(reduced, point, high_levels(reduced), lasting=True)
         self._reduced, self._window, self._names = reduced, reduced.t_end, (input, output)
@@ -67,7 +74,10 @@ class Impedance:
         ranges = {each.name: each for each in self._reduced.parameters.input_ranges}
         step = (ranges[input].high - ranges[input].low) / 2 if input in ranges else 1.0
         times = self._times(1e-12 * self._window)
-        poor = STEP_TOL * abs(self._response(times)[0]) < training.output_errors[output] / step
+        poor = (
+            STEP_TOL * abs(self._response(times)[0])
+            < training.output_errors.get(output, np.inf) / step
+        )
         first = np.append(times, np.inf)[np.flatnonzero(poor).max(initial=-1) + 1]
         return min(float(first), math.inf if training.shortfall else training.t_min)
 
@@ -130,6 +140,8 @@ class Impedance:
         positive, times = self._is_self, self._times(self.t_min)
         if not (values := self._response(times)[0]).any():
             raise ValueError(f"The input {self._names[0]!r} does not move {self._names[1]!r}.")
+        if positive and self.t_min != getattr(self._reduced.training, "t_min", None):
+            times, values = (each[values >= FAINT * values[-1]] for each in (times, values))
         return networks.foster(times, values, float(self(math.inf)), int(n), positive)
 
     def cauer(self, n: int) -> tuple[Array, Array]:

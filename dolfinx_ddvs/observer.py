@@ -30,7 +30,8 @@ class Observer(Stepper):
     """What ``model.observer`` returns: a `Stepper` with a Kalman filter.
 
     It is sure of the initial value. An unknown input is a random walk, whose first value is
-    uncertain by half its range, or else by its drift over the window.
+    uncertain by half its range, or else by its drift over the window. With no unknown input,
+    the initial value is uncertain instead, by what half of each input's range does in a window.
     """
 
     def __init__(
@@ -62,6 +63,10 @@ class Observer(Stepper):
         self._trusted = [(np.mean(ends.get(x, 0)), TRUSTED * halves.get(x, np.inf)) for x in drifts]
         first = [halves.get(name, x * math.sqrt(reduced.t_end)) for name, x in drifts.items()]
         self._covariance = np.diag(np.append(np.zeros(self._filter.modes), np.square(first)))
+        if not drifts:
+            steps = rom.excitation.signals.gains(self._point, reduced.inputs)
+            steps = steps * [halves.get(name, 1.0) for name in reduced.inputs]
+            self._covariance = self._filter.after_steps(steps, reduced.t_end)
 
     def __repr__(self) -> str:
         return f"<Observer{super().__repr__().removeprefix('<Stepper')}"

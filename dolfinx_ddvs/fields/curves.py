@@ -78,6 +78,10 @@ def plot_outputs(
         axes.ticklabel_format(axis="y", useOffset=False)
         axes.grid(alpha=0.3)
     column[-1, 0].set_xlabel("t")
+    if lost := max((int(np.isnan(x).any(axis=-1).sum()) for x in outputs.values()), default=0):
+        figure.suptitle(
+            f"{lost} of the samples have no result, and are left out", color="firebrick"
+        )
     if banded:
         column[0, 0].set_title(f"Median, and the band from {BAND[0]}% to {BAND[2]}% of the samples")
     return figure
@@ -124,7 +128,10 @@ def plot_impedance(times: Array, curve: Callable[[float], Array], title: str, se
     lines += axes.loglog(times, single, "k", linewidth=2)
     _legend(axes, lines, [*(f"D = {duty:g}" for duty in duties), "single pulse"])
     axes.set(xlabel="pulse length", ylabel="Zth", xlim=times[[0, -1]])
-    axes.set_ylim(max(single.min() / 1.5, 1e-5 * single.max()), 1.5 * single.max())
+    rising = (np.diff(single) > -1e-3 * single[1:]).all()  # or else its foot is the model's error
+    axes.set_ylim(
+        max(single.min() / 1.5, (1e-5 if rising else 1e-2) * single.max()), 1.5 * single.max()
+    )
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.3, which="both")
     return figure

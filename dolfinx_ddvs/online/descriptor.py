@@ -54,6 +54,13 @@ class Descriptor:
         count = self.data.loads.shape[2]
         return self.respond(Drive(count, (), partial(_silence, count)))
 
+    def modes_of(self, load: Array) -> Array:
+        """The first sample's diagonal states of the field ``x`` for which ``load`` is ``E x``."""
+        eigen = self.eigen
+        assert eigen is not None
+        modes = eigen.left[0] @ (load if self.basis is None else load @ self.basis[0])
+        return modes if eigen.inertial is None else modes * eigen.inertial[0]
+
     def explicit(self) -> tuple[Array, Array, Array, Array]:
         """The first sample's ``B``, ``C``, ``D`` and ``x0``, for ``E`` and ``A`` as they stand.
 

@@ -61,11 +61,13 @@ class Follower(Protocol):
 class ModalFollower:
     """That of a diagonal system, whose inputs give the signals ``mix`` ``(signals, k)``."""
 
-    def __init__(self, modal: ModalSolution, mix: Array, background: Background) -> None:
+    def __init__(
+        self, modal: ModalSolution, mix: Array, background: Background, start: Array
+    ) -> None:
         self._rates, self._shapes, self._background = modal.rates[0], modal.shapes[0], background
         self._forcing = modal.forcing[0] @ mix
         self._direct = None if modal.direct is None else modal.direct[0] @ mix
-        self.start = np.zeros(len(self._rates), self._forcing.dtype)
+        self.start = start.astype(self._forcing.dtype)
 
     def step(self, state: Array, t: float, h: float) -> Trial:
         rates, times = self._rates, h * np.append(PLACES, 1)

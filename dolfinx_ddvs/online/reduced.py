@@ -249,9 +249,14 @@ class Reduced(WithoutCaches):
                 )
         return point, inputs
 
-    def read(self, values: Any, many: bool) -> tuple[Array, dict[str, Any]]:
-        """Points ``(samples, parameters)`` and inputs, checked and copied from a user's values."""
-        return read_values(self.parameters, self.inputs, self.t_end, values, many)
+    def read(
+        self, values: Any, many: bool, more: tuple[str, ...] = ()
+    ) -> tuple[Array, dict[str, Any]]:
+        """Points ``(samples, parameters)`` and inputs, checked and copied from a user's values.
+
+        Those have ``more`` signals than the model has inputs.
+        """
+        return read_values(self.parameters, self.inputs + more, self.t_end, values, many)
 
     def output(self, name: str) -> Output | PeakOutput:
         if name not in self.outputs:

@@ -105,11 +105,8 @@ class LinearDynamics:
 
     def moved(self, state: Array, coordinates: Array) -> Array:
         """The system must have been diagonalised on all its modes."""
-        eigen, initial = self._descriptor.eigen, self._modal.initial
-        assert eigen is not None
-        change = coordinates if initial is None else coordinates - initial[0]
-        modes = eigen.left[0] @ (self._terms.inertia(self._point) @ change)
-        return self._start + (modes if eigen.inertial is None else modes * eigen.inertial[0])
+        change = coordinates - (0 if self._modal.initial is None else self._modal.initial[0])
+        return self._start + self._descriptor.modes_of(self._terms.inertia(self._point) @ change)
 
     def _response(self, t: float, dt: float, levels: Levels) -> list[Array]:
         """A response to the signals that hold time, at ``t`` and at ``t + dt``."""

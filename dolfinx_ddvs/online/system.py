@@ -187,7 +187,12 @@ class ReducedSystem(Simulator):
     ) -> Follower:
         """For the inputs ``names``. A linear one adds their changes to what ``shown`` gives."""
         mix = self.excitation.signals.gains(point, names)
-        return ModalFollower(self.at(point).diagonal, mix, background(shown, point, inputs, names))
+        others, descriptor = background(shown, point, inputs, names), self.at(point)
+        modal, inertia = descriptor.diagonal, self.terms.inertia(point)
+        away = (0 if modal.initial is None else modal.initial[0]) - others.coordinates(np.zeros(1))[
+            :, 0
+        ]
+        return ModalFollower(modal, mix, others, descriptor.modes_of(inertia @ away))
 
     def edges(self, point: Array, inputs: Mapping[str, Any]) -> Array:
         """The times in the window between which the signals are smooth."""

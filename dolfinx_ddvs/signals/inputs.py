@@ -157,7 +157,7 @@ def read_input(name: str, given: Any, t_end: float | None) -> float | Array | Wa
             return levels
         raise ValueError(f"Input {name!r} is a sequence of numbers with no times. Give {KINDS}.")
     if t_end is None:
-        raise ValueError(f"This problem is steady (it has no t_end): give input {name!r} a number.")
+        raise ValueError(f"This solution is steady: give input {name!r} a number.")
     if isinstance(given, Expr):
         return _from_expression(given, t_end)
     if is_pair:
@@ -215,7 +215,8 @@ def _vectorised(
                 kind = TypeError if isinstance(error, TypeError) else ValueError
                 raise kind(
                     f"The callable of input {name!r} failed at t = {time:g} ({error!r}). It must "
-                    f"take one time in [0, {t_end:g}] and return one number."
+                    f"take one time in [0, {t_end:g}] and return one number. A law of the outputs "
+                    "goes into a Feedback."
                 ) from error
         values = _real(name, results, times)
         if values.size != len(times):

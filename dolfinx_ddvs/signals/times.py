@@ -37,7 +37,7 @@ def read_times(times: Any, t_end: float | None) -> tuple[Array, bool]:
     """Times as a flat array, and whether the result is to have a time axis."""
     if t_end is None:
         if times is not None:
-            raise ValueError("This problem is steady (it has no t_end): leave out the time.")
+            raise ValueError("This solution is steady: leave out the time.")
         return np.zeros(1), False
     if times is None:
         raise TypeError(f"This problem depends on time: give a time in [0, {t_end:g}].")

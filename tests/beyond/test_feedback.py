@@ -107,6 +107,37 @@ def test_derivatives_go_through_the_loop():
     np.testing.assert_allclose(rest.jacobian("hot", wrt=["k", "h", "air"]), exact, 3e-3)
 
 
+@pytest.mark.parametrize("way", ["steady", "periodic"])
+def test_derivatives_near_the_saturation_of_a_law(way):
+    gain, q = 5e4, 3e4
+    hot = 300 + q * RESISTANCE
+    values = given(lambda y: np.clip(q + gain * (hot - y["hot"]), 0, 1.005 * q))
+    solution, t = (
+        (model().steady(values), None) if way == "steady" else (model().periodic(values, 50), 1)
+    )
+    exact = 1 / (1 + gain * RESISTANCE)
+    assert solution.jacobian("hot", t, wrt=["air"]) == pytest.approx([exact], rel=0.01)
+
+
+def test_a_signal_may_differ_by_sample_and_has_a_derivative():
+    def law(y):
+        return y["watts"] + 500 * (y["hot"] - 300)
+
+    watts, resistance = np.array([1e4, 3e4]), RESISTANCE / (1 - 500 * RESISTANCE)
+    sweep = model().sweep(given(law, watts=watts), t_end=1000)
+    np.testing.assert_allclose(sweep.output("hot", 1000), 300 + watts * resistance, atol=2 * ATOL)
+    rest = model().steady(given(law, watts=1e4))
+    assert rest.jacobian("hot", wrt=["watts"]) == pytest.approx([resistance], rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["compact", "decomposed", "assembly"])
+def test_rest_is_reached_from_the_initial_value_and_not_from_the_end_of_a_range(kind):
+    """Above 295 K the air gets warm, and below it cold."""
+    air = ddvs.Feedback(lambda y: 295 + 10 * np.tanh(y[named(kind, "far")] - 295))
+    rest = model(kind).steady(VALUES | {"q": 0.0, "air": air})
+    assert rest.output(named(kind, "far")) == pytest.approx(305, abs=ATOL)
+
+
 def test_two_inputs_follow_at_once():
     values = given(lambda y: 5e4 + 300 * (y["far"] - y["hot"]))
     values["air"] = ddvs.Feedback(lambda y: 290 + 0.2 * (y["hot"] - 290))

@@ -106,6 +106,14 @@ def test_formulas_of_time_must_come_to_rest_or_repeat():
     assert gap(model(source=rising).steady(values), "", exact) < ATOL
 
 
+def test_a_source_that_is_mostly_off_is_not_taken_for_none():
+    pulsed = model(source=lambda t: ufl.conditional(ufl.sin(6 * ufl.real(t)) > 1 - 1e-9, 2e4, 0))
+    with pytest.raises(ValueError, match="does not repeat"):
+        pulsed.periodic(HELD, 0.05)
+    with pytest.raises(ValueError, match="never comes to rest"):
+        pulsed.steady(HELD)
+
+
 @pytest.mark.parametrize("kind", ["compact", "nonlinear"])
 def test_an_insulated_body_never_settles(kind):
     insulated, values = model(kind, film=False), {"k": 83.0, "q": 1e4}

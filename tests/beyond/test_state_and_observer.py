@@ -88,6 +88,19 @@ def test_its_spread_settles_where_python_control_puts_it():
     np.testing.assert_allclose(found, np.sqrt(P.diagonal()[[0, -1]]), 2e-2)
 
 
+def test_with_no_unknown_input_it_finds_the_initial_state():
+    (warm,) = Plain().run(lambda t, T: 5e4, 300.0, [10.0])
+    times = np.linspace(0.1, 2, 20)
+    fields, observer = (
+        Plain().run(lambda t, T: 7e4, 291.0, times, warm),
+        model().observer(HELD, {"far": 0.01}),
+    )
+    for field in fields:
+        observer.step(0.1)
+        observer.update({"far": field[12]})
+    assert observer.output("hot") == pytest.approx(fields[-1, 0], abs=3 * ATOL)
+
+
 def test_gaps_are_skipped_and_a_bad_update_changes_nothing():
     observer = model().observer(VALUES | {"air": 291.0}, {"far": 0.1, "hot": 1.0}, {"q": 1e3})
     observer.step(1.0, {"air": 300.0})

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.online.beyond.setting import Setting
 from dolfinx_ddvs.online.readout import Solved
 from dolfinx_ddvs.signals.inputs import Waveform
 
-STEP, FINER = 3e-3, 3e-3
-"""The step, as a share of a value or of its range, and the share of their errors in time that the
-solves keep. What is left is about 1e-5 from the step, and the tolerance from the solves."""
+SHARES = 3e-3, 2e-4, 1e-5
+"""The steps that are tried, as shares of a value or of its range. The solves keep the same share of
+their errors in time, so that they leave about the tolerance in the result."""
+STRAIGHT = 0.01
+"""A step is short enough if the slope changes by this share within it."""
 
 
 def read_wrt(setting: Setting, inputs: Mapping[str, Any], wrt: Any) -> list[str]:
@@ -37,30 +41,45 @@ def differences(
     wrt: Sequence[str],
 ) -> Array:
     """Of an output, ``(times, wrt)``. At the end of a range they stay inside it."""
-    setting, space = setting.finer(FINER), setting.model.parameters
-    output, ends = (
-        setting.shown.output(name),
-        {x.name: x for x in space.ranges + space.input_ranges},
-    )
-    values = space.describe(point[0]) | {
-        key: float(np.ravel(inputs[key])[0]) for key in wrt if key in inputs
-    }
+    space, output = setting.model.parameters, setting.shown.output(name)
+    ends = {each.name: each for each in space.ranges + space.input_ranges}
+    values = space.describe(point[0])
+    values |= {key: float(np.ravel(inputs[key])[0]) for key in wrt if key in inputs}
+    settings = cache(setting.finer)
 
-    def solved(key: str, value: float) -> Array:
-        moved = np.array([[value if each == key else values[each] for each in space.names]])
-        given = setting.closed(moved, {**inputs, key: value} if key in inputs else inputs, FINER)
-        found = Solved(setting.shown.rom.solve(moved, given), moved, given)
-        return output.checked(found.output(output, times)[0])
+    @cache
+    def solved(share: float, *changed: tuple[str, float]) -> Array:
+        own, now = settings(share), values | dict(changed)
+        moved = np.array([[now[each] for each in space.names]])
+        given = own.closed(moved, {key: now.get(key, x) for key, x in inputs.items()}, share)
+        return output.checked(
+            Solved(own.shown.rom.solve(moved, given), moved, given).output(output, times)[0]
+        )
+
+    def difference(key: str, share: float) -> tuple[Array, bool]:
+        x, (low, high) = (
+            values[key],
+            (ends[key].low, ends[key].high) if key in ends else (-np.inf, np.inf),
+        )
+        width = high - low if key in ends else abs(x) or 1.0
+        step = share * min(width, abs(x) if low * high > 0 else np.inf)
+        shift = (low <= x < low + step) - (high - step < x <= high)
+        below, middle, above = (
+            solved(share, *[(key, x + k * step)] * bool(k)) for k in range(shift - 1, shift + 2)
+        )
+        rise, bend = (above - below) / 2, above + below - 2 * middle
+        allowed = STRAIGHT * abs(rise).max(initial=0.0) + 1e-12 * abs(middle)
+        return (rise - shift * bend) / step, bool((abs(bend) <= allowed).all())
 
     result = np.empty((len(times), len(wrt)))
     for column, key in enumerate(wrt):
-        x = values[key]
-        low, high = (ends[key].low, ends[key].high) if key in ends else (-np.inf, np.inf)
-        step = STEP * min(
-            abs(x) if low * high > 0 else np.inf, high - low if key in ends else abs(x) + 1
-        )
-        shift = (low <= x < low + step) - (high - step < x <= high)
-        below, above = (solved(key, x + (shift + side) * step) for side in (-1, 1))
-        bend = shift * (above + below - 2 * solved(key, x + shift * step)) if shift else 0.0
-        result[:, column] = ((above - below) / 2 - bend) / step
+        for share in SHARES:
+            try:
+                result[:, column], straight = difference(key, share)
+            except ToleranceError:  # a neighbour runs away
+                if share == SHARES[-1]:
+                    raise
+            else:
+                if straight:
+                    break
     return result

@@ -57,6 +57,12 @@ class Filter:
             direct = direct + functional @ modal.direct[0] @ self._mix
         return np.append(residues if self._left is None else (residues @ self._left).real, direct)
 
+    def after_steps(self, steps: Array, t: float) -> Array:
+        """The modes' covariance at ``t`` after steps ``(signals, k)`` times normal numbers."""
+        risen = -np.expm1(-self._rates * t) / self._rates
+        responses = self._real(risen[:, None] * (self._modal.forcing[0] @ steps))
+        return responses @ responses.T
+
     def predicted(self, covariance: Array, h: float) -> Array:
         latest = self._latest
         if latest is None or latest[0] != h:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -11,17 +12,28 @@ import numpy as np
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.outputs import StateReader, state_reader
 from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.system import Simulator
 from dolfinx_ddvs.signals.feedback import Feedback
-from dolfinx_ddvs.signals.inputs import Waveform, read_input
+from dolfinx_ddvs.signals.inputs import Waveform
 
 
-def separated(reduced: Reduced, values: Any) -> tuple[Any, dict[str, Feedback]]:
-    """A user's values with a level in range in the place of each `Feedback`, and those."""
+@dataclass(frozen=True, eq=False)
+class Law:
+    """That of a `Feedback`. Its signals are among the inputs, under the names in ``signals``."""
+
+    function: Callable[[Mapping[str, float]], float]
+    signals: Mapping[str, str]
+
+
+def separated(reduced: Reduced, values: Any) -> tuple[Any, dict[str, Law], tuple[str, ...]]:
+    """A user's values, with a level in range and its signals in the place of each `Feedback`, the
+    laws, and the names of the signals. A signal keeps its own name unless that is taken."""
     if not isinstance(values, Mapping):
-        return values, {}
+        return values, {}, ()
     found = {name: each for name, each in values.items() if isinstance(each, Feedback)}
     if not found:
-        return values, {}
+        return values, {}, ()
+    laws, signals = {}, dict[str, Any]()
     for name, each in found.items():
         if name in reduced.parameters.names:
             raise ValueError(f"{name!r} is a parameter, which is fixed. A Feedback needs an Input.")
@@ -29,7 +41,13 @@ def separated(reduced: Reduced, values: Any) -> tuple[Any, dict[str, Feedback]]:
             raise ValueError(
                 f"The Feedback of {name!r} has signals named as outputs: {sorted(both)}."
             )
-    return {**values, **idle(reduced, found)}, found
+        keys = {}
+        for key, given in each.signals.items():
+            taken = key in values or signals.get(key, given) is not given
+            keys[key] = f"{key} of {name}" if taken else key
+            signals[keys[key]] = given
+        laws[name] = Law(each.law, keys)
+    return {**values, **idle(reduced, found), **signals}, laws, tuple(signals)
 
 
 def idle(reduced: Reduced, names: Iterable[str]) -> dict[str, float]:
@@ -42,25 +60,6 @@ def _sampled(signal: Any, times: Array) -> list[float]:
     if isinstance(signal, Waveform):
         return signal.pieces(times[None])[0, :, 0].tolist()
     return [float(np.ravel(signal)[0])] * len(times)
-
-
-def read_signals(feedbacks: Mapping[str, Feedback], t_end: float | None) -> dict[str, Feedback]:
-    """The same laws, with their signals checked and copied. One that they share is read once."""
-    known: dict[int, Any] = {}
-
-    def read(name: str, given: Any) -> Any:
-        if id(given) not in known:
-            known[id(given)] = found = read_input(name, given, t_end)
-            if not isinstance(found, float) and getattr(found, "count", 0) != 1:
-                raise ValueError(
-                    f"The signal {name!r} of a Feedback must be one number or one trace."
-                )
-        return known[id(given)]
-
-    return {
-        name: Feedback(each.law, **{key: read(key, x) for key, x in each.signals.items()})
-        for name, each in feedbacks.items()
-    }
 
 
 class _Readings(Mapping[str, float]):
@@ -89,7 +88,7 @@ class Laws:
     def __init__(
         self,
         reduced: Reduced,
-        feedbacks: Mapping[str, Feedback],
+        feedbacks: Mapping[str, Law],
         point: Array,
         inputs: Mapping[str, Any],
     ) -> None:
@@ -98,14 +97,24 @@ class Laws:
         self._readers: dict[str, StateReader] = {}
         formulas = (x for each in reduced.outputs.values() for x in each.formulas)
         self._held = tuple(sorted({name for each in formulas for name in each.names("input")}))
-        self._signals = {id(x): x for each in feedbacks.values() for x in each.signals.values()}
+        self._signals = {x: inputs[x] for each in feedbacks.values() for x in each.signals.values()}
         self._checked = False
 
     @property
     def edges(self) -> list[Array]:
-        """Of the panels of the laws' signals, and of the other inputs."""
-        given = *self._signals.values(), *self.inputs.values()
-        return [each.pieces.edges[0] for each in given if isinstance(each, Waveform)]
+        """Of the panels of the other inputs, among which are the laws' signals."""
+        return [x.pieces.edges[0] for x in self.inputs.values() if isinstance(x, Waveform)]
+
+    def states(
+        self, rom: Simulator, t: float, others: Mapping[str, Any] | None = None
+    ) -> Callable[[Array], Array]:
+        """What gives the coordinates at ``t``, with the following inputs held at some levels."""
+
+        def held(levels: Array) -> Array:
+            own = dict(zip(self.names, levels.tolist(), strict=True))
+            return rom.solve(self.point, {**(others or self.inputs), **own}).at(t)
+
+        return held
 
     def output(self, name: str, state: Array, t: float, levels: tuple[float, ...]) -> float:
         if name not in self._readers:
@@ -130,7 +139,7 @@ class Laws:
             for row, k in zip(found, some, strict=True):
                 state = states[:, k], clock[k], levels(k, own[k])
                 for column, (name, each) in enumerate(self._feedbacks.items()):
-                    signals = {key: sampled[id(x)][k] for key, x in each.signals.items()}
+                    signals = {key: sampled[x][k] for key, x in each.signals.items()}
                     row[column] = _value(name, each, _Readings(self, signals, state), self._checked)
             self._checked = True
             return found
@@ -138,9 +147,9 @@ class Laws:
         return values
 
 
-def _value(name: str, feedback: Feedback, readings: _Readings, checked: bool) -> float:
+def _value(name: str, law: Law, readings: _Readings, checked: bool) -> float:
     try:
-        value = feedback.law(readings)
+        value = law.function(readings)
     except OverflowError:
         return np.nan
     if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
@@ -149,7 +158,7 @@ def _value(name: str, feedback: Feedback, readings: _Readings, checked: bool) ->
         return np.nan
     if not isinstance(value, Real):
         raise TypeError(f"The law of input {name!r} must return one number, not {value!r:.80}.")
-    if not checked and np.isfinite(float(value)) and feedback.law(readings) != value:
+    if not checked and np.isfinite(float(value)) and law.function(readings) != value:
         raise ValueError(
             f"The law of input {name!r} gives different values for the same readings. It must keep "
             "no state. For a controller with a memory, use model.stepper."

@@ -7,6 +7,7 @@ is as long as the laws are also met between those points.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,16 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.linalg.anderson import Anderson
 from dolfinx_ddvs.online.beyond.laws import Laws
-from dolfinx_ddvs.online.following import PLACES, POWERS, TERMS, Follower, Trial
+from dolfinx_ddvs.online.following import PLACES, POWERS, TERMS, Trial
 from dolfinx_ddvs.signals.piecewise import Piecewise
 
 SHARE, LOOSEST = 0.3, 1e-3
 """A law may be missed by what would, if held, take the first share of a tolerance, and at most by
 the second share of its input. The misses change sign within each step."""
 ITERATED, MOST_ITERATIONS = 0.03, 14
+STIFFEST = 1e-3
+"""A law with a high gain is missed by far more than its input is wrong. The iteration shows by how
+much, down to this share."""
 SHORTEST = 1e-10
 """Of the window or of the time so far. Such a step crosses a jump of a law."""
 MOST_JUMPS, MOST_STEPS = 60, 20_000
@@ -32,12 +36,21 @@ TO_POLYNOMIAL = np.linalg.inv(POWERS[:TERMS])
 
 
 class Loop:
-    """``window`` is the time scale, errors count up to ``end``, and ``finer`` multiplies them."""
+    """``window`` is the time scale, and ``finer`` multiplies the errors.
+
+    From the inputs, ``held`` gives the coordinates at ``end``, the last time that counts.
+    """
 
     def __init__(
-        self, laws: Laws, follower: Follower, window: float, end: float, finer: float
+        self,
+        laws: Laws,
+        follower: Any,
+        window: float,
+        held: Callable[[Array], Array],
+        end: float,
+        finer: float = 1.0,
     ) -> None:
-        self._laws, self._follower, self._window = laws, follower, window
+        self._laws, self.follower, self._window = laws, follower, window
         training = laws.reduced.training
         assert training is not None
         ranges = {each.name: (each.low, each.high) for each in laws.reduced.parameters.input_ranges}
@@ -45,22 +58,19 @@ class Loop:
         self._widths = self._ends[1] - self._ends[0]
         self._finer, self._share = finer, min(training.tol, training.swing_tol, LOOSEST)
         self._largest = np.zeros(len(laws.names))
-        self._tighten_for(end)
+        self._damping = np.ones(len(laws.names))
+        self._tighten_for(held, end)
         self._slack = 2 * SHARE * self._share * np.nan_to_num(self._widths, posinf=0)
         self._held = False
         self.runaway: ToleranceError | None = None
 
-    def _tighten_for(self, end: float) -> None:
+    def _tighten_for(self, held: Callable[[Array], Array], end: float) -> None:
         """For each ``atol``, by what the inputs' whole ranges do to its output up to ``end``."""
         training = self._laws.reduced.training
         if training is None or not training.atol:
             return
-        times, trial = end * PLACES, self._follower.step(self._follower.start, 0.0, end)
-        levels = self._laws.levels(times)
-        low, high = (
-            (trial(np.eye(TERMS, 1) * each)[0][:, 2], times[2], levels(2, each))
-            for each in self._ends
-        )
+        levels = self._laws.levels(np.array([end]))
+        low, high = ((held(each), end, levels(0, each)) for each in self._ends)
         for name, atol in training.atol.items():
             swing = abs(self._laws.output(name, *high) - self._laws.output(name, *low))
             self._share = atol / swing if swing * self._share > atol else self._share
@@ -105,7 +115,7 @@ class Loop:
 
     def _attempt(self, state: Any, t: float, h: float, guess: Array) -> tuple[Array, Any, float]:
         """The laws' values ``(PLACES, inputs)``, the last state, and the error over its limit."""
-        trial: Trial = self._follower.step(state, t, h)
+        trial: Trial = self.follower.step(state, t, h)
         exact, accelerated = self._laws.at(t + h * PLACES), Anderson()
         low, high = self._ends + np.outer([-3, 3], self._slack)
 
@@ -113,6 +123,7 @@ class Loop:
             return exact(*given).clip(low, high) if self._held else exact(*given)
 
         values, found = np.tile(guess, (TERMS, 1)), np.full((len(PLACES), len(guess)), np.nan)
+        first = None
         for _ in range(MOST_ITERATIONS):
             states, after = trial(polynomials := TO_POLYNOMIAL @ values)
             if not np.isfinite(states).all():
@@ -126,11 +137,16 @@ class Loop:
             step = (found[:TERMS] - values) / allowed
             if converged := abs(step).max() <= ITERATED:
                 break
+            first = abs(step).max(axis=0) if first is None else first
             values = values + accelerated(values, step * allowed)
         found[TERMS:] = laws(states, own, range(TERMS, len(PLACES)))
         if converged:
             found[:TERMS] = values
-        error = float(np.nan_to_num(abs((found - own) / allowed).max(), nan=np.inf))
+        if converged and first is not None:
+            moved = abs(values - guess).max(axis=0) / allowed / first
+            self._damping = np.where(first > 1, moved.clip(STIFFEST, 1), self._damping)
+        error = float(np.nan_to_num(abs((found - own) * self._damping / allowed).max(), nan=np.inf))
+        found[TERMS:] = own[TERMS:] + (found - own)[TERMS:] * self._damping
         return found, after, max(error, 0.0 if converged else 27.0, 1e-9)
 
     def outside(self, values: Array) -> Array:

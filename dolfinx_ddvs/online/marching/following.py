@@ -37,7 +37,14 @@ class MarchedFollower:
 
     @property
     def start(self) -> March:
-        return self.restarted(np.zeros(self.pencil.size))
+        assert self.background is not None
+        pencil, others = self.pencil, self.background.coordinates(np.zeros(1))[:, 0]
+        if pencil.initial.any() and np.array_equal(
+            others[: pencil.fixed], pencil.initial[: pencil.fixed]
+        ):
+            return self.restarted(np.zeros(pencil.size))
+        unknown = others * (np.arange(pencil.size) >= pencil.fixed)
+        return March(pencil.initial - others, pencil.start - unknown, self.demand)
 
     def step(self, state: March, t: float, h: float) -> Trial:
         assert self.mix is not None and self.background is not None
