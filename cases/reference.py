@@ -42,13 +42,16 @@ class Case:
     breaks: object = ()
     intervals: int = 12
     inputs: dict = field(default_factory=dict)
+    shape: object = None
 
     def problem(self, **options):
         import dolfinx_ddvs as ddvs
 
         bcs = self.bcs + [ddvs.dirichletbc(*each) for each in self.moving]
         given = {"m": self.m, "u0": self.u0, "subdomains": self.tags, "outputs": self.outputs}
-        return ddvs.Problem(self.a, self.L, t_end=self.t_end, bcs=bcs, **given | options)
+        return ddvs.Problem(
+            self.a, self.L, t_end=self.t_end, bcs=bcs, shape=self.shape, **given | options
+        )
 
 
 @dataclass

@@ -155,8 +155,6 @@ class Model:
 
         With ``fields=False`` the file is small, and gives outputs alone.
         """
-        if self._fields is not None and self._fields.geometry is not None:
-            raise ValueError("A model whose mesh moves cannot be saved: the file has no motion.")
         self._origin = files.save(path, self._reduced, self._fields, self._origin, fields)
 
     def state_space(

@@ -22,6 +22,7 @@ from dolfinx_ddvs.forms.discrete.blocks import Blocks
 from dolfinx_ddvs.forms.nonlinear.checks import linear_outputs, read_residual
 from dolfinx_ddvs.forms.outputs.kind import OutputKind
 from dolfinx_ddvs.forms.separation import graph
+from dolfinx_ddvs.forms.shape.shape import Shape
 from dolfinx_ddvs.forms.statement import ProblemData, Statement, read_statement
 from dolfinx_ddvs.offline.models.choice import full_order_model
 from dolfinx_ddvs.offline.models.interface import FullOrderModel, MeshModel
@@ -68,6 +69,8 @@ class Solvable(ABC):
         end = self.t_end if t_end is None else read_duration(t_end, "t_end", self.t_end)
         with collective(statement.comm):
             points, inputs = read_values(statement.parameters, statement.inputs, end, values, False)
+        if statement.motion is not None:
+            statement.motion.require_upright(statement.parameters.describe(points[0]))
         full_order = self._full_order if end is None or end == self.t_end else self._over(end)
         reduced, basis = full_order.solve(points[0], inputs)
         return Solution(Setting(reduced), self._fields(basis), points, inputs)
@@ -91,6 +94,7 @@ class Problem(Solvable):
         outputs: Linear forms, probes and peaks, by name.
         petsc_options: Options for the full-order solver.
         ports: Named parts of the boundary, such as ``ds(1)``, that an `Assembly` can connect.
+        shape: How the mesh moves. The solution is then that of these forms on the moved mesh.
     """
 
     def __init__(
@@ -106,10 +110,11 @@ class Problem(Solvable):
         outputs: Mapping[str, ufl.Form | OutputKind] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         ports: Mapping[str, ufl.Measure] | None = None,
+        shape: Shape | None = None,
     ) -> None:
         with graph.deep_recursion():
             weak = checks.read_linear(a, L, m, checks.read_window(t_end, m, u0))
-            self._read(weak, ProblemData(bcs, u0, subdomains, outputs, petsc_options, ports))
+            self._read(weak, ProblemData(bcs, u0, subdomains, outputs, petsc_options, ports, shape))
 
     def _read(self, weak: checks.WeakForm, data: ProblemData) -> None:
         statement = read_statement(weak, data)
@@ -132,7 +137,8 @@ class Problem(Solvable):
 
     def _fields(self, basis: Basis) -> Fields:
         statement = self._statement
-        return Fields(statement.space, basis, statement.cell_parts, statement.geometry)
+        geometry = statement.motion and statement.motion.geometry
+        return Fields(statement.space, basis, statement.cell_parts, geometry)
 
     def blocks(self, tag: int | None) -> Blocks:
         """A subdomain's unknowns, and its four blocks for each affine term of ``a`` and ``m``.
@@ -166,7 +172,7 @@ class NonlinearProblem(Problem):
             The default is the L2 product.
         t_end: The end of the time window. Without it, the problem is ``F(u; v) = 0``, and the
             values of ``u`` are the first guess.
-        bcs: As for `Problem`, and so are ``u0``, ``subdomains`` and ``petsc_options``.
+        bcs: As for `Problem`, and so are ``u0``, ``subdomains``, ``petsc_options`` and ``shape``.
         outputs: As for `Problem`. In a form, either ``u`` or the test function is the field.
     """
 
@@ -182,8 +188,9 @@ class NonlinearProblem(Problem):
         subdomains: MeshTags | None = None,
         outputs: Mapping[str, ufl.Form | OutputKind] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
+        shape: Shape | None = None,
     ) -> None:
         with graph.deep_recursion():
             weak = read_residual(F, u, m, checks.read_window(t_end, m, u0), u0)
             outputs = linear_outputs(outputs, u)
-            self._read(weak, ProblemData(bcs, u0, subdomains, outputs, petsc_options))
+            self._read(weak, ProblemData(bcs, u0, subdomains, outputs, petsc_options, shape=shape))

@@ -116,9 +116,7 @@ class Solution:
         grid, has_axis = read_times(times, self._reduced.t_end)
         values, nodes = self._solved.peak(peak, grid)
         peak.checked(values)
-        points = peak.places(nodes)
-        if self._fields is not None:
-            points = self._fields.locations(points, [self._values])
+        points = peak.places(nodes, self._point, self._reduced.parameters.names)
         return points[0] if has_axis else points[0, 0]
 
     def stepper(self, t: float | None = None) -> Stepper:

@@ -155,12 +155,10 @@ class Sweep:
 
         def places(solved: Solved) -> Array:
             values, nodes = solved.peak(peak, grid)
-            return np.where(np.isnan(values)[..., None], np.nan, peak.places(nodes))
+            found = peak.places(nodes, solved.points, self._reduced.parameters.names)
+            return np.where(np.isnan(values)[..., None], np.nan, found)
 
         points = self._gather(places, len(grid), 3)
-        if self._fields is not None:
-            samples = map(self._reduced.parameters.describe, self._points)
-            points = self._fields.locations(points, samples)
         return points if has_axis else points[:, 0]
 
     def plot_outputs(

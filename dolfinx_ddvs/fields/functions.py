@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,9 +15,9 @@ from dolfinx import fem, la
 from ufl.utils.counted import Counted
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.fields.motion import moved_points, moved_space
+from dolfinx_ddvs.fields.motion import moved_space
 from dolfinx_ddvs.system.basis import Basis
-from dolfinx_ddvs.system.geometry import GeometryMap
+from dolfinx_ddvs.system.geometry import Geometry
 
 VALUES_AT_ONCE = 2**15
 """Fields are made in blocks of this many values, which stay in the cache until they are copied."""
@@ -43,7 +43,7 @@ class Fields:
     space: fem.FunctionSpace
     basis: Basis
     cell_parts: Array
-    geometry: GeometryMap | None = None
+    geometry: Geometry | None = None
 
     @property
     def comm(self) -> Any:
@@ -63,13 +63,8 @@ class Fields:
         """The same modes, on a mesh of the shape at these parameter values. Collective."""
         if self.geometry is None:
             return self
-        return Fields(moved_space(self.space, self.geometry(values)), self.basis, self.cell_parts)
-
-    def locations(self, nodes: Array, samples: Iterable[Mapping[str, float]]) -> Array:
-        """The unmoved ``nodes`` ``(samples, n, 3)``, in each sample's shape. Collective."""
-        if self.geometry is None:
-            return nodes
-        return moved_points(self.space, nodes, map(self.geometry, samples))
+        x = self.space.mesh.geometry.x + self.geometry.displacement(values)
+        return Fields(moved_space(self.space, x), self.basis, self.cell_parts)
 
     def target(self, out: fem.Function | None, name: str = "u") -> fem.Function:
         """``out`` if it can hold a field, or a new Function."""

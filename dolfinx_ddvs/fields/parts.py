@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, TypeAlias
@@ -57,9 +57,6 @@ class PartFields:
         block = self.basis.blocks[self._index[str(name)]]
         own = Block(np.arange(len(block.rows)), block.columns, block.values)
         return undivided(self.spaces[name], Basis(len(own.rows), self.basis.size, (own,)))
-
-    def locations(self, nodes: Array, samples: Iterable[Mapping[str, float]]) -> Array:
-        return nodes
 
     def moved(self, values: Mapping[str, float]) -> Fields:
         """All parts on one mesh of straight cells between their nodes, each as a subdomain."""

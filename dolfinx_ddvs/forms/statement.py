@@ -30,13 +30,16 @@ from dolfinx_ddvs.forms.nonlinear.residual import Residual
 from dolfinx_ddvs.forms.outputs.kind import OutputContext
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
+from dolfinx_ddvs.forms.shape.families import with_families
+from dolfinx_ddvs.forms.shape.motion import Motion
+from dolfinx_ddvs.forms.shape.pull_back import PullBack
+from dolfinx_ddvs.forms.shape.shape import motion_of
 from dolfinx_ddvs.forms.slips import refuse_slips
 from dolfinx_ddvs.forms.stepping import needs_stepping
 from dolfinx_ddvs.forms.watch import Watch
 from dolfinx_ddvs.symbolic.bounds import find_nonfinite
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 from dolfinx_ddvs.system.affine import Nodes, Partition
-from dolfinx_ddvs.system.geometry import GeometryMap
 from dolfinx_ddvs.system.members import Members
 from dolfinx_ddvs.system.parallel import Layout
 from dolfinx_ddvs.system.prolongation import Constrained, Prolongation
@@ -65,11 +68,13 @@ class FormTerms:
 
     def assemble(self, term: Term[Any], values: Values) -> SparseVector:
         """A term without its coefficient and signal. Its mixed factor is taken at ``values``."""
+        if term.family is not None:
+            term.family.place(values)
         entries = self.assembler(term.sources, values, self.where)
         comm = self.assembler.kernels.space.mesh.comm
         if not all(comm.allgather(np.isfinite(entries.values).all())):
             place = ", ".join(f"{leaf.data.name} = {value:g}" for leaf, value in values.items())
-            factor = graph.apply("mul", term.coefficient, term.mixed)
+            factor = graph.apply("mul", term.coefficient, graph.ONE if term.family else term.mixed)
             raise FormError(
                 f"{self.where} is not finite somewhere on the mesh"
                 + (f", in its term with {graph.text(factor)}" if factor != graph.ONE else "")
@@ -93,8 +98,7 @@ class FormTerms:
 class ProblemData:
     """A problem's arguments beside its forms, not yet checked.
 
-    ``prolongation`` is the matrix that `Constrained.of` takes. ``geometry`` moves only what is
-    shown: the forms must have been pulled back to the unmoved mesh.
+    ``prolongation`` is the matrix that `Constrained.of` takes.
     """
 
     bcs: Any
@@ -103,8 +107,8 @@ class ProblemData:
     outputs: Any
     petsc_options: Any
     ports: Any = None
+    shape: Any = None
     prolongation: sparse.csr_array | None = None
-    geometry: GeometryMap | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +124,7 @@ class Statement:
     partition: Partition
     cell_parts: Array
     prolongation: Prolongation
-    geometry: GeometryMap | None
+    motion: Motion | None
     parameters: ParameterSpace
     inputs: tuple[str, ...]
     t_end: float | None
@@ -179,19 +183,26 @@ def read_statement(weak: checks.WeakForm, data: ProblemData) -> Statement:
         splitter, named, boundary_values(conditions)
     )
     product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx(space.mesh)
+    norm, motion = splitter.form(product, "The L2 product", 2), motion_of(data.shape, space.mesh)
+    if pull_back := motion and PullBack(motion, splitter.reader):
+        splitter.mapper = pull_back
+        forms = {**forms, "m": product if forms["m"] is None and t_end else forms["m"]}
     residual = _residual(splitter, weak, product) if splitter.stepped else None
     stiffness, mass, loads = (
         residual.terms(name) if residual else splitter.form(forms[name], name, rank)
         for name, rank in (("a", 2), ("m", 2), ("L", 1))
     )
-    norm = splitter.form(product, "The L2 product", 2)
     lifts, fixed = lift_terms(splitter, conditions, space, layout)
     initial = initial_terms(splitter, data.u0, space)
-    context = OutputContext(space, layout, tags, cell_parts, splitter)
+    context = OutputContext(space, layout, tags, cell_parts, splitter, motion and motion.geometry)
     read = {name: each.read(context, f"Output {name!r}") for name, each in outputs.items()}
+    terms: dict[Any, Any] = {(name,): each.terms for name, each in read.items()}
+    if pull_back:
+        terms = with_families(terms | {"a": stiffness, "m": mass, "L": loads}, pull_back)
+        stiffness, mass, loads = terms["a"], terms["m"], terms["L"]
     parameters, inputs = checks.read_symbols(splitter.reader.symbols)
     if t_end is not None:
-        refuse_slips(forms, space, weak.u, data.u0)
+        refuse_slips(weak.forms, space, weak.u, data.u0)
 
     facets = [one for term in stiffness + mass for one in term.sources if one.rule.kind != "cell"]
     couplings = dict.fromkeys(one.region for one in facets if one.rule.kind == "interior_facet")
@@ -207,7 +218,7 @@ def read_statement(weak: checks.WeakForm, data: ProblemData) -> Statement:
         partition=partition,
         cell_parts=cell_parts,
         prolongation=_prolongation(data.prolongation, layout, partition, splitter.stepped),
-        geometry=data.geometry,
+        motion=motion,
         parameters=parameters,
         inputs=inputs,
         t_end=t_end,
@@ -218,7 +229,7 @@ def read_statement(weak: checks.WeakForm, data: ProblemData) -> Statement:
         loads=FormTerms("L", loads, VectorAssembler(kernels, layout.size)),
         lifts=FormTerms("A boundary value", lifts, interpolator),
         initial=FormTerms("u0", initial, interpolator),
-        outputs={k: FormTerms(f"Output {k!r}", v.terms, functionals) for k, v in read.items()},
+        outputs={k: FormTerms(f"Output {k!r}", terms[k,], functionals) for k in read},
         peaks={name: each.nodes for name, each in read.items() if each.nodes is not None},
         ports=read_ports(data.ports, space),
         petsc_options=petsc_options,

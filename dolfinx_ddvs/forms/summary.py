@@ -103,7 +103,8 @@ def _visible(term: Term[Any], expansion: FormTerms) -> bool:
 
 
 def _term(term: Term[Any]) -> str:
-    factors = [each for each in (term.coefficient, term.signal, term.mixed) if each != graph.ONE]
+    mixed = graph.ONE if term.family else term.mixed
+    factors = [each for each in (term.coefficient, term.signal, mixed) if each != graph.ONE]
     texts = [
         f"({formula(each)})" if each.op == "add" and len(factors) > 1 else formula(each)
         for each in factors
@@ -117,5 +118,5 @@ def _term(term: Term[Any]) -> str:
     )
     if not factors and not where:
         return getattr(term.sources[0], "label", "") or "fixed data"
-    note = "" if term.exact else "  (to be interpolated)"
+    note = "" if term.exact else f"  ({'its shape is ' * bool(term.family)}to be interpolated)"
     return f"{' * '.join(texts) or '1'}{f'  [{where}]' if where else ''}{note}"

@@ -207,8 +207,8 @@ class _NodeSearch:
         # Each sentinel is the node farthest from those before, in a box that is made a cube.
         from scipy.spatial import KDTree  # slow to import, and only training needs it
 
-        sides = np.ptp(whole.points, axis=0)
-        points = whole.points / np.where(sides > 0, sides, 1)
+        sides = np.ptp(whole.points[:, :3], axis=0)
+        points = whole.points[:, :3] / np.where(sides > 0, sides, 1)
         distances = KDTree(points[kept]).query(points)[0]
         for _ in range(SENTINELS):
             kept.append(distances.argmax())

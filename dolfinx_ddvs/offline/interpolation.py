@@ -90,7 +90,8 @@ class Approximation:
         if inner and estimator is not None:
             allowance = MARGIN * max(error, FINEST)
             points = Sampler(self.system, 0).candidates(WITNESS_POINTS)
-            factors = tuple(_witnesses(f, fit, points, allowance) for f, fit in inner.items())
+            distinct = {fit: factor for factor, fit in inner.items()}
+            factors = tuple(_witnesses(f, fit, points, allowance) for fit, f in distinct.items())
             estimator = WithInterpolation(estimator, allowance, factors)
         added, outputs = self.goal.absolute(self.errors), training.output_errors
         trained = np.array([training.error, *(outputs.get(name, 0.0) for name in added)])

@@ -33,5 +33,6 @@ def package(
     reduced = Reduced(system.parameters, system.inputs, system.t_end, replace(rom, outputs=outputs))
     for name, nodes in system.peaks.items():
         accuracy = None if tol is None else PeakTolerance(tol, (atol or {}).get(name), swing_tol)
-        outputs[name] = peak_output(nodes, basis, system.layout, reduced, accuracy, visits)
+        peak = peak_output(nodes, basis, system.layout, reduced, accuracy, visits)
+        outputs[name] = replace(peak, motion=nodes.motion)
     return reduced

@@ -211,6 +211,7 @@ class PeakOutput:
 
     Copies of a part share their ``functionals`` and ``points``. The ``selector`` ``(own, size)``
     then picks a copy's coordinates, and it lies at ``points @ placement[:3] + placement[3]``.
+    If the mesh moves, ``points`` has three more columns for each coefficient of its ``motion``.
     """
 
     functionals: Array | sparse.csr_array
@@ -220,6 +221,7 @@ class PeakOutput:
     slack: float = 0.0
     selector: sparse.csr_array | None = None
     placement: Array | None = None
+    motion: Coefficients | None = None
 
     formulas: ClassVar[tuple[Expr, ...]] = ()
 
@@ -236,9 +238,13 @@ class PeakOutput:
         rows = self.functionals[nodes]
         return rows if self.selector is None else sparse.csr_array(rows) @ self.selector
 
-    def places(self, nodes: Array) -> Array:
-        """Where some nodes are: ``(..., 3)``."""
+    def places(self, nodes: Array, samples: Array, names: tuple[str, ...]) -> Array:
+        """Where ``nodes`` ``(samples, n)`` are, at ``samples`` of the parameters ``names``."""
         points, placement = self.points[nodes], self.placement
+        if self.motion is not None:
+            weights = self.motion(samples[:, [*map(names.index, self.motion.names)]])
+            moves = points[..., 3:].reshape(*nodes.shape, len(self.motion), 3)
+            return points[..., :3] + np.einsum("sj,snjx->snx", weights, moves)
         return points if placement is None else points @ placement[:3] + placement[3]
 
     def hottest(self, coordinates: Array) -> tuple[Array, Array]:

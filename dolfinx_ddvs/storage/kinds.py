@@ -50,10 +50,20 @@ class SavedFields:
     space: SavedSpace
     cell_chunks: int
     block_chunks: tuple[int, ...]
+    motion: SavedMotion | None = None
 
     @property
     def chunks(self) -> int:
-        return self.cell_chunks + sum(map(abs, self.block_chunks))
+        others = 0 if self.motion is None else self.motion.fields.chunks
+        return self.cell_chunks + sum(map(abs, self.block_chunks)) + others
+
+
+@dataclass(frozen=True)
+class SavedMotion:
+    """A shape: its ``coefficients`` multiply the ``fields``, which are on the geometry's nodes."""
+
+    coefficients: expressions.Coefficients
+    fields: SavedFields
 
 
 @dataclass(frozen=True)
@@ -112,6 +122,7 @@ KINDS: dict[str, type] = {
     "space": SavedSpace,
     "fields": SavedFields,
     "parts": SavedParts,
+    "motion": SavedMotion,
 }
 
 SAVED_NAMES: dict[str, dict[str, str]] = {

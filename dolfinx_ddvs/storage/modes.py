@@ -10,7 +10,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from typing import Any
 
+from mpi4py import MPI  # noqa: F401 (before dolfinx)
+
 import numpy as np
+from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_ddvs.base.arrays import Array
@@ -19,8 +22,9 @@ from dolfinx_ddvs.fields.functions import Fields
 from dolfinx_ddvs.storage.archive import ArchiveReader, Damage, reading
 from dolfinx_ddvs.storage.cells import ARRAYS, Cells, Matching, compact
 from dolfinx_ddvs.storage.elements import describe
-from dolfinx_ddvs.storage.kinds import SavedFields, SavedSpace
+from dolfinx_ddvs.storage.kinds import SavedFields, SavedMotion, SavedSpace
 from dolfinx_ddvs.system.basis import Basis, Block
+from dolfinx_ddvs.system.geometry import Geometry, displacement_rows
 from dolfinx_ddvs.system.parallel import collective
 
 CHUNK_ENTRIES = 2**20
@@ -73,7 +77,29 @@ def write_fields(
     for number, block in enumerate(fields.basis.blocks):
         write({f"{root}/blocks/{number}/columns": compact(block.columns)})
         counts.append(in_turn(f"{root}/blocks/{number}", own_rows(block)))
-    return SavedFields(_summary(space), cells, tuple(counts))
+    motion = None
+    if (geometry := fields.geometry) is not None:
+        nodes = _geometry_space(mesh)
+        values = geometry.displacements[displacement_rows(nodes), : mesh.geometry.dim]
+        basis = Basis.dense(values.reshape(len(values) * mesh.geometry.dim, values.shape[2]))
+        own = write_fields(Fields(nodes, basis, fields.cell_parts), write, f"{root}/motion")
+        motion = SavedMotion(geometry.coefficients, own)
+    return SavedFields(_summary(space), cells, tuple(counts), motion)
+
+
+def _geometry_space(mesh: Any) -> fem.FunctionSpace:
+    return fem.functionspace(mesh, mesh.ufl_domain().ufl_coordinate_element())
+
+
+def _read_geometry(reader: ArchiveReader, saved: SavedMotion, mesh: Any, root: str) -> Geometry:
+    nodes, count, dim = _geometry_space(mesh), len(saved.coefficients), mesh.geometry.dim
+    basis, rows = (
+        read_fields(reader, saved.fields, nodes, count, root).basis,
+        displacement_rows(nodes),
+    )
+    displacements = np.zeros((len(mesh.geometry.x), 3, count))
+    displacements[rows, :dim] = basis.expand(np.eye(count)).reshape(len(rows), dim, count)
+    return Geometry(saved.coefficients, displacements)
 
 
 def read_fields(
@@ -114,7 +140,8 @@ def read_fields(
             raise Damage("it has more modes than coordinates")
         if blocks and np.bincount(np.concatenate([b.rows for b in blocks])).max(initial=0) > 1:
             raise _another_space(reader, "the mesh's cells are oriented differently")
-    return Fields(space, Basis(rows, size, blocks), matching.parts)
+    geometry = saved.motion and _read_geometry(reader, saved.motion, space.mesh, f"{root}/motion")
+    return Fields(space, Basis(rows, size, blocks), matching.parts, geometry)
 
 
 def _read_block(

@@ -107,12 +107,13 @@ class Nodes:
     """The sorted ``rows`` of a peak that this rank owns, and its nodes' ``points`` ``(nodes, 3)``.
 
     Each node is a row, unless there are constraints. The nodes' values are then ``weights @ u``,
-    and ``rows`` are the unknowns that those depend on.
+    and ``rows`` are the unknowns that those depend on. A ``motion`` is as in a `PeakOutput`.
     """
 
     rows: Array
     points: Array
     weights: sparse.csr_array | None = None
+    motion: Coefficients | None = None
 
     def modes(self, basis: Basis) -> Array | sparse.csr_array:
         """The modes ``(nodes, size)`` at the nodes."""

@@ -137,7 +137,7 @@ class Constrained(Prolongation):
         weights = self.matrix[nodes.rows]
         used = self.layout.collect(np.bincount(weights.indices, minlength=self.layout.size))
         rows = np.flatnonzero((used > 0) & ~self.tied[: self.layout.owned])
-        return Nodes(rows, nodes.points, weights)
+        return replace(nodes, rows=rows, weights=weights)
 
     def members(self, members: Members) -> Members:
         """A constant that meets the constraints is zero on the tied rows."""

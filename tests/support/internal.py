@@ -11,7 +11,7 @@ def system_of(problem, accuracy=0.0):
 
 
 def problem_with(**internal):
-    """A kind of Problem that is also given a ``prolongation`` or a ``geometry``."""
+    """A kind of Problem that is also given a ``prolongation``."""
 
     class Extended(ddvs.Problem):
         def _read(self, weak, data):

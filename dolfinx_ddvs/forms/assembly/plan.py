@@ -109,6 +109,10 @@ class Plan:
         return tuple(name for name, each in self._symbols.items() if each.kind == "input")
 
     @property
+    def motion(self) -> None:
+        """No part moves."""
+
+    @property
     def output_names(self) -> tuple[str, ...]:
         own = (
             f"{name}.{key}" for name, x in self.parts.items() for key in x.statement.output_names
@@ -269,5 +273,7 @@ def _require_suitable(name: str, statement: Statement) -> None:
         reason = f"has {mesh.topology.cell_name()} cells"
     if reason:
         raise FormError(f"Part {name!r} {reason}. Parts must be linear scalar problems.")
+    if statement.motion is not None:
+        raise FormError(f"Part {name!r} has a shape, but the joints of an Assembly do not move.")
     if mesh.comm.size > 1:
         raise FormError(f"Part {name!r} is spread over ranks. Make its mesh on MPI.COMM_SELF.")

@@ -160,6 +160,11 @@ def initial_terms(splitter: Splitter, u0: Any, space: fem.FunctionSpace) -> list
     if u0 is None:
         return []
     if callable(u0) and not isinstance(u0, ufl.core.expr.Expr):
+        if splitter.mapper is not None:
+            raise TypeError(
+                "With a shape, give u0 as a UFL expression, which follows the moved position, or as "
+                "a Function, whose values stay with their nodes. A callable could mean either."
+            )
         function = fem.Function(space)
         with collective(space.mesh.comm):
             function.interpolate(u0)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
@@ -40,17 +40,47 @@ Gathered = dict[Key, dict[Place, list[tuple[Product, float]]]]
 
 
 @dataclass(frozen=True, eq=False)
+class Family:
+    """Terms that are linear in some ``components``, which change with the mesh's shape.
+
+    ``factor`` is the sum of those times their ``selectors``. ``held`` has the indices of the
+    components at each place, and ``place`` moves the mesh for an assembly.
+    """
+
+    factor: Node
+    selectors: tuple[Node, ...]
+    components: tuple[Node, ...]
+    held: Mapping[Place, list[int]]
+    place: Callable[[Values], None]
+
+
+class Mapper(Protocol):
+    """Writes expressions of a moved mesh on the unmoved one. See `PullBack`."""
+
+    def components(self, expression: Any, where: str) -> list[Node]: ...
+
+    def integrands(
+        self, integrand: Any, places: list[Place], where: str
+    ) -> Iterator[tuple[Node, list[Place]]]: ...
+
+    def family(self, product: Product) -> Node: ...
+
+    def explicit(self, node: Node) -> Node: ...
+
+
+@dataclass(frozen=True, eq=False)
 class Term(Generic[Source]):
     """``coefficient * signal * sum(sources)``.
 
     The sources hold the factor ``mixed`` of position with parameters or time. It is the number
-    1 in a term that separates exactly.
+    1 in a term that separates exactly, and that of its ``family`` in one that a shape changes.
     """
 
     coefficient: Node
     signal: Node
     mixed: Node
     sources: tuple[Source, ...]
+    family: Family | None = None
 
     @property
     def exact(self) -> bool:
@@ -91,6 +121,8 @@ class Splitter:
         self.reader = UflReader(mesh)
         self.stepped = False
         """Whether terms are for a time stepper. It is set before anything is split."""
+        self.mapper: Mapper | None = None
+        """For all that is split once it is set."""
         self._separate = Separator(t_end)
         self._regions = Regions(mesh)
         self._t_end = t_end
@@ -100,6 +132,8 @@ class Splitter:
     def components(self, expression: Any, where: str) -> list[Node]:
         """A node for each component of a UFL expression, which is read only the first time."""
         ready = self._admit(expression, where)
+        if self.mapper is not None:
+            return self.mapper.components(ready, where)
         return [self.reader.read(ready, index) for index in np.ndindex(expression.ufl_shape)]
 
     def _admit(self, expression: Any, where: str) -> Any:
@@ -141,7 +175,9 @@ class Splitter:
             # Positive coefficients leave the signs to the matrices, where bounds look for them.
             sign = self._separate.sign(joined(coefficient)) if coefficient else 1.0
             timing = apply("mul", joined(inputs), joined(signal))
-            key = (joined(coefficient, sign), timing, joined(select(rest, Role.MIXED)[0]))
+            mixed = graph.ONE if self.mapper is None else self.mapper.family(rest)
+            mixed = joined(select(rest, Role.MIXED)[0]) if mixed == graph.ONE else mixed
+            key = (joined(coefficient, sign), timing, mixed)
             terms = found.setdefault(key, {})
             terms[rest] = terms.get(rest, 0.0) + sign * scale
         return found
@@ -171,7 +207,11 @@ class Splitter:
                 (self._regions.find(kind, tag, tags, where), rules[_group(integral, tag)])
                 for tag in _tags(integral)
             ]
-            yield self.at_instant(self.reader.read(integrand)), places
+            if self.mapper is None:
+                yield self.at_instant(self.reader.read(integrand)), places
+            else:
+                for node, own in self.mapper.integrands(integrand, places, where):
+                    yield self.at_instant(node), own
 
 
 def gather(found: Gathered, split: dict[Key, Sum], places: list[Place], where: str) -> None:

@@ -15,7 +15,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.discrete.kernels import Kernels, Template
 from dolfinx_ddvs.forms.discrete.regions import Rule, entity_dimension
-from dolfinx_ddvs.forms.discrete.terms import Integral, Term
+from dolfinx_ddvs.forms.discrete.terms import Family, Integral, Term
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node, apply
 from dolfinx_ddvs.forms.separation.products import Role, joined, select
@@ -62,6 +62,48 @@ def sites_of(expansion: FormTerms, term: Term[Any]) -> Sites:
         return _sites(expansion, term, [])
 
 
+def family_sites(family: Family, kernels: Kernels, where: str) -> Sites:
+    """Each point comes once for each component there, whose selector makes it about 1."""
+    leaves = [x for x in graph.leaves(family.factor, graph.SPACE) if x not in family.selectors]
+    symbols = graph.leaves(family.factor, graph.SYMBOLS)
+    middle = {
+        x: (x.data.range.low + x.data.range.high) / 2 if x.data.range else 0.0 for x in symbols
+    }
+    comm, blocks = kernels.space.mesh.comm, []
+    for (region, rule), held in family.held.items():
+        points, entities = _quadrature_points(rule, kernels.space), region.entities
+        entities = _some(entities, len(points) * len(leaves))
+        needed = [
+            x
+            for x in leaves
+            if any(x in graph.leaves(family.components[k], graph.SPACE) for k in held)
+        ]
+        found = _evaluate(kernels, needed, rule.kind, points, entities, where)
+        table = np.column_stack(
+            [
+                found[x].ravel() if x in found else np.zeros(len(entities) * len(points))
+                for x in leaves
+            ]
+        )
+        table = _thinned(table, MOST_SITES // len(held))
+        given = middle | dict(zip(leaves, table.T, strict=True))
+        sizes = [abs(graph.evaluate(family.components[k], given)) for k in held]
+        size = max(comm.allgather(max(np.max(each, initial=0.0) for each in sizes)))
+        for selector in np.eye(len(family.selectors))[held] / (size if 0 < size < np.inf else 1):
+            blocks.append(np.hstack([table, np.tile(selector, (len(table), 1))]))
+    gathered = comm.gather(_thinned(np.vstack(blocks)))
+    return Sites(
+        (*leaves, *family.selectors), _thinned(np.vstack(gathered)) if gathered else blocks[0][:0]
+    )
+
+
+def _some(entities: Array, values_each: int) -> Array:
+    step = len(entities) * values_each // MOST_EVALUATED
+    if step < 2:
+        return entities
+    return entities[np.sort(np.random.default_rng(0).permutation(len(entities))[::step])]
+
+
 def _sites(expansion: FormTerms, term: Term[Any], shares: list[_Share]) -> Sites:
     kernels = expansion.assembler.kernels
     factors = [term.mixed, *(share.term.mixed for share in shares)]
@@ -70,10 +112,7 @@ def _sites(expansion: FormTerms, term: Term[Any], shares: list[_Share]) -> Sites
     needed = list(dict.fromkeys([*kept, *(each for each in fields if each.op == "field")]))
     blocks = []
     for kind, points, entities in _places(term.sources, kernels.space):
-        step = max(1, len(entities) * len(points) * (len(needed) + len(shares)) // MOST_EVALUATED)
-        if step > 1:
-            chosen = np.random.default_rng(0).permutation(len(entities))[::step]
-            entities = entities[np.sort(chosen)]
+        entities = _some(entities, len(points) * (len(needed) + len(shares)))
         on_cells = kind == "cell"
         wanted = needed if on_cells else graph.leaves(term.mixed, graph.SPACE)
         found = _evaluate(kernels, wanted, kind, points, entities, expansion.where)
@@ -126,7 +165,7 @@ def _shares(expansion: FormTerms, term: Term[Any]) -> list[_Share]:
         diagonals = [(each.region.entities[:, 0], _diagonal(each, order)) for each in other.sources]
         fields = [(cells, found[min(keys)]) for cells, found in diagonals if min(keys) in found]
         shares.append(_Share(other, Node("field", kind="share", key=str(index)), fields))
-        overlaps.append(any(inside[cells].any() for cells, _ in fields))
+        overlaps.append(not other.family and any(inside[cells].any() for cells, _ in fields))
     anywhere = np.any(mesh.comm.allgather(overlaps), axis=0)
     return [share for share, overlap in zip(shares, anywhere, strict=True) if overlap]
 
@@ -203,8 +242,8 @@ def _unrestricted(leaf: Node) -> Node:
     return Node("field", data=data, kind=leaf.shape.hex(), key=leaf.digest.hex())
 
 
-def _thinned(values: Array) -> Array:
-    """At most `MOST_SITES` distinct rows, and the extreme ones, in a shuffled order.
+def _thinned(values: Array, most: int = MOST_SITES) -> Array:
+    """At ``most`` so many distinct rows, and the extreme ones, in a shuffled order.
 
     Rows are chosen by a hash of their values, so the choice does not depend on the ranks.
     """
@@ -216,4 +255,4 @@ def _thinned(values: Array) -> Array:
             hashes = (hashes ^ (hashes >> np.uint64(29)) ^ column) * np.uint64(multiplier)
     values = values[np.unique(hashes, return_index=True)[1]]
     extremes = np.concatenate([values.argmin(axis=0), values.argmax(axis=0)])
-    return values[np.union1d(np.arange(min(len(values), MOST_SITES)), extremes)]
+    return values[np.union1d(np.arange(min(len(values), most)), extremes)]

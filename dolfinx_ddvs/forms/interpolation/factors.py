@@ -16,11 +16,11 @@ from scipy.linalg import solve_triangular
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError, ToleranceError
-from dolfinx_ddvs.forms.affine import affine_system
+from dolfinx_ddvs.forms.affine import Expand, affine_system
 from dolfinx_ddvs.forms.discrete.assembler import SparseVector
 from dolfinx_ddvs.forms.discrete.regions import abridged
 from dolfinx_ddvs.forms.discrete.terms import Integral, Term
-from dolfinx_ddvs.forms.interpolation.candidate_points import sites_of
+from dolfinx_ddvs.forms.interpolation.candidate_points import Sites, family_sites, sites_of
 from dolfinx_ddvs.forms.interpolation.empirical import LOOSEST, SLACK, STEP, EimGreedy, Fit
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node, apply
@@ -43,9 +43,10 @@ T = TypeVar("T")
 class Factor:
     """One term's factor of position with parameters or time."""
 
-    def __init__(self, statement: Statement, expansion: FormTerms, term: Term[Any]) -> None:
-        self.statement, self.expansion, self.term = statement, expansion, term
-        self.sites = sites_of(expansion, term)
+    def __init__(
+        self, statement: Statement, expansion: FormTerms, term: Term[Any], sites: Sites
+    ) -> None:
+        self.statement, self.expansion, self.term, self.sites = statement, expansion, term, sites
         self.timed = bool(term.mixed.depends & graph.TIME)
         self.in_output = any(expansion is each for each in statement.outputs.values())
         self.empty = not self.on_root(lambda: len(self.sites.values))
@@ -57,7 +58,9 @@ class Factor:
         place = f" on {abridged([*dict.fromkeys(labels)], 4)}" if labels else ""
         where = self.expansion.where
         where = where if len(where) < 3 else where[0].lower() + where[1:]
-        return f"{graph.text(self.term.mixed)} in {where}{place}"
+        return (
+            f"{'the shape' if self.term.family else graph.text(self.term.mixed)} in {where}{place}"
+        )
 
     def on_root(self, work: Callable[[], T]) -> T:
         """What ``work`` gives or raises on rank 0, on every rank."""
@@ -76,7 +79,7 @@ class Factor:
         return graph.substitute(self.term.mixed, dict(zip(self.sites.leaves, site, strict=True)))
 
     def _require_finite(self) -> None:
-        for site in self.sites.values[:POLE_SEARCHES]:
+        for site in self.sites.values[: 0 if self.term.family else POLE_SEARCHES]:
             check_finite(self.at_site(site), self.term.mixed, self.statement, self.expansion.where)
         self.greedy({}).screen()
 
@@ -111,9 +114,8 @@ class Factor:
 class _NestedInterpolants:
     """A factor's nested interpolants, with the snapshots assembled so far."""
 
-    def __init__(self, factor: Factor, fixed: Mapping[Node, float]) -> None:
-        self._factor = factor
-        self._greedy = factor.greedy(fixed)
+    def __init__(self, factor: Factor, greedy: EimGreedy) -> None:
+        self._factor, self._greedy = factor, greedy
         self._snapshots: list[SparseVector] = []
         self.symbols = self._greedy.draws.symbols
 
@@ -146,11 +148,15 @@ class Factors:
 
     def __init__(self, statement: Statement) -> None:
         self.statement = statement
-        self.each = {
-            term: Factor(statement, expansion, term)
-            for expansion in statement.expansions
-            for term in expansion.inexact
-        }
+        self.each: dict[Term[Any], Factor] = {}
+        shared: dict[Any, Sites] = {}
+        for expansion in statement.expansions:
+            for term in expansion.inexact:
+                if term.family is not None and term.family not in shared:
+                    kernels = expansion.assembler.kernels
+                    shared[term.family] = family_sites(term.family, kernels, expansion.where)
+                sites = shared.get(term.family) or sites_of(expansion, term)
+                self.each[term] = Factor(statement, expansion, term, sites)
         # Compile now, so that a form that FFCx refuses is refused at once.
         for term, factor in self.each.items():
             values = self._values(term, statement.parameters.centre)
@@ -175,7 +181,7 @@ class Factors:
                 return [
                     Column(term.coefficient, term.signal, factor.expansion.assemble(term, values))
                 ]
-            series = _NestedInterpolants(factor, values)
+            series = _NestedInterpolants(factor, factor.greedy(values))
             fits[factor] = series.fit(accuracy, stride=100.0)
             return series.columns(fits[factor])
 
@@ -204,11 +210,9 @@ class Interpolation:
 
     @cached_property
     def _series(self) -> dict[Factor, _NestedInterpolants]:
-        return {
-            each: _NestedInterpolants(each, {})
-            for each in self._factors.each.values()
-            if not each.empty
-        }
+        factors = [each for each in self._factors.each.values() if not each.empty]
+        greedies = {each.sites: each.greedy({}) for each in factors}
+        return {each: _NestedInterpolants(each, greedies[each.sites]) for each in factors}
 
     def fits(self, accuracy: float, outputs: float | None = None) -> dict[Factor, Fit]:
         """``outputs`` is another accuracy for the factors in outputs."""
@@ -228,16 +232,20 @@ class Interpolation:
                 )
         return fits
 
+    def expansion(
+        self, accuracy: float, outputs: float | None = None
+    ) -> tuple[Expand, dict[Factor, Fit]]:
+        fits = self.fits(accuracy, outputs)
+
+        def expand(term: Term[Any]) -> list[Column]:
+            factor = self._factors.each[term]
+            return factor.nothing() if factor.empty else self._series[factor].columns(fits[factor])
+
+        return expand, fits
+
     def system(self, accuracy: float, outputs: float | None = None) -> Interpolated:
         with graph.deep_recursion():
-            fits = self.fits(accuracy, outputs)
-
-            def expand(term: Term[Any]) -> list[Column]:
-                factor = self._factors.each[term]
-                return (
-                    factor.nothing() if factor.empty else self._series[factor].columns(fits[factor])
-                )
-
+            expand, fits = self.expansion(accuracy, outputs)
             return Interpolated.of(affine_system(self._factors.statement, expand), fits)
 
     def suspects(self, fits: Mapping[Factor, Fit], starts: Array) -> Array:

@@ -95,6 +95,8 @@ class Residual:
         return graph.total("add", list(rest.values()))
 
     def _at_points(self, test: Node, flux: Node, places: list[Place], where: str) -> None:
+        if self._splitter.mapper is not None:
+            flux = self._splitter.mapper.explicit(flux)
         for region, rule in places:
             if rule.kind not in POINT_MEASURES:
                 raise FormError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
@@ -15,6 +16,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.affine import affine_output, affine_system
 from dolfinx_ddvs.forms.discrete.assembler import MatrixAssembler
+from dolfinx_ddvs.forms.interpolation.factors import Factors, Interpolation
 from dolfinx_ddvs.forms.nonlinear.abrupt import check_abrupt_terms
 from dolfinx_ddvs.forms.nonlinear.integrals import PointIntegral, Unknown, point_integral
 from dolfinx_ddvs.forms.nonlinear.residual import Residual
@@ -24,6 +26,9 @@ from dolfinx_ddvs.forms.statement import Column, FormTerms, Statement, check_fin
 from dolfinx_ddvs.forms.summary import formula, summary
 from dolfinx_ddvs.signals.timeline import TimedFactors
 from dolfinx_ddvs.system.affine import AffineSystem
+
+OUTPUT_ACCURACY = 1e-8
+"""To which a shape's factor in an output is interpolated. It is below any tolerance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,9 +94,9 @@ def _kinds(node: Node) -> set[str]:
 def _check_terms(statement: Statement) -> None:
     for expansion in statement.expansions:
         for term in expansion.terms:
-            if not term.exact:
+            if not term.exact and not (term.family and not _kinds(term.mixed) - {"parameter"}):
                 raise FormError(
-                    f"{expansion.where} holds {graph.text(term.mixed)}, which is no sum of "
+                    f"{expansion.where} holds {'a moving factor' if term.family else graph.text(term.mixed)}, which is no sum of "
                     "products of position and the rest. In a nonlinear or time-varying problem "
                     "only the equation may hold such a factor. Write it as such a sum."
                 )
@@ -176,9 +181,12 @@ def _frame(statement: Statement) -> AffineSystem:
 
     names = ("stiffness", "mass", "loads", "lifts", "initial")
     empty: dict[str, Any] = {name: replace(getattr(statement, name), terms=[]) for name in names}
+    expand = Interpolation(Factors(replace(statement, **empty))).expansion(OUTPUT_ACCURACY)[0]
     outputs = {
         name: affine_output(
-            [*map(timed, each.columns)], statement.parameters.names, statement.layout
+            [*map(timed, chain(each.columns, *map(expand, each.inexact)))],
+            statement.parameters.names,
+            statement.layout,
         )
         for name, each in statement.outputs.items()
         if name not in statement.peaks

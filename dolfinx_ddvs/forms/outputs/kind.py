@@ -21,6 +21,7 @@ from dolfinx_ddvs.forms.discrete.terms import Splitter, Term
 from dolfinx_ddvs.forms.outputs.locator import PointLocator
 from dolfinx_ddvs.forms.separation.graph import ONE
 from dolfinx_ddvs.system.affine import Nodes
+from dolfinx_ddvs.system.geometry import Geometry
 from dolfinx_ddvs.system.parallel import Layout
 
 
@@ -33,6 +34,7 @@ class OutputContext:
     tags: tuple[int | None, ...]
     cell_parts: Array
     splitter: Splitter
+    geometry: Geometry | None = None
 
     @cached_property
     def locator(self) -> PointLocator:

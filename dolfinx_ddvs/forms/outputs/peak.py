@@ -61,13 +61,26 @@ class Peak(OutputKind):
         scalar = sub if sub.value_size == 1 else sub.sub(_stored_component(sub, component))
         collapsed = scalar.collapse()[0] if scalar.component() else scalar
         rows = cell_rows(scalar)[cells]
-        found = np.zeros((layout.size, 4))
-        found[rows, 0] = 1
-        found[rows, 1:] = collapsed.tabulate_dof_coordinates()[collapsed.dofmap.list[cells]]
+        points, geometry = (
+            collapsed.tabulate_dof_coordinates()[collapsed.dofmap.list[cells]],
+            context.geometry,
+        )
+        if geometry is not None:
+            mesh = scalar.mesh
+            element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+            shapes = element.tabulate(0, scalar.element.interpolation_points)[0, :, :, 0]
+            moves = geometry.displacements.swapaxes(1, 2).reshape(len(mesh.geometry.x), -1)
+            points = np.concatenate(
+                [points, shapes @ moves[mesh.geometry.dofmaps[0][cells]]], axis=2
+            )
+        found = np.zeros((layout.size, 1 + points.shape[2]))
+        found[rows, 0], found[rows, 1:] = 1, points
         # A node may lie in the tagged cells only through another rank's cells.
         owned = layout.collect(found)[: layout.owned]
         rows = np.flatnonzero(owned[:, 0])
-        nodes = Nodes(rows, owned[rows, 1:] / owned[rows, :1])
+        nodes = Nodes(
+            rows, owned[rows, 1:] / owned[rows, :1], motion=geometry and geometry.coefficients
+        )
         return OutputTerms.of(owned[:, 0], repr(self), nodes)
 
 
