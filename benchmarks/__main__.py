@@ -21,6 +21,7 @@ PARTS = {
     "parts": "parts",
     "assemblies": "assemblies",
     "module": "module",
+    "shapes": "shapes",
     "euler": "limits",
     "examples": "versus",
     "thermal": "versus",

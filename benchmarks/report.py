@@ -261,6 +261,36 @@ def module(rows: list[dict]) -> str:
     )
 
 
+def shapes(rows: list[dict]) -> str:
+    def sink(text):
+        return lambda row: text(row) if "sweep" in row else ""
+
+    def beside(key: str, factor: str) -> str:
+        return sink(lambda row: bold(row[key] / row[factor]))
+
+    lines = {
+        "Unknowns, modes": lambda row: f"{row['unknowns']:,}, {row['modes']}",
+        "The shape is interpolated": lambda row: "yes" if row["interpolated"] else "no",
+        "Largest error, and `atol`": lambda row: f"{row['error']:.2g} K, {row['atol']:.2g} K",
+        "`Problem` and `reduce`": lambda row: duration(row["offline"]),
+        "A sample in a sweep": sink(lambda row: duration(row["sweep"])),
+        "The plain loop that meets `atol`": sink(
+            lambda x: f"{duration(x['plain'])}, {x['steps']} steps"
+        ),
+        "That loop over a sample": beside("plain", "sweep"),
+        "Training over that loop": beside("offline", "plain"),
+        "A loop of 100 steps over a sample": beside("hundred", "sweep"),
+        "Training over a loop of 100 steps": beside("offline", "hundred"),
+        "Shape derivatives against differences of the full order": sink(
+            lambda x: f"{100 * x['slopes']:.2g}%"
+        ),
+        "Against a finer mesh made at the shape, and a coarser one against that": sink(
+            lambda row: f"{row['remeshed']:.2g} K, {row['discretisation']:.2g} K"
+        ),
+    }
+    return by_problem(rows, lines)
+
+
 def assemblies(rows: list[dict]) -> str:
     cells = {
         "Unknowns": ("unknowns", "{:,}".format),
@@ -308,7 +338,7 @@ def tables(results: dict) -> dict[str, str]:
     if rows := compared(results):
         for table in online, equal_error, offline, preparation, lapack, extras:
             found[table.__name__] = table(rows)
-    own = parts, assemblies, module, euler, blocks, fields, million
+    own = parts, assemblies, module, shapes, euler, blocks, fields, million
     for table in (*own, nonlinear_plate, nonlinear_peer):
         if table.__name__ in results:
             found[table.__name__] = table(results[table.__name__]["rows"])

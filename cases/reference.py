@@ -71,16 +71,17 @@ class Trajectory:
 
 
 class TimeLoop:
-    def __init__(self, case):
-        self.case = case
+    def __init__(self, case, compiled=False):
+        """Its matrices' kernels are optimised only if it is to be ``compiled`` for a timing."""
+        self.case, quick = case, {} if compiled else JIT
         u, v = ufl.TrialFunction(case.V), ufl.TestFunction(case.V)
-        self.a = fem.form(real(case.a), jit_options=JIT)
+        self.a = fem.form(real(case.a), jit_options=quick)
         # A load that varies in time is assembled thousands of times.
         varies = any(each is case.t for each in case.L.constants())
         faster = {"cffi_extra_compile_args": ["-O2", "-g0"]} if varies else {}
         self.L = fem.form(real(case.L), jit_options=JIT | faster)
         l2 = fem.form(ufl.inner(u, v) * ufl.dx, jit_options=JIT)
-        self.m = l2 if case.m is None else fem.form(case.m, jit_options=JIT)
+        self.m = l2 if case.m is None else fem.form(case.m, jit_options=quick)
         self.l2 = matrix(l2)
         self.bcs, self.boundary = list(case.bcs), []
         for expression, dofs, space in case.moving:
@@ -235,7 +236,8 @@ def functional(form):
 def step_responses(case, values, name, first, last=100.0):
     """Times from ``first`` to ``last``, and the outputs after a unit step of the input ``name``.
 
-    Each doubling of the time has 8 and 16 steps of backward Euler, which are extrapolated.
+    Each doubling of the time has 8 and 16 steps of backward Euler, which are extrapolated. An
+    output that is no form is taken for the peak of the whole.
     """
     loop, silent = TimeLoop(case), values | dict.fromkeys(case.inputs, 0.0)
     load = loop.data(silent | {name: 1.0}, 0.0)[0] - loop.data(silent, 0.0)[0]
@@ -251,4 +253,7 @@ def step_responses(case, values, name, first, last=100.0):
             for _ in range(round(width / dt)):
                 ends[k] = solve(load + M @ ends[k] / dt, zero)
         states.append(2 * ends[1] - ends[0])
-    return times[4:], {key: states[5:] @ functional(form) for key, form in case.outputs.items()}
+    return times[4:], {
+        key: states[5:] @ functional(x) if isinstance(x, ufl.Form) else np.max(states[5:], axis=1)
+        for key, x in case.outputs.items()
+    }

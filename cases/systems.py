@@ -216,7 +216,7 @@ class Plain:
         return found
 
     def steady(self, levels):
-        return _factored(self.A)(self.fixed + self.powers @ levels)
+        return factored(self.A)(self.fixed + self.powers @ levels)
 
     def loop(self, levels, steps, kept=100):
         """The outputs at ``kept`` even times after 0, under the shares ``(powers, intervals)``.
@@ -228,7 +228,7 @@ class Plain:
             if step < 2:
                 count = 1 if step else FIRST_STEPS
                 shift = count * steps / (GAMMA * self._system.t_end)
-                solve = _factored(self.A + shift * self.M)
+                solve = factored(self.A + shift * self.M)
             load = self.fixed + self.powers @ levels[:, step * levels.shape[1] // steps]
             for _ in range(count):
                 early = (solve(load + shift * (self.M @ state)) - state) * (1 / GAMMA - 1)
@@ -237,7 +237,7 @@ class Plain:
         return {name: np.array([each[name] for each in found]) for name in found[0]}
 
 
-def _factored(matrix):
+def factored(matrix):
     """A solve with PETSc's LU, by MUMPS where that is installed."""
     matrix = sparse.csr_array(matrix, dtype=PETSc.ScalarType).sorted_indices()
     rows = (each.astype(PETSc.IntType) for each in (matrix.indptr, matrix.indices))

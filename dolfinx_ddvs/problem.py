@@ -137,7 +137,7 @@ class Problem(Solvable):
 
     def _fields(self, basis: Basis) -> Fields:
         statement = self._statement
-        geometry = statement.motion and statement.motion.geometry
+        geometry = statement.motion.geometry if statement.motion else None
         return Fields(statement.space, basis, statement.cell_parts, geometry)
 
     def blocks(self, tag: int | None) -> Blocks:

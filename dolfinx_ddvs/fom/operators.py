@@ -13,7 +13,7 @@ from dolfinx_ddvs.fom.choice import AnySolver, choose_solver
 from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE
 from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
-from dolfinx_ddvs.system.affine import AffineMatrix, AffineSystem
+from dolfinx_ddvs.system.affine import AffineMatrix, AffineSystem, is_symmetric
 from dolfinx_ddvs.system.excitation import Excitation
 from dolfinx_ddvs.system.members import Members
 from dolfinx_ddvs.system.norms import FieldNorm, Share
@@ -23,8 +23,6 @@ LOWEST_SHIFT = 2 * np.e
 STIFF = 1e9
 """Up to this ratio of fastest to slowest rate, a basis that is orthonormal in L2 keeps seven digits
 of the slowest."""
-SYMMETRY_TOLERANCE = 1e-12
-"""Assembly rounds the two halves of a symmetric form differently, by about this much."""
 
 
 def lowest_shift(t_end: float | None) -> float:
@@ -195,15 +193,7 @@ class Operators:
 
     @cached_property
     def symmetric(self) -> bool:
-        """Whether every term is symmetric, entry by entry against its row's size."""
-        skew = any(
-            np.any(
-                abs(matrix - matrix.T).sum(axis=1) > SYMMETRY_TOLERANCE * abs(matrix).sum(axis=1)
-            )
-            for matrix in (term.matrix for term in self.local_terms)
-            if matrix.nnz
-        )
-        return not self.layout.max(skew)
+        return not self.layout.max(not all(is_symmetric(each.matrix) for each in self.local_terms))
 
     def row_sizes(self, matrix: sparse.csr_array) -> Array:
         """A field of each row's absolute sum."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,12 +33,17 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
     """The system, without the exact terms that are zero on all ranks."""
     comm, names = statement.layout.comm, statement.parameters.names
     signals: dict[Node, int] = {}
+    features: list[Node] = []
 
     def columns_of(expansion: FormTerms) -> list[Column]:
         columns = expansion.columns
         sizes = statement.layout.sum(np.array([len(each.entries.values) for each in columns], int))
         kept = [each for each, size in zip(columns, sizes, strict=True) if size]
-        return kept + [column for term in expansion.inexact for column in expand(term)]
+        found = [(term, column) for term in expansion.inexact for column in expand(term)]
+        if not expansion.where.startswith("Output"):
+            features.extend(each.coefficient for each in kept)
+            features.extend((term if term.family else column).coefficient for term, column in found)
+        return kept + [column for _, column in found]
 
     def coefficients(columns: list[Column]) -> Coefficients:
         return Coefficients(tuple(graph.expression(each.coefficient) for each in columns), names)
@@ -46,7 +52,7 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
         columns, assembler = columns_of(expansion), statement.matrices
         everyone = comm.allgather([assembler.parts(each.entries) for each in columns])
         pieces = [
-            Piece(term, part, assembler.piece(column.entries, part))
+            Piece(term, part, _evened(assembler.piece(column.entries, part), column.symmetric))
             for term, column in enumerate(columns)
             for part in sorted({part for rank in everyone for part in rank[term]})
         ]
@@ -88,6 +94,8 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
         inputs=statement.inputs,
         peaks=statement.peaks,
     )
+    if any(term.family for each in statement.expansions for term in each.terms):
+        system = replace(system, features=tuple(map(graph.expression, dict.fromkeys(features))))
     return statement.prolongation.system(system)
 
 
@@ -109,6 +117,10 @@ def affine_output(columns: list[Column], names: tuple[str, ...], layout: Layout)
         factors if any(each != ONE for each in factors) else (),
         graph.expression(graph.total("add", offsets)) if offsets else None,
     )
+
+
+def _evened(matrix: sparse.csr_array, symmetric: bool) -> sparse.csr_array:
+    return sparse.csr_array((matrix + matrix.T) / 2) if symmetric else matrix
 
 
 def _stacked(columns: list[Column], rows: int) -> sparse.csc_array:

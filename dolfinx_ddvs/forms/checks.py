@@ -164,8 +164,11 @@ def check_arguments(form: ufl.Form | None, space: fem.FunctionSpace, rank: int, 
             )
 
 
-def read_outputs(outputs: Any, space: fem.FunctionSpace) -> dict[str, OutputKind]:
-    """The outputs, with each bare form as a `Functional` in the test function."""
+def read_outputs(outputs: Any, space: fem.FunctionSpace, moves: bool) -> dict[str, OutputKind]:
+    """The outputs, with each bare form as a `Functional` in the test function.
+
+    If the mesh ``moves``, a form of numbers alone is one too, as a volume is.
+    """
     if not isinstance(outputs, Mapping | None):
         raise TypeError(
             "outputs must map names to linear forms or probes, as in {'heat': v * dx}; got "
@@ -176,14 +179,13 @@ def read_outputs(outputs: Any, space: fem.FunctionSpace) -> dict[str, OutputKind
         if not isinstance(name, str):
             raise TypeError(f"The name of an output must be a string, not {name!r}.")
         if not isinstance(output, OutputKind):
-            output = Functional(_output_form(output, space, f"Output {name!r}"))
+            bare = _has_no_field(output) and (moves or any(map(symbol_of, output.constants())))
+            output = Functional(output if bare else _output_form(output, space, f"Output {name!r}"))
         result[name] = output
     return result
 
 
 def _output_form(output: Any, space: fem.FunctionSpace, where: str) -> ufl.Form | None:
-    if _of_symbols_alone(output):
-        return output
     if output is None or isinstance(output, list | tuple | np.ndarray):
         raise TypeError(
             f"{where} must be one linear form, one Peak(tag) or one Probe(point), not "
@@ -196,14 +198,9 @@ def _output_form(output: Any, space: fem.FunctionSpace, where: str) -> ufl.Form 
     return form
 
 
-def _of_symbols_alone(output: Any) -> bool:
-    """As ``power * dx`` is. With a Function and no field, the one likely stands for the other."""
-    return (
-        isinstance(output, ufl.Form)
-        and not _all_arguments(output)
-        and not output.coefficients()
-        and any(map(symbol_of, output.constants()))
-    )
+def _has_no_field(output: Any) -> bool:
+    """As ``power * dx`` has not. A Function in such a form likely stands for the field."""
+    return isinstance(output, ufl.Form) and not (_all_arguments(output) or output.coefficients())
 
 
 def read_window(t_end: Any, m: Any, u0: Any) -> float | None:

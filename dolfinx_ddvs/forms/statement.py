@@ -52,6 +52,8 @@ class Column:
     coefficient: Node
     signal: Node
     entries: SparseVector
+    symmetric: bool = False
+    """Whether it combines symmetric matrices, and so is one but for rounding that has grown."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +174,7 @@ class Statement:
 def read_statement(weak: checks.WeakForm, data: ProblemData) -> Statement:
     """Check and separate a problem's arguments. Nothing is compiled yet. Collective."""
     space, t_end, forms = weak.space, weak.t_end, weak.forms
-    outputs = checks.read_outputs(data.outputs, space)
+    outputs = checks.read_outputs(data.outputs, space, data.shape is not None)
     petsc_options = checks.read_options(data.petsc_options)
     conditions = read_conditions(data.bcs, space)
     tags, cell_parts = read_subdomains(space.mesh, data.subdomains)
@@ -194,7 +196,9 @@ def read_statement(weak: checks.WeakForm, data: ProblemData) -> Statement:
     )
     lifts, fixed = lift_terms(splitter, conditions, space, layout)
     initial = initial_terms(splitter, data.u0, space)
-    context = OutputContext(space, layout, tags, cell_parts, splitter, motion and motion.geometry)
+    context = OutputContext(
+        space, layout, tags, cell_parts, splitter, motion.geometry if motion else None
+    )
     read = {name: each.read(context, f"Output {name!r}") for name, each in outputs.items()}
     terms: dict[Any, Any] = {(name,): each.terms for name, each in read.items()}
     if pull_back:

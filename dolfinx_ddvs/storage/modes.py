@@ -140,7 +140,9 @@ def read_fields(
             raise Damage("it has more modes than coordinates")
         if blocks and np.bincount(np.concatenate([b.rows for b in blocks])).max(initial=0) > 1:
             raise _another_space(reader, "the mesh's cells are oriented differently")
-    geometry = saved.motion and _read_geometry(reader, saved.motion, space.mesh, f"{root}/motion")
+    geometry = None
+    if saved.motion is not None:
+        geometry = _read_geometry(reader, saved.motion, space.mesh, f"{root}/motion")
     return Fields(space, Basis(rows, size, blocks), matching.parts, geometry)
 
 

@@ -16,6 +16,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.base.arrays import Array
@@ -29,6 +30,15 @@ if TYPE_CHECKING:
 
 DIRICHLET = -1
 """The group of the rows that a boundary condition fixes."""
+
+SYMMETRY_TOLERANCE = 1e-12
+"""Assembly rounds the two halves of a symmetric form differently, by about this much."""
+
+
+def is_symmetric(matrix: sparse.csr_array) -> bool:
+    """Entry by entry, against its row's size."""
+    skew, sizes = (abs(each).sum(axis=1) for each in (matrix - matrix.T, matrix))
+    return not np.any(skew > SYMMETRY_TOLERANCE * sizes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +140,9 @@ class AffineSystem:
     inputs' names in the order in which they were made. ``peaks`` are the outputs that are the
     largest value of some rows; they are not among ``outputs``. The signals of a ``windowed``
     system interpolate a factor that holds time, and mean nothing after ``t_end``.
+
+    The coefficients of an interpolated shape are long, smooth, and of either sign. So a system with
+    one lists the ``features``: the formulas to search for zeros and narrow peaks in their place.
     """
 
     layout: Layout
@@ -147,6 +160,7 @@ class AffineSystem:
     inputs: tuple[str, ...] = ()
     peaks: Mapping[str, Nodes] = field(default_factory=dict)
     windowed: bool = False
+    features: tuple[Expr, ...] | None = None
 
     @property
     def t_end(self) -> float | None:

@@ -17,7 +17,7 @@ from scipy import sparse
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.forms.discrete.kernels import Kernels, Values
 from dolfinx_ddvs.forms.discrete.terms import Integral
-from dolfinx_ddvs.system.affine import Partition
+from dolfinx_ddvs.system.affine import Partition, is_symmetric
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,6 +171,9 @@ class MatrixAssembler:
         data = matrix.data[kept]
         matrix.data[:] = 0.0
         return sparse.csr_array((data, zeros.indices, zeros.indptr), zeros.shape)
+
+    def is_symmetric(self, entries: SparseVector) -> bool:
+        return all(is_symmetric(self.piece(entries, part)) for part in self.parts(entries))
 
     def parts(self, entries: SparseVector) -> list[int]:
         """The subdomains in which a matrix has entries on this rank."""

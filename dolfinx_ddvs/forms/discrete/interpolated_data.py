@@ -162,8 +162,8 @@ def initial_terms(splitter: Splitter, u0: Any, space: fem.FunctionSpace) -> list
     if callable(u0) and not isinstance(u0, ufl.core.expr.Expr):
         if splitter.mapper is not None:
             raise TypeError(
-                "With a shape, give u0 as a UFL expression, which follows the moved position, or as "
-                "a Function, whose values stay with their nodes. A callable could mean either."
+                "With a shape, give u0 as a UFL expression, which follows the moved position, or "
+                "as a Function, whose values stay with their nodes. A callable could mean either."
             )
         function = fem.Function(space)
         with collective(space.mesh.comm):

@@ -33,13 +33,14 @@ class Sites:
     """Distinct points, each as the ``values`` ``(points, leaves)`` of what depends on position.
 
     Only rank 0 has them. Where the factor is part of a diffusion or mass coefficient, ``whole``
-    is that coefficient and ``weight`` multiplies the factor in it.
+    is that coefficient and ``weight`` multiplies the factor in it. A shape's factor is ``smooth``.
     """
 
     leaves: tuple[Node, ...]
     values: Array
     whole: Node | None = None
     weight: Node = graph.ONE
+    smooth: bool = False
 
     def at(self, rows: Any) -> dict[Node, Any]:
         return dict(zip(self.leaves, np.moveaxis(self.values[rows], -1, 0), strict=True))
@@ -92,9 +93,8 @@ def family_sites(family: Family, kernels: Kernels, where: str) -> Sites:
         for selector in np.eye(len(family.selectors))[held] / (size if 0 < size < np.inf else 1):
             blocks.append(np.hstack([table, np.tile(selector, (len(table), 1))]))
     gathered = comm.gather(_thinned(np.vstack(blocks)))
-    return Sites(
-        (*leaves, *family.selectors), _thinned(np.vstack(gathered)) if gathered else blocks[0][:0]
-    )
+    values = _thinned(np.vstack(gathered)) if gathered else blocks[0][:0]
+    return Sites((*leaves, *family.selectors), values, smooth=True)
 
 
 def _some(entities: Array, values_each: int) -> Array:

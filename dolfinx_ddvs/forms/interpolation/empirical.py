@@ -34,6 +34,9 @@ LOOSEST, STEP, FINEST = 0.1, 10**0.5, 1e-12
 ROWS = 2048
 """Sites on which a batch is screened. Its worst sample is then worked out on all of them."""
 
+AT_ONCE = 2**14
+"""Values of each node of a formula that are held at once, so that they stay in the cache."""
+
 CLEAN_BATCHES = 2
 SLACK = 2.0
 """A level is reached when so many batches in a row have no error above `SLACK` times it."""
@@ -160,9 +163,12 @@ class EimGreedy:
 
     def _values(self, node: Node, rows: Any, samples: Array) -> Array:
         """Shape ``(rows, samples)``."""
-        sites = {leaf: column[:, None] for leaf, column in self._sites.at(rows).items()}
-        values = graph.evaluate(node, sites | dict(zip(self.draws.symbols, samples.T, strict=True)))
-        values = np.broadcast_to(values, (len(next(iter(sites.values()))), len(samples)))
+        sites, symbols = self._sites.at(rows), dict(zip(self.draws.symbols, samples.T, strict=True))
+        values = np.empty((len(next(iter(sites.values()))), len(samples)))
+        step = max(1, AT_ONCE // len(samples))
+        for some in (slice(first, first + step) for first in range(0, len(values), step)):
+            own = {leaf: column[some, None] for leaf, column in sites.items()}
+            values[some] = graph.evaluate(node, own | symbols)
         if node is self._factor and not np.isfinite(values).all():
             sample = samples[np.isfinite(values).all(axis=0).argmin()]
             place = {leaf.data.name: x for leaf, x in zip(self.draws.symbols, sample, strict=True)}

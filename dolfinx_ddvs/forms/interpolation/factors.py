@@ -79,7 +79,7 @@ class Factor:
         return graph.substitute(self.term.mixed, dict(zip(self.sites.leaves, site, strict=True)))
 
     def _require_finite(self) -> None:
-        for site in self.sites.values[: 0 if self.term.family else POLE_SEARCHES]:
+        for site in self.sites.values[: 0 if self.sites.smooth else POLE_SEARCHES]:
             check_finite(self.at_site(site), self.term.mixed, self.statement, self.expansion.where)
         self.greedy({}).screen()
 
@@ -97,13 +97,18 @@ class Factor:
             row[position[each.indices]] = each.values
         for triangle, lower in ((fit.upper.T, True), (fit.lower.T, False)):
             table = solve_triangular(triangle, table, lower=lower, overwrite_b=True)
-        columns = []
+        matrices, columns = self.statement.matrices, []
+        symmetric = self.expansion.assembler is matrices and all(
+            map(matrices.is_symmetric, snapshots)
+        )
         for site, row in zip(fit.magic, table, strict=True):
             value, entries = self.at_site(site), SparseVector(indices, row)
             if self.timed:
                 columns.append(Column(term.coefficient, apply("mul", term.signal, value), entries))
             else:
-                columns.append(Column(apply("mul", term.coefficient, value), term.signal, entries))
+                columns.append(
+                    Column(apply("mul", term.coefficient, value), term.signal, entries, symmetric)
+                )
         return columns
 
     def nothing(self) -> list[Column]:

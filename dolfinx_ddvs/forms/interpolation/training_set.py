@@ -47,7 +47,7 @@ class Draws:
     @cached_property
     def _narrow_regions(self) -> list[NarrowRegion]:
         """Found at the first draw, since only the rank that draws has sites."""
-        if not set(self.parameters) - set(self._fixed):
+        if self._sites.smooth or not set(self.parameters) - set(self._fixed):
             return []
         random = np.random.default_rng(0)
         pool = self._points(random, POOL, [])

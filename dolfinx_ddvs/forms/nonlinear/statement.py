@@ -95,8 +95,9 @@ def _check_terms(statement: Statement) -> None:
     for expansion in statement.expansions:
         for term in expansion.terms:
             if not term.exact and not (term.family and not _kinds(term.mixed) - {"parameter"}):
+                held = "a factor that moves" if term.family else graph.text(term.mixed)
                 raise FormError(
-                    f"{expansion.where} holds {'a moving factor' if term.family else graph.text(term.mixed)}, which is no sum of "
+                    f"{expansion.where} holds {held}, which is no sum of "
                     "products of position and the rest. In a nonlinear or time-varying problem "
                     "only the equation may hold such a factor. Write it as such a sum."
                 )

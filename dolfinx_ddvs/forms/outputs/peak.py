@@ -79,7 +79,9 @@ class Peak(OutputKind):
         owned = layout.collect(found)[: layout.owned]
         rows = np.flatnonzero(owned[:, 0])
         nodes = Nodes(
-            rows, owned[rows, 1:] / owned[rows, :1], motion=geometry and geometry.coefficients
+            rows,
+            owned[rows, 1:] / owned[rows, :1],
+            motion=geometry.coefficients if geometry else None,
         )
         return OutputTerms.of(owned[:, 0], repr(self), nodes)
 

@@ -64,7 +64,7 @@ class WholeMesh:
         self._solvers: dict[bytes, Callable[[Array], Array]] = {}
 
     def extended(self, values: Array, fixed: Array, free: Mapping[Any, Array]) -> Array:
-        """``values`` ``(nodes, k)``, from those in the mask ``fixed``, and across ``free`` faces."""
+        """``values`` ``(nodes, k)``, from those in the mask ``fixed``, across ``free`` faces."""
         values, known = values * fixed[:, None], fixed.copy()
         stages: list[Callable[[], sparse.csr_array]] = [lambda: self._in_cells]
         if free and self.dim > 1:

@@ -1,9 +1,9 @@
 """Terms that a shape changes alike, and that therefore share one interpolant.
 
 All components of a family, such as the six of ``det(F) F^-1 F^-T``, are interpolated together, at
-about the terms that one would take. They are relative to the unmoved cell, so that small cells count
-as much as large ones. A film's matrix and its load get the same weights, and so still cancel at the
-ambient temperature.
+about the terms that one would take. They are relative to the unmoved cell, so that small cells
+count as much as large ones. A film's matrix and its load get the same weights, and so still cancel
+at the ambient temperature.
 """
 
 from __future__ import annotations

@@ -119,17 +119,16 @@ class Motion:
 
     def require_upright(self, values: Mapping[str, float] | None = None) -> None:
         """Refuse inverted cells at these ``values``, or else anywhere in the ranges. Collective."""
-        space = self.parameters
-        worst = self._worst if values is None else None
-        if values is not None:
-            point = np.array([values[name] for name in space.names])
-            worst = None if space.contains(point) else self._search(point[None], None)
-        if worst is not None and not worst[0] > COLLAPSED:
-            ratio, point, place = worst
+        space, dim = self.parameters, self.mesh.geometry.dim
+        point = space.centre if values is None else np.array([values[x] for x in space.names])
+        ratio, point, place = (
+            self._worst if space.contains(point) else self._search(point[None], None)
+        )
+        if not ratio > COLLAPSED:
             raise FormError(
-                f"The shape inverts or collapses the cell at {place_text(place, self.mesh.geometry.dim)}"
-                f"{values_text(space, point)}: it has {ratio:.2g} times its volume. Narrow the ranges, "
-                "mesh a shape nearer their middle, or let more faces slide."
+                f"The shape inverts or collapses the cell at {place_text(place, dim)}"
+                f"{values_text(space, point)}: it has {ratio:.2g} times its volume. Narrow the "
+                "ranges, mesh a shape nearer their middle, or let more faces slide."
             )
 
     @cached_property
@@ -138,7 +137,7 @@ class Motion:
         return self._search(self.parameters.from_unit(units), units)
 
     def _search(self, points: Array, units: Array | None) -> tuple[float, Array, Array]:
-        """The least ratio of volumes, its point and its place, near ``points`` of these ``units``."""
+        """The least ratio of volumes, its point and its place, from ``points`` at ``units``."""
         weights, least, where = self.geometry.coefficients(points).T, [], []
         for _, gradients in self._by_cells():
             ratios = np.ones((len(gradients), len(points)))
@@ -154,15 +153,14 @@ class Motion:
         def ratios_at(point: Array) -> Array:
             return _ratios(gradients, self.geometry.coefficients(point[None]).T)[:, :, 0]
 
+        def least_at(unit: Array) -> float:
+            return float(ratios_at(self.parameters.from_unit(unit[None])[0]).min())
+
         for start in list(dict.fromkeys(np.concatenate(where)[cells].tolist()))[:STARTS]:
-            point, to_point = points[start], self.parameters.from_unit
+            point = points[start]
             if units is not None and len(point):
-                lowest = optimize.minimize(
-                    lambda x: ratios_at(to_point(x[None])[0]).min(),
-                    units[start],
-                    bounds=[(0, 1)] * len(point),
-                )
-                point = to_point(lowest.x[None])[0]
+                lowest = optimize.minimize(least_at, units[start], bounds=[(0, 1)] * len(point))
+                point = self.parameters.from_unit(lowest.x[None])[0]
             own = ratios_at(point).min(axis=1)
             nodes = self.mesh.geometry.dofmaps[0][cells[own.argmin()]]
             found.append((float(own.min()), point, self.mesh.geometry.x[nodes].mean(axis=0)))
@@ -175,4 +173,6 @@ def _ratios(gradients: Array, weights: Array) -> Array:
     f[range(dim), range(dim)] += 1
     if dim < 3:
         return f[0, 0] if dim == 1 else f[0, 0] * f[1, 1] - f[0, 1] * f[1, 0]
-    return sum(f[0, k] * (f[1, k - 2] * f[2, k - 1] - f[1, k - 1] * f[2, k - 2]) for k in range(3))
+    return np.add.reduce(
+        [f[0, k] * (f[1, k - 2] * f[2, k - 1] - f[1, k - 1] * f[2, k - 2]) for k in range(3)]
+    )

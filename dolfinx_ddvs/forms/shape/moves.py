@@ -60,13 +60,13 @@ def read_motion(facet_tags: MeshTags, moves: Any, mesh: Mesh | None) -> Motion:
 def _read_moves(moves: Any) -> dict[int, list[Any]]:
     if not isinstance(moves, Mapping) or not moves:
         raise TypeError(
-            f"moves must map facet tags to displacements, as in {{3: (0, None)}}, not be {moves!r:.80}."
+            f"moves must map facet tags to moves, as {{3: (0, None)}} does, not {moves!r:.80}."
         )
     found = {}
     for tag, move in moves.items():
         if isinstance(tag, bool) or not isinstance(tag, Integral):
             raise TypeError(f"A key of moves must be one facet tag, not {tag!r}.")
-        is_list = isinstance(move, tuple | list) or getattr(move, "ufl_shape", np.shape(move))
+        is_list = isinstance(move, tuple | list | np.ndarray) or getattr(move, "ufl_shape", None)
         found[int(tag)] = list(move) if is_list else [move]
     return found
 
@@ -150,8 +150,9 @@ class _Faces:
             values[leaf] = self._points[:, self._space.names.index(leaf.data.name)]
         return graph.evaluate(node, values) + np.zeros((len(nodes), 1))
 
-    def _where(self, node: int, point: int) -> str:
-        return f"at {place_text(self._whole.x[node], self._whole.dim)}{values_text(self._space, self._points[point])}"
+    def _where(self, node: Any, point: int) -> str:
+        place = place_text(self._whole.x[node], self._whole.dim)
+        return f"at {place}{values_text(self._space, self._points[point])}"
 
     def _require_agreement(self, first: int, second: int | None, axis: int, nodes: Array) -> None:
         moves = (self._table(self._entries[tag][axis] or ZERO, nodes) for tag in (first, second))
@@ -163,9 +164,9 @@ class _Faces:
             if second is None:
                 second_moves = "it also lies on a face that moves does not name, and that stays put"
             raise FormError(
-                f"The moves contradict each other {self._where(nodes[row], int(column))}: tag {first} "
-                f"moves that node by {one[row, column]:.6g} in {'xyz'[axis]}, but {second_moves}. "
-                "Give None for that direction to the face that should slide."
+                f"The moves contradict each other {self._where(nodes[row], int(column))}: "
+                f"tag {first} moves that node by {one[row, column]:.6g} in {'xyz'[axis]}, but "
+                f"{second_moves}. Give None for that direction to the face that should slide."
             )
 
     def _separated(self, entry: Node, nodes: Array, tag: int | None) -> list[tuple[Node, Array]]:

@@ -149,7 +149,7 @@ class PullBack:
             normals = self._normals(region.entities.reshape(-1, 2)).reshape(normals.shape)
         # A curved face may still be exact, as a cylinder that grows along its axis is.
         for known in normals, np.where(normals == 0, 0.0, np.nan):
-            flat = gradients.reshape(*cells.shape, np.prod(gradients.shape[2:]))
+            flat = gradients.reshape(*cells.shape, int(np.prod(gradients.shape[2:])))
             rows = np.concatenate([flat, np.nan_to_num(known, nan=np.inf)], axis=2)
             distinct = np.unique(
                 np.vstack(comm.allgather(np.unique(rows, axis=0)[: MOST_PIECES + 1])), axis=0

@@ -69,6 +69,8 @@ def narrow_regions_of(
 
 
 def _coefficients(system: AffineSystem) -> list[Expr]:
+    if system.features is not None:
+        return list(system.features)
     data = (system.loads, system.lifts, system.initial, system.stiffness, system.mass)
     return list(dict.fromkeys(e for each in data for e in each.coefficients.expressions))
 

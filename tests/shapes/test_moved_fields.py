@@ -1,4 +1,4 @@
-"""What is shown follows a map of the geometry: a plate that a parameter stretches."""
+"""What is shown follows the shape: a plate that a parameter stretches."""
 
 from mpi4py import MPI
 
@@ -9,21 +9,22 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_ddvs as ddvs
+from cases import shapes
 from cases.examples import dofs_where
-from tests.support.internal import problem_with
 from tests.support.ranks import run_on_ranks
 
 
 def plate(comm):
-    """``-u'' = 2`` on ``0 < x < length``, pulled back by hand: ``u = x (length - x)``."""
+    """``-u'' = 2`` on ``0 < x < length``: ``u = x (length - x)``."""
     msh = mesh.create_unit_square(comm, 5, 3)
     V, length = fem.functionspace(msh, ("P", 2)), ddvs.Parameter(msh, "length", 1, 4)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    a = ufl.inner(u.dx(0), v.dx(0)) / length + length * ufl.inner(u.dx(1), v.dx(1))
     ends = ddvs.dirichletbc(0, dofs_where(V, lambda x: abs(x[0] - 0.5) > 0.499), V)
-    kind = problem_with(geometry=lambda values: msh.geometry.x * [values["length"], 1, 1])
-    L = ufl.inner(2 * length, v) * ufl.dx
-    return V, kind(a * ufl.dx, L, bcs=[ends], outputs={"hot": ddvs.Peak()})
+    facets, _, axis, outer = shapes.facets_of(msh)
+    tags = mesh.meshtags(msh, 1, facets[outer], axis[outer].astype(np.int32))
+    shape = ddvs.Shape(tags, {0: ((length - 1) * ufl.SpatialCoordinate(msh)[0], 0), 1: (None, 0)})
+    a, L = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, ufl.inner(2, v) * ufl.dx
+    return V, ddvs.Problem(a, L, bcs=[ends], outputs={"hot": ddvs.Peak()}, shape=shape)
 
 
 def check(grid, length):
@@ -69,9 +70,8 @@ def test_a_picture_shows_the_moved_mesh(model, tmp_path):
     assert aspect(3.0) == pytest.approx(3 * aspect(1.0), rel=0.25)
 
 
-def test_a_file_that_would_lose_the_motion_is_refused(model, tmp_path):
-    with pytest.raises(ValueError, match="mesh moves"):
-        model.save(tmp_path / "plate.ddvs")
+def test_a_stretched_plate_is_exactly_affine(model):
+    assert model.certified
 
 
 @pytest.mark.mpiexec
@@ -81,4 +81,16 @@ def test_ranks_agree():
 
 if __name__ == "__main__":
     check_grids_and_peaks(MPI.COMM_WORLD)
+    msh, shape, *_ = shapes.sleeve(comm=MPI.COMM_WORLD)
+    whole, alone, *_ = shapes.sleeve()
+    values = {"bore": 0.2, "seam": 0.1, "oval": 0.3}
+    same = np.linalg.norm(msh.geometry.x[:, None] - whole.geometry.x, axis=2).argmin(axis=1)
+    np.testing.assert_allclose(
+        shape.coordinates(values), alone.coordinates(values)[same], atol=1e-14
+    )
+    V = fem.functionspace(msh, ("P", 2))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx + 50 * ufl.inner(u, v) * ufl.ds
+    problem = ddvs.Problem(a, ufl.inner(1, v) * ufl.dx, shape=shape)
+    assert ddvs.reduce(problem, 1e-2).validate(problem, 2).max_error < 1e-2
     print("done")
