@@ -91,7 +91,9 @@ def reduce(
                 "of at most that size."
             )
         warn(message, ToleranceWarning)
-    return Model(replace(reduced, training=training), problem._fields(basis))
+    motion = getattr(statement, "motion", None)
+    reduced = replace(reduced, training=training, upright=motion.upright if motion else ())
+    return Model(reduced, problem._fields(basis))
 
 
 def _reached(training: Training) -> str:

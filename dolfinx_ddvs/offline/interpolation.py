@@ -102,7 +102,7 @@ class Approximation:
             error=training.error + error,
             output_errors={name: each + added[name] for name, each in outputs.items()},
             full_solves=training.full_solves + self.solves,
-            notes=(*training.notes, *notes),
+            notes=(*training.notes, *dict.fromkeys(notes)),
             shortfall="; ".join(filter(None, (self._shortfall(trained), training.shortfall))),
         )
         return replace(reduced, training=training, estimator=estimator)

@@ -16,7 +16,7 @@ from dolfinx_ddvs.online.outputs import Output, PeakOutput, Stack
 from dolfinx_ddvs.online.system import ReducedSystem, Settled, Simulator
 from dolfinx_ddvs.signals.inputs import read_values
 from dolfinx_ddvs.symbolic.expressions import WithoutCaches, number
-from dolfinx_ddvs.symbolic.parameters import ParameterSpace
+from dolfinx_ddvs.symbolic.parameters import ParameterSpace, Range
 from dolfinx_ddvs.system.norms import Share
 
 GROWING = 1e-2
@@ -117,7 +117,10 @@ class Training:
 
 @dataclass(frozen=True, eq=False)
 class Reduced(WithoutCaches):
-    """All of a model that does not grow with the mesh."""
+    """All of a model that does not grow with the mesh.
+
+    Its shape inverts no cell while the parameters stay in the ``upright`` ranges.
+    """
 
     parameters: ParameterSpace
     inputs: tuple[str, ...]
@@ -125,6 +128,7 @@ class Reduced(WithoutCaches):
     rom: Simulator
     estimator: Estimator | None = None
     training: Training | None = None
+    upright: tuple[Range, ...] = ()
 
     @property
     def outputs(self) -> Mapping[str, Output | PeakOutput]:

@@ -16,12 +16,10 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.signals.inputs import extremes, take_inputs
-from dolfinx_ddvs.symbolic.parameters import Range
+from dolfinx_ddvs.symbolic.parameters import MARGINS, Range
 
 TRUSTED = 10.0
 """An optimiser that steps just past a range gets an answer, and one digit is the most it loses."""
-MARGINS = (0.02, 0.1, 0.3, 1.0)
-"""The shares of their widths by which an FMU's ranges are widened in turn, while that is safe."""
 CORNERS = 8
 """Of the widened ranges, at which the error is estimated."""
 
@@ -34,9 +32,11 @@ def require_trusted(
         return
     if not (share := _share(reduced, point[0], inputs, lasting)) < TRUSTED:
         size = f"about {share:.0f} times" if share < np.inf else "far beyond"
+        cause = f"the model's error is {size} its tolerance"
         raise ToleranceError(
-            f"{'; '.join(_strays(reduced, point, inputs))}. There the model's error is {size} its "
-            "tolerance. Widen that range, and reduce again."
+            f"{'; '.join(_strays(reduced, point, inputs))}. There "
+            f"{cause if _upright(reduced, point[0]) else 'the shape may invert cells'}. "
+            "Widen that range, and reduce again."
         )
 
 
@@ -72,7 +72,7 @@ def limits(reduced: Reduced) -> dict[str, tuple[float, float]]:
         searched = space.ranges + (() if reduced.rom.is_linear else space.input_ranges)
         safe = itertools.takewhile(lambda x: _safe(reduced, searched, x), MARGINS)
         margin = max(safe, default=0.0)
-        found = {each.name: _widened(each, margin) for each in searched}
+        found = {each.name: each.widened(margin).ends for each in searched}
         # The error of a linear model grows in proportion to an input's distance from its middle.
         for each in space.input_ranges if reduced.rom.is_linear else ():
             middle, reach = (each.low + each.high) / 2, TRUSTED * (each.high - each.low) / 2
@@ -81,23 +81,13 @@ def limits(reduced: Reduced) -> dict[str, tuple[float, float]]:
     return dict(reduced.derived[limits])
 
 
-def _widened(trained: Range, margin: float) -> tuple[float, float]:
-    """A range of one sign keeps that sign."""
-    low, high = trained.low, trained.high
-    step, factor = margin * (high - low), 1 + margin
-    return (
-        max(low - step, low / factor) if low > 0 else low - step * (low < 0),
-        min(high + step, high / factor) if high < 0 else high + step * (high > 0),
-    )
-
-
 def _safe(reduced: Reduced, ranges: tuple[Range, ...], margin: float) -> bool:
     sides = np.random.default_rng(0).integers(2, size=(CORNERS, len(ranges)))
     if 2 ** len(ranges) <= CORNERS:
         sides = np.array(list(itertools.product((0, 1), repeat=len(ranges))), int)
     sides[0], sides[-1] = 0, 1
     for corner in sides if ranges else ():
-        ends = {r.name: _widened(r, margin)[side] for r, side in zip(ranges, corner, strict=True)}
+        ends = {r.name: r.widened(margin).ends[k] for r, k in zip(ranges, corner, strict=True)}
         point = np.array([ends[name] for name in reduced.parameters.names])
         inputs = {name: ends.get(name, level) for name, level in high_levels(reduced).items()}
         if not _share(reduced, point, inputs, True) < TRUSTED:
@@ -117,8 +107,16 @@ def _strays(reduced: Reduced, point: Array, inputs: Mapping[str, Any]) -> list[s
     return space.strays(point) + space.stray_inputs({n: extremes(x) for n, x in inputs.items()})
 
 
+def _upright(reduced: Reduced, point: Array) -> bool:
+    """An inverted part has equations too, which the model may solve well."""
+    values = reduced.parameters.describe(point)
+    return all(each.low <= values[each.name] <= each.high for each in reduced.upright)
+
+
 def _share(reduced: Reduced, point: Array, inputs: Mapping[str, Any], lasting: bool) -> float:
     """The estimated error over the tolerance. The paper's Fourier sums have no estimate."""
+    if not _upright(reduced, point):
+        return np.inf
     if reduced.estimator is None:
         return 0.0
     try:

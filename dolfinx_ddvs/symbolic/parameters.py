@@ -19,6 +19,8 @@ RANGE_SLACK = 1e-12
 SIGNAL_SLACK = 1e-6
 """The same for a signal, which may have been logged in single precision or fitted by polynomials.
 It is a share of the range's width, or of each bound in a logarithmic range."""
+MARGINS = (0.02, 0.1, 0.3, 1.0)
+"""The shares of their widths by which ranges are widened, in a search for what is still safe."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,21 @@ class Range:
     low: float
     high: float
     log: bool = False
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    def widened(self, margin: float) -> Range:
+        """By a share of its width at each end. A range of one sign keeps that sign."""
+        low, high = self.ends
+        step, factor = margin * (high - low), 1 + margin
+        return Range(
+            self.name,
+            max(low - step, low / factor) if low > 0 else low - step * (low < 0),
+            min(high + step, high / factor) if high < 0 else high + step * (high > 0),
+            self.log,
+        )
 
 
 @dataclass(frozen=True)

@@ -65,6 +65,31 @@ def test_inverted_cells_are_found_inside_the_range_and_named(square):
         problem_on(msh, ddvs.Shape(tags, stretched(p))).solve({"p": -2})
 
 
+def test_a_model_refuses_a_part_that_is_inside_out(square):
+    msh, tags = square
+    p = ddvs.Parameter(msh, "p", -0.5, 1)
+    moves = {LEFT: (0, None), RIGHT: (p, None), (BOTTOM, TOP): (None, 0)}
+    model = ddvs.reduce(problem_on(msh, ddvs.Shape(tags, moves), outputs={"area": 1 * ufl.dx(msh)}))
+    with pytest.warns(ddvs.ExtrapolationWarning):
+        area = model.sweep({"p": np.array([-0.6, -1.5])}).output("area")
+        with pytest.raises(ddvs.ToleranceError, match="may invert"):
+            model.solve({"p": -1.5})
+    np.testing.assert_allclose(area, [0.4, np.nan])
+
+
+def test_a_bore_can_double():
+    plate = mesh.create_rectangle(MPI.COMM_SELF, [[-5, -5], [5, 5]], [30, 30])
+    kept = mesh.locate_entities(plate, 2, lambda x: abs(x[:2]).max(axis=0) > 0.999)
+    msh = mesh.create_submesh(plate, 2, kept)[0]
+    facets, middles, _, outer = shapes.facets_of(msh)
+    bore = facets[outer & (abs(middles).max(axis=0) < 2)]
+    tags, x = mesh.meshtags(msh, 1, bore, 1), ufl.SpatialCoordinate(msh)
+    shape = ddvs.Shape(tags, {1: (ddvs.Parameter(msh, "s", 0.5, 2.1) - 1) * x})
+    problem = problem_on(msh, shape, outputs={"area": 1 * ufl.dx(msh)})
+    hole = 4 - 1 / 9  # a triangle stays in two of its corners
+    assert problem.solve({"s": 2.1}).output("area") == pytest.approx(100 - hole * 2.1**2)
+
+
 @pytest.mark.parametrize(
     ("moves", "cause"),
     [

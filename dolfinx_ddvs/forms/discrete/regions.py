@@ -179,6 +179,6 @@ def _fits(tag: int, tags: MeshTags) -> bool:
 
 
 def abridged(items: list[str], most: int = 8) -> str:
-    if len(items) <= most:
+    if len(items) <= most + 2:
         return ", ".join(items)
     return f"{', '.join(items[: most - 1])}, ..., {items[-1]} ({len(items)} in all)"

@@ -25,6 +25,7 @@ from dolfinx_ddvs.forms.interpolation.empirical import LOOSEST, SLACK, STEP, Eim
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node, apply
 from dolfinx_ddvs.forms.statement import Column, FormTerms, Statement, check_finite
+from dolfinx_ddvs.forms.summary import formula
 from dolfinx_ddvs.system.affine import AffineSystem
 from dolfinx_ddvs.system.parallel import collective
 
@@ -58,9 +59,7 @@ class Factor:
         place = f" on {abridged([*dict.fromkeys(labels)], 4)}" if labels else ""
         where = self.expansion.where
         where = where if len(where) < 3 else where[0].lower() + where[1:]
-        return (
-            f"{'the shape' if self.term.family else graph.text(self.term.mixed)} in {where}{place}"
-        )
+        return f"{'the shape' if self.term.family else formula(self.term.mixed)} in {where}{place}"
 
     def on_root(self, work: Callable[[], T]) -> T:
         """What ``work`` gives or raises on rank 0, on every rank."""

@@ -4,11 +4,14 @@ One direction at a time, it is harmonic along the edges of the faces that are fr
 direction, then in those faces, and then in the cells. So a free face keeps its shape as far as its
 neighbours allow, and a motion that is linear on each layer of a stack comes out so. Harmonic in the
 cells alone, with the free faces left natural, it inverts cells at the roots of fins.
+
+A harmonic motion strains the cells most at a bore or an inner corner, and no bore could double.
+So it is found twice, the second time with those cells stiffer.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -80,6 +83,18 @@ class WholeMesh:
             known |= reached
         return values
 
+    def stiffen(self, values: Array) -> None:
+        """Where the motions ``values`` ``(nodes, k)`` have more than their mean slope."""
+        squares, sizes = [], []
+        for cells, blocks, own in self._blocks(self.dim, self._cells):
+            moves = values[cells] - values[cells[:, :1]]
+            squares.append((moves * (blocks @ moves)).sum(axis=(1, 2)) / own)
+            sizes.append(own)
+        slopes = np.sqrt(abs(np.concatenate(squares)))
+        if mean := np.average(slopes, weights=np.concatenate(sizes)):
+            self._in_cells = self._laplacian(self.dim, self._cells, np.maximum(slopes / mean, 1))
+            self._solvers.clear()
+
     def _solver(self, matrix: sparse.csr_array, rows: Array) -> Callable[[Array], Array]:
         """The directions mostly leave the same nodes to the cells, which is the large solve."""
         key = np.int64(matrix.nnz).tobytes() + rows.tobytes()
@@ -97,20 +112,22 @@ class WholeMesh:
         kind = basix.cell.subentity_types(own.cell_type)[dim][0]
         return basix.create_element(basix.ElementFamily.P, kind, own.degree, own.lagrange_variant)
 
-    def _laplacian(self, dim: int, entities: Array) -> sparse.csr_array:
-        """That of Laplace and Beltrami, on entities of any dimension."""
-        element, size = self._element_on(dim), len(self.x)
+    def _blocks(self, dim: int, entities: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Some ``entities`` at a time, with their matrices of the Laplacian and their sizes."""
+        element = self._element_on(dim)
         points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
         slopes = element.tabulate(1, points)[1:, :, :, 0].swapaxes(0, 1)
-        blocks = np.empty((len(entities), element.dim, element.dim))
-        for first in range(0, len(entities), ENTITIES_AT_ONCE):
-            some = slice(first, first + ENTITIES_AT_ONCE)
-            tangents = slopes @ self.x[entities[some]][:, None]
+        for some in np.array_split(entities, 1 + len(entities) // ENTITIES_AT_ONCE):
+            tangents = slopes @ self.x[some][:, None]
             metric = tangents @ tangents.swapaxes(2, 3)
-            sizes = (weights * np.sqrt(np.linalg.det(metric)))[..., None, None]
-            blocks[some] = (slopes.swapaxes(1, 2) @ (sizes * np.linalg.inv(metric)) @ slopes).sum(
-                axis=1
-            )
+            sizes = weights * np.sqrt(np.linalg.det(metric))
+            blocks = slopes.swapaxes(1, 2) @ (sizes[..., None, None] * np.linalg.inv(metric))
+            yield some, (blocks @ slopes).sum(axis=1), sizes.sum(axis=1)
+
+    def _laplacian(self, dim: int, entities: Array, stiffness: Any = 1.0) -> sparse.csr_array:
+        """That of Laplace and Beltrami, on entities of any dimension."""
+        blocks = np.concatenate([each for _, each, _ in self._blocks(dim, entities)])
+        blocks, size = blocks * np.reshape(stiffness, (-1, 1, 1)), len(self.x)
         rows, columns = np.broadcast_arrays(entities[:, :, None], entities[:, None])
         return sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), (size, size))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -22,7 +23,7 @@ from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
 from dolfinx_ddvs.forms.symbols import Symbol
 from dolfinx_ddvs.symbolic.expressions import Coefficients
-from dolfinx_ddvs.symbolic.parameters import ParameterSpace
+from dolfinx_ddvs.symbolic.parameters import MARGINS, ParameterSpace, Range
 from dolfinx_ddvs.system.geometry import Geometry
 
 MOST_CORNERS, INNER_POINTS = 128, 128
@@ -121,23 +122,35 @@ class Motion:
         """Refuse inverted cells at these ``values``, or else anywhere in the ranges. Collective."""
         space, dim = self.parameters, self.mesh.geometry.dim
         point = space.centre if values is None else np.array([values[x] for x in space.names])
-        ratio, point, place = (
-            self._worst if space.contains(point) else self._search(point[None], None)
-        )
+        ratio, point, place = self._worst if space.contains(point) else self._search(space, point)
         if not ratio > COLLAPSED:
             raise FormError(
                 f"The shape inverts or collapses the cell at {place_text(place, dim)}"
                 f"{values_text(space, point)}: it has {ratio:.2g} times its volume. Narrow the "
-                "ranges, mesh a shape nearer their middle, or let more faces slide."
+                "ranges, mesh a shape nearer their middle, or change which faces slide there. A "
+                "tagged plane inside the part, such as the one under fins, can be moved too."
             )
 
     @cached_property
-    def _worst(self) -> tuple[float, Array, Array]:
-        units = trial_units(len(self.parameters))
-        return self._search(self.parameters.from_unit(units), units)
+    def upright(self) -> tuple[Range, ...]:
+        """The widest of some ranges in which no cell inverts. Collective."""
+        for margin in reversed(MARGINS):
+            wider = ParameterSpace(tuple(each.widened(margin) for each in self.parameters.ranges))
+            with suppress(ValueError), np.errstate(all="ignore"):  # a move is not finite there
+                if self._search(wider)[0] > COLLAPSED:
+                    return wider.ranges
+        return self.parameters.ranges
 
-    def _search(self, points: Array, units: Array | None) -> tuple[float, Array, Array]:
-        """The least ratio of volumes, its point and its place, from ``points`` at ``units``."""
+    @cached_property
+    def _worst(self) -> tuple[float, Array, Array]:
+        return self._search(self.parameters)
+
+    def _search(
+        self, space: ParameterSpace, only: Array | None = None
+    ) -> tuple[float, Array, Array]:
+        """The least ratio of volumes in a ``space`` or at one point, its point and its place."""
+        units = trial_units(len(space))
+        points = space.from_unit(units) if only is None else only[None]
         weights, least, where = self.geometry.coefficients(points).T, [], []
         for _, gradients in self._by_cells():
             ratios = np.ones((len(gradients), len(points)))
@@ -154,13 +167,13 @@ class Motion:
             return _ratios(gradients, self.geometry.coefficients(point[None]).T)[:, :, 0]
 
         def least_at(unit: Array) -> float:
-            return float(ratios_at(self.parameters.from_unit(unit[None])[0]).min())
+            return float(ratios_at(space.from_unit(unit[None])[0]).min())
 
         for start in list(dict.fromkeys(np.concatenate(where)[cells].tolist()))[:STARTS]:
             point = points[start]
-            if units is not None and len(point):
+            if only is None and len(point):
                 lowest = optimize.minimize(least_at, units[start], bounds=[(0, 1)] * len(point))
-                point = self.parameters.from_unit(lowest.x[None])[0]
+                point = space.from_unit(lowest.x[None])[0]
             own = ratios_at(point).min(axis=1)
             nodes = self.mesh.geometry.dofmaps[0][cells[own.argmin()]]
             found.append((float(own.min()), point, self.mesh.geometry.x[nodes].mean(axis=0)))

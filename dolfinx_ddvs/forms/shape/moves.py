@@ -49,11 +49,17 @@ def read_motion(facet_tags: MeshTags, moves: Any, mesh: Mesh | None) -> Motion:
     prescribed = [faces.prescribed(axis) for axis in range(dim)]
     coefficients = sorted({each for terms, _ in prescribed for each in terms})
     displacements = np.zeros((len(whole.own), 3, len(coefficients)))
-    for axis, (terms, fixed) in enumerate(prescribed):
-        if terms:
-            free = {tag: whole.faces[tag] for tag, each in entries.items() if each[axis] is None}
-            values = whole.extended(np.column_stack([*terms.values()]), fixed, free)
-            displacements[:, axis, [*map(coefficients.index, terms)]] = values[whole.own]
+    moving = {axis: terms for axis, (terms, _) in enumerate(prescribed) if terms}
+
+    def extended(axis: int) -> Array:
+        free = {tag: whole.faces[tag] for tag, each in entries.items() if each[axis] is None}
+        return whole.extended(np.column_stack([*moving[axis].values()]), prescribed[axis][1], free)
+
+    if moving:
+        reach = {each: faces.reach(each) for each in coefficients}
+        whole.stiffen(np.hstack([extended(x) * [*map(reach.get, moving[x])] for x in moving]))
+    for axis, terms in moving.items():
+        displacements[:, axis, [*map(coefficients.index, terms)]] = extended(axis)[whole.own]
     return Motion(mesh, tuple(splitter.reader.symbols), tuple(coefficients), displacements)
 
 
@@ -63,11 +69,14 @@ def _read_moves(moves: Any) -> dict[int, list[Any]]:
             f"moves must map facet tags to moves, as {{3: (0, None)}} does, not {moves!r:.80}."
         )
     found = {}
-    for tag, move in moves.items():
-        if isinstance(tag, bool) or not isinstance(tag, Integral):
-            raise TypeError(f"A key of moves must be one facet tag, not {tag!r}.")
-        is_list = isinstance(move, tuple | list | np.ndarray) or getattr(move, "ufl_shape", None)
-        found[int(tag)] = list(move) if is_list else [move]
+    for tags, move in moves.items():
+        for tag in tags if isinstance(tags, tuple) else [tags]:
+            if isinstance(tag, bool) or not isinstance(tag, Integral):
+                raise TypeError(f"A key of moves must be a facet tag or several, not {tags!r}.")
+            if tag in found:
+                raise ValueError(f"moves names the tag {tag} twice.")
+            listed = isinstance(move, tuple | list | np.ndarray) or getattr(move, "ufl_shape", None)
+            found[int(tag)] = list(move) if listed else [move]
     return found
 
 
@@ -96,8 +105,8 @@ def _nodes(splitter: Splitter, tag: int, move: list[Any], dim: int) -> list[Node
     where = f"The move of tag {tag}"
     if len(move) != dim:
         raise FormError(
-            f"{where} has {len(move)} entries, but the mesh has {dim} directions. Give one for "
-            "each, with None for a free one."
+            f"{where} needs an entry for each of the mesh's {dim} directions, but has {len(move)}. "
+            "Give None for a free one."
         )
     found = [
         None if x is None else splitter.components(as_expression(x, (), where), where)[0]
@@ -109,7 +118,8 @@ def _nodes(splitter: Splitter, tag: int, move: list[Any], dim: int) -> list[Node
         ):
             raise FormError(
                 f"{where} holds {graph.text(leaf)}. It may hold only numbers, Parameters and the "
-                "position: a shape is fixed while a problem is solved."
+                "position. To move a curved face along its normal, write that with the position, "
+                "as dr * X[0] / R for a cylinder."
             )
     return found
 
@@ -139,6 +149,9 @@ class _Faces:
                     terms.setdefault(coefficient, np.zeros(size))[nodes[new]] += values[new]
             fixed[nodes] = True
         return terms, fixed
+
+    def reach(self, coefficient: Node) -> float:
+        return float(abs(self._table(coefficient, np.zeros(1, int))).max())
 
     def _table(self, node: Node, nodes: Array) -> Array:
         """Shape ``(nodes, points)``, or ``(nodes, 1)`` with no parameter."""
