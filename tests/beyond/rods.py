@@ -56,7 +56,7 @@ def problem(kind="compact", source=None, film=True):
 @functools.cache
 def model(kind="compact", source=None, film=True):
     options = {"form": kind} if kind in ("compact", "decomposed") else {}
-    options |= {} if kind in (*SLOPES, "assembly") else {"t_min": 1e-3}
+    options |= {} if kind in SLOPES else {"t_min": 1e-3}
     return ddvs.reduce(problem(kind, source, film), atol=ATOL, **options)
 
 

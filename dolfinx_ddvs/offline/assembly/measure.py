@@ -22,6 +22,7 @@ from dolfinx_ddvs.offline.assembly.residuals import Allowance
 from dolfinx_ddvs.offline.assembly.responses import Ladder
 from dolfinx_ddvs.offline.budget import ROUNDING_MARGIN, Goal
 from dolfinx_ddvs.online.marching.pencil import Pencil
+from dolfinx_ddvs.online.step_response import step_error
 from dolfinx_ddvs.symbolic.expressions import Expr
 from dolfinx_ddvs.system.network import Network
 from dolfinx_ddvs.system.norms import relative, squares_in
@@ -128,7 +129,7 @@ class Reference:
     def _finest(self) -> tuple[float, float]:
         """The least relative and the least absolute tolerance, as shares of what they are for."""
         goal, swings = self._measure.goal, self._scales[0][:, self.ladder.inside - 1]
-        limits = goal.limits[1:].reshape(2, -1)[:, self._measured]
+        limits = goal.limits[1 : 1 + 2 * len(goal.outputs)].reshape(2, -1)[:, self._measured]
         return limits[1].min(initial=goal.tol), relative(limits[0], swings).min(initial=np.inf)
 
     @property
@@ -206,7 +207,31 @@ class Reference:
         outputs *= counted
         errors = np.zeros((2, len(self._measure.outputs)))
         errors[:, self._measured] = outputs.max(axis=1), relative(outputs, swings).max(axis=1)
-        return np.append(relative(np.array([mean, field[-1]]), self.sizes).max(), errors)
+        errors = np.append(relative(np.array([mean, field[-1]]), self.sizes).max(), errors)
+        if self._measure.goal.t_min == np.inf:
+            return errors
+        return np.append(errors, 0.0 if times else self._step_error(gaps))
+
+    def _step_error(self, gaps: Array) -> float:
+        """A signal's largest response may be outside the focus, where the parts' means show it."""
+
+        def readings(states: Array) -> Array:
+            found = []
+            for copy, parts in map(self._rows, self._outputs):
+                own = states[self.joined.columns(copy), 1:].swapaxes(0, 1)
+                found += [[sum(abs(rows @ x).max(axis=0) for rows in parts) for x in own]]
+            return np.concatenate(
+                [np.reshape(found, (len(found), *shape)), states[self._nodes, 1:]]
+            )
+
+        shape, means = gaps[0, 1:].shape, _applied(self.joined.means, self.states)[:, 1:]
+        return step_error(
+            np.concatenate([readings(gaps), 0 * means]),
+            np.concatenate([readings(self.states), means]),
+            np.append(self._scales[1], np.ones(len(means)))[:, None],
+            self.ladder.times,
+            self._measure.goal.t_min,
+        )
 
 
 class Measure:

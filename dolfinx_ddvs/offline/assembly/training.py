@@ -33,7 +33,7 @@ from dolfinx_ddvs.offline.assembly.neighbourhoods import (
     joined_around,
 )
 from dolfinx_ddvs.offline.assembly.residuals import Allowance, Residuals
-from dolfinx_ddvs.offline.assembly.responses import GAMMA, Ladder, last_level
+from dolfinx_ddvs.offline.assembly.responses import GAMMA, RATIO, Ladder, last_level
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.search import smallest
 from dolfinx_ddvs.offline.trained import INTERRUPTED
@@ -107,7 +107,8 @@ class Trainer:
         self.allowance = Allowance()
         self._errors: Array = np.zeros(len(goal.limits))
         """The rich modes' errors. Until they have passed, those since the last failure."""
-        self.ladder = Ladder(network.t_end, FIRST_LEVEL)
+        early = np.log(goal.t_min / (network.t_end or 1)) / np.log(RATIO)
+        self.ladder = Ladder(network.t_end, int(min(FIRST_LEVEL, np.floor(early) - 1)))
         """With the first and the last level of any test."""
         self.lasting = np.inf
         """The time, in windows, up to which all tests went or came to rest."""
