@@ -22,6 +22,7 @@ PARTS = {
     "assemblies": "assemblies",
     "module": "module",
     "shapes": "shapes",
+    "uncertainty": "uncertainty",
     "euler": "limits",
     "examples": "versus",
     "thermal": "versus",

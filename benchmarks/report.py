@@ -291,6 +291,25 @@ def shapes(rows: list[dict]) -> str:
     return by_problem(rows, lines)
 
 
+def uncertainty(rows: list[dict]) -> str:
+    lines = {
+        "Unknowns, modes": lambda row: f"{row['unknowns']:,}, {row['modes']}",
+        "`tol`": lambda row: short(row["tol"]),
+        "Error: root mean square, and worst draw": lambda row: (
+            f"{short(row['rms'])}, {short(row['worst'])}"
+        ),
+        "Error of the output's mean, standard deviation and 99% quantile": lambda row: ", ".join(
+            f"{100 * each:.2g}%" for each in row["statistics"]
+        ),
+        "A sample in a sweep": lambda row: duration(row["sweep"]),
+        "A plain solve or loop": lambda row: duration(row["plain"]),
+        "That over a sample": lambda row: bold(row["plain"] / row["sweep"]),
+        "`Problem` and `reduce`": lambda row: duration(row["offline"]),
+        "That over a plain solve or loop": lambda row: bold(row["offline"] / row["plain"]),
+    }
+    return by_problem(rows, lines)
+
+
 def assemblies(rows: list[dict]) -> str:
     cells = {
         "Unknowns": ("unknowns", "{:,}".format),
@@ -338,7 +357,7 @@ def tables(results: dict) -> dict[str, str]:
     if rows := compared(results):
         for table in online, equal_error, offline, preparation, lapack, extras:
             found[table.__name__] = table(rows)
-    own = parts, assemblies, module, shapes, euler, blocks, fields, million
+    own = parts, assemblies, module, shapes, uncertainty, euler, blocks, fields, million
     for table in (*own, nonlinear_plate, nonlinear_peer):
         if table.__name__ in results:
             found[table.__name__] = table(results[table.__name__]["rows"])

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from dolfinx_ddvs.forms.discrete.boundary import dirichletbc
     from dolfinx_ddvs.forms.outputs.peak import Peak
     from dolfinx_ddvs.forms.outputs.probe import Probe
+    from dolfinx_ddvs.forms.random_field import RandomField
     from dolfinx_ddvs.forms.shape.shape import Shape
     from dolfinx_ddvs.forms.symbols import Input, Parameter, Time
     from dolfinx_ddvs.impedance import Impedance
@@ -51,6 +52,7 @@ __all__ = [
     "Peak",
     "Probe",
     "Problem",
+    "RandomField",
     "Shape",
     "Solution",
     "StateSpace",
@@ -85,6 +87,7 @@ _WITH_FENICS = {
     "Peak": "forms.outputs.peak",
     "Probe": "forms.outputs.probe",
     "Problem": "problem",
+    "RandomField": "forms.random_field",
     "Shape": "forms.shape.shape",
     "Time": "forms.symbols",
     "dirichletbc": "forms.discrete.boundary",

@@ -123,7 +123,7 @@ class Model:
         return Impedance(self._reduced, values, input, output)
 
     def sample(self, n: int, seed: int = 0) -> dict[str, Array]:
-        """``n`` points that fill the ranges evenly, as an array for each parameter."""
+        """``n`` points spread evenly over the ranges and distributions, as an array for each."""
         space = self._reduced.parameters
         if isinstance(n, Integral):  # a Sobol' sequence is drawn in powers of two, and then copied
             require_room(f"{n:,} samples", 4 * int(n), len(space))
@@ -209,7 +209,10 @@ class Model:
             ("inputs", _listed(reduced.inputs)),
             ("outputs", _listed(tuple(reduced.outputs))),
             *(("peak", line) for line in _peaks(reduced)),
-            ("error reached", f"{training.error:.1e} (tol = {training.tol:g})"),
+            (
+                "error reached",
+                f"{training.error:.1e} (tol = {training.tol:g}){_averaged(reduced, training)}",
+            ),
             *(("output error", line) for line in _output_errors(reduced, training)),
             ("accurate", _horizon(reduced)),
             (
@@ -246,6 +249,12 @@ def _unpickle(
     return Model(records.decode(listed, arrays.__getitem__, Reduced), None, origin)
 
 
+def _averaged(reduced: Reduced, training: Training) -> str:
+    if training.worst_draw:
+        return f" in root mean square, and {training.worst_draw:.1e} in the worst draw"
+    return " in the worst draw, and less in root mean square" * bool(reduced.parameters.random)
+
+
 def _horizon(reduced: Reduced) -> str:
     if reduced.t_end is None:
         return ""
@@ -263,6 +272,7 @@ def _peaks(reduced: Reduced) -> list[str]:
 def _output_errors(reduced: Reduced, training: Training) -> list[str]:
     ranged = {each.name for each in reduced.parameters.input_ranges}
     steps = "" if ranged.issuperset(reduced.inputs) else " for unit steps"
+    steps += " in root mean square" * bool(training.worst_draw)
     lines = [
         f"{name}: {training.output_errors[name]:.2g}{steps}"
         + (f" (atol = {training.atol[name]:g})" if name in training.atol else "")

@@ -21,7 +21,7 @@ from dolfinx_ddvs.online.beyond.differences import differences
 from dolfinx_ddvs.online.beyond.setting import Setting
 from dolfinx_ddvs.online.jacobian import jacobian
 from dolfinx_ddvs.online.readout import Solved, from_table, shares_work
-from dolfinx_ddvs.online.trust import TRUSTED, untrusted
+from dolfinx_ddvs.online.trust import IN_A_TAIL, TRUSTED, untrusted
 from dolfinx_ddvs.signals.inputs import take_inputs
 from dolfinx_ddvs.signals.times import read_time, read_times
 from dolfinx_ddvs.solution import Solution
@@ -55,7 +55,7 @@ class Sweep:
         self._refused = untrusted(reduced, points, inputs)
         why = (
             f"They lie so far outside the ranges that their errors would be over {TRUSTED:g} times "
-            "the tolerance."
+            "the tolerance." + f" Or they lie {IN_A_TAIL}." * bool(reduced.parameters.random)
         )
         if setting.feedbacks and (failures := self._close()):
             self._refused, why = np.array([*failures]), next(iter(failures.values()))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -49,6 +49,12 @@ class Validation:
     atol: Mapping[str, float] = field(default_factory=dict)
     ranged: bool = False
     """Whether an input with a range was given a signal, whose response may be a small one."""
+    random: bool = False
+    """Whether the samples are draws, over which the tolerances hold in root mean square."""
+
+    @property
+    def rms_error(self) -> float:
+        return _rms(self.errors)
 
     @property
     def max_error(self) -> float:
@@ -70,18 +76,21 @@ class Validation:
         return math.ceil(self.offline_seconds / saved) if saved > 0 else None
 
     def __repr__(self) -> str:
-        verdict = _verdict("tol", self.tol, self.max_error)
-        if self.ranged and self.max_error > self.tol:
+        counted: Callable[[Array], float] = _rms if self.random else max
+        verdict = _verdict("tol", self.tol, counted(self.errors))
+        if self.ranged and counted(self.errors) > self.tol:
             verdict = f" (tol = {self.tol:g} is relative to the largest response in range)"
-        rows = [("true error", _spread(self.errors) + verdict)]
+        averaged = f"root mean square {self.rms_error:.1e}, worst draw {self.max_error:.1e}"
+        rows = [("true error", (averaged if self.random else _spread(self.errors)) + verdict)]
         if self.estimates is not None:
             kind = "a proven bound" if self.certified else "not a bound"
             rows.append(("estimate", f"{_spread(self.estimates)} ({kind})"))
         largest = {name: errors.max() for name, errors in self.output_errors.items()}
         for name in worst_outputs(largest, self.atol):
             errors = self.output_errors[name]
-            verdict = _verdict("atol", self.atol.get(name), errors.max())
-            rows.append(("output error", f"{name}: largest {errors.max():.2g}{verdict}"))
+            verdict = _verdict("atol", self.atol.get(name), counted(errors))
+            averaged = f"root mean square {_rms(errors):.2g}, " * self.random
+            rows.append(("output error", f"{name}: {averaged}largest {errors.max():.2g}{verdict}"))
         worst = [f"{name} = {value:.4g}" for name, value in self.worst.items()]
         if worst:
             more = ", ... (all in .worst)" if len(worst) > NAMES_SHOWN else ""
@@ -98,6 +107,10 @@ def _verdict(name: str, limit: float | None, error: float) -> str:
     return (
         "" if limit is None else f" ({name} = {limit:g}, {'met' if error <= limit else 'MISSED'})"
     )
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def _spread(values: Array) -> str:
@@ -152,6 +165,7 @@ def validate(
         dict(zip(reduced.outputs, output_errors, strict=True)),
         training.atol,
         any(each.name in (inputs or {}) for each in reduced.parameters.input_ranges),
+        bool(reduced.parameters.random),
     )
 
 
@@ -160,7 +174,7 @@ def _points(reduced: Reduced, n: int, seed: int, inputs: Mapping[str, Any]) -> A
     end of a range that spans decades. Of those, the model's own estimate picks the worst."""
     space = reduced.parameters
     points, count = space.sample(n, seed), n // 2
-    if not count or not len(space):
+    if not count or not len(space) or space.random:
         return points
     # A stream of its own, so that a seed that training had does not bring back its points.
     suspects = spread_points(space, np.random.default_rng([seed, 1]), SUSPECTS_AMONG * count)

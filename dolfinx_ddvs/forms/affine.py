@@ -42,7 +42,9 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
         found = [(term, column) for term in expansion.inexact for column in expand(term)]
         if not expansion.where.startswith("Output"):
             features.extend(each.coefficient for each in kept)
-            features.extend((term if term.family else column).coefficient for term, column in found)
+            features.extend(
+                (term if _is_smooth(term) else column).coefficient for term, column in found
+            )
         return kept + [column for _, column in found]
 
     def coefficients(columns: list[Column]) -> Coefficients:
@@ -94,7 +96,7 @@ def affine_system(statement: Statement, expand: Expand) -> AffineSystem:
         inputs=statement.inputs,
         peaks=statement.peaks,
     )
-    if any(term.family for each in statement.expansions for term in each.terms):
+    if any(_is_smooth(term) for each in statement.expansions for term in each.terms):
         system = replace(system, features=tuple(map(graph.expression, dict.fromkeys(features))))
     return statement.prolongation.system(system)
 
@@ -117,6 +119,11 @@ def affine_output(columns: list[Column], names: tuple[str, ...], layout: Layout)
         factors if any(each != ONE for each in factors) else (),
         graph.expression(graph.total("add", offsets)) if offsets else None,
     )
+
+
+def _is_smooth(term: Term[Any]) -> bool:
+    """Whether it interpolates a shape or a random field, in which no narrow feature is sought."""
+    return term.family is not None or graph.is_random(term.mixed)
 
 
 def _evened(matrix: sparse.csr_array, symmetric: bool) -> sparse.csr_array:

@@ -38,10 +38,7 @@ def summary(statement: Statement, title: str = "", at_points: Sequence[str] = ()
         window = f"m(du/dt, v) + a(u, v) = L(v), 0 < t <= {statement.t_end:g}"
     sections = {
         "unknowns": [f"{layout.global_size}, of which boundary conditions fix {fixed}"],
-        "parameters": [
-            f"{each.name} in [{each.low:g}, {each.high:g}]{', log' if each.log else ''}"
-            for each in statement.parameters.ranges
-        ],
+        "parameters": [f"{each.name} {each}" for each in statement.parameters.ranges],
         "inputs": list(statement.inputs),
         "a": _terms(statement.stiffness),
         "m": _terms(statement.mass),

@@ -16,6 +16,7 @@ import ufl
 from dolfinx import cpp, default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_ddvs.symbolic.distributions import read_distribution
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace, Range
 
 _serials = itertools.count()
@@ -109,16 +110,34 @@ class _Symbolic(fem.Constant):
 
 
 class Parameter(_Symbolic):
-    """A ``fem.Constant`` with a name and a range.
+    """A ``fem.Constant`` with a name, and a range or one of SciPy's continuous distributions.
 
-    ``log`` samples the range log-uniformly. ``value`` starts in the middle of the range; it
-    serves plain DOLFINx assembly, and this package neither reads nor changes it.
+    ``log`` samples the range log-uniformly. ``value`` starts in the middle of the range, or at the
+    median; it serves plain DOLFINx assembly, and this package neither reads nor changes it.
     """
 
     def __init__(
-        self, mesh: Mesh, name: str, low: float, high: float, *, log: bool = False
+        self,
+        mesh: Mesh,
+        name: str,
+        low: float | None = None,
+        high: float | None = None,
+        *,
+        log: bool = False,
+        distribution: Any = None,
     ) -> None:
-        self._range = _checked_range("Parameter", name, low, high, bool(log))
+        if distribution is None and (low is None or high is None):
+            raise TypeError(f"Parameter {name!r} needs both low and high, or a distribution.")
+        if distribution is None:
+            self._range = _checked_range("Parameter", name, low, high, bool(log))
+        elif low is not None or high is not None or log:
+            raise ValueError(
+                f"Parameter {name!r} has both a range and a distribution. Give one. For a "
+                "distribution with ends, take one such as scipy.stats.truncnorm."
+            )
+        else:
+            quantiles = read_distribution(distribution, name)
+            self._range = Range(name, quantiles[0], quantiles[-1], quantiles=quantiles)
         super().__init__(mesh, "parameter", name, self._range)
 
     @property

@@ -11,6 +11,9 @@ from scipy import sparse
 
 from dolfinx_ddvs.base.arrays import Array
 
+FEW = 0.05
+"""To copy less than this share of the terms is quicker than to multiply the others by zero."""
+
 
 @dataclass(frozen=True, eq=False)
 class SparseTerms:
@@ -67,6 +70,8 @@ class SparseTerms:
 
     def combine(self, weights: Array, first: int = 0) -> sparse.csr_array:
         """The sum of the terms from ``first`` on, with ``weights``."""
+        if len(weights) < FEW * self.count:
+            return self.matrix(self.values[:, first : first + len(weights)] @ weights)
         padded = np.zeros(self.count, weights.dtype)
         padded[first : first + len(weights)] = weights
         return self.matrix(self.values @ padded)

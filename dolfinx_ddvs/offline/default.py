@@ -12,6 +12,7 @@ from dolfinx_ddvs.linalg.krylov import Schedule
 from dolfinx_ddvs.linalg.pod import rank_for
 from dolfinx_ddvs.offline.checks import responses
 from dolfinx_ddvs.offline.context import Context
+from dolfinx_ddvs.offline.global_basis.monte_carlo import RandomTraining
 from dolfinx_ddvs.offline.global_basis.training import CompactTraining
 from dolfinx_ddvs.offline.local_basis.training import DecomposedTraining
 from dolfinx_ddvs.offline.schedule import online_cost
@@ -46,7 +47,8 @@ def train(context: Context, form: str | None, max_modes: int | None) -> Trained:
 
     After Ctrl-C it is the best so far; with none yet, the interrupt is passed on.
     """
-    compact = CompactTraining(context, max_modes)
+    kind = RandomTraining if context.operators.system.parameters.random else CompactTraining
+    compact = kind(context, max_modes)
     decomposed = DecomposedTraining(context, max_modes)
     finished: list[Trained] = []
     try:
@@ -98,6 +100,12 @@ def _run(
         else:
             finished.append(decomposed.finish())
 
+    if (
+        system.parameters.random
+        and form is None
+        and (system.features is not None or parameters < MANY_PARAMETERS)
+    ):
+        form = "compact"
     many = parameters >= MANY_PARAMETERS and parts >= MANY_PARTS
     if form == "decomposed" or (form is None and many):
         decompose()
@@ -105,7 +113,9 @@ def _run(
             return
         if met() and not _has_low_rank(decomposed, finished[0].rom.schedule):
             return
-    optional = form is None and parts > 1 and parameters > FEW_PARAMETERS
+    optional = (
+        form is None and not system.parameters.random and parts > 1 and parameters > FEW_PARAMETERS
+    )
     if optional and not grow(RICH_BEFORE_DECOMPOSING):
         if not many:
             logger.info("A global basis grows large: decomposing too.")

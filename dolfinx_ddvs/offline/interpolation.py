@@ -7,7 +7,9 @@ full-order solutions of the interpolated and of the exact forms are compared at 
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping
+import math
+import operator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -53,6 +55,10 @@ CORNERS, FRESH, SUSPECTS = 2, 2, 5
 """The points compared. The greedy loop favours corners as samples, where the interpolant is then
 exact; the error peaks between the samples, at the suspects."""
 
+DRAWS, RANDOM_SMOOTHING, AIM = 32, 2.2, 0.85
+"""The same for random parameters, their `SMOOTHING`, and the share of its limit that a next try
+aims at."""
+
 STALLED = 1e-5
 """If the accuracy is refined by this factor and the error does not halve, it is rounding."""
 
@@ -64,17 +70,24 @@ WITNESS_TIMES, WITNESS_POINTS = 65, 256
 
 @dataclass(frozen=True, eq=False)
 class Approximation:
-    """The ``system`` to train on, and the largest ``errors`` seen to come of interpolation."""
+    """The ``system`` to train on, and the largest ``errors`` seen to come of interpolation.
+
+    Over random parameters they are root mean squares, and the field's largest is ``worst_draw``.
+    """
 
     system: AffineSystem
     goal: Goal
     errors: Array
     solves: int = 0
     fits: Mapping[Factor, Fit] = field(default_factory=dict)
+    worst_draw: float = 0.0
 
     @property
     def remainder(self) -> Goal:
         """What is left of the goal for training."""
+        if self.system.parameters.random and self.fits:
+            share = min(float(self.goal.share(self.errors)), budget.RANDOM_INTERPOLATION)
+            return self.goal.times(np.sqrt(budget.RANDOM_TOTAL**2 - share**2) / budget.RANDOM_TOTAL)
         return self.goal.times(1 - MARGIN * min(float(self.goal.share(self.errors)), SHARE))
 
     def account(self, reduced: Reduced) -> Reduced:
@@ -88,7 +101,7 @@ class Approximation:
         if inner:
             notes.append(f"interpolation adds an error of {error:.1e}")
         if inner and estimator is not None:
-            allowance = MARGIN * max(error, FINEST)
+            allowance = MARGIN * max(error, self.worst_draw, FINEST)
             points = Sampler(self.system, 0).candidates(WITNESS_POINTS)
             distinct = {fit: factor for factor, fit in inner.items()}
             factors = tuple(_witnesses(f, fit, points, allowance) for fit, f in distinct.items())
@@ -97,10 +110,12 @@ class Approximation:
         trained = np.array([training.error, *(outputs.get(name, 0.0) for name in added)])
         trained = np.append(trained, np.full(len(added), self.remainder.swing_tol))
         trained = np.append(trained, self.remainder.limits[len(trained) :])
+        total = math.hypot if self.system.parameters.random else operator.add
         training = replace(
             training,
-            error=training.error + error,
-            output_errors={name: each + added[name] for name, each in outputs.items()},
+            error=total(training.error, error),
+            worst_draw=training.worst_draw and total(training.worst_draw, self.worst_draw),
+            output_errors={name: total(each, added[name]) for name, each in outputs.items()},
             full_solves=training.full_solves + self.solves,
             notes=(*training.notes, *dict.fromkeys(notes)),
             shortfall="; ".join(filter(None, (self._shortfall(trained), training.shortfall))),
@@ -110,6 +125,8 @@ class Approximation:
     def _shortfall(self, trained: Array) -> str:
         goal = self.goal
         missed = goal.share(self.errors) > SHARE and goal.share(trained + MARGIN * self.errors) > 1
+        if self.system.parameters.random:
+            missed = goal.share(self.errors) > budget.RANDOM_INTERPOLATION
         failed = [
             (fit.error, factor)
             for factor, fit in self.fits.items()
@@ -136,6 +153,8 @@ def approximate(factors: Factors, goal: Goal, seed: int, progress: bool | None) 
     def interpolated() -> Any:
         return interpolation.system(accuracy, min(OUTPUTS * tol, accuracy if goal.atol else 1.0))
 
+    if factors.statement.parameters.random:
+        return _on_average(factors, goal, seed, progress)
     current = interpolated()
     if not goal.atol and all(factor.in_output for factor in current.fits):
         return Approximation(current.system, goal, none, fits=current.fits)
@@ -165,6 +184,28 @@ def approximate(factors: Factors, goal: Goal, seed: int, progress: bool | None) 
                 steps = np.clip(np.ceil(np.log(share / limit) / np.log(STEP)), 1, 4)
                 accuracy = max(accuracy / STEP**steps, FINEST)
             current = interpolated()
+
+
+def _on_average(factors: Factors, goal: Goal, seed: int, progress: bool | None) -> Approximation:
+    """The same for random parameters. The error is taken to fall in proportion to the accuracy."""
+    tol, limit, members = goal.nominal, budget.RANDOM_INTERPOLATION, factors.statement.members
+    interpolation, accuracy = Interpolation(factors), min(RANDOM_SMOOTHING * tol, LOOSEST)
+    current = interpolation.system(accuracy, OUTPUTS * tol)
+    sampler, operators = Sampler(current.system, seed), Operators(current.system, members)
+    points = sampler.draws(DRAWS)
+    scales, settling = time_scales(operators, points[:FRESH]), _settling(operators, sampler)
+    with bar(progress, "interpolating", unit=" full solves") as meter:
+        comparison = _InterpolationErrors(factors, members, scales, settling, goal, meter)
+        while True:
+            errors = np.array([*comparison.each(current.system, points, accuracy)])
+            typical, fits = sampler.typical(points, errors), current.fits
+            share = float(goal.share(typical))
+            logger.info("Interpolating to %.1e takes %.1e of the goal.", accuracy, share)
+            if share <= limit or accuracy <= FINEST or any(x.exhausted for x in fits.values()):
+                worst = float(errors[:, 0].max())
+                return Approximation(current.system, goal, typical, comparison.solves, fits, worst)
+            accuracy *= max(AIM * limit / share, 1e-2)
+            current = interpolation.system(accuracy, min(OUTPUTS * tol, accuracy))
 
 
 def _settling(operators: Operators, sampler: Sampler) -> Settling | None:
@@ -222,18 +263,25 @@ class _InterpolationErrors:
         self, system: AffineSystem, points: list[Array], accuracy: float, limit: float
     ) -> Array:
         """The largest errors, or the first above the share ``limit``. Past failures go first."""
-        operators = conditioned(system, self._members, system.parameters.centre)
         largest = np.zeros(len(self._goal.limits))
-        for point in {each.tobytes(): each for each in [*self._failed, *points]}.values():
-            exact = self._exact(point, accuracy, _levels(system))
-            errors = np.max([self._errors(operators, point, run) for run in exact.runs], axis=0)
-            # Two interpolants that are equally poor may agree with each other.
-            errors[0] += exact.defect if exact.defect > SHARE * accuracy else 0.0
+        ordered = [*{each.tobytes(): each for each in [*self._failed, *points]}.values()]
+        for point, errors in zip(ordered, self.each(system, ordered, accuracy), strict=True):
             largest = np.maximum(largest, errors)
             if self._goal.share(largest) > limit:
                 self._failed.insert(0, point)
                 break
         return largest
+
+    def each(
+        self, system: AffineSystem, points: Iterable[Array], accuracy: float
+    ) -> Iterator[Array]:
+        operators = conditioned(system, self._members, system.parameters.centre)
+        for point in points:
+            exact = self._exact(point, accuracy, _levels(system))
+            errors = np.max([self._errors(operators, point, run) for run in exact.runs], axis=0)
+            # Two interpolants that are equally poor may agree with each other.
+            errors[0] += exact.defect if exact.defect > SHARE * accuracy else 0.0
+            yield errors
 
     def _errors(self, operators: Operators, point: Array, exact: _ExactResponse) -> Array:
         theirs, at = exact.solution, exact.solution.scale.inputs
@@ -320,6 +368,7 @@ def _witnesses(factor: Factor, fit: Fit, points: Array, allowance: float) -> Wit
         np.linspace(0, statement.t_end or 0.0, WITNESS_TIMES if factor.timed else 1),
         fit.cardinal,
         usual=1.0,
+        local=factor.sites.whole is not None and graph.is_random(factor.term.mixed),
     )
     # An interpolant that is exact in range leaves an allowance of mere solver error, which says
     # nothing of how the solution responds to the factor.

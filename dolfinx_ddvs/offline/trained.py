@@ -44,6 +44,7 @@ class Trained:
     history: tuple[Curve, ...]
     obstacle: str = ""
     horizon: Horizon = field(default_factory=Horizon)
+    worst_draw: float = 0.0
 
     @property
     def interrupted(self) -> bool:
@@ -65,7 +66,8 @@ class Trained:
         """
         model, reduced = (system, self.rom, self.basis), None
         with suppress(KeyboardInterrupt):  # the model is whole with all the nodes of its peaks
-            if goal.t_min == math.inf:  # early on, any node may be hottest by a little
+            # Early in a step response, or in a rare draw, any node may be the hottest.
+            if goal.t_min == math.inf and not system.parameters.random:
                 reduced = package(*model, goal.tol, limits, visits, goal.swing_tol)
         shortfall = self.obstacle
         if shortfall and (missed := goal.missed_swings(self.errors)):
@@ -89,6 +91,7 @@ class Trained:
             output_errors=goal.absolute(self.errors),
             swing_tol=goal.swing_tol,
             lasting_rate=self.horizon.lasting_rate,
+            worst_draw=self.worst_draw,
             all_times=self.horizon.all_times,
             checked_until=self.horizon.checked_until,
         )

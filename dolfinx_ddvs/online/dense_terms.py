@@ -26,6 +26,9 @@ SCHEDULED_BATCHES = 4
 LARGEST_BATCH = 512
 """Beyond this many samples NumPy's overhead for each call is already negligible."""
 
+MANY = 48
+"""With more terms and samples, it pays to add up only one triangle of symmetric matrices."""
+
 Operator = tuple[Array, Array, Eigensystem | None]
 
 
@@ -59,7 +62,8 @@ class DenseTerms(WithoutCaches):
     def batch(self, signals: int, schedule: Schedule | None) -> int:
         entries = BATCH_ENTRIES * (1 if schedule is None else SCHEDULED_BATCHES)
         width = self.size * max(self.size, 16 * signals)
-        return int(np.clip(entries // max(width, 1), 16, LARGEST_BATCH))
+        # With fewer samples than terms, reading the terms takes longer than adding them up.
+        return int(np.clip(max(entries // max(width, 1), len(self.matrices)), 16, LARGEST_BATCH))
 
     def solve_cost(self) -> tuple[float, float, float]:
         factor = (2e-9 * self.modes**2 + 2.5e-11 * self.modes**3) * (2 - self.unit_mass)
@@ -72,9 +76,23 @@ class DenseTerms(WithoutCaches):
 
     def combine(self, weights: Array, first: int = 0) -> Array:
         """The sums ``(samples, modes, size)`` of the terms from ``first`` on, with ``weights``."""
+        if min(weights.shape) > MANY and self._triangles is not None:
+            halves, places = self._triangles
+            return (weights @ halves[first : first + weights.shape[1]]).take(places, axis=1)
         terms = self.matrices[first : first + weights.shape[1]]
         flat = weights @ terms.reshape(len(terms), self.modes * self.size)
         return flat.reshape(len(weights), self.modes, self.size)
+
+    @cached_property
+    def _triangles(self) -> tuple[Array, Array] | None:
+        """Of symmetric terms, the entries ``(terms, k)`` that differ, and each entry's place."""
+        own, fixed = self.matrices[:, :, self.size - self.modes :], self.size - self.modes
+        if any(abs(each - each.T).max() > 1e-13 * abs(each).max() for each in own):
+            return None
+        places = np.arange(self.modes * self.size).reshape(self.modes, self.size)
+        places[:, fixed:] = np.minimum(places[:, fixed:], places[:, fixed:].T)
+        kept, places = np.unique(places, return_inverse=True)
+        return self.matrices.reshape(len(own), -1).take(kept, axis=1), places
 
     def inertia(self, point: Array) -> Array:
         return self.combine(self.mass(point), len(self.stiffness))[0]

@@ -50,7 +50,7 @@ class HierarchicalEstimator:
     that size does at these very parameters. ``floor`` is added to it: the full-order solves' own
     error or, in a model with no sketch, the largest error that training saw in the rich model.
     ``rounding`` is the share of a field that its matrices leave open, which no residual can show.
-    The outputs of ``rom`` have a few nodes of each peak.
+    The outputs of ``rom`` have a few nodes of each peak. The estimate is ``margin`` times all that.
     """
 
     rom: ReducedSystem
@@ -61,10 +61,14 @@ class HierarchicalEstimator:
     bound: ResidualBound | None = None
     sketch: ResidualSketch | None = None
     rounding: Share = 0.0
+    margin: float = 1.0
 
     @property
     def _width(self) -> int:
         return min(TIMES_AT_ONCE, 1 + VALUES_AT_ONCE // max(self.rom.size, 1))
+
+    def holds(self, rom: Simulator, point: Array) -> bool:
+        return True
 
     def certifies(self) -> bool:
         return self.bound is not None
@@ -80,13 +84,11 @@ class HierarchicalEstimator:
             if self.bound is None or not (self.bound.shift and longer):
                 return replace(self, rom=rom)
         scales = TimeScales(None) if rom.is_linear and t_end is None else self.scales
-        return HierarchicalEstimator(
-            rom, self.kept, self.norm, scales, unseen, rounding=self.rounding
-        )
+        return replace(self, rom=rom, scales=scales, floor=unseen, bound=None, sketch=None)
 
     def estimate(self, rom: Simulator, point: Array, inputs: Mapping[str, Any]) -> float:
         model: Any = rom.solve(point[None], inputs)
-        return self._errors(model, self.rom.solve(point[None], inputs), point)[0]
+        return self.margin * self._errors(model, self.rom.solve(point[None], inputs), point)[0]
 
     def share(
         self, reduced: Reduced, point: Array, inputs: Mapping[str, Any], lasting: bool
@@ -95,7 +97,7 @@ class HierarchicalEstimator:
         Whatever their estimates exceed those by there is slack, and is taken off here too."""
         nearest = np.clip(point, reduced.parameters.low, reduced.parameters.high)
         shares, absolute, unseen = self._shares(reduced, point, inputs, lasting)
-        if (nearest != point).any():
+        if (nearest != point).any() and reduced.parameters.contains(nearest):
             known, _, usual = self._shares(reduced, nearest, inputs, lasting)
             shares, unseen = shares / np.maximum(known, 1), max(unseen / usual, 1)
         else:
@@ -217,6 +219,9 @@ class KnownError:
     """The error of a full-order solution, from its convergence in time and from its residual."""
 
     error: float
+
+    def holds(self, rom: Simulator, point: Array) -> bool:
+        return True
 
     def certifies(self) -> bool:
         return False

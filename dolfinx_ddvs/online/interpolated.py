@@ -13,7 +13,10 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.reduced import Change, Estimator, Reduced
 from dolfinx_ddvs.online.system import Simulator
 from dolfinx_ddvs.symbolic.expressions import Expr, Program, WithoutCaches
-from dolfinx_ddvs.system.norms import Share
+from dolfinx_ddvs.system.norms import Share, relative
+
+IN_TAILS = 4.0
+"""In a rare draw, a solution was seen to feel an error of its coefficient three times as much."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +24,8 @@ class Witnesses(WithoutCaches):
     """A factor at its M magic points and then at a few more, where its interpolant is tested.
 
     ``cardinal`` ``(further points, M)`` maps the first values to the interpolant at the others.
-    ``usual`` is the largest relative error of the interpolant that training saw.
+    ``usual`` is the largest relative error of the interpolant that training saw. It is relative to
+    the factor's peak, or in a ``local`` one, which is a random coefficient, to its value there.
     """
 
     values: tuple[Expr, ...]
@@ -29,6 +33,7 @@ class Witnesses(WithoutCaches):
     times: Array
     cardinal: Array
     usual: float
+    local: bool = False
 
     @cached_property
     def _program(self) -> Program:
@@ -40,8 +45,8 @@ class Witnesses(WithoutCaches):
         if not np.isfinite(values).all():
             return np.inf
         magic, further = np.split(values, [self.cardinal.shape[1]])
-        error = abs(further - self.cardinal @ magic).max()
-        return float(error / abs(values).max() / self.usual) if error else 0.0
+        sizes = abs(further) if self.local else abs(values).max(keepdims=True)
+        return float(relative(abs(further - self.cardinal @ magic), sizes).max() / self.usual)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +67,25 @@ class WithInterpolation:
     def norm_floor(self) -> Share:
         return self.inner.norm_floor()
 
+    def _excess(self, point: Array) -> float:
+        return max([1.0, *(each.excess(point) * IN_TAILS**each.local for each in self.factors)])
+
+    def holds(self, rom: Simulator, point: Array) -> bool:
+        """A coefficient that is wrong by its own size may be negative, and so may the operator."""
+        if all(each.excess(point) * each.usual < 1 for each in self.factors if each.local):
+            return True
+        if not (rom.is_diagonalised and self.allowance * self._excess(point) < 1):
+            return False
+        own = rom.linear("").at(point[None])
+        sizes = [np.linalg.eigvalsh(x[0] + x[0].T) for x in (own.stiffness, own.mass)]
+        return all(each[0] >= -1e-12 * each[-1] for each in sizes)
+
     def changed(self, change: Change, unseen: float) -> WithInterpolation | None:
         inner = self.inner.changed(change, unseen)
         return None if inner is None else replace(self, inner=inner)
 
     def estimate(self, rom: Simulator, point: Array, inputs: Mapping[str, Any]) -> float:
-        excess = max([1.0, *(each.excess(point) for each in self.factors)])
+        excess = self._excess(point)
         return self.inner.estimate(rom, point, inputs) + self.allowance * excess
 
     def share(
@@ -75,6 +93,6 @@ class WithInterpolation:
     ) -> float:
         """In range, interpolation takes at most about half of any tolerance."""
         assert reduced.training is not None
-        excess = max([1.0, *(each.excess(point) for each in self.factors)])
+        excess = self._excess(point)
         own = 1 / 2 if reduced.training.atol else self.allowance / reduced.training.tol
         return self.inner.share(reduced, point, inputs, lasting) + own * excess

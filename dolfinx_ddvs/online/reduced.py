@@ -69,6 +69,9 @@ class Estimator(Protocol):
         With ``lasting`` the inputs are numbers, and the times after the window count too.
         """
 
+    def holds(self, rom: Simulator, point: Array) -> bool:
+        """Whether the model means anything at a rare draw."""
+
     def changed(self, change: Change, unseen: float) -> Estimator | None:
         """For the model after a ``change``, which may leave its richer one ``unseen`` off."""
 
@@ -94,6 +97,8 @@ class Training:
     The tolerances hold at ``all_times``, or else up to ``t_end`` or ``checked_until``. A linear
     model's response to signals in range also holds at all times wherever its slowest rate is above
     ``lasting_rate / t_end``. Step responses are right to 1% from ``t_min`` on.
+
+    With a ``worst_draw``, which is the field's largest error, the others are root mean squares.
     """
 
     method: str
@@ -113,6 +118,7 @@ class Training:
     all_times: bool = False
     checked_until: float = 0.0
     t_min: float = math.inf
+    worst_draw: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

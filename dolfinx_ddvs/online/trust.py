@@ -16,10 +16,12 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ToleranceError
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.signals.inputs import extremes, take_inputs
+from dolfinx_ddvs.symbolic.distributions import RARE
 from dolfinx_ddvs.symbolic.parameters import MARGINS, Range
 
 TRUSTED = 10.0
 """An optimiser that steps just past a range gets an answer, and one digit is the most it loses."""
+IN_A_TAIL = "so far in a tail that the interpolated operator is not positive, or has no right digit"
 CORNERS = 8
 """Of the widened ranges, at which the error is estimated."""
 
@@ -29,6 +31,10 @@ def require_trusted(
 ) -> None:
     """Refuse one sample whose error is too large, in the window or, if ``lasting``, later too."""
     if _inside(reduced, point, inputs):
+        if reduced.parameters.random and len(_broken(reduced, point)):
+            raise ToleranceError(
+                f"This draw lies {IN_A_TAIL}. Use problem.solve for it, or a smaller tol."
+            )
         return
     if not (share := _share(reduced, point[0], inputs, lasting)) < TRUSTED:
         size = f"about {share:.0f} times" if share < np.inf else "far beyond"
@@ -53,7 +59,15 @@ def untrusted(reduced: Reduced, points: Array, inputs: Mapping[str, Any]) -> Arr
         own = take_inputs(inputs, slice(index, index + 1))
         if not _inside(reduced, points[index, None], own):
             found += [] if _share(reduced, points[index], own, False) < TRUSTED else [index]
-    return np.array(found, int)
+    return np.union1d(np.array(found, int), _broken(reduced, points))
+
+
+def _broken(reduced: Reduced, points: Array) -> Array:
+    """The indices of the rare draws at which the model does not hold."""
+    rare, estimator = np.flatnonzero(reduced.parameters.beyond(points, RARE)), reduced.estimator
+    return rare[
+        [estimator is not None and not estimator.holds(reduced.rom, points[k]) for k in rare]
+    ]
 
 
 def high_levels(reduced: Reduced) -> dict[str, float]:
@@ -69,10 +83,12 @@ def limits(reduced: Reduced) -> dict[str, tuple[float, float]]:
     """
     if limits not in reduced.derived:
         space = reduced.parameters
-        searched = space.ranges + (() if reduced.rom.is_linear else space.input_ranges)
+        searched = tuple(each for each in space.ranges if not each.quantiles)
+        searched += () if reduced.rom.is_linear else space.input_ranges
         safe = itertools.takewhile(lambda x: _safe(reduced, searched, x), MARGINS)
         margin = max(safe, default=0.0)
-        found = {each.name: each.widened(margin).ends for each in searched}
+        found = {each.name: each.ends for each in space.ranges}
+        found |= {each.name: each.widened(margin).ends for each in searched}
         # The error of a linear model grows in proportion to an input's distance from its middle.
         for each in space.input_ranges if reduced.rom.is_linear else ():
             middle, reach = (each.low + each.high) / 2, TRUSTED * (each.high - each.low) / 2
@@ -88,7 +104,8 @@ def _safe(reduced: Reduced, ranges: tuple[Range, ...], margin: float) -> bool:
     sides[0], sides[-1] = 0, 1
     for corner in sides if ranges else ():
         ends = {r.name: r.widened(margin).ends[k] for r, k in zip(ranges, corner, strict=True)}
-        point = np.array([ends[name] for name in reduced.parameters.names])
+        middle = reduced.parameters.describe(reduced.parameters.centre)
+        point = np.array([ends.get(name, x) for name, x in middle.items()])
         inputs = {name: ends.get(name, level) for name, level in high_levels(reduced).items()}
         if not _share(reduced, point, inputs, True) < TRUSTED:
             return False

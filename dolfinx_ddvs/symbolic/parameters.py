@@ -9,10 +9,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ExtrapolationWarning, warn
-from dolfinx_ddvs.symbolic import tables
+from dolfinx_ddvs.symbolic import distributions, tables
 
 RANGE_SLACK = 1e-12
 """A value this close to its bound, relatively, is in range: ``10**log10(x)`` is not quite x."""
@@ -25,10 +26,21 @@ MARGINS = (0.02, 0.1, 0.3, 1.0)
 
 @dataclass(frozen=True)
 class Range:
+    """One with ``quantiles`` is a distribution, and ends where those do."""
+
     name: str
     low: float
     high: float
     log: bool = False
+    quantiles: tuple[float, ...] = ()
+
+    def __str__(self) -> str:
+        if self.quantiles:
+            low, median, high = distributions.values_at(
+                np.array(self.quantiles), np.array([-2, 0, 2.0])
+            )
+            return f"random, about {median + 0.0:.4g} and mostly in [{low:.4g}, {high:.4g}]"
+        return f"in [{self.low:g}, {self.high:g}]{', log' * self.log}"
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -75,17 +87,53 @@ class ParameterSpace:
     def _limits(self) -> tuple[Array, Array]:
         return self.low - RANGE_SLACK * abs(self.low), self.high + RANGE_SLACK * abs(self.high)
 
+    @cached_property
+    def random(self) -> dict[int, Array]:
+        """The quantiles of each parameter that has a distribution, by its column."""
+        return {k: np.array(each.quantiles) for k, each in enumerate(self.ranges) if each.quantiles}
+
+    def beyond(self, points: Array, share: float) -> Array:
+        """Which ``points`` are further out than all but a ``share`` of the draws."""
+        if not self.random:
+            return np.zeros(len(points), bool)
+        squares = sum(distributions.rarity(x, points[:, k]) ** 2 for k, x in self.random.items())
+        return np.sqrt(squares) > distributions.radius(len(self.random), share)
+
+    def drawn(self, points: Array, random: np.random.Generator, rare: bool = False) -> Array:
+        """``points``, with new draws of the random parameters, which may all be ``rare``."""
+        if not self.random:
+            return points
+        points, columns, unit = points.copy(), list(self.random), random.random(points.shape)
+        if rare:
+            scores = special.ndtri(unit)
+            scores /= np.linalg.norm(scores[:, columns], axis=1, keepdims=True)
+            unit = special.ndtr(distributions.radius(len(columns), distributions.RARE) * scores)
+        points[:, columns] = self.from_unit(unit)[:, columns]
+        return points
+
     @property
     def centre(self) -> Array:
         return self.from_unit(np.full((1, len(self)), 0.5))[0]
 
     def from_unit(self, unit: Array) -> Array:
-        """Map points ``(samples, parameters)`` of the unit cube into the ranges."""
+        """Map points ``(samples, parameters)`` of the unit cube into the ranges.
+
+        Even points become draws. A corner of many distributions would never be drawn, so 0 and 1
+        stand for values at which a corner is merely rare.
+        """
         points = self.low * (1 - unit) + self.high * unit
         logs = np.flatnonzero([each.log for each in self.ranges])
         low, high = self.low[logs], self.high[logs]
         points[:, logs] = low * (high / low) ** unit[:, logs]
-        return np.where(unit == 1, self.high, np.clip(points, self.low, self.high))
+        points = np.where(unit == 1, self.high, np.clip(points, self.low, self.high))
+        for column, quantiles in self.random.items():
+            corner = (
+                distributions.radius(len(self.random), distributions.CORNER)
+                / len(self.random) ** 0.5
+            )
+            scores = np.nan_to_num(special.ndtri(unit[:, column]), posinf=corner, neginf=-corner)
+            points[:, column] = distributions.values_at(quantiles, scores)
+        return points
 
     def sample(self, n: int, seed: int) -> Array:
         """The first ``n`` points of a scrambled Sobol' sequence."""
@@ -146,6 +194,8 @@ class ParameterSpace:
 
     def contains(self, point: Array) -> bool:
         """Whether one point ``(parameters,)`` is in range. NumPy's calls would be the cost."""
+        if self.random and self.beyond(point[None], distributions.FAR)[0]:
+            return False
         return all(
             low <= x <= high for x, (low, high) in zip(point.tolist(), self._ends, strict=True)
         )
@@ -157,7 +207,10 @@ class ParameterSpace:
     def outside(self, points: Array) -> Array:
         """A mask of the values in ``points`` that are not in range."""
         low, high = self._limits
-        return ~((points >= low) & (points <= high))
+        outside = ~((points >= low) & (points <= high))
+        if self.random:
+            outside[:, list(self.random)] |= self.beyond(points, distributions.FAR)[:, None]
+        return outside
 
     def input_outside(self, name: str, least: Any, greatest: Any) -> Any:
         """Whether an input leaves its range, for numbers or for arrays."""
@@ -166,11 +219,18 @@ class ParameterSpace:
 
     def strays(self, points: Array) -> list[str]:
         """A phrase for each parameter that leaves its range in ``points``."""
-        outside = self.outside(points)
-        return [
+        outside, tail = self.outside(points), []
+        if outside[:, list(self.random)].any():
+            point = points[outside[:, list(self.random)].any(axis=1).argmax()]
+            column = max(self.random, key=lambda k: distributions.rarity(self.random[k], point[k]))
+            tail = [
+                f"The draw with {self.names[column]} = {point[column]:g} is rarer than one in a "
+                "billion"
+            ]
+        return tail + [
             f"{each.name} = {column[mask][0]:g} is outside [{each.low:g}, {each.high:g}]"
             for each, column, mask in zip(self.ranges, points.T, outside.T, strict=True)
-            if mask.any()
+            if mask.any() and not each.quantiles
         ]
 
     def stray_inputs(self, extremes: Mapping[str, tuple[float, float]]) -> list[str]:

@@ -141,7 +141,7 @@ class AffineSystem:
     largest value of some rows; they are not among ``outputs``. The signals of a ``windowed``
     system interpolate a factor that holds time, and mean nothing after ``t_end``.
 
-    The coefficients of an interpolated shape are long, smooth, and of either sign. So a system with
+    The coefficients of an interpolated shape or random field are long and smooth. So a system with
     one lists the ``features``: the formulas to search for zeros and narrow peaks in their place.
     """
 

@@ -62,7 +62,7 @@ def write_linear(header: Header, unit: Unit, rom: ReducedSystem) -> EngineLayout
 def _has_massless_modes(unit: Unit, rom: ReducedSystem) -> bool:
     """Whether some modes have no time constant at the start values, or at an end of the ranges."""
     space = unit.reduced.parameters
-    for point in unit.point, space.low[None], space.high[None]:
+    for point in unit.point, *space.from_unit(np.outer([0.0, 1.0], np.ones(len(space))))[:, None]:
         rates = rom.at(point).diagonal.rates
         if abs(rates).max(initial=0.0) * INSTANT > rom.spectrum.shift:
             return True

@@ -15,7 +15,9 @@ from dolfinx_ddvs.export.fmu.nonlinear import write_nonlinear
 from dolfinx_ddvs.export.fmu.unit import Unit
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
 from dolfinx_ddvs.online.outputs import PeakOutput
+from dolfinx_ddvs.symbolic.distributions import FAR, REACH, radius, values_at
 from dolfinx_ddvs.symbolic.expressions import Expr, number, walk
+from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ def source_of(unit: Unit) -> Source:
     header.formulas("SIGNAL_FORMULAS", results, reduced.parameters.names + reduced.inputs, True)
     header.variables("PARAMETER_LIST", unit.parameters)
     header.variables("INPUT_LIST", unit.inputs)
+    _write_distributions(header, reduced.parameters)
     header.define(
         PARAMETERS=len(unit.parameters),
         INPUTS=len(unit.inputs),
@@ -75,3 +78,12 @@ def source_of(unit: Unit) -> Source:
     guid = str(uuid.UUID(bytes=hashlib.sha256(str(header).encode()).digest()[:16]))
     header.define(GUID=guid, MODEL_PREFIX=Code(f"{unit.identifier}_"))
     return Source(str(header), guid, dynamics.states, tuple(direct))
+
+
+def _write_distributions(header: Header, space: ParameterSpace) -> None:
+    table = []
+    for index, quantiles in space.random.items():
+        own = values_at(quantiles, np.arange(-REACH, REACH + 1))
+        table += [index, (own[REACH + 1] - own[REACH - 1]) / 2, *own]
+    header.array("double", "DISTRIBUTIONS", table)
+    header.define(RANDOM=len(space.random), REACH=REACH, RAREST=radius(len(space.random) or 1, FAR))

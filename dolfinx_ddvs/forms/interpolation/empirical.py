@@ -63,7 +63,7 @@ class Fit:
     ``lower @ upper`` is the factor at the ``magic`` sites ``(M, leaves)`` for the ``samples``
     ``(M, symbols)``. ``error`` is the largest relative error on new samples, and ``suspects``
     are those of them with large errors. ``cardinal`` ``(witnesses, M)`` holds the c_m at the
-    ``witnesses``.
+    ``witnesses``. With a ``mix``, its columns combine the samples into those of ``lower @ upper``.
     """
 
     magic: Array
@@ -76,6 +76,7 @@ class Fit:
     positive: bool
     witnesses: Array
     cardinal: Array
+    mix: Array | None = None
 
 
 @dataclass(eq=False)
@@ -112,6 +113,8 @@ class _Table:
 
 class EimGreedy:
     """Interpolants of one factor at one level of accuracy after another. They are nested."""
+
+    witnesses = WITNESSES
 
     def __init__(
         self,
@@ -155,11 +158,12 @@ class EimGreedy:
                 clean.append(table)
         return self._record(clean)
 
-    def screen(self) -> _Table:
+    def screen(self, rare: bool = False) -> _Table:
         """A new batch, on some of the sites."""
         count = len(self._sites.values)
         rows = self._random.choice(count, min(count, ROWS), replace=False)
-        return self._table(rows, self.draws.batch(self._random), self.draws.times)
+        batch = self.draws.rare_batch if rare else self.draws.batch
+        return self._table(rows, batch(self._random), self.draws.times)
 
     def _values(self, node: Node, rows: Any, samples: Array) -> Array:
         """Shape ``(rows, samples)``."""
@@ -226,11 +230,11 @@ class EimGreedy:
         count, values = len(self._magic), self._sites.values
         errors = np.concatenate([table.errors.max(axis=0) for table in tables])
         rows = np.concatenate([table.rows[table.errors.argmax(axis=0)] for table in tables])
-        witnesses = list(dict.fromkeys(rows[np.argsort(-errors)].tolist()))[:WITNESSES]
+        witnesses = list(dict.fromkeys(rows[np.argsort(-errors)].tolist()))[: self.witnesses]
         lower = self._basis[:count, self._magic].T.copy()
         return Fit(
             magic=values[self._magic],
-            samples=np.reshape(self._samples, (count, len(self.draws.symbols))),
+            samples=np.reshape(self._samples, (len(self._samples), len(self.draws.symbols))),
             lower=lower,
             upper=self._upper[:count, :count].copy(),
             error=float(errors.max()),

@@ -21,6 +21,7 @@ from dolfinx_ddvs.forms.discrete.assembler import SparseVector
 from dolfinx_ddvs.forms.discrete.regions import abridged
 from dolfinx_ddvs.forms.discrete.terms import Integral, Term
 from dolfinx_ddvs.forms.interpolation.candidate_points import Sites, family_sites, sites_of
+from dolfinx_ddvs.forms.interpolation.discrete_empirical import Deim
 from dolfinx_ddvs.forms.interpolation.empirical import LOOSEST, SLACK, STEP, EimGreedy, Fit
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node, apply
@@ -37,6 +38,8 @@ REFUSE_ABOVE = 1e-6
 
 POLE_SEARCHES = 4
 """Sites at which a factor is searched for poles, which sampling would step over."""
+
+SNAPSHOTS_AT_ONCE = 128
 
 T = TypeVar("T")
 
@@ -69,37 +72,28 @@ class Factor:
         return comm.bcast(result)
 
     def greedy(self, fixed: Mapping[Node, float]) -> EimGreedy:
-        return EimGreedy(
-            self.term.mixed, self.sites, self.statement.t_end, fixed, self.expansion.where
-        )
+        kind = Deim if graph.is_random(self.term.mixed) and not fixed else EimGreedy
+        return kind(self.term.mixed, self.sites, self.statement.t_end, fixed, self.expansion.where)
 
     def at_site(self, site: Array) -> Node:
         """The factor at one site: a function of parameters and time alone."""
         return graph.substitute(self.term.mixed, dict(zip(self.sites.leaves, site, strict=True)))
 
     def _require_finite(self) -> None:
-        for site in self.sites.values[: 0 if self.sites.smooth else POLE_SEARCHES]:
+        smooth = self.sites.smooth or graph.is_random(self.term.mixed)
+        for site in self.sites.values[: 0 if smooth else POLE_SEARCHES]:
             check_finite(self.at_site(site), self.term.mixed, self.statement, self.expansion.where)
         self.greedy({}).screen()
 
-    def columns(self, fit: Fit, snapshots: list[SparseVector]) -> list[Column]:
+    def columns(self, fit: Fit, snapshots: list[SparseVector], symmetric: bool) -> list[Column]:
         """One column for each magic point, from the term as assembled at the fit's samples."""
         term = self.term
         if not snapshots:
             return self.nothing()
-        used = np.zeros(max(each.indices.max(initial=-1) for each in snapshots) + 1, bool)
-        for each in snapshots:
-            used[each.indices] = True
-        indices, position = np.flatnonzero(used), np.cumsum(used) - 1
-        table = np.zeros((len(snapshots), len(indices)), order="F")
-        for row, each in zip(table, snapshots, strict=True):
-            row[position[each.indices]] = each.values
+        indices, table = _stacked(snapshots)
         for triangle, lower in ((fit.upper.T, True), (fit.lower.T, False)):
             table = solve_triangular(triangle, table, lower=lower, overwrite_b=True)
-        matrices, columns = self.statement.matrices, []
-        symmetric = self.expansion.assembler is matrices and all(
-            map(matrices.is_symmetric, snapshots)
-        )
+        columns = []
         for site, row in zip(fit.magic, table, strict=True):
             value, entries = self.at_site(site), SparseVector(indices, row)
             if self.timed:
@@ -115,24 +109,57 @@ class Factor:
         return [Column(self.term.coefficient, self.term.signal, SparseVector.chain([]))]
 
 
+def _stacked(vectors: list[SparseVector]) -> tuple[Array, Array]:
+    """The indices that any of them has, and their values ``(vectors, indices)``."""
+    used = np.zeros(max(each.indices.max(initial=-1) for each in vectors) + 1, bool)
+    for each in vectors:
+        used[each.indices] = True
+    indices, position = np.flatnonzero(used), np.cumsum(used) - 1
+    table = np.zeros((len(vectors), len(indices)))
+    for row, each in zip(table, vectors, strict=True):
+        row[position[each.indices]] = each.values
+    return indices, table
+
+
 class _NestedInterpolants:
     """A factor's nested interpolants, with the snapshots assembled so far."""
 
     def __init__(self, factor: Factor, greedy: EimGreedy) -> None:
         self._factor, self._greedy = factor, greedy
         self._snapshots: list[SparseVector] = []
+        self._mixed, self._symmetric = 0, factor.expansion.assembler is factor.statement.matrices
         self.symbols = self._greedy.draws.symbols
 
     def fit(self, accuracy: float, stride: float = STEP) -> Fit:
         return self._factor.on_root(lambda: self._greedy.fit(accuracy, stride))
 
     def columns(self, fit: Fit) -> list[Column]:
-        factor = self._factor
+        if fit.mix is None:
+            self._snapshots += map(self._assemble, fit.samples[len(self._snapshots) :])
+        elif self._mixed != len(fit.samples):
+            self._snapshots, self._mixed = self._modes(fit.samples, fit.mix), len(fit.samples)
+        return self._factor.columns(fit, self._snapshots[: len(fit.magic)], self._symmetric)
+
+    def _assemble(self, sample: Array) -> SparseVector:
+        factor, matrices = self._factor, self._factor.statement.matrices
         held = graph.leaves(factor.term.mixed, graph.SYMBOLS)
-        for sample in fit.samples[len(self._snapshots) :]:
-            values = {leaf: sample[self.symbols.index(leaf)] for leaf in held}
-            self._snapshots.append(factor.expansion.assemble(factor.term, values))
-        return factor.columns(fit, self._snapshots[: len(fit.samples)])
+        values = {leaf: sample[self.symbols.index(leaf)] for leaf in held}
+        snapshot = factor.expansion.assemble(factor.term, values)
+        self._symmetric = self._symmetric and matrices.is_symmetric(snapshot)
+        return snapshot
+
+    def _modes(self, samples: Array, mix: Array) -> list[SparseVector]:
+        """The samples' snapshots times ``mix``. Only a few of those are held at once."""
+        indices, total = np.empty(0, int), np.empty((mix.shape[1], 0))
+        for first in range(0, len(samples), SNAPSHOTS_AT_ONCE):
+            some = slice(first, first + SNAPSHOTS_AT_ONCE)
+            nothing = SparseVector(indices, np.zeros(len(indices)))
+            every, table = _stacked([nothing, *map(self._assemble, samples[some])])
+            total, earlier = mix[some].T @ table[1:], total
+            places = np.searchsorted(every, indices) if len(every) > len(indices) else slice(None)
+            total[:, places] += earlier
+            indices = every
+        return [SparseVector(indices, row) for row in total]
 
 
 @dataclass(frozen=True, eq=False)

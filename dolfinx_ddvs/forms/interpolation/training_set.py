@@ -41,13 +41,20 @@ class Draws:
         """Consecutive samples that share their parameters."""
         if factor.depends & graph.TIME:
             self.times = TIMES if set(self.parameters) - set(fixed) else BATCH
+        self._random = graph.is_random(factor) and not set(self.parameters) <= set(fixed)
         self._space = ParameterSpace(tuple(each.data.range for each in self.parameters))
         self._factor, self._sites, self._t_end, self._fixed = factor, sites, t_end, fixed
+
+    def rare_batch(self, random: np.random.Generator) -> Array:
+        samples, count = self.batch(random), len(self.parameters)
+        rare = self._space.drawn(samples[:: self.times, :count], random, rare=True)
+        samples[:, :count] = rare.repeat(self.times, axis=0)
+        return samples
 
     @cached_property
     def _narrow_regions(self) -> list[NarrowRegion]:
         """Found at the first draw, since only the rank that draws has sites."""
-        if self._sites.smooth or not set(self.parameters) - set(self._fixed):
+        if self._sites.smooth or self._random or not set(self.parameters) - set(self._fixed):
             return []
         random = np.random.default_rng(0)
         pool = self._points(random, POOL, [])
@@ -70,7 +77,7 @@ class Draws:
         on_log_scale = ParameterSpace(tuple(replace(r, log=r.low > 0) for r in space.ranges))
         swapped = random.random((count, 1)) < 0.3
         points = np.where(swapped, on_log_scale.from_unit(unit), space.from_unit(unit))
-        points = visit(regions, points, random)
+        points = space.drawn(visit(regions, points, random), random)
         for column, leaf in enumerate(self.parameters):
             points[:, column] = self._fixed.get(leaf, points[:, column])
         return points

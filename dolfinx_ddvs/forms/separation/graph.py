@@ -139,6 +139,11 @@ def leaves(node: Node, bits: int) -> list[Node]:
     return [each for each in walk([node]) if not each.args and each.depends & bits]
 
 
+def is_random(node: Node) -> bool:
+    """Whether it holds a parameter that has a distribution."""
+    return any(each.data.range and each.data.range.quantiles for each in leaves(node, PARAMETER))
+
+
 def overlap(first: Node, second: Node) -> bool:
     """Whether two nodes both hold position, time, or one and the same parameter."""
     if first.depends & second.depends & ~PARAMETER:

@@ -161,7 +161,7 @@ class UflReader:
         return self._cache[key]
 
     def _convert(self, e: Any, component: Component, indices: dict[int, int], side: str) -> Node:
-        kind, operands = type(e), e.ufl_operands
+        kind, operands = e._ufl_class_, e.ufl_operands
         if kind is classes.Conditional:
             condition = self._read(operands[0], (), indices, side)
             branches = [self._read(each, component, indices, side) for each in operands[1:]]

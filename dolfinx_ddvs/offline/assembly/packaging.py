@@ -74,11 +74,7 @@ def reduce_network(
         trainer = Trainer(network, goal, seed, Meter(shown))
         outcome = trainer.train(max_modes)
     space = network.parameters
-    points = (
-        np.unique([space.low, space.centre, space.high], axis=0)
-        if len(space)
-        else space.centre[None]
-    )
+    points = space.from_unit(np.outer([0, 0.5, 1] if len(space) else [0], np.ones(len(space))))
     ends = trainer.survey.signals.at(space.centre[None])
     accuracy = max(IN_TIME * trainer.resolution, FINEST)
 

@@ -51,7 +51,7 @@ def prove(operators: Operators) -> Coercivity:
     """The constants of the bound. Raises `Unproven` where an assumption fails. Collective."""
     system = operators.system
     if system.features is not None:
-        raise Unproven("the shape is interpolated")
+        raise Unproven("a shape or a random field is interpolated")
     stiffness = _anchor(system.stiffness.coefficients, system.parameters)
     mass = _anchor(system.mass.coefficients, system.parameters)
     if not operators.symmetric or stiffness is None or mass is None:

@@ -15,7 +15,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
@@ -289,13 +288,15 @@ class _ModeOrdering:
         return modes, self._needed(modes, tests, measure) if measure.goal.outputs else count
 
     def _whitened(self, directions: Array) -> Array:
-        if not self._whitens:
-            return directions
-        mass = directions.T @ self._mass @ directions
-        root = np.linalg.cholesky((mass + mass.T) / 2)
-        return linalg.solve_triangular(root, directions.T, lower=True).T
+        return whitened(directions, self._mass)
 
-    @cached_property
-    def _whitens(self) -> bool:
-        extremes = np.linalg.eigvalsh((self._mass + self._mass.T) / 2)[[0, -1]]
-        return bool(extremes[0] > extremes[1] / WHITENING_LIMIT)
+
+def whitened(directions: Array, mass: Array) -> Array:
+    """Orthonormal in the ``mass`` matrix, in their order, if that is well enough conditioned."""
+    extremes = np.linalg.eigvalsh((mass + mass.T) / 2)[[0, -1]]
+    if not extremes[0] > extremes[1] / WHITENING_LIMIT:
+        return directions
+    gram = directions.T @ mass @ directions
+    return linalg.solve_triangular(
+        np.linalg.cholesky((gram + gram.T) / 2), directions.T, lower=True
+    ).T

@@ -66,10 +66,7 @@ class PodGreedy:
         """Go on until new points pass, and return whether they did within ``most_modes``."""
         context = self.context
         if self._special is None:
-            if not context.taken:
-                context.take(context.operators.system.parameters.centre)
-            self._add_projected_data()
-            self.learn_known()
+            self.start()
             self._special = self._special_points()
         while self.space.projection.modes <= most_modes and len(context.visited) < MOST_SNAPSHOTS:
             point = next(self._special, None)
@@ -79,6 +76,13 @@ class PodGreedy:
                 return True
             self.visit(point)
         return False
+
+    def start(self) -> None:
+        """From the snapshots that have been taken, or else from the centre's."""
+        if not self.context.taken:
+            self.context.take(self.context.operators.system.parameters.centre)
+        self._add_projected_data()
+        self.learn_known()
 
     def learn_known(self) -> None:
         """Add what the snapshots that have been taken already hold."""

@@ -83,7 +83,7 @@ class GlobalSpace:
             self._subspace.extend(column[:, None])
         loads = np.zeros((0, len(operators.system.loads.coefficients)))
         self.projection = Projection(operators, np.zeros((operators.terms.count, 0, 0)), loads)
-        self._project()
+        self.project()
 
     @property
     def modes(self) -> Array:
@@ -101,7 +101,7 @@ class GlobalSpace:
 
     def add(self, fields: Array) -> None:
         if self._subspace.extend(fields).shape[1]:
-            self._project()
+            self.project()
 
     def span(self, blocks: Iterable[Array], share: float) -> None:
         """Add each block of fields, down to a ``share`` of each, however alike they are."""
@@ -109,10 +109,10 @@ class GlobalSpace:
             # A Gram matrix resolves half the digits, so what the first pass leaves gets a second.
             if self._subspace.extend(fields, share).shape[1] < fields.shape[1]:
                 self._subspace.extend(fields, share)
-        self._project()
+        self.project()
 
-    def enrich(self, snapshot: Snapshot, shift: float, tolerance: float) -> None:
-        """Add the fewest modes that hold a snapshot to ``tolerance``."""
+    def enrich(self, snapshot: Snapshot, shift: float, tolerance: float, now: bool = True) -> None:
+        """Add the fewest modes that hold a snapshot to ``tolerance``: ``now``, or by `project`."""
         operators = self.operators
         missing = self._subspace.remainder(snapshot.modes)
         gram = operators.product(missing, missing)
@@ -130,14 +130,13 @@ class GlobalSpace:
             tolerance,
         )
         if len(leading):
-            self.add(missing @ (time @ leading.T))
+            (self.add if now else self._subspace.extend)(missing @ (time @ leading.T))
 
-    def _project(self) -> None:
+    def project(self) -> None:
         operators, modes = self.operators, self._subspace.vectors
-        terms = []
+        terms, whole = [], np.hstack([self.fixed, modes])
         for known, term in zip(self.projection.terms, operators.local_terms, strict=True):
-            rows = slice(None) if len(term.rows) == len(modes) else term.rows
-            fields = np.hstack([self.fixed[rows], modes[rows]])
+            fields = whole if len(term.rows) == len(modes) else whole[term.rows]
             terms.append(
                 extend_projection(
                     known, term.matrix, fields, operators.layout.dot, operators.symmetric

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.symbolic.expressions import Coefficients, Expr
+from dolfinx_ddvs.symbolic.expressions import Coefficients, Expr, number
 from dolfinx_ddvs.symbolic.narrow_regions import NarrowRegion, find_narrow_regions
 from dolfinx_ddvs.system.affine import AffineSystem
 
@@ -64,15 +64,24 @@ def critical_points(system: AffineSystem, pool: Array) -> list[CriticalPoint]:
 def narrow_regions_of(
     system: AffineSystem, pool: Array, more: Iterable[Expr] = ()
 ) -> list[NarrowRegion]:
-    expressions = [*_coefficients(system), *system.signals.expressions, *more]
+    expressions = _coefficients(system) + _at_medians(system, [*system.signals.expressions, *more])
     return find_narrow_regions(expressions, system.parameters, system.t_end, pool)
 
 
 def _coefficients(system: AffineSystem) -> list[Expr]:
     if system.features is not None:
-        return list(system.features)
+        return _at_medians(system, system.features)
     data = (system.loads, system.lifts, system.initial, system.stiffness, system.mass)
-    return list(dict.fromkeys(e for each in data for e in each.coefficients.expressions))
+    return _at_medians(system, (e for each in data for e in each.coefficients.expressions))
+
+
+def _at_medians(system: AffineSystem, expressions: Iterable[Expr]) -> list[Expr]:
+    """The distinct ones, with no random parameter: what is rare in those hardly counts."""
+    space, centre = system.parameters, system.parameters.centre
+    medians = {space.names[column]: number(centre[column]) for column in space.random}
+    if medians:
+        expressions = (e.with_leaves(lambda x: medians.get(x.name, x)) for e in expressions)
+    return list(dict.fromkeys(expressions))
 
 
 def _fading(system: AffineSystem) -> list[CriticalPoint]:

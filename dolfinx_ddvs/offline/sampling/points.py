@@ -25,6 +25,7 @@ POOL = 8192
 GENTLE, GENTLE_EFFORT = 0.5, 0.4
 """Over fewer decades than this, errors are low polynomials of the parameters, which few points
 show."""
+GROUP, FEWEST_GROUPS = 16, 6
 NOVEL_AMONG = 16
 REPEATS = 12
 """A critical point is combined with up to this many values of the other parameters."""
@@ -113,6 +114,25 @@ class Sampler:
             points[row] = self._critical[index % len(self._critical)].applied(start)
         return points
 
+    def draws(self, count: int) -> Array:
+        """At least ``count`` draws. Beside ranges they come in groups, each at one point."""
+        if len(self._space.random) == len(self._space):
+            return self.even(count)
+        groups = max(count // GROUP, FEWEST_GROUPS)
+        points = np.vstack(
+            [self._random.permutation(self.candidates(groups))[: groups - 1], self.fresh(1)]
+        )
+        return self._space.drawn(points.repeat(-(-count // len(points)), axis=0), self._random)
+
+    def typical(self, points: Array, errors: Array) -> Array:
+        """Of ``errors`` ``(points, k)`` at `draws`, the largest root mean square of a group."""
+        ranged = np.delete(points, list(self._space.random), axis=1)
+        groups = np.unique(np.pad(ranged, [(0, 0), (0, 1)]), axis=0, return_inverse=True)[1]
+        with np.errstate(over="ignore"):
+            return np.sqrt(
+                [(errors[groups == k] ** 2).mean(axis=0) for k in np.unique(groups)]
+            ).max(axis=0)
+
     def candidates(self, count: int) -> Array:
         """Corners, critical points and fresh points, about ``count`` in all."""
         if not len(self._space):
@@ -140,4 +160,4 @@ def spread_points(space: ParameterSpace, random: np.random.Generator, count: int
     pinned = random.random(shape) < shares
     if len(space):
         pinned[np.arange(count), random.integers(len(space), size=count)] = False
-    return np.clip(np.where(pinned, bounds, points), space.low, space.high)
+    return space.drawn(np.clip(np.where(pinned, bounds, points), space.low, space.high), random)

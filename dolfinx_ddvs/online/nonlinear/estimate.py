@@ -17,6 +17,7 @@ from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
 from dolfinx_ddvs.online.outputs import Output, PeakOutput
 from dolfinx_ddvs.online.reduced import Change, Reduced, Training
+from dolfinx_ddvs.online.system import Simulator
 from dolfinx_ddvs.signals.timeline import Timeline
 from dolfinx_ddvs.system.norms import FieldNorm, Share
 
@@ -110,6 +111,9 @@ class SteppedEstimator:
     rom: SteppedSystem
     rich_errors: Array
     swing_floors: Array
+
+    def holds(self, rom: Simulator, point: Array) -> bool:
+        return True
 
     def certifies(self) -> bool:
         return False

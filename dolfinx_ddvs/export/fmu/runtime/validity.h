@@ -27,6 +27,21 @@ static double variable_at(const Instance *self, int k, double t) {
     return k < PARAMETERS ? self->state.parameters[k] : input_at(self, k - PARAMETERS, t);
 }
 
+/* The length of the random parameters' normal scores, as in symbolic/distributions.py. Each has
+   its index, its standard width, and its quantiles at the scores -REACH, ..., REACH. */
+static double rarity(const double *parameters) {
+    double sum = 0;
+    for (int k = 0; k < RANDOM; k++) {
+        const double *own = DISTRIBUTIONS + k * (3 + 2 * REACH), *q = own + 2;
+        double x = parameters[(int)own[0]];
+        int i = 0;
+        while (i < 2 * REACH - 1 && x > q[i + 1]) i++;
+        double score = i - REACH + (x - q[i]) / (q[i + 1] - q[i]);
+        sum += pow(fmin(fabs(score), fabs(x - q[REACH]) / own[1]), 2);
+    }
+    return sqrt(sum);
+}
+
 /* Whether the model has no answer at time t. If so, the reason is left in self->fault. */
 static int out_of_bounds(Instance *self, double t) {
     const State *s = &self->state;
@@ -50,6 +65,9 @@ static int out_of_bounds(Instance *self, double t) {
                               v->name, variable_at(self, k, t), v->low, v->high, v->least,
                               v->greatest);
     }
+    if (rarity(s->parameters) > RAREST)
+        return note_fault(self, "This draw is rarer than one in a billion, and far from any on "
+                                "which this model was trained.");
     return 0;
 }
 

@@ -1,0 +1,96 @@
+"""Models of random parameters, against plain DOLFINx on draws that training never saw."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from scipy import stats
+from ufl import grad, inner
+
+import dolfinx_ddvs as ddvs
+from cases import uncertain
+from cases.reference import TimeLoop
+from cases.simulators import simulate
+
+TOL = 1e-2
+
+
+def rms(errors):
+    return np.sqrt(np.mean(np.square(errors)))
+
+
+def errors_of(case, model, draws):
+    loop = TimeLoop(case)
+    return [loop.solve(each, 3, 8).error(model.solve(each)) for each in draws]
+
+
+@pytest.fixture(scope="module")
+def steady():
+    case = uncertain.lognormal(10, 5)
+    problem = case.problem()
+    return case, problem, ddvs.reduce(problem, TOL)
+
+
+def test_the_tolerance_holds_in_root_mean_square_and_the_reports_say_so(steady):
+    case, problem, model = steady
+    assert rms(errors_of(case, model, uncertain.draws(case, 60))) < TOL
+    for text in str(model), str(model.validate(problem, 4)):
+        assert "root mean square" in text and "worst draw" in text
+
+
+def test_monte_carlo_drops_no_draw_and_warns_of_none(steady):
+    case, _, model = steady
+    table = np.random.default_rng(1).normal(size=(5, 50_000))
+    assert (model.sweep(dict(zip(case.symbols, table, strict=True))).output("mean") > 0).all()
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_ddvs.ExtrapolationWarning")
+@pytest.mark.parametrize("radius", [5, 6.5, 9, 15])
+def test_a_draw_in_a_tail_is_refused_or_covered_by_its_estimate(steady, radius):
+    case, _, model = steady
+    loop, refused = TimeLoop(case), 0
+    for row in np.random.default_rng(2).normal(size=(12, 5)):
+        values = dict(zip(case.symbols, radius * row / np.linalg.norm(row), strict=True))
+        try:
+            solution = model.solve(values)
+        except ddvs.ToleranceError:
+            refused += 1
+        else:
+            assert loop.solve(values).error(solution) <= solution.error_estimate()
+            assert solution.output("mean") > 0
+    assert refused == {5: 0, 15: 12}.get(radius, refused)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, ddvs.FTDDVS()])
+def test_a_transient_model_and_its_files(method, tmp_path):
+    case = uncertain.lognormal(6, 3, 0.2, sigma=0.5)
+    model, draws = ddvs.reduce(case.problem(), TOL, method=method), uncertain.draws(case, 8)
+    assert rms(errors_of(case, model, draws)) < TOL
+    model.save(tmp_path / "m.ddvs")
+    loaded, exact = ddvs.load(tmp_path / "m.ddvs"), model.solve(draws[0]).output("mean", 0.2)
+    np.testing.assert_array_equal(loaded.sample(4)["xi1"], model.sample(4)["xi1"])
+    loaded.export(tmp_path / "m.fmu")
+    found = simulate(tmp_path / "m.fmu", "CoSimulation", draws[0], stop_time=0.2)["mean"][-1]
+    assert found == pytest.approx(exact, 1e-3)
+    with pytest.raises(Exception, match="fmi2"):
+        simulate(tmp_path / "m.fmu", "CoSimulation", dict.fromkeys(draws[0], 5), stop_time=0.2)
+
+
+def test_a_range_beside_distributions_holds_at_its_ends():
+    """A fin with a cooled tip has a closed form, which the elements meet to 1e-5 K."""
+    msh = mesh.create_interval(MPI.COMM_SELF, 200, [0, 0.1])
+    V, laws = fem.functionspace(msh, ("P", 2)), (stats.lognorm(0.4, scale=50), stats.uniform(2, 8))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    k, q = (ddvs.Parameter(msh, x, distribution=law) for x, law in zip("kq", laws, strict=True))
+    h, ends = ddvs.Parameter(msh, "h", 1e3, 1e6, log=True), ufl.ds(msh)
+    a = k * inner(grad(u), grad(v)) * ufl.dx + h * inner(u, v) * ufl.dx
+    problem = ddvs.Problem(a, inner(1e3 * q, v) * ends, outputs={"hot": ddvs.Peak()})
+    model = ddvs.reduce(problem, atol=1e-3)
+    assert stats.kstest(model.sample(512)["k"], laws[0].cdf).statistic < 0.01
+    k, q = (law.rvs(2000, random_state=seed) for seed, law in enumerate(laws))
+    for h in 1e3, 4e4, 1e6:
+        exact = 1e3 * q / np.sqrt(h * k) / np.tanh(0.05 * np.sqrt(h / k))
+        assert rms(model.sweep({"k": k, "q": q, "h": h}).output("hot") - exact) < 1e-3
