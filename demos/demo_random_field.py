@@ -49,7 +49,7 @@ print(f"The hot spot is {hot.mean():.1f} ± {hot.std():.1f} K, and 1% are above 
 worst = {name: values[hot.argmax()] for name, values in draws.items()}
 conductance = 1e-3 * PASTE * np.exp(0.5 * field.function(worst).x.array.real)
 pictures = {"paste (kW / m² K)": conductance, "T (K)": model.solve(worst).at().x.array.real}
-figure, panels = plt.subplots(1, 3, figsize=(13, 3.8), layout="constrained")
+figure, panels = plt.subplots(1, 3, figsize=(14, 3.6), layout="constrained")
 mm = 1e3 * V.tabulate_dof_coordinates()[:, :2].T
 for axes, (label, values), cmap in zip(
     panels, pictures.items(), ("viridis", "inferno"), strict=False

@@ -115,6 +115,7 @@ def test_a_source_that_is_mostly_off_is_not_taken_for_none():
 
 
 @pytest.mark.parametrize("kind", ["compact", "nonlinear"])
+@pytest.mark.slow
 def test_an_insulated_body_never_settles(kind):
     insulated, values = model(kind, film=False), {"k": 83.0, "q": 1e4}
     with pytest.raises(ddvs.ToleranceError, match="never settles"):

@@ -98,8 +98,8 @@ def test_outlines_follow_the_subdomains_and_not_the_cells(cell, length, size):
     msh = make_mesh(cell)
     parts = halves(msh)
     msh.geometry.x[:] *= size
-    surfaces = [scenes._surface(part) for part in scenes._parts(grids.whole_mesh(msh, parts))]
-    lengths = scenes._outlines(surfaces).compute_cell_sizes()["Length"]
+    surfaces = [scenes.surface_of(part) for part in scenes._parts(grids.whole_mesh(msh, parts))]
+    lengths = scenes.outlines_of(surfaces).compute_cell_sizes()["Length"]
     assert lengths.sum() == pytest.approx(length * size, rel=1e-5)
 
 

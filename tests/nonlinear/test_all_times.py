@@ -42,6 +42,7 @@ def test_a_plate_that_is_trained_for_a_moment_is_right_at_rest(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::dolfinx_ddvs.ExtrapolationWarning")
+@pytest.mark.slow
 def test_a_stepper_outside_the_ranges_is_judged_on_its_way_to_rest():
     """In the window heat hardly spreads. At rest a hot part conducts far better."""
     msh = mesh.create_interval(MPI.COMM_SELF, 30, [0, 0.02])

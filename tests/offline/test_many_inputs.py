@@ -67,6 +67,7 @@ def test_atol_holds_for_means_fluxes_probes_and_peaks(die, truths):
     assert "compact form" in str(model)
 
 
+@pytest.mark.slow
 def test_atol_holds_when_the_solves_iterate_from_the_reduced_solution(die, truths, monkeypatch):
     case, linear, problem, direct = die
     for name in "SMALLEST", "FEW_SOLVES", "WIDEST_BY_CHOICE":

@@ -87,6 +87,7 @@ def test_files_and_exports_keep_the_shape(liner, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_nonlinear_problem_on_quadrilaterals():
     msh, shape, p, dx, ds = sleeve(4, "quadrilateral", 1)
     V = fem.functionspace(msh, ("P", 1))

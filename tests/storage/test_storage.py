@@ -362,7 +362,7 @@ def stray_indices(manifest, members):
         (lambda m, _: m.update(version=99), {"compression": zipfile.ZIP_DEFLATED}, "Upgrade"),
         (lambda m, _: m.update(format="other"), {}, "its format is 'other'"),
         (lambda m, _: m["model"][0].update(kind="os.system"), {}, "kind 'os.system'.*newer"),
-        (lambda m, _: m["model"].pop(), {}, "holds no Reduced"),
+        (lambda m, _: m["model"].pop(), {}, "in the wrong place"),
         (put("range", high=99.0), {"seal": False}, "manifest fails its checksum"),
         (header("<f8", (1,), bytes(8)), {"seal": False}, "model/0 fails its checksum"),
         (put("range", colour=1), {}, "field 'colour'.*newer"),

@@ -90,6 +90,7 @@ def test_a_dip_is_followed_though_its_divisor_is_multiplied_out(kind):
     assert problem.solve({}).output("end", 1.0) == pytest.approx(expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_model_and_its_fmu_follow_such_a_dip(tmp_path):
     def rate(u):
         return dip(SQUARES["square"](u))

@@ -94,3 +94,13 @@ def test_a_range_beside_distributions_holds_at_its_ends():
     for h in 1e3, 4e4, 1e6:
         exact = 1e3 * q / np.sqrt(h * k) / np.tanh(0.05 * np.sqrt(h / k))
         assert rms(model.sweep({"k": k, "q": q, "h": h}).output("hot") - exact) < 1e-3
+
+
+def test_a_random_film_leaves_a_body_at_the_temperature_of_its_air():
+    msh = mesh.create_unit_square(MPI.COMM_SELF, 6, 6)
+    V, h = fem.functionspace(msh, ("P", 1)), ufl.exp(ddvs.RandomField(msh, "xi", 0.5, 4) / 2)
+    u, v, q = ufl.TrialFunction(V), ufl.TestFunction(V), ddvs.Input(msh, "q", 0, 10)
+    a = inner(grad(u), grad(v)) * ufl.dx + h * inner(u, v) * ufl.ds(degree=3)
+    L = inner(293 * h, v) * ufl.ds(degree=3) + inner(q, v) * ufl.dx
+    model = ddvs.reduce(ddvs.Problem(a, L, outputs={"hot": ddvs.Peak()}), atol=0.1)
+    np.testing.assert_allclose(model.sweep(model.sample(64) | {"q": 0}).output("hot"), 293, 1e-7)

@@ -86,4 +86,6 @@ def _write_distributions(header: Header, space: ParameterSpace) -> None:
         own = values_at(quantiles, np.arange(-REACH, REACH + 1))
         table += [index, (own[REACH + 1] - own[REACH - 1]) / 2, *own]
     header.array("double", "DISTRIBUTIONS", table)
-    header.define(RANDOM=len(space.random), REACH=REACH, RAREST=radius(len(space.random) or 1, FAR))
+    header.define(
+        RANDOM=len(space.random), SCORES=REACH, RAREST=radius(len(space.random) or 1, FAR)
+    )

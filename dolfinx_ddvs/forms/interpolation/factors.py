@@ -174,6 +174,13 @@ class Interpolated:
         return Interpolated(replace(system, windowed=any(each.timed for each in fits)), fits)
 
 
+def _alike(term: Term[Any]) -> Any:
+    """The same for terms that share an interpolant, so that ``h * (u - 293) * v`` keeps its 0."""
+    if graph.is_random(term.mixed) and all(isinstance(each, Integral) for each in term.sources):
+        return term.mixed, frozenset((each.rule.kind, each.region) for each in term.sources)
+    return object()
+
+
 class Factors:
     """All factors of a problem that do not separate."""
 
@@ -186,7 +193,8 @@ class Factors:
                 if term.family is not None and term.family not in shared:
                     kernels = expansion.assembler.kernels
                     shared[term.family] = family_sites(term.family, kernels, expansion.where)
-                sites = shared.get(term.family) or sites_of(expansion, term)
+                key = term.family or _alike(term)
+                shared[key] = sites = shared.get(key) or sites_of(expansion, term)
                 self.each[term] = Factor(statement, expansion, term, sites)
         # Compile now, so that a form that FFCx refuses is refused at once.
         for term, factor in self.each.items():

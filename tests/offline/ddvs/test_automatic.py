@@ -56,6 +56,7 @@ def disc():
 @pytest.mark.parametrize(
     ("name", "method"), [*((n, "FTDDVS") for n in KINDS), *((n, "FTVS") for n in KINDS[1::4])]
 )
+@pytest.mark.slow
 def test_each_kind_meets_tol_and_its_estimate_holds(name, method):
     problem, references = solved(name)
     model = ddvs.reduce(problem, 1e-4, method=getattr(ddvs, method)())
