@@ -302,8 +302,13 @@ def uncertainty(rows: list[dict]) -> str:
             f"{100 * each:.2g}%" for each in row["statistics"]
         ),
         "A sample in a sweep": lambda row: duration(row["sweep"]),
-        "A plain solve or loop": lambda row: duration(row["plain"]),
+        "A plain solve, or the loop that meets `tol`": lambda row: (
+            duration(row["plain"]) + f", {row['steps']} steps" * bool(row["steps"])
+        ),
         "That over a sample": lambda row: bold(row["plain"] / row["sweep"]),
+        "A loop of 100 steps over a sample": lambda row: (
+            bold(row["hundred"] / row["sweep"]) if row["steps"] else ""
+        ),
         "`Problem` and `reduce`": lambda row: duration(row["offline"]),
         "That over a plain solve or loop": lambda row: bold(row["offline"] / row["plain"]),
     }

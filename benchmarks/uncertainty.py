@@ -45,6 +45,12 @@ class Plain:
             return self.solve(values)
         return 2 * self.solve(values, 2 * STEPS) - self.solve(values)
 
+    def steps_for(self, draws: list[dict], tol: float) -> int:
+        """The hundreds of steps that meet ``tol``. The error falls in proportion to the step."""
+        pairs = [(self.solve(values), self.exact(values)) for values in draws]
+        errors = [self.norm(own - exact) / self.norm(exact) for own, exact in pairs]
+        return STEPS * max(int(np.ceil(np.sqrt(np.mean(np.square(errors))) / tol)), 1)
+
     def norm(self, states: np.ndarray) -> float:
         return np.sqrt((states.T * (self.mass @ states.T)).sum())
 
@@ -65,11 +71,13 @@ def _measured(name: str, case: Case, tol: float, count: int = 200) -> dict:
         for each in (model.sweep(table).output("mean", case.t_end), outputs)
     )
     samples, every = model.sample(SWEEP), case.t_end and np.linspace(0, case.t_end, 101)
+    steps = plain.steps_for(draws[:8], tol)
     jobs = {
         "sweep": lambda: model.sweep(samples).output("mean", every),
-        "plain": in_turn(plain.solve, draws),
+        "plain": in_turn(lambda values: plain.solve(values, steps), draws),
+        "hundred": in_turn(plain.solve, draws),
     }
     row = {"name": name, "unknowns": len(plain.free), "modes": model.size, "tol": tol}
     row |= {"rms": np.sqrt(np.mean(np.square(errors))), "worst": max(errors), "offline": seconds}
-    found = medians(jobs, 5)
+    found = medians(jobs, 5) | {"steps": steps if case.t_end else 0}
     return row | found | {"sweep": found["sweep"] / SWEEP, "statistics": [*abs(ours / theirs - 1)]}

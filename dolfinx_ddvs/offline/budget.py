@@ -53,7 +53,7 @@ FITTED = 0.77
 """Points that chose the modes are fitted better than fresh ones, and get this part of the share."""
 SHIFTS = 0.1
 """The part of the model's share that its few shifts may take."""
-RANDOM_INTERPOLATION, RANDOM_RICH, RANDOM_FITTED, RANDOM_TOTAL = 0.45, 0.4, 0.75, 0.8
+RANDOM_INTERPOLATION, RANDOM_RICH, RANDOM_FITTED, RANDOM_TOTAL = 0.38, 0.33, 0.62, 0.66
 """Over random parameters, the stages' errors are nearly independent, and add up in squares. These
 are the shares of the interpolation, of the rich model before its last batch joins it, of the model
 within what is left, and of the sum. The rest is for chance: a few draws make most of a mean square.

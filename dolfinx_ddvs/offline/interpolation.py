@@ -55,7 +55,7 @@ CORNERS, FRESH, SUSPECTS = 2, 2, 5
 """The points compared. The greedy loop favours corners as samples, where the interpolant is then
 exact; the error peaks between the samples, at the suspects."""
 
-DRAWS, RANDOM_SMOOTHING, AIM = 32, 2.2, 0.85
+DRAWS, RANDOM_SMOOTHING, AIM = 32, 1.8, 0.85
 """The same for random parameters, their `SMOOTHING`, and the share of its limit that a next try
 aims at."""
 
