@@ -27,8 +27,8 @@ def assemblies(effort: Effort) -> list[dict]:
             _checked("16 chiplets", systems.chiplets()),
         ]
     steps = rows[0]["steps"]
-    # A process of its own, whose peak memory is that of the largest pack.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    # A process of its own, for the peak memory. One that is spawned would inherit this one's peak.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         large = pool.submit(_timed, (timed_pack, most), fineness).result()
     large[0]["plain"], large[0]["steps"] = _plain(timed_pack, fineness, steps), steps
     plain = {"name": f"{long} cells", "plain": _plain(long, fineness, steps), "steps": steps}

@@ -39,7 +39,8 @@ class Range:
             low, median, high = distributions.values_at(
                 np.array(self.quantiles), np.array([-2, 0, 2.0])
             )
-            return f"random, about {median + 0.0:.4g} and mostly in [{low:.4g}, {high:.4g}]"
+            median = median if abs(median) > 1e-9 * (high - low) else 0
+            return f"random, about {median:.4g} and mostly in [{low:.4g}, {high:.4g}]"
         return f"in [{self.low:g}, {self.high:g}]{', log' * self.log}"
 
     @property

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from scipy import stats
 
 import dolfinx_ddvs as ddvs
 from cases import shapes
@@ -75,6 +76,13 @@ def test_a_model_refuses_a_part_that_is_inside_out(square):
         with pytest.raises(ddvs.ToleranceError, match="may invert"):
             model.solve({"p": -1.5})
     np.testing.assert_allclose(area, [0.4, np.nan])
+
+
+def test_a_distribution_must_not_invert_cells_in_its_tail(square):
+    msh, tags = square
+    p = ddvs.Parameter(msh, "p", distribution=stats.norm(0, 0.2))
+    with pytest.raises(ddvs.FormError, match=r"with p = -1\.2"):
+        problem_on(msh, ddvs.Shape(tags, stretched(p)))
 
 
 def test_a_bore_can_double():

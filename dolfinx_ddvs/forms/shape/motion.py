@@ -135,15 +135,19 @@ class Motion:
     def upright(self) -> tuple[Range, ...]:
         """The widest of some ranges in which no cell inverts. Collective."""
         for margin in reversed(MARGINS):
-            wider = ParameterSpace(tuple(each.widened(margin) for each in self.parameters.ranges))
+            wider = self._box(margin)
             with suppress(ValueError), np.errstate(all="ignore"):  # a move is not finite there
                 if self._search(wider)[0] > COLLAPSED:
                     return wider.ranges
-        return self.parameters.ranges
+        return self._box(0).ranges
 
     @cached_property
     def _worst(self) -> tuple[float, Array, Array]:
-        return self._search(self.parameters)
+        return self._search(self._box(0))
+
+    def _box(self, margin: float) -> ParameterSpace:
+        """With a distribution's whole range, however rare its corners are."""
+        return ParameterSpace(tuple(each.widened(margin) for each in self.parameters.ranges))
 
     def _search(
         self, space: ParameterSpace, only: Array | None = None
