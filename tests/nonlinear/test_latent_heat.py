@@ -22,6 +22,7 @@ PEAKS = {
         weight * ufl.sqrt((d + shift) ** 2 + 1e-3)
         for shift, weight in ((-1, 0.5), (0, -1), (1, 0.5))
     ),
+    "hat with a tail below zero": lambda d: ufl.max_value(-1e-12, 1 - abs(d)),
     "two steps": lambda d: (ufl.tanh(d) - ufl.tanh(d - 1)) / 2,
     "sech": lambda d: 0.5 / ufl.cosh(d) ** 2,
     "cosine": lambda d: ufl.conditional(ufl.And(d > -1, d < 1), 1 + ufl.cos(np.pi * d), 0) / 2,

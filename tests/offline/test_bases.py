@@ -18,7 +18,7 @@ from dolfinx_ddvs.offline.local_basis.space import project
 
 @pytest.fixture
 def context():
-    operators = Operators(examples.blocks(2, 12).problem()._full_order.system())
+    operators = Operators(examples.blocks(2, 20).problem()._full_order.system())
     context = Context(FullOrder(operators), Goal(1e-4, {}, ("heat",)), 0, Meter(bar(False, "")))
     for point in context.sampler.even(3):
         context.take(point)

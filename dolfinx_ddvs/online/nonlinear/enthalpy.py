@@ -100,8 +100,8 @@ class Enthalpy:
         peak is left, so it is weighed by this.
         """
         found = self.capacity(np.stack([values, values - reach, values + reach]))
-        alike = np.where(found * found[0] >= 0, abs(found), np.nan)
-        return np.sign(found[0]) * np.fmax(np.fmin.reduce(alike), LEAST_CAPACITY * abs(found[0]))
+        least = np.fmin.reduce(abs(found))  # in a peak's tail, rounding decides the sign
+        return np.sign(found[0]) * np.fmax(least, LEAST_CAPACITY * abs(found[0]))
 
     def change(self, start: Array, end: Array) -> Array:
         """``H(end) - H(start)``, for arrays that broadcast to that of ``end``."""

@@ -94,7 +94,7 @@ static void set_sensible(Equation *q, int stores, const double *g, const double 
             size = fabs(own = capacity(q, r, u));
             for (int side = -1; side < 2 && r < STORE_LIST + LATENT; side += 2) {
                 double other = capacity(q, r, u + side * STORE_RESPONSES[r - STORE_LIST]);
-                if (other * own >= 0) size = fmin(size, fabs(other));
+                size = fmin(size, fabs(other));
             }
             *least++ = copysign(fmax(size, LEAST_CAPACITY * fabs(own)), own);
         }
