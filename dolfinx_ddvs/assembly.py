@@ -11,6 +11,7 @@ from mpi4py import MPI  # noqa: F401 (before dolfinx)
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dolfinx_ddvs.base.table import Table
 from dolfinx_ddvs.fields.parts import PartFields
 from dolfinx_ddvs.forms.assembly.network import network_of
 from dolfinx_ddvs.forms.assembly.plan import Plan
@@ -109,5 +110,6 @@ class Assembly(Solvable):
         placements = np.array([each.placement for each in self._plan.parts.values()])
         return PartFields(self._spaces, placements, basis)
 
-    def __repr__(self) -> str:
+    @property
+    def _table(self) -> Table:
         return summary(self._plan)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.base.dependencies import require_dolfinx
+from dolfinx_ddvs.base.table import Table, Tabular, table_of
 from dolfinx_ddvs.fields.convergence import plot_convergence
 from dolfinx_ddvs.impedance import Impedance
 from dolfinx_ddvs.linalg.memory import require_room
@@ -25,15 +26,13 @@ from dolfinx_ddvs.storage import files, records
 from dolfinx_ddvs.sweep import Sweep
 
 if TYPE_CHECKING:
-    from dolfinx import fem
-
     from dolfinx_ddvs.export.state_space import StateSpace
     from dolfinx_ddvs.fields.parts import AnyFields
     from dolfinx_ddvs.problem import Solvable
     from dolfinx_ddvs.validation import Validation
 
 
-class Model:
+class Model(Tabular):
     """What ``reduce`` and ``load`` return."""
 
     def __init__(
@@ -198,7 +197,8 @@ class Model:
         plain = copy.deepcopy(records.encode(self._reduced, "model"))
         return Model(_unpickle(*plain, None)._reduced, self._fields, self._origin)
 
-    def __repr__(self) -> str:
+    @property
+    def _table(self) -> Table:
         reduced, training = self._reduced, self._training
         window = "steady" if reduced.t_end is None else f"0 <= t <= {reduced.t_end:g}"
         estimate = "a proven bound" if self.certified else "an estimate, not a bound"
@@ -224,23 +224,28 @@ class Model:
             ("offline time", f"{training.seconds:.3g} s, {training.full_solves} full solves"),
             *(("note", line) for line in training.notes),
         ]
-        lines = [f"  {label + ':':<16}{text}" for label, text in rows if text]
-        return "\n".join([f"Reduced model: {training.method}", *lines])
+        return table_of(f"Reduced model: {training.method}", rows)
 
 
-def load(path: str | os.PathLike[str], V: fem.FunctionSpace | Solvable | None = None) -> Model:
+def load(path: str | os.PathLike[str], V: Any = None) -> Model:
     """Open a model that ``model.save`` wrote. Nothing in the file is run.
 
     Args:
         path: The file.
         V: The problem's function space, made again on any number of ranks, all of which must
             then call this. Without it the model gives no fields, and needs no FEniCSx. For an
-            assembly's model it is the `Assembly`.
+            assembly's model it is the `Assembly`, and for several spaces a list of them or their
+            ``ufl.MixedFunctionSpace``.
 
     Raises:
         ModelFileError: The file is damaged, foreign or too new, or ``V`` is another space.
     """
-    return Model(*files.load(path, None if V is None else getattr(V, "_spaces", {None: V})))
+    if V is None:
+        return Model(*files.load(path, None))
+    require_dolfinx()
+    from dolfinx_ddvs.fields.functions import named_spaces
+
+    return Model(*files.load(path, V._spaces if hasattr(V, "_statement") else named_spaces(V)))
 
 
 def _unpickle(

@@ -91,8 +91,9 @@ def reduce(
                 "of at most that size."
             )
         warn(message, ToleranceWarning)
-    motion = getattr(statement, "motion", None)
-    reduced = replace(reduced, training=training, upright=motion.upright if motion else ())
+    motion = statement.motion
+    upright = motion.upright if motion else ()
+    reduced = replace(reduced, training=training, upright=upright, probes=statement.probes)
     return Model(reduced, problem._fields(basis))
 
 

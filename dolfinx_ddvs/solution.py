@@ -23,7 +23,7 @@ from dolfinx_ddvs.stepper import Stepper
 if TYPE_CHECKING:
     from dolfinx import fem
 
-    from dolfinx_ddvs.fields.functions import Fields
+    from dolfinx_ddvs.fields.functions import FieldList, Fields
     from dolfinx_ddvs.fields.parts import AnyFields
 
 
@@ -48,7 +48,8 @@ class Solution:
     ) -> fem.Function:
         """The field at time ``t``, written into ``out`` if that is given.
 
-        An assembly has a field for each ``part``, on that problem's own space.
+        An assembly has a field for each ``part``, on that problem's own space. A problem
+        on several spaces gives a list of Functions.
         """
         fields = require_fields(self._fields).part(part)
         return fields.function(self._trajectories.at(read_instant(t, self._reduced.t_end)), out)
@@ -71,7 +72,8 @@ class Solution:
         """The field at any ``points``, a row each: ``(len(times), len(points))``.
 
         With no time axis the shape is ``(len(points),)``. A field of several components has a last
-        axis for them. These values are as accurate as the field, and no ``atol`` covers them.
+        axis for them, with NaN off a submesh. These values are as accurate as the field, and no
+        ``atol`` covers them.
         """
         fields = require_fields(self._fields)
         from dolfinx_ddvs.fields.probes import probe
@@ -157,7 +159,10 @@ class Solution:
         export.write(fields, self._series(times), path, name)
 
     def to_pyvista(self, t: float | None = None) -> Any:
-        """This rank's cells as a ``pyvista.UnstructuredGrid``, with the field as point data."""
+        """This rank's cells as a ``pyvista.UnstructuredGrid``, with the field as point data.
+
+        A field on several meshes gives a ``pyvista.MultiBlock`` of those.
+        """
         fields = self._shown()
         from dolfinx_ddvs.fields import grids
 
@@ -175,12 +180,14 @@ class Solution:
 
         A picture that is not shown is returned as a Pillow image. The ``style`` keywords are
         ``label`` (of the colour bar), ``component`` (in place of a vector's length), ``cmap``,
-        ``clim`` and ``cut`` (whether to cut a solid open).
+        ``clim``, ``cut`` (whether to cut a solid open) and ``marks`` (the hot spot and the probes).
         """
         fields = self._shown()
         from dolfinx_ddvs.fields import pictures
 
-        return pictures.plot(fields, self._series_of_one(t), screenshot, Style(**style))
+        return pictures.plot(
+            fields, self._series_of_one(t), screenshot, Style(**style), self._probes()
+        )
 
     def animate(
         self,
@@ -196,13 +203,18 @@ class Solution:
             raise ValueError("This problem is steady, so nothing moves. Use solution.plot().")
         from dolfinx_ddvs.fields import pictures
 
-        pictures.animate(fields, self._series(times), path, fps, Style(**style))
+        pictures.animate(fields, self._series(times), path, fps, Style(**style), self._probes())
 
     @property
     def _values(self) -> dict[str, float]:
         return self._reduced.parameters.describe(self._point[0])
 
-    def _shown(self) -> Fields:
+    def _probes(self) -> Mapping[str, tuple[float, ...]]:
+        from dolfinx_ddvs.fields.probes import moved_probes
+
+        return moved_probes(require_fields(self._fields), self._setting.model.probes, self._values)
+
+    def _shown(self) -> Fields | FieldList:
         """The fields in this solution's shape."""
         return require_fields(self._fields).moved(self._values)
 

@@ -177,12 +177,7 @@ class Sweep:
     def std(self, t: float | None = None, *, part: str | None = None) -> fem.Function:
         """The standard deviation of each unknown over the samples, as ``numpy.std`` gives it."""
         fields = require_fields(self._fields).part(part)
-        blocks = fields.basis.blocks
-        moments = self._moments(t, [block.columns for block in blocks])
-        deviation = fields.target(None, "std")
-        for block, factor in zip(blocks, moments.factors(), strict=True):
-            deviation.x.array[block.rows] = np.linalg.norm(block.values @ factor, axis=1)
-        return deviation
+        return fields.deviation(list(self._moments(t, fields.groups).factors()))
 
     def _moments(self, t: float | None, groups: list[Array]) -> Moments:
         times = read_time(t, self._reduced.t_end)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.base.table import Table, Tabular, table_of
 from dolfinx_ddvs.fields.parts import AnyFields
 from dolfinx_ddvs.fields.series import require_fields
 from dolfinx_ddvs.linalg.threads import one_blas_thread
@@ -28,8 +29,8 @@ TIMED_TIMES = 101
 NAMES_SHOWN = 12
 
 
-@dataclass(frozen=True, eq=False)
-class Validation:
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation(Tabular):
     """The report of ``model.validate``. Arrays have one entry for each sample.
 
     ``errors`` are relative, in L2(0, t_end; L2), against full-order solutions. ``estimates`` is
@@ -75,7 +76,8 @@ class Validation:
         saved = self.full_seconds - self.reduced_seconds
         return math.ceil(self.offline_seconds / saved) if saved > 0 else None
 
-    def __repr__(self) -> str:
+    @property
+    def _table(self) -> Table:
         counted: Callable[[Array], float] = _rms if self.random else max
         verdict = _verdict("tol", self.tol, counted(self.errors))
         if self.ranged and counted(self.errors) > self.tol:
@@ -99,8 +101,7 @@ class Validation:
         payback = f"pays back after {self.payback} solves" if self.payback else "never pays back"
         rows.append(("speed-up", f"{self.speedup:.0f} times ({seconds})"))
         rows.append(("offline time", f"{self.offline_seconds:.3g} s, {payback}"))
-        lines = [f"  {label + ':':<18}{text}" for label, text in rows]
-        return "\n".join([f"Validation on {len(self.errors)} new samples", *lines])
+        return table_of(f"Validation on {len(self.errors)} new samples", rows)
 
 
 def _verdict(name: str, limit: float | None, error: float) -> str:

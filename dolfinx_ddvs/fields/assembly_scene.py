@@ -28,7 +28,11 @@ class AssemblyScene(Scene):
         for part in plan.parts.values():
             kinds.setdefault(part.statement, []).append(part.placement)
         for statement, copies in kinds.items():
-            own = [surface_of(grids.whole_mesh(statement.space.mesh, statement.cell_parts))]
+            own = [
+                surface_of(
+                    grids.whole_mesh(statement.space.mesh, statement.subdomains.cell_parts[0])
+                )
+            ]
             own.append(outlines_of(own))
             placed.append([_copied(shape, copies) for shape in own])
         super().__init__(pyvista.MultiBlock([each[0] for each in placed]).combine(), 1, window)

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.base.dependencies import require_plotting
 from dolfinx_ddvs.fields.grids import SUBDOMAIN
-from dolfinx_ddvs.fields.style import PANEL_PIXELS, Panel, Style, subdomain_colours
+from dolfinx_ddvs.fields.style import PANEL_PIXELS, Frame, Panel, Style, subdomain_colours
 
 DOTS_PER_INCH = 128
 
@@ -45,35 +45,43 @@ class Chart:
 
 
 class FieldChart(Chart):
-    """Graphs of scalars on ``grid``, with lines where the subdomains of ``mesh`` meet."""
+    """Panels as graphs, with lines where their subdomains meet, their probes and hot spots."""
 
-    def __init__(
-        self, grid: Any, mesh: Any, panels: Sequence[Panel], style: Style, window: bool
-    ) -> None:
+    def __init__(self, panels: Sequence[Panel], style: Style, window: bool) -> None:
         super().__init__(len(panels), 4 * DOTS_PER_INCH, window)
-        self._x = np.asarray(grid.points[:, 0])
-        nodes = _cell_nodes(grid)
-        # Pairs of neighbouring nodes within a cell, so that a jump between cells stays a gap.
-        self._segments = np.column_stack([nodes[:, :-1].ravel(), nodes[:, 1:].ravel()])
-        self._graphs = []
+        self._panels, self._marks, self._graphs = panels, style.marks, []
+        self._spots: list[Any] = []
         for axes, panel in zip(self._axes, panels, strict=True):
             graph = require_plotting("matplotlib.collections").LineCollection(
                 [], array=[], cmap=style.cmap, clim=panel.limits, linewidth=3, capstyle="round"
             )
-            self._graphs.append(axes.add_collection(graph, autolim=False))
+            self._graphs.append((axes.add_collection(graph, autolim=False), _segments(panel.grid)))
             self._figure.colorbar(graph, label=panel.label)
-            for _, end, _ in _stretches(mesh)[:-1]:
+            for end in sorted(end for each in panel.meshes for _, end, _ in _stretches(each))[:-1]:
                 axes.axvline(end, color="black", linewidth=1)
+            for name, (x, *_) in zip(panel.names, panel.probes.values(), strict=True):
+                axes.axvline(x, color="grey", linewidth=1, linestyle=":")
+                along = {"transform": axes.get_xaxis_transform(), "rotation": 90, "ha": "right"}
+                axes.text(x, 0.02, name, parse_math=False, **along)
             low, high = panel.limits
             margin = 0.04 * (high - low)
-            axes.set(xlim=grid.bounds[:2], ylim=(low - margin, high + margin), ylabel=panel.label)
+            axes.set(
+                xlim=panel.grid.bounds[:2], ylim=(low - margin, high + margin), ylabel=panel.label
+            )
 
-    def draw(self, values: Array, title: str) -> None:
-        """Show ``values`` ``(panels, points)``."""
-        for graph, row in zip(self._graphs, values, strict=True):
-            graph.set_segments(np.stack([self._x[self._segments], row[self._segments]], axis=-1))
-            graph.set_array(row[self._segments].mean(axis=1))
-        self._axes[0].set_title(title, loc="left")
+    def draw(self, frame: Frame) -> None:
+        while self._spots:
+            self._spots.pop().remove()
+        each = zip(self._axes, self._panels, self._graphs, frame.values, strict=True)
+        for axes, panel, (graph, segments), row in each:
+            graph.set_segments(np.stack([panel.grid.points[segments, 0], row[segments]], axis=-1))
+            graph.set_array(row[segments].mean(axis=1))
+            if self._marks and (spot := panel.hot_spot(row)):
+                self._spots += axes.plot(spot[0][0], row.max(), "rs", mec="black", clip_on=False)
+                axes.set_title(spot[1], loc="right")
+            else:
+                axes.set_title("", loc="right")
+        self._axes[0].set_title(frame.title, loc="left")
 
 
 class SubdomainChart(Chart):
@@ -92,15 +100,16 @@ class SubdomainChart(Chart):
         axes.set_title(title, loc="left")
 
 
-def _cell_nodes(grid: Any) -> Array:
-    """Each cell's points ``(cells, nodes)``, from left to right."""
-    nodes = grid.cell_connectivity.reshape(grid.n_cells, -1)
-    return np.take_along_axis(nodes, np.argsort(grid.points[nodes, 0], axis=1), axis=1)
+def _segments(grid: Any) -> Array:
+    """Pairs of neighbouring points within a cell, so that a jump between cells stays a gap."""
+    cells = np.arange(grid.n_cells).repeat(np.diff(grid.offset))
+    nodes = grid.cell_connectivity[np.lexsort((grid.points[grid.cell_connectivity, 0], cells))]
+    return np.column_stack([nodes[:-1], nodes[1:]])[np.diff(cells) == 0]
 
 
 def _stretches(mesh: Any) -> list[tuple[float, float, int]]:
     """The start, end and subdomain of each run of cells in one subdomain, from left to right."""
-    x = np.asarray(mesh.points[_cell_nodes(mesh), 0])
+    x = np.sort(mesh.points[mesh.cell_connectivity.reshape(mesh.n_cells, -1), 0], axis=1)
     order = np.argsort(x[:, 0])
     x, parts = x[order], mesh.cell_data[SUBDOMAIN][order]
     firsts = [0, *(1 + np.flatnonzero(np.diff(parts))), len(parts)]

@@ -14,33 +14,45 @@ from mpi4py import MPI  # noqa: F401 (before dolfinx)
 from dolfinx import fem, io
 
 from dolfinx_ddvs.fields.drafts import DraftFolder
-from dolfinx_ddvs.fields.functions import Fields
-from dolfinx_ddvs.fields.nodal import Nodal, geometry_degree
+from dolfinx_ddvs.fields.functions import FieldList, Fields
+from dolfinx_ddvs.fields.nodal import by_mesh, geometry_degree
 from dolfinx_ddvs.fields.paths import read_path
 from dolfinx_ddvs.fields.series import Series
 from dolfinx_ddvs.fields.subdivision import Subdivision
 from dolfinx_ddvs.system.parallel import collective
 
 WriteStep: TypeAlias = Callable[[float], None]
+Groups: TypeAlias = list[list[fem.Function]]
+"""The Functions on each mesh."""
 _TEXT_BYTES = 25
 """A double in full, with its sign, its exponent and a space."""
 
 
 @contextmanager
-def _xdmf(path: Path, functions: list[fem.Function]) -> Iterator[WriteStep]:
-    subdivision = None
-    if geometry_degree(functions[0].function_space.mesh) > 2:
-        subdivision = Subdivision(functions)
-        functions = subdivision.functions
-    mesh = functions[0].function_space.mesh
-    with io.XDMFFile(mesh.comm, path, "w") as file:
-        file.write_mesh(mesh)
+def _xdmf(path: Path, groups: Groups) -> Iterator[WriteStep]:
+    groups, subdivisions = list(groups), []
+    for index, functions in enumerate(groups):
+        if geometry_degree(functions[0].function_space.mesh) > 2:
+            subdivisions.append(Subdivision(functions))
+            groups[index] = subdivisions[-1].functions
+    meshes = [functions[0].function_space.mesh for functions in groups]
+    with io.XDMFFile(meshes[0].comm, path, "w") as file:
+        for index, mesh in enumerate(meshes):
+            name = mesh.name  # which the file takes, and submeshes have in common
+            mesh.name = name if len(meshes) == 1 else f"mesh_{index}"
+            try:
+                file.write_mesh(mesh)
+            finally:
+                mesh.name = name
 
         def write_step(t: float) -> None:
-            if subdivision is not None:
-                subdivision.update()
-            for function in functions:
-                file.write_function(function, t)
+            for each in subdivisions:
+                each.update()
+            for index, functions in enumerate(groups):
+                for function in functions:
+                    file.write_function(
+                        function, t, f"/Xdmf/Domain/Grid[@GridType='Uniform'][{index + 1}]"
+                    )
             file.flush()  # what HDF5 held back would need room that no step has checked
 
         yield write_step
@@ -61,22 +73,30 @@ def _mend_xdmf(text: bytes) -> bytes:
 
 
 @contextmanager
-def _vtx(path: Path, functions: list[fem.Function]) -> Iterator[WriteStep]:
+def _vtx(path: Path, groups: Groups) -> Iterator[WriteStep]:
+    (functions,) = groups
     comm = functions[0].function_space.mesh.comm
     with io.VTXWriter(comm, path, functions, mesh_policy=io.VTXMeshPolicy.reuse) as file:
         yield file.write
 
 
 @contextmanager
-def _pvd(path: Path, functions: list[fem.Function]) -> Iterator[WriteStep]:
-    with io.VTKFile(functions[0].function_space.mesh.comm, path, "w") as file:
-        yield lambda t: file.write_function(functions, t)
+def _pvd(path: Path, groups: Groups) -> Iterator[WriteStep]:
+    with io.VTKFile(groups[0][0].function_space.mesh.comm, path, "w") as file:
+
+        def write_step(t: float) -> None:
+            for functions in groups:
+                file.write_function(functions, t)
+
+        yield write_step
 
 
 _WRITERS = {".xdmf": _xdmf, ".bp": _vtx, ".pvd": _pvd}
 
 
-def write(fields: Fields, series: Series, path: str | os.PathLike[str], name: str) -> None:
+def write(
+    fields: Fields | FieldList, series: Series, path: str | os.PathLike[str], name: str
+) -> None:
     """Write ``series`` in the format that the suffix of ``path`` names."""
     target = read_path(path, _WRITERS)
     suffix = target.suffix.lower()
@@ -88,13 +108,19 @@ def write(fields: Fields, series: Series, path: str | os.PathLike[str], name: st
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w .-]*", name):
         raise ValueError(f"name must be letters, digits, spaces, '_', '.' or '-', not {name!r}.")
 
-    nodal = Nodal(fields, name, on_geometry=suffix == ".xdmf")
-    mesh_bytes, step_bytes = _most_bytes(nodal.functions, suffix)
-    with closing(DraftFolder(target, fields.space.mesh.comm)) as draft:
+    nodals = by_mesh(fields, name, on_geometry=suffix == ".xdmf")
+    if suffix == ".bp" and len(nodals) > 1:
+        raise ValueError(
+            "A .bp file holds one mesh, but this field has several. Write .xdmf or .pvd."
+        )
+    groups = [each.functions for each in nodals]
+    mesh_bytes, step_bytes = map(sum, zip(*(_most_bytes(x, suffix) for x in groups), strict=True))
+    with closing(DraftFolder(target, fields.comm)) as draft:
         draft.require_room(mesh_bytes + step_bytes)
-        with _WRITERS[suffix](draft.path, nodal.functions) as write_step:
+        with _WRITERS[suffix](draft.path, groups) as write_step:
             for t, coordinates in series:
-                nodal.update(coordinates)
+                for nodal in nodals:
+                    nodal.update(coordinates)
                 write_step(t)
                 draft.require_room(step_bytes)
         draft.commit()

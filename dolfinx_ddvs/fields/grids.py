@@ -11,8 +11,8 @@ from dolfinx import fem, plot
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.base.dependencies import require_plotting
-from dolfinx_ddvs.fields.functions import Fields
-from dolfinx_ddvs.fields.nodal import Nodal, geometry_degree, node_values
+from dolfinx_ddvs.fields.functions import FieldList, Fields
+from dolfinx_ddvs.fields.nodal import Nodal, by_mesh, geometry_degree, node_values
 from dolfinx_ddvs.system.parallel import Layout
 
 pyvista = require_plotting("pyvista")
@@ -21,12 +21,16 @@ SUBDOMAIN = "subdomain"
 """The name of the cell array that tells the subdomains apart."""
 
 
-def local_grid(fields: Fields, coordinates: Array) -> Any:
-    """This rank's own cells, with each member of the field as point data."""
-    nodal = Nodal(fields)
+def local_grid(fields: Fields | FieldList, coordinates: Array) -> Any:
+    """This rank's own cells, with each member of the field as point data: a block for each mesh."""
+    blocks = [_local_grid(each, coordinates) for each in by_mesh(fields, "u")]
+    return blocks[0] if len(blocks) == 1 else pyvista.MultiBlock(blocks)
+
+
+def _local_grid(nodal: Nodal, coordinates: Array) -> Any:
     nodal.update(coordinates)
     grid = pyvista.UnstructuredGrid(*plot.vtk_mesh(nodal.functions[0].function_space))
-    grid.cell_data[SUBDOMAIN] = fields.cell_parts[: grid.n_cells].copy()
+    grid.cell_data[SUBDOMAIN] = nodal.cell_parts[: grid.n_cells].copy()
     for function in nodal.functions:
         values = node_values(function)
         if function.ufl_shape == (2,):  # VTK warps and draws arrows by three components only
@@ -34,6 +38,11 @@ def local_grid(fields: Fields, coordinates: Array) -> Any:
         grid.point_data[function.name] = values if function.ufl_shape else values[:, 0]
     grid.set_active_scalars(nodal.functions[0].name)
     return grid
+
+
+def joined(pieces: list[Any]) -> Any:
+    """One grid with the points of all, in their order."""
+    return pieces[0] if len(pieces) == 1 else pyvista.MultiBlock(pieces).combine()
 
 
 def gather(comm: Any, rows: Array) -> Array:

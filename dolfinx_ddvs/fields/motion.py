@@ -12,10 +12,10 @@ from dolfinx.mesh import Mesh, create_geometry
 from dolfinx_ddvs.base.arrays import Array
 
 
-def moved_space(space: fem.FunctionSpace, x: Array) -> fem.FunctionSpace:
-    """A twin on the nodes ``x`` ``(nodes, 3)``, which shares the topology and the numbering."""
-    mesh, old = space.mesh, space.mesh.geometry
-    nodes = np.ascontiguousarray(x[:, : old.dim], np.float64)
+def moved_mesh(mesh: Mesh, displacement: Array) -> Mesh:
+    """A twin whose nodes have moved by ``(nodes, 3)``, which shares the topology."""
+    old = mesh.geometry
+    nodes = np.ascontiguousarray((old.x + displacement)[:, : old.dim], np.float64)
     geometry = create_geometry(
         old.index_map(), old.dofmaps[0], old.cmaps[0], nodes, old.input_global_indices
     )
@@ -24,5 +24,10 @@ def moved_space(space: fem.FunctionSpace, x: Array) -> fem.FunctionSpace:
         ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()),
     )
     twin.name = mesh.name
+    return twin
+
+
+def moved_space(space: fem.FunctionSpace, twin: Mesh) -> fem.FunctionSpace:
+    """The same numbering on a `moved_mesh`."""
     parts = twin._cpp_object, space.element._cpp_object, space.dofmap._cpp_object
     return fem.FunctionSpace(twin, space.ufl_element(), cpp.fem.FunctionSpace_float64(*parts))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem, la
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.fields.functions import Fields
+from dolfinx_ddvs.fields.functions import FieldList, Fields
 
 
 class Nodal:
@@ -23,12 +23,15 @@ class Nodal:
     where a member is constant in each cell: XDMF holds nothing else.
     """
 
-    def __init__(self, fields: Fields, name: str = "u", *, on_geometry: bool = False) -> None:
-        mesh = fields.space.mesh
-        self._basis = fields.basis
-        # Writers split a complex Function in two, so this one is real on either PETSc build.
-        self._source = fem.Function(fields.space, name=name, dtype=np.float64)
-        members = list(_members(self._source))
+    def __init__(self, named: Sequence[tuple[Fields, str]], *, on_geometry: bool = False) -> None:
+        """The fields lie on one mesh."""
+        mesh, self.cell_parts = named[0][0].space.mesh, named[0][0].cell_parts
+        # Writers split a complex Function in two, so these are real on either PETSc build.
+        self._sources = [
+            (each.basis, fem.Function(each.space, name=name, dtype=np.float64))
+            for each, name in named
+        ]
+        members = [member for _, source in self._sources for member in _members(source)]
         elements = [member.ufl_element() for member in members]
         degree = geometry_degree(mesh)
         if not on_geometry:
@@ -55,7 +58,8 @@ class Nodal:
 
     def update(self, coordinates: Array) -> None:
         """Set the Functions to the field with reduced ``coordinates`` ``(size,)``."""
-        self._basis.expand(coordinates, self._source.x.array)
+        for basis, source in self._sources:
+            basis.expand(coordinates, source.x.array)
         for target, member in self._transfers:
             target.interpolate(member)
         for function in self.functions:
@@ -85,6 +89,13 @@ class _Average:
         self._broken.interpolate(member)
         total = self._sum(node_values(self._broken))
         total /= self._counts
+
+
+def by_mesh(fields: Fields | FieldList, name: str, on_geometry: bool = False) -> list[Nodal]:
+    groups: dict[ufl.Mesh, list[tuple[Fields, str]]] = {}
+    for each in fields.named(name):
+        groups.setdefault(each[0].space.ufl_domain(), []).append(each)
+    return [Nodal(each, on_geometry=on_geometry) for each in groups.values()]
 
 
 def node_values(function: fem.Function) -> Array:

@@ -17,7 +17,7 @@ from dolfinx.mesh import create_mesh
 from scipy import sparse
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.fields.functions import Fields
+from dolfinx_ddvs.fields.functions import FieldList, Fields
 from dolfinx_ddvs.fields.nodal import geometry_degree, lagrange_space
 from dolfinx_ddvs.fields.subdivision import pieces_of
 from dolfinx_ddvs.forms.discrete.regions import abridged
@@ -100,7 +100,7 @@ class PartFields:
         return Fields(space, basis, parts[mesh.topology.original_cell_index])
 
 
-AnyFields: TypeAlias = Fields | PartFields
+AnyFields: TypeAlias = Fields | FieldList | PartFields
 
 
 def undivided(space: fem.FunctionSpace, basis: Basis) -> Fields:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -11,12 +12,13 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.fields.functions import Fields
+from dolfinx_ddvs.fields.functions import FieldList, Fields
 from dolfinx_ddvs.fields.parts import AnyFields, PartFields
-from dolfinx_ddvs.forms.discrete.interpolated_data import descend, simple_spaces
 from dolfinx_ddvs.forms.outputs.locator import SLACK, PointLocator
+from dolfinx_ddvs.forms.product_space import descend, simple_spaces
 from dolfinx_ddvs.symbolic.tables import real_array
+from dolfinx_ddvs.system.basis import Basis
+from dolfinx_ddvs.system.geometry import displacement_rows
 
 NEAR = 0.1
 """A part may hold a point so far outside the box of its nodes, as a share of its size."""
@@ -25,6 +27,8 @@ NEAR = 0.1
 def probe(fields: AnyFields, points: Any, states: Array) -> Array:
     """The values ``(times, points)`` of ``states`` ``(size, times)``, with a last axis for any
     components. A point where parts meet belongs to the first. Collective."""
+    if isinstance(fields, FieldList):
+        return _of_list(fields, points, states)
     if not isinstance(fields, PartFields):
         values = _values(fields, _read_points(points, fields.space.mesh.geometry.dim), states)
         return values if values.shape[2] > 1 else values[:, :, 0]
@@ -37,13 +41,41 @@ def probe(fields: AnyFields, points: Any, states: Array) -> Array:
         near = left & ((x.min(axis=0) - room <= local) & (local <= x.max(axis=0) + room)).all(
             axis=1
         )
-        if own := [k for k in np.flatnonzero(near) if _holds(locators(space.mesh), local[k])]:
+        if own := [k for k in np.flatnonzero(near) if locators(space.mesh).holds(local[k])]:
             values[:, own], left[own] = (
                 _values(fields.part(name), local[own], states)[:, :, 0],
                 False,
             )
     for index in np.flatnonzero(left):
         raise ValueError(f"The point {tuple(given[index].tolist())} lies in no part.")
+    return values
+
+
+def moved_probes(
+    fields: AnyFields, probes: Mapping[str, tuple[float, ...]], values: Mapping[str, float]
+) -> Mapping[str, tuple[float, ...]]:
+    """Points, each followed by more entries, in the shape at these values. Collective."""
+    own = None if isinstance(fields, PartFields) else fields.members[0]
+    if own is None or own.geometry is None or not probes:
+        return probes
+    mesh, table = own.space.mesh, np.array([*probes.values()], float)
+    nodes = fem.functionspace(mesh, mesh.ufl_domain().ufl_coordinate_element())
+    moves = own.geometry.displacement(values)[displacement_rows(nodes), : mesh.geometry.dim]
+    shift = Fields(nodes, Basis.dense(moves.reshape(-1, 1)), own.cell_parts)
+    table[:, : mesh.geometry.dim] += _values(shift, table[:, :3], np.ones((1, 1)))[0]
+    return dict(zip(probes, map(tuple, table.tolist()), strict=True))
+
+
+def _of_list(fields: FieldList, points: Any, states: Array) -> Array:
+    """The components of a space are NaN off its mesh."""
+    given, found = _read_points(points, fields.members[0].space.mesh.geometry.dim), []
+    for each in fields.members:
+        held = np.array([*map(PointLocator(each.space.mesh).holds, given)], bool)
+        found.append(np.full((states.shape[1], len(given), each.space.value_size), np.nan))
+        found[-1][:, held] = _values(each, given[held], states)
+    values = np.concatenate(found, axis=2)
+    for index in np.flatnonzero(np.isnan(values).all(axis=(0, 2))):
+        raise ValueError(f"The point {tuple(given[index].tolist())} lies in none of the meshes.")
     return values
 
 
@@ -79,11 +111,3 @@ def _values(fields: Fields, points: Array, states: Array) -> Array:
             [x.eval(inside, cells, tol=SLACK).reshape(len(own), -1) for x, _ in views]
         )
     return comm.allreduce(result) if comm.size > 1 else result
-
-
-def _holds(locator: PointLocator, point: Array) -> bool:
-    try:
-        locator.locate(point, "")
-    except FormError:
-        return False
-    return True

@@ -12,11 +12,22 @@ import numpy as np
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.base.dependencies import require_plotting
 from dolfinx_ddvs.fields.display import has_screen
-from dolfinx_ddvs.fields.grids import SUBDOMAIN
+from dolfinx_ddvs.fields.grids import SUBDOMAIN, joined
 from dolfinx_ddvs.fields.layers import Layering, layering
-from dolfinx_ddvs.fields.style import PANEL_PIXELS, Panel, Style, subdomain_colours, tick_format
+from dolfinx_ddvs.fields.style import (
+    PANEL_PIXELS,
+    Frame,
+    Panel,
+    Style,
+    round_ticks,
+    subdomain_colours,
+    tick_format,
+)
 
 pyvista = require_plotting("pyvista")
+_rendering = require_plotting("vtkmodules.vtkRenderingCore")
+
+VALUES = "values"
 
 SUBDIVISIONS = 2
 """Curved and higher-order faces are drawn as flat triangles, after this many refinements."""
@@ -112,53 +123,80 @@ class Scene:
 
 
 class FieldScene(Scene):
-    """Scalars on ``grid`` in colour, with the outlines of the subdomains of ``mesh``.
+    """Panels in colour, with the outlines of their subdomains, their probes and their hot spots.
 
     A cut goes through the point ``through``, or else through the middle.
     """
 
     def __init__(
-        self,
-        grid: Any,
-        mesh: Any,
-        panels: Sequence[Panel],
-        style: Style,
-        window: bool,
-        through: Array | None = None,
+        self, panels: Sequence[Panel], style: Style, window: bool, through: Array | None = None
     ) -> None:
-        super().__init__(grid, len(panels), window)
-        middle = (mesh.center if through is None else through)[1] + CUT_OFFSET * np.ptp(
-            mesh.points[:, 1]
-        )
-        self._cut = (0, middle, 0) if style.cut else None
-        for index in range(len(panels)):
-            grid.point_data[str(index)] = np.zeros(grid.n_points)
-        outlines = outlines_of([surface_of(part, self._cut) for part in _parts(mesh)])
-        self._surfaces = [surface_of(grid, self._cut) for _ in panels]
+        whole = joined([*{id(x): x for panel in panels for x in panel.meshes}.values()])
+        super().__init__(whole, len(panels), window)
+        depth = (whole.center if through is None else through)[1]
+        self._cut = (0, depth + CUT_OFFSET * np.ptp(whole.points[:, 1]), 0) if style.cut else None
+        self._panels, self._marks, self._surfaces = panels, style.marks, []
         for index, panel in enumerate(panels):
             self._plotter.subplot(0, index)
+            panel.grid.point_data[VALUES] = np.zeros(panel.grid.n_points)
+            self._surfaces.append(surface_of(panel.grid, self._cut))
             self._plotter.add_mesh(
-                self._surfaces[index],
-                scalars=str(index),
+                self._surfaces[-1],
+                scalars=VALUES,
                 cmap=style.cmap,
                 clim=panel.limits,
-                line_width=5,
-                scalar_bar_args=_colour_bar(panel),
+                line_width=8,
+                scalar_bar_args=(bar := _colour_bar(panel, index)),
                 **self._light,
             )
-            self._add_lines(outlines, "white", 2)
+            if not panel.uniform:
+                actor = self._plotter.scalar_bars[bar["title"]]
+                actor.SetCustomLabels(pyvista.convert_array(round_ticks(panel.limits), deep=True))
+                actor.UseCustomLabelsOn()
+            parts = [surface_of(part, self._cut) for x in panel.meshes for part in _parts(x)]
+            self._add_lines(outlines_of(parts), "white", 2)
+            if sum(each.n_cells for each in panel.meshes) < whole.n_cells:
+                self._add_lines(outlines_of([surface_of(whole, self._cut)]), "grey", 1)
+            if panel.probes:
+                self._add_marks([*panel.probes.values()], panel.names, "white", "probes")
             self._aim(beside_bar=True)
         self._plotter.link_views()
-        self._plotter.subplot(0, 0)
 
-    def draw(self, values: Array, title: str) -> None:
-        """Show ``values`` ``(panels, points)``."""
-        for index, row in enumerate(values):
-            self._grid.point_data[str(index)] = row
-        drawn = surface_of(self._grid, self._cut)
-        for index, surface in enumerate(self._surfaces):
-            surface.point_data[str(index)][:] = drawn.point_data[str(index)]
-        self._plotter.add_text(title, font_size=11, color="black", name="title", render=False)
+    def _add_marks(self, places: Any, labels: Sequence[str], colour: str, name: str) -> None:
+        """Dots and tags that nothing hides. A probe's tag is below it, and a maximum's above."""
+        for size, own in ((15, "black"), (10, colour)):
+            dots = _rendering.vtkPolyDataMapper2D()
+            dots.SetInputData(pyvista.PolyData(np.array(places, float)))
+            dots.SetTransformCoordinate(world := _rendering.vtkCoordinate())
+            world.SetCoordinateSystemToWorld()
+            actor = _rendering.vtkActor2D()
+            actor.SetMapper(dots)
+            actor.GetProperty().SetPointSize(size)
+            actor.GetProperty().SetColor(pyvista.Color(own).float_rgb)
+            self._plotter.add_actor(actor, name=f"{name} {own}", reset_camera=False, render=False)
+        for index, (place, label) in enumerate(zip(places, labels, strict=True)):
+            if label:
+                tag = pyvista.Label(label.replace("$", r"\$"), position=place, size=16)
+                tag.prop.color, tag.prop.background_color = "black", "white"
+                tag.prop.background_opacity, tag.prop.justification_horizontal = 0.85, "center"
+                tag.prop.justification_vertical = "top" if name == "probes" else "bottom"
+                tag.prop.SetLineOffset(10 if name == "probes" else -10)
+                self._plotter.add_actor(
+                    tag, name=f"{name} {index}", reset_camera=False, render=False
+                )
+
+    def draw(self, frame: Frame) -> None:
+        for index, (panel, values) in enumerate(zip(self._panels, frame.values, strict=True)):
+            self._plotter.subplot(0, index)
+            panel.grid.point_data[VALUES] = values
+            drawn = surface_of(panel.grid, self._cut)
+            self._surfaces[index].point_data[VALUES][:] = drawn.point_data[VALUES]
+            for name in ("hot black", "hot red", "hot 0"):
+                self._plotter.renderer.remove_actor(name, reset_camera=False, render=False)
+            if self._marks and (spot := panel.hot_spot(values)):
+                self._add_marks(spot[:1], spot[1:], "red", "hot")
+        self._plotter.subplot(0, 0)
+        self._plotter.add_text(frame.title, font_size=11, color="black", name="title", render=False)
 
 
 class SubdomainScene(Scene):
@@ -168,13 +206,15 @@ class SubdomainScene(Scene):
         super().__init__(mesh, 1, window)
         solid = mesh.get_cell(0).dimension == 3
         parts, colours = _parts(mesh), subdomain_colours(len(labels))
-        surfaces, places = [surface_of(part) for part in parts], [_inner_point(p) for p in parts]
-        indices = [part.cell_data[SUBDOMAIN][0] for part in parts]
         title = "Subdomains by tag; the interface is red" if interface.n_cells else "No interface"
         layers = None
         if solid or self._flat:
-            boxes = np.array([part.bounds for part in parts]).reshape(-1, 3, 2)
-            layers = layering(boxes, 3 if solid else 2)
+            bodies = [body for part in parts for body in part.split_bodies()]
+            boxes = np.array([each.bounds for each in bodies]).reshape(-1, 3, 2)
+            if layers := layering(boxes, 3 if solid else 2):
+                parts = bodies  # two layers may share a tag
+        surfaces, places = [surface_of(part) for part in parts], [_inner_point(p) for p in parts]
+        indices = [part.cell_data[SUBDOMAIN][0] for part in parts]
         if layers is not None:
             title += "\nThin layers are not to scale"
             interface = _separate(layers, surfaces, places, interface, solid)
@@ -226,10 +266,11 @@ def _separate(
     return interface
 
 
-def _colour_bar(panel: Panel) -> dict[str, Any]:
+def _colour_bar(panel: Panel, index: int) -> dict[str, Any]:
+    """PyVista joins the bars that have one title, so spaces tell them apart."""
     title = f"{panel.label}\n(uniform)" if panel.uniform else panel.label
     return {
-        "title": f"{title}\n",  # VTK leaves no room between the title and the top tick
+        "title": f"{title}\n{' ' * index}",  # VTK leaves no room between the title and the top tick
         "n_labels": 1 if panel.uniform else 5,
         "fmt": tick_format(panel.limits),
         "vertical": True,

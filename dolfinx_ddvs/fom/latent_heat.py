@@ -40,19 +40,25 @@ class LatentTerm:
 
 def latent_terms(statement: SteppedStatement, members: Members) -> list[LatentTerm]:
     """Collective."""
-    terms, size, pattern = [], statement.frame.layout.size, statement.product
+    terms, size, ties = [], statement.source.layout.size, statement.source.prolongation
     for integral in (each for each in statement.integrals if each.integrand.latent):
         tabulator = Tabulator(statement.assembler.kernels, statement.unknown, integral)
         (shapes, data), rows = tabulator.tables(), tabulator.entity_rows.astype(np.int64)
+        pattern = statement.assembler.whole()
         keys = np.arange(size).repeat(np.diff(pattern.indptr)) * size + pattern.indices
         order = keys.argsort()
-        places = order[keys.searchsorted(rows[:, :, None] * size + rows[:, None], sorter=order)]
+        # A pair of rows that is not in the pattern has no weight.
+        places = order.take(
+            keys.searchsorted(rows[:, :, None] * size + rows[:, None], sorter=order), mode="clip"
+        )
         for each in integral.integrand.latent:
             own = shapes[each.unknown]
             tests = shapes[len(integral.unknowns) + each.flux] * data[0].reshape(*own.shape[:2], 1)
-            trials = {j: _at_points(shapes[j], rows, size).T for j in each.unknowns}
+            trials = {j: ties.loads(_at_points(shapes[j], rows, size).T) for j in each.unknowns}
             member = int(members.of_row[rows[own.any(axis=1)]].max(initial=0))
-            storage = Storage(each, trials, _at_points(tests, rows, size), data[1:], member)
+            storage = Storage(
+                each, trials, ties.loads(_at_points(tests, rows, size).T).T, data[1:], member
+            )
             terms.append(LatentTerm(storage, tests, own, places, pattern.nnz))
     return terms
 

@@ -5,16 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 
-from mpi4py import MPI  # noqa: F401 (before dolfinx)
-
 import numpy as np
-from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.latent_heat import latent_terms
 from dolfinx_ddvs.fom.solver import PetscSolver, SingularError
-from dolfinx_ddvs.forms.members import members_of
 from dolfinx_ddvs.forms.nonlinear.integrals import residual_forms, slope_forms
 from dolfinx_ddvs.forms.nonlinear.statement import SteppedStatement
 from dolfinx_ddvs.forms.nonlinear.tabulation import Tabulator
@@ -46,8 +42,10 @@ class MeshEquation:
 
     def __init__(self, statement: SteppedStatement) -> None:
         self.statement, self.layout = statement, statement.frame.layout
-        self.free, self.members = statement.frame.free, members_of(statement.space)
-        self.algebraic = False
+        self.free, self.members = statement.frame.free, statement.source.members
+        self.algebraic, self._ties = False, statement.source.prolongation
+        self.derived = statement.derived
+        self.derived_rows = self.members.of_row >= self.members.count - statement.derived
         kernels, integrals = statement.assembler.kernels, statement.integrals
         self._residuals = residual_forms(kernels, integrals)
         self._slopes = [
@@ -68,7 +66,17 @@ class MeshEquation:
         loads = product @ members.constants
         loads /= np.sqrt(self.layout.dot(members.constants, loads).diagonal())
         grams, owners = tuple(mask @ product for mask in masks), members.of_component
-        return MeshNorm(grams, loads.T, owners, CENTRED_FLOOR, centred=True, layout=self.layout)
+        gains = np.zeros((members.count,) * 2) if self.statement.derived else None
+        return MeshNorm(grams, loads.T, owners, CENTRED_FLOOR, True, gains, layout=self.layout)
+
+    def _set_gains(self, matrix: sparse.csr_array) -> None:
+        """Those of the `norms` follow the latest derivative by the state."""
+        if (gains := self.norms.gains) is not None:
+            masks = np.eye(self.members.count)[self.members.of_row]
+            own = self.derived_rows
+            slopes = masks[own].T @ (abs(matrix[own]) @ (masks * ~own[:, None]))
+            lengths = np.sqrt(self.norms.squares(np.ones((1, len(masks))))[0])
+            gains[:] = self.layout.sum(slopes).T / np.outer(lengths, lengths)
 
     def anywhere(self, found: bool) -> bool:
         return bool(self.layout.max(found))
@@ -81,6 +89,7 @@ class MeshEquation:
     def solve(self, timeline: Timeline, control: Control) -> History:
         """The solution for the one sample of ``timeline``."""
         factors = timeline(np.zeros(1, int), np.zeros((1, 1)))[:, 0]
+        self._set_gains(0 * self.statement.product)
         try:
             with np.errstate(all="ignore"):
                 if timeline.factors.t_end is None:
@@ -105,7 +114,17 @@ class MeshEquation:
 
     def initial(self, factors: Array) -> Array:
         initial = self.statement.initial
-        return (initial.vectors @ factors[0, initial.index])[None]
+        return self.derive(factors, (initial.vectors @ factors[0, initial.index])[None])
+
+    def derive(self, factors: Array, states: Array) -> Array:
+        if self.derived:
+            residual = self.residual(factors[None], states[None], 0 * states[None])[0, 0]
+            load, volumes = (
+                self.layout.spread(self.layout.collect(each))[self.derived_rows]
+                for each in (residual, self.statement.product.diagonal())
+            )
+            states[0, self.derived_rows] -= load / volumes
+        return states
 
     def constrain(self, factors: Array, states: Array) -> None:
         states[..., self._pinned] = factors[..., self.statement.lifts.index] @ self._lifts
@@ -132,7 +151,7 @@ class MeshEquation:
         return [Tabulator(kernels, unknown, each) for each in integrals]
 
     def skips_peak(self, factors: Array, states: Array, rates: Array) -> Array:
-        fields, sums = np.vstack([states[0], rates[0]]).T, []
+        fields, sums = self._ties.on_mesh(np.vstack([states[0], rates[0]]).T), []
         coordinates = np.split(np.eye(fields.shape[1])[None], 2, axis=1)
         for each in self._watched:
             total = np.zeros((2, len(each.integral.integrand.peak_search), 1))
@@ -145,8 +164,11 @@ class MeshEquation:
     def add_integrals(self, factors: Array, state: Array, rate: Array, load: Array) -> None:
         """Add to ``load`` the terms that are evaluated at points, at one state."""
         self._place(state, rate)
-        for form in self._residuals(factors):
-            fem.assemble_vector(load, form)
+        spaces = self.statement.source.spaces
+        own = np.zeros(spaces.layout.size)
+        for (factor,), form in self._residuals(factors):
+            spaces.add_load(own, form, factor)
+        load += self._ties.loads(own)
 
     def matrices(
         self, factors: Array, state: Array, rate: Array, capacities: Sequence[Array] = ()
@@ -154,10 +176,11 @@ class MeshEquation:
         """The derivatives by the state and by the rate, on one pattern."""
         self._place(state, rate)
         matrices = [self.statement.assembler.whole(forms=each(factors)) for each in self._slopes]
-        for term in self.statement.terms:
-            matrices[term.of_rate].data += factors[term.index] * term.matrix.data
         for latent, capacity in zip(self._latent, capacities, strict=False):
             matrices[1].data += latent.mass(capacity[0])
+        matrices = [*map(self.statement.tied, matrices)]
+        for term in self.statement.terms:
+            matrices[term.of_rate].data += factors[term.index] * term.matrix.data
         for matrix in matrices:
             # A slope such as that of exp(-1 / u) at 0 is lost, and Newton's method does without.
             matrix.data[~np.isfinite(matrix.data)] = 0.0
@@ -173,6 +196,7 @@ class MeshEquation:
         aside: bool = False,
     ) -> _Factored:
         matrix, mass = self.matrices(factors[0, 0], states[0, 0], rates[0, 0], capacities)
+        self._set_gains(matrix)
         if self.statement.factors.t_end is None and shifts[0]:
             product, members = self.statement.product, self.members
             own, unit = (
@@ -204,8 +228,7 @@ class MeshEquation:
             self._solvers.popitem()[1].destroy()
 
     def _place(self, state: Array, rate: Array) -> None:
-        self.statement.unknown.state.x.array[:] = state
-        self.statement.unknown.rate.x.array[:] = rate
+        self.statement.unknown.place(self._ties.on_mesh(state), self._ties.on_mesh(rate))
 
 
 class _Factored:

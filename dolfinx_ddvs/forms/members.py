@@ -2,42 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import basix
 import numpy as np
 
-from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.forms.product_space import ProductSpace, is_lumped, simple_spaces
 from dolfinx_ddvs.system.members import Members
 
 
-def members_of(space: Any) -> Members:
-    """Those of a ``fem.FunctionSpace``. A vector or a tensor is one member."""
-    index_map = space.dofmap.index_map
-    size = (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs
+def members_of(spaces: ProductSpace, steady: bool) -> Members:
+    """A vector or a tensor is one member.
+
+    A ``steady`` Real is a constant and nothing else, so its level does not count as an offset.
+    """
+    size = spaces.layout.size
     of_row, component, of_component = np.zeros(size, int), np.full(size, -1), list[int]()
-    members = list(_members(space))
-    for index, member in enumerate(members):
-        of_row[_rows(member)] = index
-        if _has_point_values(member.ufl_element()):
+    members = [(k, sub) for k, space in enumerate(spaces) for _, sub in simple_spaces(space)]
+    for index, (factor, member) in enumerate(members):
+        lumped = is_lumped(member)
+        of_row[spaces.rows[factor] if lumped else spaces.cell_rows(factor, member)] = index
+        if lumped:
+            for row in () if steady else spaces.rows[factor]:
+                component[row] = len(of_component)
+                of_component.append(index)
+        elif _has_point_values(member.ufl_element()):
             for scalar in [member.sub(i) for i in range(member.num_sub_spaces)] or [member]:
-                component[_rows(scalar)] = len(of_component)
+                component[spaces.cell_rows(factor, scalar)] = len(of_component)
                 of_component.append(index)
     return Members(len(members), of_row, component, np.array(of_component, int))
-
-
-def _members(space: Any) -> Iterator[Any]:
-    if space.ufl_element().is_mixed:
-        for index in range(space.num_sub_spaces):
-            yield from _members(space.sub(index))
-    else:
-        yield space
-
-
-def _rows(space: Any) -> Array:
-    block = space.dofmap.bs
-    return (space.dofmap.list.reshape(-1, 1) * block + np.arange(block)).ravel()
 
 
 def _has_point_values(element: Any) -> bool:
@@ -45,7 +38,7 @@ def _has_point_values(element: Any) -> bool:
     scalar = element.sub_elements[0] if element.sub_elements else element
     try:
         found = scalar.basix_element
-    except NotImplementedError:  # quadrature and real elements
+    except NotImplementedError:  # quadrature elements
         return False
     identity = found.interpolation_is_identity and found.map_type == basix.MapType.identity
     return bool(identity and found.embedded_subdegree >= 0)

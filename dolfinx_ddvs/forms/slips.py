@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -49,9 +49,12 @@ class _Monomial:
 
 
 def refuse_slips(
-    forms: Mapping[str, Any], space: fem.FunctionSpace, u: fem.Function | None, u0: Any
+    forms: Mapping[str, Any], spaces: Sequence[Any], u: Sequence[Any], u0: Sequence[Any]
 ) -> None:
-    """Check a transient problem's ``m``, and its ``F`` in ``u`` or else its ``a`` and ``L``."""
+    """Check a transient problem's ``m``, and its ``F`` in ``u`` or else its ``a`` and ``L``.
+
+    ``u`` and ``u0`` have an entry for each of the ``spaces``, but a linear problem has no ``u``.
+    """
     integrals = {
         where: form.integrals() for where, form in forms.items() if isinstance(form, ufl.Form)
     }
@@ -62,17 +65,17 @@ def refuse_slips(
         for node in unique_post_traversal(integral.integrand())
     ]
     declared = {node.ufl_operands[0] for node in nodes if isinstance(node, classes.Variable)}
-    elements = space.ufl_element(), *space.ufl_element().sub_elements
+    elements = [x for V in spaces for x in (V.ufl_element(), *V.ufl_element().sub_elements)]
     fields: dict[Any, Any] = {
         node: node
         for node in nodes
-        if isinstance(node, fem.Function) and node is not u and node not in declared
-        if node.ufl_element() in elements or _same(node, u0)
+        if isinstance(node, fem.Function) and node not in {*u, *declared}
+        if node.ufl_element() in elements or _among(node, u0)
     }
     if not fields:
         return
     trials = (node for node in nodes if isinstance(node, classes.Argument) and node.number() == 1)
-    reader = _SlipFinder(fields | dict.fromkeys(trials if u is None else [u], _UNKNOWN))
+    reader = _SlipFinder(fields | dict.fromkeys(u or trials, _UNKNOWN))
     terms = {
         where: [term for each in listed for term in reader.read(each, -1 if where == "L" else 1)]
         for where, listed in integrals.items()
@@ -83,12 +86,13 @@ def refuse_slips(
         # Even u v = f v may be a step of length 1, as well as a reaction and a source.
         if new.in_cells and not new.differentiated:
             raise _pasted_step(next(iter(old.fields - new.fields)))
-    if u is None:
+    if not u:
         # A body may well start at the temperature of its surroundings: h (u - u0) v ds.
         ambient = {old for new, *olds in differences if not new.in_cells for old in olds}
         for where, listed in terms.items():
-            if any(_same(w, u0) for each in listed if each not in ambient for w in each.fields):
-                raise _frozen(u0, where)
+            for held in (w for each in listed if each not in ambient for w in each.fields):
+                if _among(held, u0):
+                    raise _frozen(held, where)
 
 
 def _pasted_step(previous: fem.Function) -> FormError:
@@ -110,13 +114,10 @@ def _frozen(u0: fem.Function, where: str) -> FormError:
     )
 
 
-def _same(function: Any, u0: Any) -> bool:
-    """Whether a Function is ``u0``, or a view of it such as ``u0.sub(0)``."""
-    return (
-        isinstance(function, fem.Function)
-        and isinstance(u0, fem.Function)
-        and function.x._cpp_object is u0.x._cpp_object
-    )
+def _among(function: Any, u0: Sequence[Any]) -> bool:
+    """Whether a Function is an initial value, or a view of one such as ``u0.sub(0)``."""
+    arrays = (each.x._cpp_object for each in u0 if isinstance(each, fem.Function))
+    return isinstance(function, fem.Function) and any(function.x._cpp_object is x for x in arrays)
 
 
 def _differences(residual: list[_Monomial]) -> Iterator[tuple[_Monomial, ...]]:

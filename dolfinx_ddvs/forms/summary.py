@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_ddvs.base.table import Table
 from dolfinx_ddvs.forms.discrete.blocks import sharing
 from dolfinx_ddvs.forms.discrete.regions import abridged
 from dolfinx_ddvs.forms.discrete.terms import Integral, Term
@@ -20,7 +21,7 @@ WIDEST = 60
 """Longer formulas are cut at the end."""
 
 
-def summary(statement: Statement, title: str = "", at_points: Sequence[str] = ()) -> str:
+def summary(statement: Statement, title: str = "", at_points: Sequence[str] = ()) -> Table:
     """Collective, unlike printing the result. ``at_points`` lists terms that are not affine."""
     layout, partition = statement.layout, statement.partition
     touched = sharing(partition)
@@ -63,13 +64,8 @@ def summary(statement: Statement, title: str = "", at_points: Sequence[str] = ()
     return listing(title or f"Problem: {window}", sections, MOST_LINES)
 
 
-def listing(title: str, sections: Mapping[str, list[str]], most: int) -> str:
-    lines = [
-        f"  {'' if index else label + ':':<13}{line}"
-        for label, section in sections.items()
-        for index, line in enumerate(_cut(section, most))
-    ]
-    return "\n".join([title, *lines])
+def listing(title: str, sections: Mapping[str, list[str]], most: int) -> Table:
+    return Table(title, {label: _cut(lines, most) for label, lines in sections.items()})
 
 
 def formula(node: graph.Node) -> str:
@@ -96,7 +92,7 @@ def _visible(term: Term[Any], expansion: FormTerms) -> bool:
         for each in expansion.columns
         if (each.coefficient, each.signal) == (term.coefficient, term.signal)
     )
-    return bool(expansion.assembler.kernels.space.mesh.comm.allreduce(len(column.entries.values)))
+    return bool(expansion.assembler.kernels.comm.allreduce(len(column.entries.values)))
 
 
 def _term(term: Term[Any]) -> str:
@@ -110,6 +106,8 @@ def _term(term: Term[Any]) -> str:
     for each in term.sources:
         if isinstance(each, Integral):
             places.setdefault(each.nature, {})[each.label] = None
+        elif getattr(each, "label", "").startswith("point"):
+            places.setdefault("", {})[each.label] = None
     where = "; ".join(
         f"{kind} on {abridged([*labels], 4)}".strip() for kind, labels in places.items()
     )

@@ -9,12 +9,14 @@ from __future__ import annotations
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
 import numpy as np
 from dolfinx import fem
+from ufl import Form
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_ddvs.base.arrays import Array
@@ -23,6 +25,10 @@ from dolfinx_ddvs.forms.separation.reader import lowered
 from dolfinx_ddvs.forms.symbols import symbol_of
 
 _SINCE = "has changed since the Problem was made"
+_MOVED = (
+    "The mesh's coordinates have changed since the Problem was made. Move or scale the mesh first, "
+    "and then make the Problem."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,30 +43,32 @@ class _Datum:
 
 
 class Watch:
-    """Checksums of the mesh and of the Constants and Functions in forms and conditions.
+    """Checksums of the meshes, and of the Constants and Functions in forms and conditions.
 
-    ``unknown`` is the Function that stands for the solution, which is no datum.
+    ``forms`` may hold plain expressions too. The ``unknowns`` stand for the solution.
     """
 
     def __init__(
-        self, mesh: Any, forms: Mapping[str, Any], bcs: Iterable[Any], unknown: fem.Function | None
+        self,
+        meshes: list[Any],
+        forms: Mapping[str, Any],
+        bcs: Iterable[Any],
+        unknowns: Iterable[Any],
     ) -> None:
         places: dict[Any, str] = {}
         for where, form in forms.items():
-            for integral in form.integrals() if form is not None else ():
-                for each in _data_in(integral.integrand()):
+            whole = [x.integrand() for x in form.integrals()] if isinstance(form, Form) else [form]
+            for expression in whole if form is not None else ():
+                for each in _data_in(expression):
                     places.setdefault(each, where)
         for index, bc in enumerate(bcs):
             for each in _data_in(bc.value) if isinstance(bc, DirichletBC) else [bc.g]:
                 places.setdefault(each, f"bcs[{index}]")
-        places.pop(getattr(unknown, "_cpp_object", None), None)
-        geometry = _Datum(
-            lambda: mesh.geometry.x,
-            "The mesh's coordinates have changed since the Problem was made. Move or scale the "
-            "mesh first, and then make the Problem.",
-        )
-        data = [geometry, *filter(None, (_datum(*each) for each in places.items()))]
-        self._comm, self._checksums = mesh.comm, {each: each.checksum() for each in data}
+        for each in unknowns:
+            places.pop(each._cpp_object, None)
+        data = [_Datum(partial(getattr, mesh.geometry, "x"), _MOVED) for mesh in meshes]
+        data += filter(None, (_datum(*each) for each in places.items()))
+        self._comm, self._checksums = meshes[0].comm, {each: each.checksum() for each in data}
 
     def require_unchanged(self) -> None:
         """Collective."""

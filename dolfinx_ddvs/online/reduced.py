@@ -125,7 +125,8 @@ class Training:
 class Reduced(WithoutCaches):
     """All of a model that does not grow with the mesh.
 
-    Its shape inverts no cell while the parameters stay in the ``upright`` ranges.
+    Its shape inverts no cell while the parameters stay in the ``upright`` ranges. Each of
+    its ``probes`` has three coordinates, and then its component.
     """
 
     parameters: ParameterSpace
@@ -135,6 +136,7 @@ class Reduced(WithoutCaches):
     estimator: Estimator | None = None
     training: Training | None = None
     upright: tuple[Range, ...] = ()
+    probes: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
 
     @property
     def outputs(self) -> Mapping[str, Output | PeakOutput]:

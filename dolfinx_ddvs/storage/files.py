@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.base.dependencies import require_dolfinx
 from dolfinx_ddvs.errors import ModelFileError, warn
 from dolfinx_ddvs.online.reduced import Reduced
 from dolfinx_ddvs.storage.archive import ArchiveReader, Damage, Writer, checksum, reading
-from dolfinx_ddvs.storage.kinds import SavedFields, SavedParts
+from dolfinx_ddvs.storage.kinds import SavedFields, SavedList, SavedParts
 from dolfinx_ddvs.storage.records import UnknownKind, decode, encode
 from dolfinx_ddvs.system.parallel import collective
 
@@ -38,10 +37,10 @@ def load(
 ) -> tuple[Reduced, AnyFields | None, Origin | None]:
     """A file's model, its fields, and where they are if they were left in the file.
 
-    ``spaces`` has each part's space by name, or a problem's under None.
+    ``spaces`` has each part's space by name, or a problem's as `named_spaces` has them.
     """
     source = _read_path(path)
-    comm = None if spaces is None else _communicator(next(iter(spaces.values()), None))
+    comm = None if spaces is None else _communicator([*spaces.values()])
     with ExitStack() as stack:
         with _together(comm):
             reader = stack.enter_context(closing(ArchiveReader(source)))
@@ -57,14 +56,16 @@ def load(
             raise ModelFileError(
                 f"The ranks see different files at {str(source)!r}. Load it again."
             )
-        from dolfinx_ddvs.storage.modes import read_fields
+        from dolfinx_ddvs.storage.modes import read_fields, read_list
         from dolfinx_ddvs.storage.parts import read_parts
 
         if isinstance(saved, SavedParts):
             return reduced, read_parts(reader, saved, spaces, reduced.rom.size), None
+        if isinstance(saved, SavedList):
+            return reduced, read_list(reader, saved, spaces, reduced.rom.size), None
         if None not in spaces:
             raise ModelFileError(
-                f"{str(source)!r} holds no assembly. Give its problem's space as V."
+                f"{str(source)!r} holds no assembly, and one space. Give that space as V."
             )
         return reduced, read_fields(reader, saved, spaces[None], reduced.rom.size), None
 
@@ -104,19 +105,27 @@ def save(
                 write({name: source.array(name)})
             source.close()
         elif fields is not None and with_fields:
-            from dolfinx_ddvs.fields.parts import PartFields
-            from dolfinx_ddvs.storage.modes import write_fields
-            from dolfinx_ddvs.storage.parts import write_parts
-
-            saved = (
-                write_parts(fields, write)
-                if isinstance(fields, PartFields)
-                else write_fields(fields, write)
-            )
+            saved = _write_fields(fields, write)
         with _together(comm):
             if writer is not None:
                 writer.commit({"model": records, "fields": saved and encode(saved, "")[0]})
     return _origin(target, writer.checksums) if source and writer else origin
+
+
+def _write_fields(fields: AnyFields, write: Any) -> SavedFields | SavedList | SavedParts:
+    from dolfinx_ddvs.fields.functions import FieldList
+    from dolfinx_ddvs.fields.parts import PartFields
+    from dolfinx_ddvs.storage.modes import write_fields
+    from dolfinx_ddvs.storage.parts import write_parts
+
+    if isinstance(fields, FieldList):
+        numbered = enumerate(fields.members)
+        return SavedList(tuple(write_fields(each, write, f"fields/{k}") for k, each in numbered))
+    return (
+        write_parts(fields, write)
+        if isinstance(fields, PartFields)
+        else write_fields(fields, write)
+    )
 
 
 def _read_path(path: Any) -> Path:
@@ -125,15 +134,15 @@ def _read_path(path: Any) -> Path:
     return Path(path).expanduser()
 
 
-def _communicator(space: Any) -> Any:
-    require_dolfinx()
+def _communicator(spaces: list[Any]) -> Any:
     from dolfinx import fem
 
-    if not isinstance(space, fem.FunctionSpace):
-        raise TypeError(f"V must be a dolfinx.fem.FunctionSpace, not {type(space).__name__}.")
-    if len(space.component()):
-        raise ValueError("V is a view of a sub-space. Give the problem's own function space.")
-    return space.mesh.comm
+    for space in spaces or [None]:
+        if not isinstance(space, fem.FunctionSpace):
+            raise TypeError(f"V must be a dolfinx.fem.FunctionSpace, not {type(space).__name__}.")
+        if len(space.component()):
+            raise ValueError("V is a view of a sub-space. Give the problem's own function space.")
+    return spaces[0].mesh.comm
 
 
 def _together(comm: Any) -> AbstractContextManager[None]:
@@ -151,10 +160,10 @@ def _decode(reader: ArchiveReader, part: str, root: Any) -> Any:
             ) from error
 
 
-def _saved_fields(reader: ArchiveReader) -> SavedFields | SavedParts | None:
+def _saved_fields(reader: ArchiveReader) -> SavedFields | SavedList | SavedParts | None:
     if not reader.manifest.get("fields"):
         return None
-    saved = _decode(reader, "fields", SavedFields | SavedParts)
+    saved = _decode(reader, "fields", SavedFields | SavedList | SavedParts)
     with reading(reader.path):
         if saved.chunks > len(reader.checksums):
             raise Damage("it lists more chunks of fields than it has arrays")

@@ -79,6 +79,17 @@ class SavedParts:
         return sum(each.chunks for each in self.fields)
 
 
+@dataclass(frozen=True)
+class SavedList:
+    """The same for each space of a problem that has several."""
+
+    fields: tuple[SavedFields, ...]
+
+    @property
+    def chunks(self) -> int:
+        return sum(each.chunks for each in self.fields)
+
+
 KINDS: dict[str, type] = {
     "model": reduced.Reduced,
     "output": outputs.Output,
@@ -122,6 +133,7 @@ KINDS: dict[str, type] = {
     "space": SavedSpace,
     "fields": SavedFields,
     "parts": SavedParts,
+    "field list": SavedList,
     "motion": SavedMotion,
 }
 

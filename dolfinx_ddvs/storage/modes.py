@@ -6,7 +6,7 @@ which are found again by their places, so that a file does not depend on any par
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -18,11 +18,11 @@ from scipy import sparse
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import ModelFileError
-from dolfinx_ddvs.fields.functions import Fields
+from dolfinx_ddvs.fields.functions import FieldList, Fields
 from dolfinx_ddvs.storage.archive import ArchiveReader, Damage, reading
 from dolfinx_ddvs.storage.cells import ARRAYS, Cells, Matching, compact
 from dolfinx_ddvs.storage.elements import describe
-from dolfinx_ddvs.storage.kinds import SavedFields, SavedMotion, SavedSpace
+from dolfinx_ddvs.storage.kinds import SavedFields, SavedList, SavedMotion, SavedSpace
 from dolfinx_ddvs.system.basis import Basis, Block
 from dolfinx_ddvs.system.geometry import Geometry, displacement_rows
 from dolfinx_ddvs.system.parallel import collective
@@ -144,6 +144,20 @@ def read_fields(
     if saved.motion is not None:
         geometry = _read_geometry(reader, saved.motion, space.mesh, f"{root}/motion")
     return Fields(space, Basis(rows, size, blocks), matching.parts, geometry)
+
+
+def read_list(
+    reader: ArchiveReader, saved: SavedList, spaces: Mapping[Any, Any], size: int
+) -> FieldList:
+    if list(spaces) != list(range(len(saved.fields))):
+        raise ModelFileError(
+            f"{str(reader.path)!r} was saved on {len(saved.fields)} spaces. Give as V their "
+            "ufl.MixedFunctionSpace, or a list of them."
+        )
+    numbered = enumerate(saved.fields)
+    return FieldList(
+        tuple(read_fields(reader, x, spaces[k], size, f"fields/{k}") for k, x in numbered)
+    )
 
 
 def _read_block(

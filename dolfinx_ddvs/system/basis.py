@@ -79,6 +79,17 @@ class Basis:
         values, i, j = map(np.concatenate, zip(*parts, strict=True))
         return sparse.csr_array((values, (i, j)), (len(rows), self.size))
 
+    def on_rows(self, rows: Array) -> Basis:
+        """The same modes on some sorted rows alone."""
+        if len(rows) == self.rows:
+            return self
+        blocks = []
+        for block in self.blocks:
+            held = np.isin(block.rows, rows)
+            values = np.asfortranarray(block.values[held])
+            blocks.append(Block(rows.searchsorted(block.rows[held]), block.columns, values))
+        return Basis(len(rows), self.size, tuple(blocks))
+
     def combine(self, weights: sparse.csr_array) -> Array | sparse.csr_array:
         """``weights @ modes``, for ``weights`` ``(k, rows)`` that touch few rows."""
         rows = np.unique(weights.indices)

@@ -16,9 +16,9 @@ first above that floor.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -44,7 +44,9 @@ class FieldNorm:
     """The L2 product of each member, as ``grams`` ``(size, size)`` on some coordinates.
 
     Row k of ``means`` ``(components, size)`` is the product with the constant of norm 1 in a
-    component of member ``owners[k]``. ``floor`` keeps sizes above rounding.
+    component of member ``owners[k]``. ``floor`` keeps sizes above rounding. A member that
+    is derived from others has their rounding too: in a centred norm, ``gains`` ``(members,
+    members)`` take their norms to what they would make of its own, if nothing cancelled.
 
     *States* ``(..., size)`` have their coordinates last, and *fields* ``(size, ...)`` first.
     """
@@ -54,6 +56,7 @@ class FieldNorm:
     owners: Array
     floor: Share
     centred: bool = False
+    gains: Array | None = None
 
     @property
     def gram(self) -> Any:
@@ -70,7 +73,19 @@ class FieldNorm:
         grams = tuple(self._total(embedding.T @ (gram @ embedding)) for gram in self.grams)
         grams = tuple(sparse.csr_array(g) if sparse.issparse(g) else g for g in grams)
         means = self._total(self.means @ embedding)
-        return FieldNorm(grams, means, self.owners, self.floor, self.centred)
+        return self.like(grams, means)
+
+    def like(self, grams: tuple[Any, ...], means: Array) -> FieldNorm:
+        """The same on other coordinates, given its products there."""
+        gains = None if self.gains is None else self.gains.copy()
+        return FieldNorm(grams, means, self.owners, self.floor, self.centred, gains)
+
+    def leading(self, count: int) -> Self:
+        """That of the first so many members, which must not be derived."""
+        if count == len(self.grams):
+            return self
+        own = self.owners < count
+        return replace(self, grams=self.grams[:count], means=self.means[own], owners=self.owners[own], gains=None)
 
     def squares(self, states: Array) -> Array:
         """The squared norms ``(..., members)``."""
@@ -105,6 +120,7 @@ class FieldNorm:
             whole = np.sqrt(np.maximum(squares, 0))
             sizes = np.sqrt(np.maximum(squares - self.membership @ means**2, 0))
             if self.centred:
+                whole = whole if self.gains is None else np.maximum(whole, self.gains.T @ whole)
                 return np.maximum(sizes, self.floor * whole)
             if not varying:
                 kept = np.fmin(np.fmax((sizes / whole - LEVEL) / (VARIED - LEVEL), 0), 1)
@@ -128,7 +144,10 @@ class FieldNorm:
         With a state's own levels for those, it is its centred size.
         """
         distances = squares - (origin * (2 * levels - origin)) @ self.membership.T
-        return np.sqrt(np.minimum(squares, np.maximum(distances, self.floor**2 * squares)))
+        own = np.sqrt(np.minimum(squares, np.maximum(distances, self.floor**2 * squares)))
+        if self.gains is None:
+            return own
+        return np.maximum(own, self.floor * np.sqrt(squares) @ self.gains)
 
     def readings(self, states: Array, gauges: Any) -> Array:
         """The largest ``(samples,)`` of the functionals ``gauges`` ``(size, k)`` of each sample."""

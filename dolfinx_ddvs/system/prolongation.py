@@ -12,8 +12,9 @@ with the slaves' rows kept.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +30,8 @@ from dolfinx_ddvs.system.parallel import Layout
 
 class Prolongation:
     """The map from the full-order system's rows to the mesh's. With no constraints they are one."""
+
+    ties: ClassVar[bool] = False
 
     def system(self, system: AffineSystem) -> AffineSystem:
         """A system that was assembled on the mesh, with the constraints in it."""
@@ -46,6 +49,22 @@ class Prolongation:
         """The system's modes, on the mesh."""
         return basis
 
+    def spread(self, fields: Array) -> Array:
+        """The same values, with the ghosts that the system has."""
+        return fields
+
+    def on_mesh(self, fields: Any) -> Any:
+        """The system's ``fields`` ``(rows, ...)``, on the mesh's rows."""
+        return fields
+
+    def loads(self, loads: Any) -> Any:
+        """The mesh's ``loads`` ``(rows, ...)``, on the system's rows."""
+        return loads
+
+    def matrices(self, pattern: sparse.csr_array) -> Callable[[sparse.csr_array], sparse.csr_array]:
+        """What takes the mesh's matrices with this ``pattern`` to the system's, with one too."""
+        return lambda matrix: matrix
+
 
 @dataclass(frozen=True, eq=False)
 class Constrained(Prolongation):
@@ -59,6 +78,8 @@ class Constrained(Prolongation):
     tied: Array
     layout: Layout
     partition: Partition
+
+    ties: ClassVar[bool] = True
 
     @staticmethod
     def of(prolongation: sparse.csr_array, mesh: Layout, partition: Partition) -> Constrained:
@@ -116,7 +137,7 @@ class Constrained(Prolongation):
             return replace(affine, vectors=sparse.csc_array(values))
 
         def loads(affine: Any) -> Any:
-            return vectors(affine, self.matrix.T @ affine.vectors)
+            return vectors(affine, self.loads(affine.vectors))
 
         norm = matrix(system.norm)
         return replace(
@@ -127,7 +148,7 @@ class Constrained(Prolongation):
             mass=norm if system.mass is system.norm else matrix(system.mass),
             norm=norm,
             loads=loads(system.loads),
-            lifts=vectors(system.lifts, self._spread(system.lifts.vectors.toarray())),
+            lifts=vectors(system.lifts, self.spread(system.lifts.vectors.toarray())),
             initial=vectors(system.initial, self.restrict(system.initial.vectors.toarray())),
             outputs={name: loads(each) for name, each in system.outputs.items()},
             peaks={name: self._nodes(each) for name, each in system.peaks.items()},
@@ -141,11 +162,34 @@ class Constrained(Prolongation):
 
     def members(self, members: Members) -> Members:
         """A constant that meets the constraints is zero on the tied rows."""
-        component = np.where(self.tied, -1, self._spread(members.component))
-        return replace(members, of_row=self._spread(members.of_row), component=component)
+        component = np.where(self.tied, -1, self.spread(members.component))
+        return replace(members, of_row=self.spread(members.of_row), component=component)
 
     def restrict(self, fields: Array) -> Array:
-        return self._spread(2 * fields - self.matrix @ self._spread(fields))
+        return self.spread(2 * fields - self.matrix @ self.spread(fields))
+
+    def on_mesh(self, fields: Any) -> Any:
+        return self.matrix @ fields
+
+    def loads(self, loads: Any) -> Any:
+        return self.matrix.T @ loads
+
+    def matrices(self, pattern: sparse.csr_array) -> Callable[[sparse.csr_array], sparse.csr_array]:
+        """Each entry of ``T' A T`` is a fixed combination of those of ``A``."""
+        entries, size = pattern.tocoo(), self.layout.size
+        left = self.matrix[entries.row].tocoo()
+        right = self.matrix[entries.col[left.row]].tocoo()
+        keys, places = np.unique(
+            left.col[right.row] * np.int64(size) + right.col, return_inverse=True
+        )
+        weights = left.data[right.row] * right.data
+        combinations = sparse.csr_array(
+            (weights, (places, left.row[right.row])), (len(keys), pattern.nnz)
+        )
+        new = sparse.csr_array((np.ones(len(keys)), np.divmod(keys, size)), (size, size))
+        return lambda x: sparse.csr_array(
+            (combinations @ x.data, new.indices, new.indptr), new.shape
+        )
 
     def prolong(self, basis: Basis) -> Basis:
         """The tied rows get a block of their own, since they may join the modes of several."""
@@ -163,6 +207,5 @@ class Constrained(Prolongation):
             blocks.append(Block(block.rows[kept], block.columns, block.values[kept]))
         return Basis(size, basis.size, tuple(blocks))
 
-    def _spread(self, fields: Array) -> Array:
-        """The same values, with the ghosts that the system has."""
+    def spread(self, fields: Array) -> Array:
         return self.layout.spread(fields[: self.layout.owned])

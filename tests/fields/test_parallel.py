@@ -25,7 +25,7 @@ def draw(folder):
         KNOWN[kind].solution().plot(1.0, screenshot=folder / f"{kind}.png")
     KNOWN["scalar"].solution().animate(folder / "scalar.gif", TIMES)
     msh = make_mesh("quadrilateral", ghost_mode=GhostMode.none)
-    plot_subdomains(msh, halves(msh), [1, 2], folder / "subdomains.png")
+    plot_subdomains([(msh, halves(msh))], [1, 2], folder / "subdomains.png")
 
 
 def main(folder):

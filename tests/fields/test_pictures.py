@@ -38,7 +38,7 @@ def share(image, level, slack=12):
 
 
 def frames_of(solution, times, **style):
-    return pictures._Frames(solution._fields, solution._series(times), Style(**style))
+    return pictures.Frames(solution._fields, solution._series(times), Style(**style), {})
 
 
 @pytest.fixture(autouse=True)
@@ -118,7 +118,7 @@ def test_the_cut_goes_through_a_buried_hot_spot():
     f = fem.Function(fem.functionspace(make_mesh("hexahedron", 8), ("P", 1)))
     spot = np.array([0.25, 0.125, 0.5])
     f.interpolate(lambda x: 0.7 * x[0] + 0.825 * np.isclose(x.T, spot).all(axis=1))
-    np.testing.assert_allclose(frames_of(solution_of(f), [0, 1])._cut_at, spot)
+    np.testing.assert_allclose(frames_of(solution_of(f), [0, 1]).cut_at, spot)
     assert share(solution_of(f).plot(0.0), 0.9, slack=40) > 0
     assert share(solution_of(f).plot(0.0, cut=False), 0.9, slack=40) == 0
 
@@ -133,7 +133,7 @@ def test_thin_layers_are_each_seen_with_their_label(cell, monkeypatch):
     monkeypatch.setattr(
         pyvista.Plotter, "add_point_labels", lambda _, points, *__, **___: placed.extend(points)
     )
-    pixels = np.asarray(pictures.plot_subdomains(msh, parts, range(4), None), dtype=float)
+    pixels = np.asarray(pictures.plot_subdomains([(msh, parts)], range(4), None), dtype=float)
     hues = rgb_to_hsv(pixels / 255)[..., 0]
     for hue in rgb_to_hsv(subdomain_colours(4))[:, 0]:
         assert np.mean(abs(hues - hue) < 0.01) > 0.01
@@ -148,7 +148,7 @@ def test_colour_bars_are_labelled_and_span_all_times():
     canvas.close()
     assert list(ranges) == ["w_0 (magnitude)", "w_1"]
     np.testing.assert_allclose(list(ranges.values()), [(0, 3 * 2**0.5), (1, 12)])
-    (panel,) = frames_of(solution, [1], component=2)._panels
+    (panel,) = frames_of(solution, [1], component=2).panels
     assert (panel.label, panel.limits) == ("u[2]", pytest.approx((2, 8)))
 
 
@@ -235,7 +235,9 @@ def test_the_interface_is_drawn_in_red(cell):
     )
 
     def red_pixels(parts, tags):
-        red, green, _ = np.asarray(pictures.plot_subdomains(msh, parts, tags, None), dtype=int).T
+        red, green, _ = np.asarray(
+            pictures.plot_subdomains([(msh, parts)], tags, None), dtype=int
+        ).T
         return np.sum((red > green + 20)[180:])  # right of the x axis' red arrow
 
     assert red_pixels(halves(msh), [7, None]) > 300

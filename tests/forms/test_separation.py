@@ -14,8 +14,10 @@ from ufl import And, Not, Or, conditional, cos, exp, gt, lt, sin, sqrt
 
 import dolfinx_ddvs as ddvs
 from dolfinx_ddvs.forms.discrete.terms import Splitter
+from dolfinx_ddvs.forms.meshes import Meshes
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.products import joined
+from dolfinx_ddvs.forms.separation.reader import UflReader
 from tests.support.plain_forms import Square, draw
 
 SQUARE = Square(2)
@@ -24,7 +26,7 @@ x, y = SQUARE.x
 
 
 def split(expression):
-    splitter = Splitter(SQUARE.msh, 1.0)
+    splitter = Splitter(UflReader(Meshes([SQUARE.msh])), 1.0)
     with graph.deep_recursion():
         return splitter.split(splitter.components(ufl.as_ufl(expression), "L")[0], "L")
 

@@ -113,6 +113,15 @@ class Plan:
         """No part moves."""
 
     @property
+    def probes(self) -> dict[str, tuple[float, ...]]:
+        """As a `Statement` has them, in their places."""
+        return {
+            f"{name}.{key}": (*(np.append(at[:3], 1) @ part.placement).tolist(), 0.0)
+            for name, part in self.parts.items()
+            for key, at in part.statement.probes.items()
+        }
+
+    @property
     def output_names(self) -> tuple[str, ...]:
         own = (
             f"{name}.{key}" for name, x in self.parts.items() for key in x.statement.output_names
@@ -265,8 +274,10 @@ def _require_suitable(name: str, statement: Statement) -> None:
     mesh, members, reason = statement.space.mesh, statement.members, ""
     if statement.residual is not None:
         reason = "is nonlinear in the field or in an input, or its operator varies in time"
-    elif statement.space.ufl_element().is_mixed or statement.space.value_shape:
+    elif len(statement.spaces.components()) > 1 or statement.spaces.listed:
         reason = "has a vector or a mixed field"
+    elif statement.prolongation.ties:
+        reason = "has an mpc"
     elif (members.component < 0).any():
         reason = "has an element whose unknowns are not values at points, as Lagrange's are"
     elif mesh.topology.cell_name() not in CELLS:

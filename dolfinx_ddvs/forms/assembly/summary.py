@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dolfinx_ddvs.base.table import Table
 from dolfinx_ddvs.forms.assembly.plan import Link, Plan
 from dolfinx_ddvs.forms.discrete.regions import abridged
 from dolfinx_ddvs.forms.statement import Statement
@@ -10,7 +11,7 @@ from dolfinx_ddvs.forms.summary import listing
 MOST_LINES = 8
 
 
-def summary(plan: Plan) -> str:
+def summary(plan: Plan) -> Table:
     kinds: dict[Statement, list[str]] = {}
     for name, part in plan.parts.items():
         kinds.setdefault(part.statement, []).append(name)

@@ -17,6 +17,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
+from dolfinx_ddvs.forms.meshes import Meshes
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.reader import UflReader, lowered
 from dolfinx_ddvs.forms.symbols import Symbol, real_number, symbol_of
@@ -96,7 +97,7 @@ def read_value(given: Any, what: str, signal: bool = False) -> Value:
             raise FormError(
                 f"{what} holds {symbol or each}, but must be an expression of {allowed} alone."
             )
-    reader = _AnyMeshReader(None)
+    reader = _AnyMeshReader(Meshes([]))
     with graph.deep_recursion():
         symbols = reader.survey(given, what)
         expression = graph.expression(reader.read(lowered(given)))

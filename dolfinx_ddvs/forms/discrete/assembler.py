@@ -6,17 +6,16 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
-
-from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
 import numpy as np
-from dolfinx import cpp, fem, la
 from scipy import sparse
 
 from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.forms.discrete.block_matrix import BlockMatrix, Bound
 from dolfinx_ddvs.forms.discrete.kernels import Kernels, Values
+from dolfinx_ddvs.forms.discrete.partition import Subdomains
 from dolfinx_ddvs.forms.discrete.terms import Integral
+from dolfinx_ddvs.forms.meshes import ABSENT
 from dolfinx_ddvs.system.affine import Partition, is_symmetric
 
 
@@ -78,34 +77,27 @@ class MatrixAssembler:
         self,
         kernels: Kernels,
         partition: Partition,
-        cell_parts: Array,
+        subdomains: Subdomains,
         integrals: Iterable[Integral],
     ) -> None:
-        """``integrals`` set the sparsity: one over all cells, and all that are not on cells."""
-        self.kernels = kernels
-        self._partition = partition
-        self._cell_parts = cell_parts
-        self._widest = list({each.region: each for each in integrals}.values())
+        """``integrals`` set the sparsity: those of the L2 product, and all that `couples`."""
+        self.kernels, self._partition, self._subdomains = kernels, partition, subdomains
+        self._widest = list({(x.region, x.template.factors): x for x in integrals}.values())
 
     @cached_property
-    def _matrix(self) -> Any:
-        dofmap = self.kernels.space.dofmap
-        maps, sizes = [dofmap.index_map] * 2, [dofmap.index_map_bs] * 2
-        pattern = cpp.la.SparsityPattern(self.kernels.space.mesh.comm, maps, sizes)
+    def _matrix(self) -> BlockMatrix:
+        forms = []
         for each in self._widest:
-            self.kernels.compile(each.template, each.rule, "a or m")
-            form = self.kernels.bind(
-                each.template, each.rule, each.region.entities, defaultdict(float)
-            )
-            fem.build_sparsity_pattern(pattern, form)
-        pattern.finalize()
-        return la.matrix_csr(pattern, la.BlockMode.expanded, np.float64)
+            template, rule = each.template, each.rule
+            self.kernels.compile(template, rule, "a or m")
+            form = self.kernels.bind(template, rule, each.region.entities, defaultdict(float))
+            forms.append((template.factors, form))
+        return BlockMatrix(self.kernels.spaces, forms)
 
     @cached_property
     def _patterns(self) -> list[_Pattern]:
-        matrix = self._matrix
-        indptr, indices = matrix.indptr, matrix.indices
-        local = np.full(max(len(indptr), indices.max(initial=0) + 1), -1, np.int32)
+        indptr, indices = self._matrix.zeros.indptr, self._matrix.zeros.indices
+        local = np.full(len(indptr), -1, np.int32)
         patterns = []
         for part in self._partition.parts:
             counts = indptr[part.rows + 1] - indptr[part.rows]
@@ -134,42 +126,32 @@ class MatrixAssembler:
         for part in sorted(work):
             for each, entities in work[part]:
                 form = self.kernels.bind(each.template, each.rule, entities, values)
-                fem.assemble_matrix(matrix, form)
-            positions = self._patterns[part].positions
-            found.append(SparseVector.of(matrix.data[positions], offsets[part]))
-            matrix.data[positions] = 0.0
+                matrix.add(each.template.factors, form)
+            found.append(
+                SparseVector.of(matrix.take(self._patterns[part].positions), offsets[part])
+            )
         return SparseVector.chain(found)
 
     def _by_part(self, integral: Integral) -> Iterator[tuple[int, Array]]:
         """A facet between two subdomains goes to that of its first cell."""
-        entities = integral.region.entities
-        parts = self._cell_parts[entities[:, 0]]
+        entities, sides = integral.region.entities, self._subdomains.of_sides(integral)
+        parts = np.where(sides[:, 0] == ABSENT, sides[:, -1], sides[:, 0])
         order = np.argsort(parts, kind="stable")
         for chosen in np.split(order, np.flatnonzero(np.diff(parts[order])) + 1):
-            if len(chosen):
+            if len(chosen) and parts[chosen[0]] != ABSENT:
                 yield int(parts[chosen[0]]), entities[chosen]
 
-    @cached_property
-    def _held(self) -> tuple[Array, sparse.csr_array]:
-        """The entries whose columns this rank holds, and the matrix of zeros that they make."""
-        indptr, indices = self._matrix.indptr, self._matrix.indices
-        size = len(indptr) - 1
-        kept = np.flatnonzero(indices < size)
-        starts = np.searchsorted(kept, indptr).astype(np.int32)
-        return kept, sparse.csr_array((np.zeros(len(kept)), indices[kept], starts), (size, size))
-
     def whole(
-        self, entries: SparseVector | None = None, forms: Iterable[Any] = ()
+        self, entries: SparseVector | None = None, forms: Iterable[Bound] = ()
     ) -> sparse.csr_array:
         """The sum of ``entries`` and of bound ``forms`` on all rows, always with one pattern."""
-        matrix, (kept, zeros) = self._matrix, self._held
+        matrix, zeros = self._matrix, self._matrix.zeros
+        for each in forms:
+            matrix.add(*each)
+        data = matrix.take(slice(None))
         if entries is not None:
             positions = np.concatenate([each.positions for each in self._patterns])
-            np.add.at(matrix.data, positions[entries.indices], entries.values)
-        for form in forms:
-            fem.assemble_matrix(matrix, form)
-        data = matrix.data[kept]
-        matrix.data[:] = 0.0
+            np.add.at(data, positions[entries.indices], entries.values)
         return sparse.csr_array((data, zeros.indices, zeros.indptr), zeros.shape)
 
     def is_symmetric(self, entries: SparseVector) -> bool:

@@ -21,11 +21,12 @@ from dolfinx_ddvs.forms.discrete.interpolated_data import (
     merged,
     nodal_terms,
 )
-from dolfinx_ddvs.forms.discrete.partition import cell_rows, unrolled
 from dolfinx_ddvs.forms.discrete.terms import Splitter, Term
+from dolfinx_ddvs.forms.meshes import another_mesh
+from dolfinx_ddvs.forms.product_space import ProductSpace, cell_rows, unrolled
 from dolfinx_ddvs.forms.separation.reader import real_values
 from dolfinx_ddvs.forms.symbols import symbol_of
-from dolfinx_ddvs.system.parallel import Layout, collective
+from dolfinx_ddvs.system.parallel import collective
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +76,17 @@ def _rows(dofs: Any, space: fem.FunctionSpace) -> Array:
 
 
 def lift_terms(
-    splitter: Splitter, conditions: list[Any], space: fem.FunctionSpace, layout: Layout
+    splitter: Splitter, conditions: list[Any], spaces: ProductSpace
 ) -> tuple[list[Term[NodalSource]], Array]:
     """The terms of the boundary values, and a mask of the rows that they fix."""
-    rows = [bc.rows if isinstance(bc, DirichletBC) else bc.dof_indices()[0] for bc in conditions]
+    layout, factors = (
+        spaces.layout,
+        [_factor_of(bc, spaces, at) for at, bc in enumerate(conditions)],
+    )
     last = np.full(layout.size, -1)
-    for index, each in enumerate(rows):
-        last[each] = index
+    for index, bc in enumerate(conditions):
+        each = bc.rows if isinstance(bc, DirichletBC) else bc.dof_indices()[0]
+        last[spaces.rows[factors[index]][each]] = index
         if not layout.max(len(each)):
             raise FormError(
                 f"bcs[{index}] has no dofs, so it fixes nothing. Check the tag or the marker "
@@ -95,7 +100,7 @@ def lift_terms(
         if isinstance(bc, DirichletBC):
             components = splitter.components(bc.value, where)
             path = tuple(bc.function_space.component())
-            terms += nodal_terms(splitter, components, space, path, mask, where)
+            terms += nodal_terms(splitter, components, spaces, factors[index], path, mask, where)
         elif (symbol := symbol_of(bc.g)) is not None:
             splitter.reader.check_mesh(symbol.domain, f"{symbol} in {where}")
             if symbol.kind == "time":
@@ -103,7 +108,8 @@ def lift_terms(
             for key, rest in splitter.split(splitter.reader.symbol(symbol), where).items():
                 terms.append(Term(*key, (SparseVector.of(rest[()] * mask),)))
         else:
-            terms.append(known(np.where(mask, _fixed_values(bc, layout, where), 0.0)))
+            values = _fixed_values(bc, spaces, factors[index], where)
+            terms.append(known(np.where(mask, values, 0.0)))
     return merged(terms, "bcs"), last >= 0
 
 
@@ -116,8 +122,8 @@ def boundary_values(conditions: list[Any]) -> dict[str, Any]:
     }
 
 
-def read_conditions(bcs: Any, space: fem.FunctionSpace) -> list[Any]:
-    """``bcs`` as a list, checked against the space of the unknown."""
+def read_conditions(bcs: Any) -> list[Any]:
+    """``bcs`` as a list."""
     if bcs is None:
         return []
     conditions = list(bcs) if isinstance(bcs, Iterable) else [bcs]
@@ -127,26 +133,34 @@ def read_conditions(bcs: Any, space: fem.FunctionSpace) -> list[Any]:
                 f"bcs[{index}] is a {type(bc).__name__}. Make each condition with "
                 "fem.dirichletbc or ddvs.dirichletbc."
             )
-        own = getattr(bc.function_space, "_cpp_object", bc.function_space)
-        if own.mesh is not space.mesh._cpp_object:
-            raise FormError(
-                f"bcs[{index}] belongs to a different mesh than the unknown. Make all forms, "
-                "tags, parameters and data on one mesh."
-            )
-        if not space._cpp_object.contains(own):
-            raise FormError(
-                f"bcs[{index}] is not on the space of the unknown or on a sub-space of it, so "
-                "DOLFINx would ignore it. Pass V or V.sub(i) as the condition's last argument."
-            )
     return conditions
 
 
-def _fixed_values(bc: fem.DirichletBC, layout: Layout, where: str) -> Array:
+def _factor_of(bc: Any, spaces: ProductSpace, index: int) -> int:
+    own = getattr(bc.function_space, "_cpp_object", bc.function_space)
+    if not any(own.mesh is each.mesh._cpp_object for each in spaces):
+        raise another_mesh(f"bcs[{index}]")
+    found = [factor for factor, each in enumerate(spaces) if each._cpp_object.contains(own)]
+    if not found:
+        raise FormError(
+            f"bcs[{index}] is not on the space of the unknown or on a sub-space of it, so "
+            "DOLFINx would ignore it. Pass V or V.sub(i) as the condition's last argument."
+        )
+    if len(found) > 1:
+        raise FormError(
+            f"bcs[{index}] may be meant for any of the spaces {found}, which are one object. Make "
+            "each further one with V.clone()."
+        )
+    return found[0]
+
+
+def _fixed_values(bc: fem.DirichletBC, spaces: ProductSpace, factor: int, where: str) -> Array:
     """An ordinary condition's present values: the owner's, or those of a rank that lists it."""
-    data = bc.g.x.array if hasattr(bc.g, "x") else bc.g.value
-    given = np.full(layout.size, -np.inf, data.dtype)
+    data, layout = bc.g.x.array if hasattr(bc.g, "x") else bc.g.value, spaces.layout
+    given = np.full(len(spaces.rows[factor]), -np.inf, data.dtype)
     bc.set(given)
+    values = np.full(layout.size, -np.inf)
     with collective(layout.comm):
-        values = real_values(given, f"The value of {where}")
+        values[spaces.rows[factor]] = real_values(given, f"The value of {where}")
     mine = values[: layout.owned]
     return layout.spread(np.where(mine == -np.inf, layout.collect(values, np.maximum), mine))

@@ -3,36 +3,42 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.discrete.assembler import SparseVector
 from dolfinx_ddvs.forms.discrete.kernels import Kernels, Template, Values
-from dolfinx_ddvs.forms.discrete.partition import cell_rows
 from dolfinx_ddvs.forms.discrete.terms import Key, Splitter, Term, check_count
+from dolfinx_ddvs.forms.product_space import (
+    Path,
+    ProductSpace,
+    cell_rows,
+    descend,
+    is_lumped,
+    same_space,
+    simple_spaces,
+)
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import Node
 from dolfinx_ddvs.forms.separation.products import Sum, joined
 from dolfinx_ddvs.forms.separation.reader import real_values
 from dolfinx_ddvs.system.parallel import collective
 
-Path = tuple[int, ...]
-"""A sub-space: ``(1, 0)`` is ``V.sub(1).sub(0)``."""
-
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Some ``rows`` of a sub-space that is not mixed, and the ``cells`` that they touch."""
+    """Some ``rows`` of a factor, in a sub-space that is not mixed, and the ``cells`` they touch."""
 
+    factor: int
     path: Path
     space: fem.FunctionSpace
     rows: Array
@@ -47,10 +53,11 @@ class Interpolant:
     patch: Patch
 
     def add_to(self, vector: Array, kernels: Kernels, values: Values, where: str) -> None:
-        patch, function = self.patch, fem.Function(kernels.space, dtype=np.float64)
+        patch, spaces = self.patch, kernels.spaces
+        function = fem.Function(spaces[patch.factor], dtype=np.float64)
         source = self._interpolable(kernels, values, where)
         descend(function, patch.path).interpolate(source, patch.cells)
-        vector[patch.rows] += function.x.array[patch.rows]
+        vector[spaces.rows[patch.factor][patch.rows]] += function.x.array[patch.rows]
 
     def _interpolable(self, kernels: Kernels, values: Values, where: str) -> Any:
         if all(node.op == "number" for node in self.components):  # needs no compiler
@@ -58,37 +65,13 @@ class Interpolant:
             return lambda x: np.repeat(levels[:, None], x.shape[1], axis=1)
         space = self.patch.space
         template, points = Template(self.components), space.element.interpolation_points
-        return kernels.expression(template, tuple(space.value_shape), points, values, where)
+        return kernels.expression(
+            template, tuple(space.value_shape), space.mesh, points, values, where
+        )
 
 
 NodalSource = Interpolant | SparseVector
 """Values of unknowns, yet to be interpolated or known already."""
-
-
-def descend(whole: Any, path: Path) -> Any:
-    """A sub-space of a space, or a sub-function of a Function."""
-    for index in path:
-        whole = whole.sub(index)
-    return whole
-
-
-def simple_spaces(space: fem.FunctionSpace, path: Path) -> Iterator[tuple[Path, Any]]:
-    """The sub-spaces under ``path`` that are not mixed, in the order of their components."""
-    sub = descend(space, path)
-    if not sub.ufl_element().is_mixed:
-        yield path, sub
-        return
-    for index in range(sub.num_sub_spaces):
-        yield from simple_spaces(space, (*path, index))
-
-
-def same_space(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
-    """Whether two spaces number the same unknowns alike, if perhaps made apart."""
-    if first.ufl_domain() != second.ufl_domain() or first.ufl_element() != second.ufl_element():
-        return False
-    if first.component() or second.component():
-        return False
-    return all(first.mesh.comm.allgather(np.array_equal(first.dofmap.list, second.dofmap.list)))
 
 
 def as_expression(value: Any, shape: tuple[int, ...], where: str) -> Any:
@@ -119,19 +102,29 @@ def as_expression(value: Any, shape: tuple[int, ...], where: str) -> Any:
 def nodal_terms(
     splitter: Splitter,
     components: Sequence[Node],
-    space: fem.FunctionSpace,
+    spaces: ProductSpace,
+    factor: int,
     path: Path,
     mask: Array,
     where: str,
 ) -> list[Term[NodalSource]]:
-    """The terms of an expression on the sub-space ``path``, at the rows in ``mask``."""
+    """The terms of an expression on a factor's sub-space ``path``, at the rows in ``mask``."""
     terms: list[Term[NodalSource]] = []
-    remaining = list(components)
+    remaining, space, own = list(components), spaces[factor], mask[spaces.rows[factor]]
+    for leaf in (each for each in graph.walk(components) if each.op == "field"):
+        if is_lumped(space):
+            raise FormError(
+                f"{where} holds position, but a Real has one value for all of its mesh."
+            )
+        terminal = leaf.data.terminal
+        mine = isinstance(terminal, ufl.SpatialCoordinate)
+        if not mine and ufl.domain.extract_unique_domain(terminal) != space.ufl_domain():
+            raise FormError(f"{where} holds {terminal}, which is on another mesh than its space.")
     for sub_path, sub in simple_spaces(space, path):
         rows = cell_rows(sub)
-        chosen = mask[rows]
+        chosen = own[rows]
         cells = np.flatnonzero(chosen.any(axis=1)).astype(np.int32)
-        patch = Patch(sub_path, sub, np.unique(rows[chosen]), cells)
+        patch = Patch(factor, sub_path, sub, np.unique(rows[chosen]), cells)
         found: dict[Key, list[Sum]] = {}
         for index in range(sub.value_size):
             for key, rest in splitter.split(remaining.pop(0), where).items():
@@ -142,23 +135,45 @@ def nodal_terms(
     return terms
 
 
-def merged(terms: Sequence[Term[NodalSource]], where: str) -> list[Term[NodalSource]]:
-    sources: dict[Key, tuple[NodalSource, ...]] = {}
+def merged(terms: Sequence[Term[Any]], where: str) -> list[Term[Any]]:
+    """With one term for each coefficient, signal and mixed factor."""
+    found: dict[Key, Term[Any]] = {}
     for term in terms:
         key = (term.coefficient, term.signal, term.mixed)
-        sources[key] = sources.get(key, ()) + term.sources
-    check_count(len(sources), where)
-    return [Term(*key, each) for key, each in sources.items()]
+        found[key] = (
+            replace(term, sources=found[key].sources + term.sources) if key in found else term
+        )
+    check_count(len(found), where)
+    return list(found.values())
 
 
 def known(values: Array) -> Term[NodalSource]:
     return Term(graph.ONE, graph.ONE, graph.ONE, (SparseVector.of(values),))
 
 
-def initial_terms(splitter: Splitter, u0: Any, space: fem.FunctionSpace) -> list[Term[NodalSource]]:
-    """The terms of the initial value. Time, if it stands there, is zero."""
-    if u0 is None:
-        return []
+def initial_values(u0: Any, spaces: ProductSpace) -> list[Any]:
+    """One for each factor. A number, or an expression of one, stands for all."""
+    if not spaces.listed or u0 is None:
+        return [u0] * len(spaces)
+    if isinstance(u0, numbers.Number) or (isinstance(u0, fem.Constant) and not u0.ufl_shape):
+        return [u0] * len(spaces)
+    if not isinstance(u0, list | tuple) or len(u0) != len(spaces):
+        raise FormError(f"u0 must be a list with one entry for each of the {len(spaces)} spaces.")
+    return list(u0)
+
+
+def initial_terms(
+    splitter: Splitter, values: Sequence[Any], spaces: ProductSpace
+) -> list[Term[NodalSource]]:
+    """The terms of the `initial_values`. Time, if it stands there, is zero."""
+    given = [(factor, u0) for factor, u0 in enumerate(values) if u0 is not None]
+    return merged([x for each in given for x in _initial_terms(splitter, spaces, *each)], "u0")
+
+
+def _initial_terms(
+    splitter: Splitter, spaces: ProductSpace, factor: int, u0: Any
+) -> list[Term[NodalSource]]:
+    space = spaces[factor]
     if callable(u0) and not isinstance(u0, ufl.core.expr.Expr):
         if splitter.mapper is not None:
             raise TypeError(
@@ -176,7 +191,10 @@ def initial_terms(splitter: Splitter, u0: Any, space: fem.FunctionSpace) -> list
             "x.array of a fem.Function, and give that."
         )
     if isinstance(u0, fem.Function) and same_space(u0.function_space, space):
-        return [known(splitter.reader.copy(u0, "u0").x.array)]
+        values, rows = np.zeros(spaces.layout.size), spaces.rows[factor]
+        owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+        values[rows[:owned]] = splitter.reader.copy(u0, "u0").x.array[:owned]
+        return [known(spaces.layout.spread(values[: spaces.layout.owned]))]
     components = splitter.components(as_expression(u0, tuple(space.value_shape), "u0"), "u0")
     for index, node in enumerate(components):
         if inputs := graph.leaves(node, graph.INPUT):
@@ -185,8 +203,8 @@ def initial_terms(splitter: Splitter, u0: Any, space: fem.FunctionSpace) -> list
                 "Use a Parameter."
             )
         components[index] = graph.substitute(node, dict.fromkeys(graph.leaves(node, graph.TIME), 0))
-    everywhere = np.ones(len(fem.Function(space).x.array), bool)
-    return merged(nodal_terms(splitter, components, space, (), everywhere, "u0"), "u0")
+    everywhere = np.ones(spaces.layout.size, bool)
+    return nodal_terms(splitter, components, spaces, factor, (), everywhere, "u0")
 
 
 class Interpolator:
@@ -196,9 +214,8 @@ class Interpolator:
         self.kernels = kernels
 
     def __call__(self, sources: Sequence[NodalSource], values: Values, where: str) -> SparseVector:
-        dofmap = self.kernels.space.dofmap
-        total = la.vector(dofmap.index_map, dofmap.index_map_bs, np.float64)
+        layout = self.kernels.spaces.layout
+        total = np.zeros(layout.size)
         for source in sources:
-            source.add_to(total.array, self.kernels, values, where)
-        total.scatter_forward()
-        return SparseVector.of(total.array)
+            source.add_to(total, self.kernels, values, where)
+        return SparseVector.of(layout.spread(total[: layout.owned]))

@@ -15,10 +15,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
+from ufl.domain import extract_domains
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.discrete.regions import Rule
+from dolfinx_ddvs.forms.product_space import ProductSpace
 from dolfinx_ddvs.forms.separation.graph import Node, walk
 from dolfinx_ddvs.forms.separation.reader import UFL_CLASSES
 
@@ -44,6 +46,10 @@ class Template:
                 self._index[node] = self._step(node)
         self._roots = tuple(self._place(root) for root in roots)
         self.key = (tuple(self._steps), self._roots)
+        held = (x for x in self._terminals.values() if isinstance(x.terminal, classes.Argument))
+        numbered = sorted({(each.terminal.number(), each.factor) for each in held})
+        self.factors = tuple(factor for _, factor in numbered)
+        """Those of its test and its trial function. A kernel takes one of each."""
 
     def _place(self, node: Node) -> int:
         # Each use of a number has a slot of its own: two that happen to be equal here may
@@ -82,8 +88,8 @@ class Template:
         held = [node.data if node.op == "number" else values[node] for node in self.scalars]
         return np.array(held or [0.0], dtype=np.float64)
 
-    def build(self, constant: Any, functions: Sequence[Any], space: fem.FunctionSpace) -> list[Any]:
-        """The expressions in UFL, given what stands in the slots."""
+    def build(self, constant: Any, functions: Sequence[Any], mesh: Any) -> list[Any]:
+        """The expressions in UFL on a mesh, given what stands in the slots."""
         built: list[Any] = []
         for index, (op, *operands) in enumerate(self._steps):
             if op == "scalar":
@@ -94,7 +100,9 @@ class Template:
                 data, slot = self._terminals[index], operands[1]
                 value = data.terminal if slot is None else functions[slot]
                 if isinstance(value, classes.Argument):
-                    value = ufl.Argument(space, value.number())
+                    value = ufl.Argument(value.ufl_function_space(), value.number())
+                elif isinstance(value, classes.SpatialCoordinate):
+                    value = ufl.SpatialCoordinate(mesh)
                 for _ in range(data.order):
                     value = classes.Grad(value)
                 value = value[data.component] if data.component else value
@@ -114,17 +122,17 @@ class _Compiled:
 class Kernels:
     """Compiles on all ranks together, and binds data on each rank alone."""
 
-    def __init__(self, space: fem.FunctionSpace) -> None:
-        self.space = space
+    def __init__(self, spaces: ProductSpace) -> None:
+        self.spaces, self.comm = spaces, spaces.comm
         self._compiled: dict[tuple[Any, ...], _Compiled] = {}
 
     def compile(self, template: Template, rule: Rule, where: str) -> None:
         if (template.key, rule) in self._compiled:
             return
-        mesh = self.space.mesh
+        mesh = rule.mesh
         constant = ufl.Constant(mesh, shape=(max(len(template.scalars), 1),))
         functions = tuple(ufl.Coefficient(each.function_space) for each in template.functions)
-        (integrand,) = template.build(constant, functions, self.space)
+        (integrand,) = template.build(constant, functions, mesh)
         measure = ufl.Measure(rule.kind, mesh, subdomain_id=0, metadata=rule.metadata())
         options = {"scalar_type": np.float64}
         try:
@@ -146,30 +154,41 @@ class Kernels:
 
         With a Constant for the template's `numbers`, they can change between assemblies.
         """
-        compiled, mesh = self._compiled[template.key, rule], self.space.mesh
+        compiled, mesh = self._compiled[template.key, rule], rule.mesh
         if not isinstance(values, fem.Constant):
             values = fem.Constant(mesh, template.numbers(values))
         return fem.create_form(
             compiled.form,
-            [self.space] * compiled.form.ufcx_form.rank,
+            [self.spaces[factor] for factor in template.factors],
             mesh,
             {fem.IntegralType[rule.kind]: [(0, entities.ravel())]},
             dict(zip(compiled.functions, template.functions, strict=True)),
             {compiled.constant: values},
+            self.spaces.meshes.maps,
         )
 
     def expression(
-        self, template: Template, shape: tuple[int, ...], points: Array, values: Values, where: str
+        self,
+        template: Template,
+        shape: tuple[int, ...],
+        mesh: Any,
+        points: Array,
+        values: Values,
+        where: str,
     ) -> fem.Expression:
         """The template's expressions as one tensor, at ``points`` of a reference entity."""
-        mesh = self.space.mesh
         constant = fem.Constant(mesh, template.numbers(values))
         entries = np.empty(int(np.prod(shape)), dtype=object)
-        for index, entry in enumerate(template.build(constant, template.functions, self.space)):
+        for index, entry in enumerate(template.build(constant, template.functions, mesh)):
             entries[index] = entry
         tensor = ufl.as_tensor(entries.reshape(shape).tolist()) if shape else entries[0]
+        if any(x.topological_dimension < mesh.topology.dim for x in extract_domains(tensor)):
+            # FFCx compiles for the mesh of the highest dimension that an expression holds.
+            x = ufl.real(ufl.SpatialCoordinate(mesh)[0])
+            tensor = tensor * ufl.conditional(ufl.le(x, x), 1, 0)
         try:
-            return fem.Expression(tensor, points, mesh.comm, None, JIT_OPTIONS, np.float64)
+            maps = self.spaces.meshes.maps
+            return fem.Expression(tensor, points, mesh.comm, None, JIT_OPTIONS, np.float64, maps)
         except (ValueError, RuntimeError) as error:
             raise FormError(
                 f"FFCx cannot compile {where}: {error} Check that fem.Expression accepts it."

@@ -3,73 +3,82 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.discrete.regions import Region, check_tags
+from dolfinx_ddvs.forms.discrete.regions import check_tags
+from dolfinx_ddvs.forms.discrete.terms import Integral
+from dolfinx_ddvs.forms.meshes import ABSENT, all_cells
+from dolfinx_ddvs.forms.product_space import ProductSpace
 from dolfinx_ddvs.system.affine import Partition
 from dolfinx_ddvs.system.grouping import group_rows, incidence
-from dolfinx_ddvs.system.parallel import Layout, collective
+from dolfinx_ddvs.system.parallel import collective
 
 
-def unrolled(blocks: Array, size: int) -> Array:
-    """Rows ``(..., n * size)`` from block indices ``(..., n)``."""
-    rows = blocks[..., None] * size + np.arange(size, dtype=blocks.dtype)
-    return rows.reshape(*blocks.shape[:-1], blocks.shape[-1] * size)
+def owned_cells(mesh: Mesh) -> Array:
+    return all_cells(mesh)[: mesh.topology.index_map(mesh.topology.dim).size_local]
 
 
-def cell_rows(space: fem.FunctionSpace) -> Array:
-    """Each cell's rows, ``(cells, unknowns of a cell)``. ``space`` may be a sub-space."""
-    return unrolled(space.dofmap.list, space.dofmap.bs)
+@dataclass(frozen=True, eq=False)
+class Subdomains:
+    """Their ``tags``, untagged cells last, and for each factor its cells' indices into those."""
 
+    spaces: ProductSpace
+    tags: tuple[int | None, ...]
+    cell_parts: tuple[Array, ...]
 
-def layout_of(space: fem.FunctionSpace) -> Layout:
-    index_map, size = space.dofmap.index_map, space.dofmap.index_map_bs
-    return Layout(space.mesh.comm, index_map.size_local * size, unrolled(index_map.ghosts, size))
+    @staticmethod
+    def read(spaces: ProductSpace, tags: MeshTags | None) -> Subdomains:
+        """The cells of a submesh take the tags of the parent's that hold them or lie beside."""
+        if tags is None:
+            return Subdomains(spaces, (None,), tuple(0 * all_cells(each.mesh) for each in spaces))
+        topology = tags._cpp_object.topology if isinstance(tags, MeshTags) else None
+        own: Any = (
+            topology if spaces.meshes.names(topology) else spaces[0].mesh.topology._cpp_object
+        )
+        check_tags(tags, own, own.dim, "The subdomains")
+        values = la.vector(own.index_map(own.dim), dtype=np.float64)
+        values.array[:] = np.inf
+        values.array[tags.indices] = tags.values
+        values.scatter_forward()
+        with collective(spaces.comm):
+            if (values.array != np.round(values.array)).any():
+                raise FormError("The subdomains' tags must be integers.")
+        table = np.append(values.array, np.inf)
+        found = [table[spaces.meshes.tagged_cells(each.mesh, own)] for each in spaces]
+        known = np.unique(np.concatenate(spaces.comm.allgather(np.unique(np.concatenate(found)))))
+        names = tuple(int(tag) if tag < np.inf else None for tag in known)
+        return Subdomains(
+            spaces, names, tuple(known.searchsorted(x).astype(np.int32) for x in found)
+        )
 
+    def of_sides(self, integral: Integral) -> Array:
+        """The parts ``(entities, sides)`` of the test function's cells, or `ABSENT`."""
+        test = integral.template.factors[0]
+        cells = self.spaces.cells(test, integral.rule.mesh, integral.region.entities)
+        return np.append(self.cell_parts[test], ABSENT)[cells]
 
-def read_subdomains(mesh: Mesh, tags: MeshTags | None) -> tuple[tuple[int | None, ...], Array]:
-    """The subdomains' tags, untagged cells last, and each cell's index into them."""
-    index_map = mesh.topology.index_map(mesh.topology.dim)
-    owned = index_map.size_local
-    parts = la.vector(index_map, dtype=np.int32)
-    if tags is None:
-        return (None,), np.zeros(len(parts.array), np.int32)
-    check_tags(tags, mesh, mesh.topology.dim, "The subdomains")
-    mine = tags.indices < owned
-    cells, values = tags.indices[mine], tags.values[mine]
-    with collective(mesh.comm):
-        if (values != np.round(values)).any():
-            raise FormError("The subdomains' tags must be integers.")
-    known = np.unique(np.concatenate(mesh.comm.allgather(np.unique(values))))
-    parts.array[:] = len(known)
-    parts.array[cells] = np.searchsorted(known, values)
-    parts.scatter_forward()
-    untagged = mesh.comm.allreduce(int((parts.array[:owned] == len(known)).sum()))
-    return (*(int(tag) for tag in known), *([None] if untagged else [])), parts.array.copy()
-
-
-def partition_of(
-    space: fem.FunctionSpace,
-    layout: Layout,
-    tags: tuple[int | None, ...],
-    cell_parts: Array,
-    couplings: Iterable[Region],
-    fixed: Array,
-) -> Partition:
-    """``couplings`` are the regions of the dS terms, and ``fixed`` masks the Dirichlet rows."""
-    rows = cell_rows(space)
-    cells = np.arange(space.mesh.topology.index_map(space.mesh.topology.dim).size_local)
-    parts = cell_parts[cells]
-    for region in couplings:
-        pairs = region.cells[cell_parts[region.cells[:, 0]] != cell_parts[region.cells[:, 1]]]
-        cells = np.concatenate([cells, pairs.ravel()])
-        parts = np.concatenate([parts, cell_parts[pairs[:, ::-1]].ravel()])
-    touches = incidence(rows[cells].ravel(), np.repeat(parts, rows.shape[1]), layout, len(tags))
-    return group_rows(touches, layout, tags, fixed)
+    def partition(self, couplings: Iterable[Integral], fixed: Array) -> Partition:
+        """The ``couplings`` join the rows of two cells, and ``fixed`` masks the Dirichlet rows."""
+        spaces, touching = self.spaces, []
+        for factor, space in enumerate(spaces):
+            cells = owned_cells(space.mesh)
+            touching.append((spaces.cell_rows(factor)[cells], self.cell_parts[factor][cells]))
+        for each in couplings:
+            for factor in dict.fromkeys(each.template.factors):
+                rows = spaces.entity_rows(factor, each.rule.mesh, each.region.entities)
+                flat = rows.reshape(len(rows), rows.shape[1] * rows.shape[2])
+                touching += [(flat, parts) for parts in self.of_sides(each).T]
+        rows = np.concatenate([x.ravel() for x, _ in touching])
+        parts = np.concatenate([own.repeat(x.shape[1]) for x, own in touching])
+        held = (rows != ABSENT) & (parts != ABSENT)
+        touches = incidence(rows[held], parts[held], spaces.layout, len(self.tags))
+        return group_rows(touches, spaces.layout, self.tags, fixed)

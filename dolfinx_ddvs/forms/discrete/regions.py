@@ -27,8 +27,9 @@ MEASURES = {
 
 @dataclass(frozen=True)
 class Rule:
-    """A kind of integral and its quadrature. Only a ``"custom"`` scheme lists points."""
+    """A kind of integral on a mesh, and its quadrature. A ``"custom"`` scheme lists points."""
 
+    mesh: Mesh
     kind: str
     degree: int
     scheme: str = "default"
@@ -48,10 +49,12 @@ class Region:
     """This rank's share of a measure's entities.
 
     A row of ``entities`` is (cell), (cell, local index), or two such pairs for an interior facet.
+    They are ``given`` if the user listed them, and so chose the order of those two.
     """
 
     label: str
     entities: Array = field(repr=False)
+    given: bool = False
 
     @property
     def cells(self) -> Array:
@@ -59,17 +62,17 @@ class Region:
         return self.entities[:, ::2]
 
 
-def check_tags(tags: Any, mesh: Mesh, dim: int, what: str) -> None:
-    """Refuse anything but tags on this mesh's entities of dimension ``dim``."""
+def check_tags(tags: Any, topology: Any, dim: int, what: str) -> None:
+    """Refuse anything but tags on a topology's entities of dimension ``dim``."""
     if not isinstance(tags, MeshTags):
         raise TypeError(f"{what} must be a dolfinx.mesh.MeshTags, not {type(tags).__name__}.")
-    if tags._cpp_object.topology is not mesh.topology._cpp_object:
+    if tags._cpp_object.topology is not getattr(topology, "_cpp_object", topology):
         raise FormError(
             f"{what} belong to a different mesh than the unknown. Make all forms, tags, "
             "parameters and data on one mesh."
         )
     if tags.dim != dim:
-        names = {0: "vertex", 1: "edge", mesh.topology.dim - 1: "facet", mesh.topology.dim: "cell"}
+        names = {0: "vertex", 1: "edge", topology.dim - 1: "facet", topology.dim: "cell"}
         raise FormError(
             f"{what} are {names[tags.dim]} tags (dimension {tags.dim}), but must be "
             f"{names[dim]} tags (dimension {dim})."
@@ -130,7 +133,7 @@ class Regions:
         else:
             check_tags(
                 data,
-                self._mesh,
+                self._mesh.topology,
                 entity_dimension(kind, self._mesh),
                 f"The tags of {label} in {where}",
             )
@@ -145,7 +148,7 @@ class Regions:
                 f"term would vanish. Correct the tag or drop the term: the {entity} tags are "
                 f"{abridged([str(each) for each in others]) or 'none'}."
             )
-        return Region(label, entities)
+        return Region(label, entities, isinstance(data, list))
 
     def _entities(self, kind: str, indices: Array, where: str) -> Array:
         topology, indices = self._mesh.topology, indices.astype(np.int32)

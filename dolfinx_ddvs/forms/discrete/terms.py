@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Generic, Protocol, TypeVar
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
@@ -21,6 +22,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.discrete.kernels import Kernels, Template, Values
 from dolfinx_ddvs.forms.discrete.regions import Region, Regions, Rule
+from dolfinx_ddvs.forms.discrete.sides import covered
 from dolfinx_ddvs.forms.separation import graph, products
 from dolfinx_ddvs.forms.separation.graph import Derivative, Node, apply, total
 from dolfinx_ddvs.forms.separation.products import Product, Role, Sum, joined, select
@@ -102,6 +104,11 @@ class Integral:
     def label(self) -> str:
         return self.region.label
 
+    @property
+    def couples(self) -> bool:
+        """Whether, as a bilinear one, it joins rows that no one cell has."""
+        return self.rule.kind == "interior_facet" or len(set(self.template.factors)) > 1
+
     def add_to(self, vector: Array, kernels: Kernels, values: Values, where: str) -> None:
         """Assemble a linear form. An output's term without the field goes to the last row."""
         kernels.compile(self.template, self.rule, where)
@@ -109,7 +116,9 @@ class Integral:
             return
         form = kernels.bind(self.template, self.rule, self.region.entities, values)
         if self.rank:
-            fem.assemble_vector(vector, form)
+            kernels.spaces.add_load(
+                vector[: kernels.spaces.layout.size], form, *self.template.factors
+            )
         else:
             vector[-1] += fem.assemble_scalar(form).real
 
@@ -117,14 +126,14 @@ class Integral:
 class Splitter:
     """Splits the forms and expressions of one problem into terms."""
 
-    def __init__(self, mesh: Mesh, t_end: float | None) -> None:
-        self.reader = UflReader(mesh)
+    def __init__(self, reader: UflReader, t_end: float | None) -> None:
+        self.reader = reader
         self.stepped = False
         """Whether terms are for a time stepper. It is set before anything is split."""
         self.mapper: Mapper | None = None
         """For all that is split once it is set."""
         self._separate = Separator(t_end)
-        self._regions = Regions(mesh)
+        self._regions = cache(Regions)
         self._t_end = t_end
         # By identity, since UFL compares whole trees. Each entry keeps its expression alive.
         self._lowered: dict[int, tuple[Any, Any]] = {}
@@ -193,25 +202,27 @@ class Splitter:
         """Each integrand of a form, with the places at which it is integrated."""
         integrals = [] if form is None else form.integrals()
         integrands = [self._admit(each.integrand(), where) for each in integrals]
-        rules = _rules(integrals, integrands)
+        meshes = [self.reader.meshes.of(x.ufl_domain(), f"A measure of {where}") for x in integrals]
+        rules = _rules(integrals, integrands, meshes)
         shared_data = {
-            each.integral_type(): each.subdomain_data()
+            (each.ufl_domain(), each.integral_type()): each.subdomain_data()
             for each in reversed(integrals)
             if each.subdomain_data() is not None
         }
-        for integral, integrand in zip(integrals, integrands, strict=True):
+        found = []
+        for integral, integrand, mesh in zip(integrals, integrands, meshes, strict=True):
             kind, data = integral.integral_type(), integral.subdomain_data()
-            self.reader.check_mesh(integral.ufl_domain(), f"A measure of {where}")
-            tags = shared_data.get(kind) if data is None else data
+            tags = shared_data.get((integral.ufl_domain(), kind)) if data is None else data
             places = [
-                (self._regions.find(kind, tag, tags, where), rules[_group(integral, tag)])
+                (self._regions(mesh).find(kind, tag, tags, where), rules[_group(integral, tag)])
                 for tag in _tags(integral)
             ]
             if self.mapper is None:
-                yield self.at_instant(self.reader.read(integrand)), places
+                found.append((self.reader.read(integrand), places))
             else:
-                for node, own in self.mapper.integrands(integrand, places, where):
-                    yield self.at_instant(node), own
+                found += self.mapper.integrands(integrand, places, where)
+        for node, places in covered(self.reader.meshes, found, where):
+            yield self.at_instant(node), places
 
 
 def gather(found: Gathered, split: dict[Key, Sum], places: list[Place], where: str) -> None:
@@ -224,10 +235,23 @@ def gather(found: Gathered, split: dict[Key, Sum], places: list[Place], where: s
 def terms_of(found: Gathered, where: str, rank: int) -> list[Term[Integral]]:
     result = []
     for key, places in found.items():
-        sums = {place: products.add(terms) for place, terms in places.items()}
-        sources = [_integral(terms, *place, where, rank) for place, terms in sums.items() if terms]
+        sources = [
+            _integral(own, *place, where, rank)
+            for place, terms in places.items()
+            for own in _by_factors(products.add(terms))
+        ]
         result += [Term(*key, tuple(sources))] if sources else []
     return result
+
+
+def _by_factors(terms: Sum) -> Iterable[Sum]:
+    """The parts of a sum that one kernel can assemble."""
+    parts: dict[frozenset[tuple[int, int]], Sum] = {}
+    for product, scale in terms.items():
+        held = (node.data for node, _ in select(product, Role.ARGUMENT)[0])
+        key = frozenset((each.terminal.number(), each.factor) for each in held)
+        parts.setdefault(key, {})[product] = scale
+    return parts.values()
 
 
 def check_count(count: int, where: str) -> None:
@@ -253,16 +277,20 @@ def _tags(integral: ufl.Integral) -> tuple[Any, ...]:
 
 
 def _group(integral: ufl.Integral, tag: Any) -> tuple[Any, ...]:
-    return integral.integral_type(), tag, canonicalize_metadata(integral.metadata())
+    metadata = canonicalize_metadata(integral.metadata())
+    return integral.ufl_domain(), integral.integral_type(), tag, metadata
 
 
-def _rules(integrals: list[ufl.Integral], integrands: list[Any]) -> dict[tuple[Any, ...], Rule]:
+def _rules(
+    integrals: list[ufl.Integral], integrands: list[Any], meshes: list[Mesh]
+) -> dict[tuple[Any, ...], Rule]:
     """The rules that FFCx picks for the unseparated form.
 
     It adds up the integrands that share a kind, a tag and metadata, and gives the sum one rule,
     whose degree is that of the sum plus that of the Jacobian determinant.
     """
-    kinds = {integral.integral_type(): integral for integral in integrals}
+    kinds = {(each.ufl_domain(), each.integral_type()): each for each in integrals}
+    of_domain = {mesh.ufl_domain(): mesh for mesh in meshes}
     geometry = {kind: compute_integrand_scaling_factor(each)[1] for kind, each in kinds.items()}
     groups: dict[tuple[Any, ...], tuple[dict[str, Any], list[Any]]] = {}
     for integral, integrand in zip(integrals, integrands, strict=True):
@@ -273,16 +301,16 @@ def _rules(integrals: list[ufl.Integral], integrands: list[Any]) -> dict[tuple[A
         degree = metadata.get("quadrature_degree", -1)
         if degree < 0:
             degree = max(np.max(estimate_total_polynomial_degree(each)) for each in summands)
-            degree += np.max(geometry[group[0]])
+            degree += np.max(geometry[group[:2]])
         scheme, custom = metadata.get("quadrature_rule", "default"), None
         if scheme == "custom":
             custom = metadata["quadrature_points"], metadata["quadrature_weights"]
         for element in (element for each in summands for element in extract_elements(each)):
             custom = element.custom_quadrature() if element.has_custom_quadrature else custom
-        rules[group] = Rule(group[0], int(degree), scheme)
+        rule = rules[group] = Rule(of_domain[group[0]], group[1], int(degree), scheme)
         if custom is not None:
             points = tuple(map(tuple, np.asarray(custom[0]).tolist()))
-            rules[group] = Rule(group[0], int(degree), "custom", points, tuple(custom[1]))
+            rules[group] = replace(rule, scheme="custom", points=points, weights=tuple(custom[1]))
     return rules
 
 

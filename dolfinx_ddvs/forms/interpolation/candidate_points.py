@@ -70,16 +70,16 @@ def family_sites(family: Family, kernels: Kernels, where: str) -> Sites:
     middle = {
         x: (x.data.range.low + x.data.range.high) / 2 if x.data.range else 0.0 for x in symbols
     }
-    comm, blocks = kernels.space.mesh.comm, []
+    comm, blocks = kernels.comm, []
     for (region, rule), held in family.held.items():
-        points, entities = _quadrature_points(rule, kernels.space), region.entities
+        points, entities = _quadrature_points(rule, kernels), region.entities
         entities = _some(entities, len(points) * len(leaves))
         needed = [
             x
             for x in leaves
             if any(x in graph.leaves(family.components[k], graph.SPACE) for k in held)
         ]
-        found = _evaluate(kernels, needed, rule.kind, points, entities, where)
+        found = _evaluate(kernels, needed, rule, points, entities, where)
         table = np.column_stack(
             [
                 found[x].ravel() if x in found else np.zeros(len(entities) * len(points))
@@ -111,16 +111,16 @@ def _sites(expansion: FormTerms, term: Term[Any], shares: list[_Share]) -> Sites
     fields = graph.walk(node for share in shares for _, node in share.fields)
     needed = list(dict.fromkeys([*kept, *(each for each in fields if each.op == "field")]))
     blocks = []
-    for kind, points, entities in _places(term.sources, kernels.space):
+    for rule, points, entities in _places(term.sources, kernels):
         entities = _some(entities, len(points) * (len(needed) + len(shares)))
-        on_cells = kind == "cell"
+        on_cells = rule.kind == "cell"
         wanted = needed if on_cells else graph.leaves(term.mixed, graph.SPACE)
-        found = _evaluate(kernels, wanted, kind, points, entities, expansion.where)
+        found = _evaluate(kernels, wanted, rule, points, entities, expansion.where)
         zero = np.zeros((len(entities), len(points)))
         columns = [found.get(leaf, zero) for leaf in kept]
         columns += [_weights(each, found, entities, zero) if on_cells else zero for each in shares]
         blocks.append(np.stack(columns, axis=-1).reshape(-1, len(columns)))
-    gathered = kernels.space.mesh.comm.gather(_thinned(np.vstack(blocks)))
+    gathered = kernels.comm.gather(_thinned(np.vstack(blocks)))
     values = _thinned(np.vstack(gathered)) if gathered else blocks[0][:0]
     sites = Sites((*kept, *(share.leaf for share in shares)), values)
     if not shares:
@@ -141,7 +141,7 @@ def _diagonal(integral: Any, order: int) -> dict[Any, Node]:
     if isinstance(integral, Integral) and integral.rule.kind == "cell":
         for product, scale in integral.integrand.items():
             pair = [
-                (node.data.order, node.data.component)
+                (node.data.order, node.data.factor, node.data.component)
                 for node, _ in select(product, Role.ARGUMENT)[0]
             ]
             if len(pair) == 2 and pair[0] == pair[1] and pair[0][0] == order:
@@ -153,16 +153,17 @@ def _shares(expansion: FormTerms, term: Term[Any]) -> list[_Share]:
     """The terms that make up the diffusion or mass coefficient of which ``term`` is a part."""
     order = 0 if expansion.where == "m" else 1
     keys = [key for source in term.sources for key in _diagonal(source, order)]
-    if not keys:
+    if not keys or len(meshes := {each.rule.mesh for each in term.sources}) > 1:
         return []
-    mesh = expansion.assembler.kernels.space.mesh
+    (mesh,) = meshes
     inside = np.zeros(mesh.topology.index_map(mesh.topology.dim).size_local, bool)
     for source in term.sources:
         if source.rule.kind == "cell":
             inside[source.region.entities] = True
     shares, overlaps = [], []
     for index, other in enumerate(expansion.terms):
-        diagonals = [(each.region.entities[:, 0], _diagonal(each, order)) for each in other.sources]
+        here = (each for each in other.sources if each.rule.mesh is mesh)
+        diagonals = [(each.region.entities[:, 0], _diagonal(each, order)) for each in here]
         fields = [(cells, found[min(keys)]) for cells, found in diagonals if min(keys) in found]
         shares.append(_Share(other, Node("field", kind="share", key=str(index)), fields))
         overlaps.append(not other.family and any(inside[cells].any() for cells, _ in fields))
@@ -179,37 +180,38 @@ def _weights(share: _Share, found: dict[Node, Array], entities: Array, zero: Arr
     return weights
 
 
-def _places(sources: Sequence[Any], space: Any) -> Iterator[tuple[str, Array, Array]]:
-    """Kinds of entity, with points on the reference entity, and the entities."""
+def _places(sources: Sequence[Any], kernels: Kernels) -> Iterator[tuple[Rule, Array, Array]]:
+    """Kinds of entity on a mesh, with points on the reference entity, and the entities."""
     by_rule: dict[Rule, list[Array]] = {}
     for source in sources:
         if isinstance(source, Integral):
             by_rule.setdefault(source.rule, []).append(source.region.entities)
         else:
-            patch = source.patch
-            yield "cell", patch.space.element.interpolation_points, patch.cells[:, None]
+            space, cells = source.patch.space, source.patch.cells
+            yield Rule(space.mesh, "cell", 0), space.element.interpolation_points, cells[:, None]
     for rule, entities in by_rule.items():
-        yield rule.kind, _quadrature_points(rule, space), np.vstack(entities)
+        yield rule, _quadrature_points(rule, kernels), np.vstack(entities)
 
 
-def _quadrature_points(rule: Rule, space: Any) -> Array:
-    dim = entity_dimension(rule.kind, space.mesh)
+def _quadrature_points(rule: Rule, kernels: Kernels) -> Array:
+    dim = entity_dimension(rule.kind, rule.mesh)
     if dim == 0:
         return np.zeros((1, 0))
     if rule.scheme == "custom":
         return np.array(rule.points)
-    kind = basix.cell.subentity_types(space.mesh.basix_cell())[dim][0]
+    kind = basix.cell.subentity_types(rule.mesh.basix_cell())[dim][0]
     if rule.scheme == "vertex":
         return basix.geometry(kind)
     scheme = basix.quadrature.string_to_type(rule.scheme)
-    return basix.make_quadrature(kind, rule.degree, scheme, space.ufl_element().polyset_type)[0]
+    polyset = kernels.spaces[0].ufl_element().polyset_type
+    return basix.make_quadrature(kind, rule.degree, scheme, polyset)[0]
 
 
 def _evaluate(
-    kernels: Kernels, leaves: list[Node], kind: str, points: Array, entities: Array, where: str
+    kernels: Kernels, leaves: list[Node], rule: Rule, points: Array, entities: Array, where: str
 ) -> dict[Node, Array]:
     """Each leaf's values ``(entities, points)``."""
-    mesh, dim = kernels.space.mesh, points.shape[1]
+    mesh, kind, dim = rule.mesh, rule.kind, points.shape[1]
     found: dict[Node, Array] = {}
     # FFCx evaluates on cells and on facets. Other entities are taken as points of their cell.
     embedded = kind != "cell" and not (kind.endswith("facet") and dim > 0)
@@ -223,8 +225,8 @@ def _evaluate(
         chosen = [leaf for leaf in leaves if (leaf.data.side == "-") == minus]
         if not chosen:
             continue
-        template = Template([_unrestricted(leaf) for leaf in chosen])
-        expression = kernels.expression(template, (len(chosen),), reference, {}, where)
+        template = Template([graph.unrestricted(leaf) for leaf in chosen])
+        expression = kernels.expression(template, (len(chosen),), mesh, reference, {}, where)
         side = np.ascontiguousarray(entities[:, 2:] if minus else entities[:, :2])
         values: Array = np.zeros((0, len(reference), len(chosen)))
         if len(side):
@@ -235,11 +237,6 @@ def _evaluate(
             values = values[np.arange(len(side)), side[:, 1]]
         found |= dict(zip(chosen, np.moveaxis(values, -1, 0), strict=True))
     return found
-
-
-def _unrestricted(leaf: Node) -> Node:
-    data = replace(leaf.data, side="")
-    return Node("field", data=data, kind=leaf.shape.hex(), key=leaf.digest.hex())
 
 
 def _thinned(values: Array, most: int = MOST_SITES) -> Array:

@@ -27,7 +27,9 @@ def check_abrupt_terms(integrals: Sequence[PointIntegral], layout: Layout) -> No
             )
     # Two steps in separate integrals may add up to a peak, which neither integrand shows.
     for one, other in combinations(integrals, 2):
-        if one.rule.kind != other.rule.kind or not _steps(one) & _steps(other):
+        if (one.rule.mesh, one.rule.kind) != (other.rule.mesh, other.rule.kind) or not _steps(
+            one
+        ) & _steps(other):
             continue
         ours, theirs = ({*map(tuple, each.region.entities.tolist())} for each in (one, other))
         if layout.max(len(ours & theirs)):

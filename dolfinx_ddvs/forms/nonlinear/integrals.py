@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
@@ -13,10 +13,13 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.forms.discrete.block_matrix import Bound
 from dolfinx_ddvs.forms.discrete.kernels import Kernels, Template
 from dolfinx_ddvs.forms.discrete.regions import Region, Rule
+from dolfinx_ddvs.forms.product_space import ProductSpace
 from dolfinx_ddvs.forms.separation import graph
-from dolfinx_ddvs.forms.separation.graph import ONE, ZERO, Derivative, Node, apply
+from dolfinx_ddvs.forms.separation.graph import ONE, ZERO, Node, apply
+from dolfinx_ddvs.forms.separation.reader import argument
 from dolfinx_ddvs.symbolic.derivatives import CONDITIONS
 from dolfinx_ddvs.symbolic.expressions import Expr, number
 from dolfinx_ddvs.symbolic.pointwise import FACTOR, FIELD, UNKNOWN, Integrand, variable
@@ -25,26 +28,37 @@ from dolfinx_ddvs.symbolic.pointwise import FACTOR, FIELD, UNKNOWN, Integrand, v
 class Unknown:
     """The solution and its time derivative, as the Functions that kernels read."""
 
-    def __init__(self, space: fem.FunctionSpace) -> None:
-        self.space = space
-        self.state = fem.Function(space, name="u", dtype=np.float64)
-        self.rate = fem.Function(space, name="du/dt", dtype=np.float64)
+    def __init__(self, spaces: ProductSpace) -> None:
+        self.spaces = spaces
+        names = [f"u{k}" if len(spaces) > 1 else "u" for k in range(len(spaces))]
+        self._functions = [
+            [fem.Function(space, name=x, dtype=np.float64) for x in (name, f"d{name}/dt")]
+            for space, name in zip(spaces, names, strict=True)
+        ]
 
     def holds(self, leaf: Node) -> bool:
-        return leaf.op == "field" and id(leaf.data.terminal) in (id(self.state), id(self.rate))
+        pair = self._functions[leaf.data.factor] if leaf.op == "field" else ()
+        return any(leaf.data.terminal is each for each in pair)
 
-    def leaf(self, like: Node, of_rate: bool) -> Node:
+    def is_rate(self, leaf: Node) -> bool:
+        return leaf.data.terminal is self._functions[leaf.data.factor][1]
+
+    def leaf(self, like: Node, of_rate: bool, factor: int | None = None) -> Node:
         """The same component of the same derivative as ``like``, of the state or the rate."""
-        function = self.rate if of_rate else self.state
-        return _leaf("field", function, like.data, "unknown", function.name)
+        factor = like.data.factor if factor is None else factor
+        data = replace(like.data, terminal=self._functions[factor][of_rate], factor=factor)
+        kind = f"unknown{data.order}{data.component}{data.side}{factor or ''}"
+        return Node("field", data=data, kind=kind, key=data.terminal.name)
 
     def trial(self, like: Node) -> Node:
-        return _leaf("argument", ufl.TrialFunction(self.space), like.data, "1", "")
+        return argument(
+            replace(like.data, terminal=ufl.TrialFunction(self.spaces[like.data.factor]))
+        )
 
-
-def _leaf(op: str, terminal: Any, like: Derivative, kind: str, key: str) -> Node:
-    data = Derivative(terminal, like.order, like.component, like.side)
-    return Node(op, data=data, kind=f"{kind}{like.order}{like.component}{like.side}", key=key)
+    def place(self, state: Array, rate: Array) -> None:
+        for pair, rows in zip(self._functions, self.spaces.rows, strict=True):
+            for function, values in zip(pair, (state, rate), strict=True):
+                function.x.array[:] = values if len(self.spaces) == 1 else values[rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +106,7 @@ def point_integral(
         ):
             inner[node] = Expr(node.op, tuple(map(outer, node.args)))
     expressions = tuple(map(outer, fluxes.values()))
-    rates = tuple(each.data.terminal is unknown.rate for each in unknowns)
+    rates = tuple(map(unknown.is_rate, unknowns))
     twins = (
         unknowns.get(unknown.leaf(each, of_rate=False), -1) if rate else -1
         for each, rate in zip(unknowns, rates, strict=True)
@@ -111,20 +125,29 @@ class _FactorLeaf:
 class BoundIntegrals:
     """Compiled integrands over their regions, which read the `Unknown` and the factors."""
 
-    def __init__(self, kernels: Kernels, parts: Sequence[tuple[PointIntegral, Node]]) -> None:
+    def __init__(self, kernels: Kernels, terms: Iterable[tuple[PointIntegral, Node, Any]]) -> None:
+        """Each term comes with its test function and any trial function."""
+        sums: dict[tuple[PointIntegral, tuple[int, ...]], list[Node]] = {}
+        for integral, node, arguments in terms:
+            key = integral, tuple(each.data.factor for each in arguments)
+            sums.setdefault(key, []).append(graph.total("mul", [node, *arguments]))
         self._bound = []
-        for integral, node in parts:
-            template = Template([node])
+        for (integral, _), nodes in sums.items():
+            if (total := graph.total("add", nodes)) == ZERO:
+                continue
+            template = Template([total])
             kernels.compile(template, integral.rule, "F or m")
             if len(entities := integral.region.entities):
                 held = [at for at, each in enumerate(template.scalars) if each.op != "number"]
                 sources = np.array([template.scalars[at].data.serial for at in held], int)
                 numbers = template.numbers(dict.fromkeys(template.scalars, 0.0))
-                constant = fem.Constant(kernels.space.mesh, numbers)
+                constant = fem.Constant(integral.rule.mesh, numbers)
                 form = kernels.bind(template, integral.rule, entities, constant)
-                self._bound.append((form, constant.value, np.array(held, int), sources))
+                self._bound.append(
+                    ((template.factors, form), constant.value, np.array(held, int), sources)
+                )
 
-    def __call__(self, factors: Array) -> list[fem.Form]:
+    def __call__(self, factors: Array) -> list[Bound]:
         """This rank's forms, at ``factors`` ``(factors,)``."""
         for _, numbers, held, sources in self._bound:
             numbers[held] = factors[sources]
@@ -132,29 +155,25 @@ class BoundIntegrals:
 
 
 def residual_forms(kernels: Kernels, integrals: Sequence[PointIntegral]) -> BoundIntegrals:
-    def whole(integral: PointIntegral) -> Node:
-        pairs = zip(integral.integrand.direct, integral.tests, strict=True)
-        return graph.total("add", [apply("mul", _node(flux, integral), v) for flux, v in pairs])
-
-    return BoundIntegrals(
-        kernels, [(each, node) for each in integrals if (node := whole(each)) != ZERO]
+    terms = (
+        (each, _node(flux, each), [test])
+        for each in integrals
+        for flux, test in zip(each.integrand.direct, each.tests, strict=True)
     )
+    return BoundIntegrals(kernels, terms)
 
 
 def slope_forms(
     kernels: Kernels, integrals: Sequence[PointIntegral], unknown: Unknown, of_rate: bool
 ) -> BoundIntegrals:
     """The derivative by the state, or by the rate."""
-    parts = []
-    for each in integrals:
-        terms = [
-            graph.total("mul", [_node(slope, each), each.tests[k], unknown.trial(each.unknowns[j])])
-            for (k, j), slope in each.integrand.slopes.items()
-            if each.integrand.rates[j] == of_rate
-        ]
-        if (total := graph.total("add", terms)) != ZERO:
-            parts.append((each, total))
-    return BoundIntegrals(kernels, parts)
+    terms = (
+        (each, _node(slope, each), [each.tests[k], unknown.trial(each.unknowns[j])])
+        for each in integrals
+        for (k, j), slope in each.integrand.slopes.items()
+        if each.integrand.rates[j] == of_rate
+    )
+    return BoundIntegrals(kernels, terms)
 
 
 def _node(expression: Expr, integral: PointIntegral) -> Node:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401 (before dolfinx)
-
 import numpy as np
-from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.base.table import Table
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.affine import affine_output, affine_system
 from dolfinx_ddvs.forms.discrete.assembler import MatrixAssembler
@@ -55,11 +54,14 @@ class SteppedStatement:
     ``frame`` has all that is as in a linear problem: the layout, the Dirichlet rows, the
     parameters, the outputs and the options. ``product`` is the L2 product. ``guess`` ``(rows,)``
     starts a steady solve. ``moving`` says that some integrand joins position with time or an input.
+
+    All is on the system's rows but the ``integrals``, which are on the ``source``'s. ``tied`` takes
+    a matrix from those to these.
     """
 
     frame: AffineSystem
-    cell_parts: Array
-    assembler: MatrixAssembler
+    source: Statement
+    tied: Callable[[sparse.csr_array], sparse.csr_array]
     unknown: Unknown
     factors: TimedFactors
     terms: tuple[ScaledMatrix, ...]
@@ -70,11 +72,16 @@ class SteppedStatement:
     product: sparse.csr_array
     guess: Array
     moving: bool
-    summary: str
+    summary: Table
 
     @property
-    def space(self) -> fem.FunctionSpace:
-        return self.unknown.space
+    def assembler(self) -> MatrixAssembler:
+        return self.source.matrices
+
+    @property
+    def derived(self) -> int:
+        """How many members, which come last, hold outputs."""
+        return len(self.source.spaces) - len(self.source.shown)
 
 
 def _require_ranges(inputs: tuple[str, ...], ranged: set[str]) -> None:
@@ -110,7 +117,10 @@ def stepped_statement(statement: Statement, residual: Residual) -> SteppedStatem
     _require_ranges(statement.inputs, {each.name for each in statement.parameters.input_ranges})
     _check_terms(statement)
     layout, factors, assembler = statement.layout, {graph.ONE: 0}, statement.matrices
-    unknown, linear = residual.unknown, residual.function is None
+    unknown, ties, guess = residual.unknown, statement.prolongation, np.zeros(layout.size)
+    tied = ties.matrices(product := assembler.whole(statement.norm.columns[0].entries))
+    for function, rows in zip(residual.functions, statement.spaces.rows, strict=False):
+        guess[rows] = function.x.array[: len(rows)]
 
     def acting(expansion: FormTerms) -> list[tuple[int, Column]]:
         return [
@@ -119,19 +129,22 @@ def stepped_statement(statement: Statement, residual: Residual) -> SteppedStatem
             if layout.max(len(each.entries.values))
         ]
 
-    def vectors(expansion: FormTerms) -> ScaledVectors:
+    def vectors(expansion: FormTerms, mapped: Callable[[Array], Array]) -> ScaledVectors:
         found = acting(expansion)
         dense = np.zeros((layout.size, len(found)))
         for at, (_, column) in enumerate(found):
             dense[column.entries.indices, at] = column.entries.values
-        return ScaledVectors(np.array([index for index, _ in found], int), sparse.csc_array(dense))
+        return ScaledVectors(
+            np.array([index for index, _ in found], int), sparse.csc_array(mapped(dense))
+        )
 
     terms = tuple(
-        ScaledMatrix(index, expansion is statement.mass, assembler.whole(column.entries))
+        ScaledMatrix(index, expansion is statement.mass, tied(assembler.whole(column.entries)))
         for expansion in (statement.stiffness, statement.mass)
         for index, column in acting(expansion)
     )
-    loads, lifts, initial = map(vectors, (statement.loads, statement.lifts, statement.initial))
+    loads, initial = vectors(statement.loads, ties.loads), vectors(statement.initial, ties.restrict)
+    lifts = vectors(statement.lifts, ties.spread)
     integrals = tuple(
         point_integral(*place, fluxes, unknown, factors)
         for place, fluxes in residual.fluxes.items()
@@ -154,8 +167,8 @@ def stepped_statement(statement: Statement, residual: Residual) -> SteppedStatem
     expressions = tuple(map(graph.expression, factors))
     return SteppedStatement(
         frame=_frame(statement),
-        cell_parts=statement.cell_parts,
-        assembler=assembler,
+        source=statement,
+        tied=tied,
         unknown=unknown,
         factors=TimedFactors(
             expressions, statement.parameters.names, statement.inputs, statement.t_end
@@ -165,10 +178,10 @@ def stepped_statement(statement: Statement, residual: Residual) -> SteppedStatem
         loads=loads,
         lifts=lifts,
         initial=initial,
-        product=assembler.whole(statement.norm.columns[0].entries),
-        guess=np.zeros(layout.size) if linear else residual.function.x.array,
+        product=tied(product),
+        guess=ties.restrict(guess),
         moving=moving,
-        summary=summary(statement, "" if linear else title, lines),
+        summary=summary(statement, title if residual.functions else "", lines),
     )
 
 
@@ -193,4 +206,8 @@ def _frame(statement: Statement) -> AffineSystem:
         if name not in statement.peaks
     }
     bare = affine_system(replace(statement, outputs={}, **empty), lambda _: [])
+    for name, each in outputs.items():
+        outputs[name] = replace(
+            each, vectors=sparse.csc_array(statement.prolongation.loads(each.vectors))
+        )
     return replace(bare, outputs=outputs)

@@ -6,12 +6,10 @@ from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
-from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.discrete.terms import Key, Splitter
 from dolfinx_ddvs.forms.outputs.kind import OutputContext, OutputKind, OutputTerms
 from dolfinx_ddvs.forms.separation.graph import Node
 from dolfinx_ddvs.forms.separation.products import Product, Role, Sum, select
-from dolfinx_ddvs.forms.separation.split import NONLINEAR, ONLY_LINEAR
 
 
 class Functional(OutputKind):
@@ -21,10 +19,7 @@ class Functional(OutputKind):
         self.form = form
 
     def read(self, context: OutputContext, where: str) -> OutputTerms:
-        try:
-            ranks = [_OfRank(context.splitter, r).form(self.form, where, r) for r in (1, 0)]
-        except FormError as error:
-            raise FormError(str(error).replace(NONLINEAR, ONLY_LINEAR)) from None
+        ranks = [_OfRank(context.splitter, r).form(self.form, where, r) for r in (1, 0)]
         return OutputTerms([term for terms in ranks for term in terms])
 
 

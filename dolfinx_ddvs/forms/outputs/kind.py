@@ -3,56 +3,60 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
 from dolfinx_ddvs.forms.discrete.assembler import SparseVector
-from dolfinx_ddvs.forms.discrete.interpolated_data import simple_spaces
+from dolfinx_ddvs.forms.discrete.partition import Subdomains, owned_cells
 from dolfinx_ddvs.forms.discrete.terms import Splitter, Term
 from dolfinx_ddvs.forms.outputs.locator import PointLocator
+from dolfinx_ddvs.forms.product_space import ProductSpace
 from dolfinx_ddvs.forms.separation.graph import ONE
 from dolfinx_ddvs.system.affine import Nodes
 from dolfinx_ddvs.system.geometry import Geometry
-from dolfinx_ddvs.system.parallel import Layout
 
 
 @dataclass(frozen=True, eq=False)
 class OutputContext:
-    """The problem that outputs are read for. ``cell_parts`` is each cell's index into ``tags``."""
+    """The problem that outputs are read for. Its ``spaces`` are those that the user wrote."""
 
-    space: fem.FunctionSpace
-    layout: Layout
-    tags: tuple[int | None, ...]
-    cell_parts: Array
+    spaces: ProductSpace
+    subdomains: Subdomains
     splitter: Splitter
     geometry: Geometry | None = None
 
-    @cached_property
-    def locator(self) -> PointLocator:
-        return PointLocator(self.space.mesh)
+    @property
+    def system(self) -> ProductSpace:
+        """The spaces of all rows, which begin with the user's."""
+        return self.subdomains.spaces
 
-    def cells(self, tags: tuple[int, ...] | None, what: str) -> Array:
-        """This rank's own cells with any of ``tags``, or all. ``what`` opens an error's message."""
-        topology = self.space.mesh.topology
-        cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
+    @cached_property
+    def locator(self) -> Callable[[Any], PointLocator]:
+        """That of a mesh."""
+        return cache(PointLocator)
+
+    def cells(self, factor: int, tags: tuple[int, ...] | None, what: str) -> Array:
+        """A factor's own cells with any of ``tags``, or all. ``what`` opens an error's message."""
+        cells, parts = owned_cells(self.spaces[factor].mesh), self.subdomains.cell_parts[factor]
         if tags is None:
             return cells
-        known = [tag for tag in self.tags if tag is not None]
+        used = np.unique(np.concatenate(self.spaces.comm.allgather(np.unique(parts[cells]))))
+        known = [tag for tag in map(self.subdomains.tags.__getitem__, used) if tag is not None]
         if missing := [tag for tag in tags if tag not in known]:
             remedy = f"The subdomains' tags are {known}."
             if not known:
                 remedy = "Give the cell tags as Problem(..., subdomains=tags), or give no tag."
             raise FormError(f"{what}, but no cell has the tag {missing[0]}. {remedy}")
-        return cells[np.isin(self.cell_parts[cells], [self.tags.index(tag) for tag in tags])]
+        return cells[np.isin(parts[cells], [*map(self.subdomains.tags.index, tags)])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +80,8 @@ class OutputKind(ABC):
 
     form: ufl.Form | None = None
     """The user's UFL in it, if any: its symbols and its data are the problem's."""
+    place: tuple[float, ...] = ()
+    """Three coordinates and a component, if pictures are to mark it."""
 
     @abstractmethod
     def read(self, context: OutputContext, where: str) -> OutputTerms:
@@ -88,19 +94,13 @@ def read_component(component: Any, owner: str) -> int | None:
     return None if component is None else int(component)
 
 
-def component_of(
-    space: fem.FunctionSpace, output: Any, where: str, usage: str
-) -> tuple[tuple[int, ...], Any, int]:
-    """The sub-space that holds ``output.component``: its path, itself, and the index there."""
-    choices = [
-        (path, sub, index)
-        for path, sub in simple_spaces(space, ())
-        for index in range(sub.value_size)
-    ]
+def component_of(spaces: ProductSpace, output: Any, where: str, usage: str) -> int:
+    """``output.component``, which may be left out if there is one."""
+    choices = spaces.components()
     component = 0 if output.component is None and len(choices) == 1 else output.component
     if component is None or not 0 <= component < len(choices):
         raise FormError(
             f"{where} is {output}, but the unknown has {len(choices)} component(s). Give "
             f"{usage} with 0 <= i < {len(choices)}."
         )
-    return choices[component]
+    return component

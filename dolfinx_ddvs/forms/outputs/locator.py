@@ -63,6 +63,13 @@ class PointLocator:
         flat = self._mesh.geometry.cmaps[0].degree == 1
         return facet.cell, self._clipped(facet.cell, point + facet.gap(point) if flat else point)
 
+    def holds(self, point: Array) -> bool:
+        try:
+            self.locate(point, "")
+        except FormError:
+            return False
+        return True
+
     def _clipped(self, cell: int, point: Array) -> Array:
         """A point of the cell, for one that lies just outside it."""
         shape = self._mesh.geometry

@@ -11,7 +11,6 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.discrete.partition import cell_rows
 from dolfinx_ddvs.forms.outputs.kind import (
     OutputContext,
     OutputKind,
@@ -19,6 +18,7 @@ from dolfinx_ddvs.forms.outputs.kind import (
     component_of,
     read_component,
 )
+from dolfinx_ddvs.forms.product_space import is_lumped
 from dolfinx_ddvs.system.affine import Nodes
 
 
@@ -50,17 +50,20 @@ class Peak(OutputKind):
         return f"Peak({', '.join(shown)})"
 
     def read(self, context: OutputContext, where: str) -> OutputTerms:
-        layout = context.layout
-        _, sub, component = component_of(context.space, self, where, "Peak(tag, component=i)")
-        if not sub.element.interpolation_ident:
+        chosen = component_of(context.spaces, self, where, "Peak(tag, component=i)")
+        layout, (factor, _, sub, component) = (
+            context.system.layout,
+            context.spaces.components()[chosen],
+        )
+        if is_lumped(sub) or not sub.element.interpolation_ident:
             raise FormError(
                 f"{where} is {self}, but the unknowns of {sub.ufl_element()} are not values at "
                 "nodes. Use a Lagrange element, or Probes."
             )
-        cells = context.cells(self.tags, f"{where} is {self}")
+        cells = context.cells(factor, self.tags, f"{where} is {self}")
         scalar = sub if sub.value_size == 1 else sub.sub(_stored_component(sub, component))
         collapsed = scalar.collapse()[0] if scalar.component() else scalar
-        rows = cell_rows(scalar)[cells]
+        rows = context.system.cell_rows(factor, scalar)[cells]
         points, geometry = (
             collapsed.tabulate_dof_coordinates()[collapsed.dofmap.list[cells]],
             context.geometry,

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
-from dolfinx_ddvs.forms.discrete.interpolated_data import descend
-from dolfinx_ddvs.forms.discrete.partition import cell_rows
 from dolfinx_ddvs.forms.outputs.kind import (
     OutputContext,
     OutputKind,
@@ -19,6 +20,7 @@ from dolfinx_ddvs.forms.outputs.kind import (
     read_component,
 )
 from dolfinx_ddvs.forms.outputs.locator import SLACK
+from dolfinx_ddvs.forms.product_space import cell_rows, descend
 
 
 class Probe(OutputKind):
@@ -30,36 +32,45 @@ class Probe(OutputKind):
     """
 
     def __init__(self, point: ArrayLike, component: int | None = None) -> None:
-        coordinates = np.atleast_1d(np.squeeze(point))
-        if coordinates.dtype.kind not in "fiu":
-            raise TypeError(f"A Probe's point must be real numbers, not {point!r}.")
-        if coordinates.shape not in ((1,), (2,), (3,)) or not np.isfinite(coordinates).all():
-            raise ValueError(
-                f"A Probe's point must be one to three finite coordinates, not {point!r}. Make "
-                "one Probe for each point."
-            )
-        self.point = tuple(coordinates.astype(float).tolist())
+        self.point = read_point(point, "A Probe's point")
         self.component = read_component(component, "Probe")
+        self.place = (*(*self.point, 0.0, 0.0)[:3], float(self.component or 0))
 
     def __repr__(self) -> str:
         component = "" if self.component is None else f", component={self.component}"
         return f"Probe({self.point}{component})"
 
     def read(self, context: OutputContext, where: str) -> OutputTerms:
-        space, dimension = context.space, context.space.mesh.geometry.dim
-        path, sub, component = component_of(space, self, where, "Probe(point, component=i)")
-        if len(self.point) < dimension:
-            raise FormError(
-                f"{where} is {self}, but points of this mesh have {dimension} coordinates."
-            )
-        point = np.pad(self.point, (0, 3 - len(self.point)))
-        cell, point = context.locator.locate(point, f"{where} is {self}")
-        function = fem.Function(space, dtype=np.float64)
-        weights = np.zeros_like(function.x.array)
-        if cell is not None:
-            view = descend(function, path)
-            for row in cell_rows(sub)[cell]:
-                function.x.array[row] = 1.0
-                weights[row] = view.eval(point, [cell], tol=SLACK)[component]
-                function.x.array[row] = 0.0
+        component = component_of(context.spaces, self, where, "Probe(point, component=i)")
+        weights = weights_at(context, self.point, component, f"{where} is {self}")
         return OutputTerms.of(weights, repr(self))
+
+
+def read_point(point: Any, what: str) -> tuple[float, ...]:
+    coordinates = np.atleast_1d(np.squeeze(point))
+    if coordinates.dtype.kind not in "fiu":
+        raise TypeError(f"{what} must be real numbers, not {point!r}.")
+    if coordinates.shape not in ((1,), (2,), (3,)) or not np.isfinite(coordinates).all():
+        raise ValueError(
+            f"{what} must be one to three finite coordinates, not {point!r}. Make one for each."
+        )
+    return tuple(coordinates.astype(float).tolist())
+
+
+def weights_at(
+    context: OutputContext, point: tuple[float, ...], component: int, what: str
+) -> Array:
+    """The load ``(rows,)`` whose product with the field is one of its scalars at a point."""
+    factor, path, sub, index = context.spaces.components()[component]
+    space = context.spaces[factor]
+    if len(point) < (dimension := space.mesh.geometry.dim):
+        raise FormError(f"{what}, but points of this mesh have {dimension} coordinates.")
+    cell, inside = context.locator(space.mesh).locate(np.pad(point, (0, 3 - len(point))), what)
+    function, weights = fem.Function(space, dtype=np.float64), np.zeros(context.system.layout.size)
+    if cell is not None:
+        view = descend(function, path)
+        for row in cell_rows(sub)[cell]:
+            function.x.array[row] = 1.0
+            weights[context.system.rows[factor][row]] = view.eval(inside, [cell], tol=SLACK)[index]
+            function.x.array[row] = 0.0
+    return weights

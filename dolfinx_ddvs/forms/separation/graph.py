@@ -10,7 +10,7 @@ import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import blake2b
 from operator import attrgetter
 from typing import Any, TypeVar
@@ -37,12 +37,16 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Derivative:
-    """One ``component`` of a UFL terminal's ``order``-th gradient, on one ``side`` of a facet."""
+    """One ``component`` of a UFL terminal's ``order``-th gradient, on one ``side`` of a facet.
+
+    A test or trial function, or the unknown, is on one ``factor`` of the `ProductSpace`.
+    """
 
     terminal: Any
     order: int
     component: tuple[int, ...]
     side: str
+    factor: int = 0
 
 
 class Node:
@@ -80,6 +84,14 @@ class Node:
 
     def _rank(self) -> tuple[bool, float, bytes, bytes]:
         return self.op != "number", self.first, self.shape, self.digest
+
+
+def unrestricted(leaf: Node) -> Node:
+    """A field or an argument, without its side of a facet."""
+    if not leaf.data.side:
+        return leaf
+    data = replace(leaf.data, side="")
+    return Node(leaf.op, data=data, kind=leaf.shape.hex(), key=leaf.digest.hex())
 
 
 def _digest(label: str, parts: list[bytes]) -> bytes:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
@@ -9,7 +10,6 @@ from mpi4py import MPI  # noqa: F401 (before dolfinx)
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
@@ -19,6 +19,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
+from dolfinx_ddvs.forms.meshes import Meshes
 from dolfinx_ddvs.forms.separation.graph import ZERO, Derivative, Node, apply, number
 from dolfinx_ddvs.forms.symbols import Symbol, symbol_of
 from dolfinx_ddvs.system.parallel import collective
@@ -90,11 +91,18 @@ def real_values(values: Any, what: str) -> Array:
     return np.array(values.real, dtype=np.float64)
 
 
+def argument(data: Derivative) -> Node:
+    """The leaf of a test or trial function."""
+    place = f"{data.order}{data.component}{data.side}{data.factor or ''}"
+    return Node("argument", data=data, kind=f"{data.terminal.number()}{place}")
+
+
 class UflReader:
     """Reads the expressions of one problem, and keeps the symbols that it has met."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        self._mesh = mesh
+    def __init__(self, meshes: Meshes, factor_of: Callable[[Any, str], int] | None = None) -> None:
+        """``factor_of`` is that of the `ProductSpace`, if there is an unknown."""
+        self.meshes, self.factor_of = meshes, factor_of or (lambda argument, where: 0)
         self.symbols: dict[Symbol, Node] = {}
         self._copies: dict[Any, tuple[int, fem.Function]] = {}
         self._cache: dict[tuple[Any, ...], Node] = {}
@@ -126,11 +134,7 @@ class UflReader:
         return symbols
 
     def check_mesh(self, domain: Any, what: str) -> None:
-        if domain != self._mesh.ufl_domain():
-            raise FormError(
-                f"{what} belongs to a different mesh than the unknown. Make all forms, tags, "
-                "parameters and data on one mesh."
-            )
+        self.meshes.of(domain, what)
 
     def symbol(self, symbol: Symbol) -> Node:
         if symbol not in self.symbols:
@@ -142,7 +146,7 @@ class UflReader:
         if function not in self._copies:
             source = function.x
             vector = la.vector(source.index_map, source.block_size, np.float64)
-            with collective(self._mesh.comm):
+            with collective(function.function_space.mesh.comm):
                 vector.array[:] = real_values(source.array, f"Function '{function}' in {where}")
             vector.scatter_forward()
             copy = fem.Function(function.function_space, vector, function.name, np.float64)
@@ -212,8 +216,9 @@ class UflReader:
             side = ""  # so that avg(f(x)) holds one factor, not two
         place = f"{order}{component}{side}"
         if isinstance(e, classes.Argument):
-            data = Derivative(e, order, component, side)
-            return Node("argument", data=data, kind=f"{e.number()}{place}")
+            return argument(Derivative(e, order, component, side, self.factor_of(e, self._where)))
+        if not isinstance(e, classes.SpatialCoordinate):  # which is the same on all meshes
+            place += "".join(map(self.meshes.number, ufl.domain.extract_domains(e)))
         if isinstance(e, fem.Function):
             index, copy = self._copies[e]
             data = Derivative(copy, order, component, side)

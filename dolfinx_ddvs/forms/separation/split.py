@@ -47,10 +47,6 @@ MAX_POWER = 8
 MAX_EXPONENT = 30.0
 """A factor ``exp(s)`` is rescaled where ``s`` is typically larger, so that it cannot overflow."""
 
-ONLY_LINEAR = (
-    "An output must be linear in the field, or a Peak. For a nonlinear quantity, such as the "
-    "radiated power, assemble it from solution.at(t)."
-)
 NONLINEAR = (
     "For a nonlinear problem, write the unknown as a Function and use NonlinearProblem(F, u)."
 )

@@ -20,9 +20,11 @@ from dolfinx_ddvs.forms.checks import read_symbols
 from dolfinx_ddvs.forms.discrete.interpolated_data import as_expression
 from dolfinx_ddvs.forms.discrete.regions import check_tags
 from dolfinx_ddvs.forms.discrete.terms import Splitter
+from dolfinx_ddvs.forms.meshes import Meshes
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.separation.graph import ONE, ZERO, Node, apply
 from dolfinx_ddvs.forms.separation.products import joined
+from dolfinx_ddvs.forms.separation.reader import UflReader
 from dolfinx_ddvs.forms.shape.extension import WholeMesh
 from dolfinx_ddvs.forms.shape.motion import Motion, place_text, trial_points, values_text
 
@@ -39,7 +41,7 @@ def read_motion(facet_tags: MeshTags, moves: Any, mesh: Mesh | None) -> Motion:
     given = _read_moves(moves)
     mesh = _mesh_of(given) if mesh is None else mesh
     _check_mesh(mesh, facet_tags)
-    dim, splitter = mesh.topology.dim, Splitter(mesh, 1.0)
+    dim, splitter = mesh.topology.dim, Splitter(UflReader(Meshes([mesh])), 1.0)
     entries: Entries = {tag: _nodes(splitter, tag, each, dim) for tag, each in given.items()}
     whole = WholeMesh(mesh, facet_tags, list(given))
     if missing := [tag for tag in given if not len(whole.faces[tag])]:
@@ -98,7 +100,7 @@ def _check_mesh(mesh: Any, facet_tags: Any) -> None:
             f"cells have dimensions. These are {mesh.topology.cell_name()} cells with "
             f"{mesh.geometry.dim} coordinates."
         )
-    check_tags(facet_tags, mesh, mesh.topology.dim - 1, "The tags of a Shape")
+    check_tags(facet_tags, mesh.topology, mesh.topology.dim - 1, "The tags of a Shape")
 
 
 def _nodes(splitter: Splitter, tag: int, move: list[Any], dim: int) -> list[Node | None]:

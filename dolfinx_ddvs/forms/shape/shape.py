@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
+from dolfinx_ddvs.forms.meshes import Meshes
 from dolfinx_ddvs.forms.separation import graph
 from dolfinx_ddvs.forms.shape.motion import Motion
 from dolfinx_ddvs.forms.shape.moves import read_motion
@@ -48,12 +49,15 @@ class Shape:
         return self._x + self._motion.geometry.displacement(own)
 
 
-def motion_of(shape: Any, mesh: Mesh) -> Motion | None:
+def motion_of(shape: Any, meshes: Meshes) -> Motion | None:
     """That of a problem's ``shape`` argument, checked. Collective."""
     if shape is None:
         return None
     if not isinstance(shape, Shape):
         raise TypeError(f"shape must be a dolfinx_ddvs.Shape, not {type(shape).__name__}.")
+    if meshes.maps or len(meshes.known) > 1:
+        raise FormError("A Shape moves one mesh, so a problem with submeshes cannot have one.")
+    (mesh,) = meshes.known
     if shape._motion.mesh.ufl_domain() != mesh.ufl_domain():
         raise FormError("The shape belongs to a different mesh than the unknown.")
     if not all(mesh.comm.allgather(np.array_equal(shape._x, mesh.geometry.x))):

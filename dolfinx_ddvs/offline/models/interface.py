@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.base.table import Table
 from dolfinx_ddvs.forms.discrete.blocks import Blocks
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.ddvs.methods import FTDDVS, FTVS
@@ -60,8 +61,8 @@ class FullOrderModel(Protocol):
 class MeshModel(FullOrderModel, Protocol):
     """That of a problem on one mesh."""
 
-    summary: str
-    """The text of ``print(problem)``."""
+    summary: Table
+    """What ``print(problem)`` shows."""
 
     def blocks(self, tag: int | None) -> Blocks:
         """A subdomain's matrices."""

@@ -34,7 +34,7 @@ TRANSIENT_ACCURACY, STEADY_ACCURACY = 1e-6, 1e-10
 """The relative error that ``problem.solve`` aims at. Ten times less takes 1.8 times the steps."""
 REFERENCE_SHARE = 0.03
 """The full-order solves of a validation aim at this share of the model's error."""
-REASON = "the problem is nonlinear, or its operator varies in time"
+REASON = "the problem or an output is nonlinear, or its operator varies in time"
 
 
 class SteppedModel:
@@ -50,7 +50,17 @@ class SteppedModel:
     def solve(self, point: Array, inputs: Mapping[str, Any]) -> tuple[Reduced, Basis]:
         accuracy = STEADY_ACCURACY if self._frame.t_end is None else TRANSIENT_ACCURACY
         timeline = Timeline(self._statement.factors, point[None], inputs)
-        return self._known(self._history(timeline, accuracy), timeline, accuracy)
+        reduced, basis = self._known(self._history(timeline, accuracy), timeline, accuracy)
+        return reduced, self._shown(basis)
+
+    def _shown(self, basis: Basis) -> Basis:
+        """The system's modes, on the rows of the user's spaces."""
+        return self._statement.source.prolongation.prolong(basis).on_rows(self._shown_rows)
+
+    @cached_property
+    def _shown_rows(self) -> Array:
+        source = self._statement.source
+        return np.sort(np.concatenate(source.spaces.rows[: len(source.shown)]))
 
     def _history(self, timeline: Timeline, accuracy: float) -> History:
         return checked(self._mesh.solve(timeline, self._mesh.control(accuracy)), timeline)
@@ -78,7 +88,10 @@ class SteppedModel:
                 f"The decomposed form condenses each subdomain once, which it "
                 f"cannot do here: {REASON}. Leave out form."
             )
-        return training.reduce(self._mesh, goal, options.max_modes, options.seed, options.progress)
+        reduced, basis = training.reduce(
+            self._mesh, goal, options.max_modes, options.seed, options.progress
+        )
+        return reduced, self._shown(basis)
 
     def compare(self, reduced: Reduced, basis: Basis) -> Compare:
         return partial(self._compare, reduced, basis)
@@ -102,11 +115,14 @@ class SteppedModel:
         seconds = self._frame.layout.max(time.perf_counter() - start)
 
         times, weights = history.quadrature()
-        fields = basis.expand(ours.coordinates(times[0])[0]).T
+        source, members = self._statement.source, len(norms.grams) - self._statement.derived
+        fields = np.zeros((source.layout.size, times.shape[1]))
+        fields[self._shown_rows] = basis.expand(ours.coordinates(times[0])[0])
+        fields = source.prolongation.restrict(fields).T
         errors = np.sqrt(weights[0] @ norms.squares(history.states(times)[0] - fields))
         sizes = responses(history, norms)[0]
         return Comparison(
-            float((errors / (sizes + TINY)).max()),
+            float((errors / (sizes + TINY))[:members].max()),
             seconds,
             self._known(history, timeline, accuracy)[0] if reduced.outputs else None,
             None if reduced.t_end is None else history.moments(),

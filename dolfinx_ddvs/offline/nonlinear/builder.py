@@ -116,6 +116,7 @@ class Builder:
             norm=mesh.norms.on(fields),
             members=modes.members,
             algebraic=mesh.algebraic,
+            derived=mesh.statement.derived,
             parameters=self.frame.parameters,
             factors=factors,
             control=control,

@@ -104,11 +104,12 @@ class HyperReduction:
         if not self._tabulators or not exact.modes:
             return ()
         targets = np.zeros((0, exact.modes))
+        on_mesh = self._mesh.statement.source.prolongation.on_mesh(fields)
         while True:
             some = states[: self._rows // 4]
             targets = np.vstack([targets, self._targets(some[len(targets) :], fields, exact.modes)])
             rules = [
-                self._sample(*each, fields, exact.modes)
+                self._sample(*each, on_mesh, exact.modes)
                 for each in zip(self._tabulators, self._counts, strict=True)
             ]
             fit = None

@@ -104,6 +104,6 @@ def _gains(mesh: MeshEquation, name: str, weights: Array) -> Array:
     lengths = np.sqrt(mesh.norms.squares(members.sum(axis=1)[None])[0]) + TINY
     if name in frame.peaks:
         return (layout.sum(members[frame.peaks[name].rows].sum(axis=0)) > 0) / lengths
-    vectors, dimension = frame.outputs[name].vectors, mesh.statement.space.mesh.topology.dim
+    vectors, dimension = frame.outputs[name].vectors, mesh.statement.source.space.mesh.topology.dim
     level, spread = abs(layout.sum(vectors.T @ members)), layout.sum(abs(vectors).T @ members)
     return weights @ np.maximum(level, spread / layout.global_size ** (1 / dimension)) / lengths

@@ -78,6 +78,8 @@ class SnapshotSpace:
         for field, member in zip(members.constants.T, members.of_component, strict=True):
             if not layout.max(field[~equation.free].any()):
                 self._extend(field[:, None], member)
+        for member in range(members.count - equation.derived, members.count):
+            self._extend(1.0 * (members.of_row == member)[:, None], member)
         self._constants = len(self._members)
 
     @property
@@ -152,6 +154,8 @@ class SnapshotSpace:
         initial = np.zeros((1, self.size))
         starts = equation.statement.initial.index
         initial[:, len(lifts) : count] = timeline(row, np.zeros((1, 1)))[0][:, starts]
+        derived = (history.initial[0] * equation.derived_rows)[:, None]
+        initial[:, count:] = self._space.product(self._space.vectors, derived).T
         steady = timeline.factors.t_end is None
         return replace(history, values=values, initial=values[:, 0, 0] if steady else initial)
 
@@ -192,7 +196,7 @@ class SnapshotSpace:
             gram[:, :count] = gram[:count].T
             grams.append(gram)
         means = self._layout.sum(self.restrict(mesh.means.T))
-        return FieldNorm(tuple(grams), means, mesh.owners, mesh.floor, mesh.centred)
+        return mesh.like(tuple(grams), means)
 
     def modes(
         self, runs: Sequence[StoredSolution], allowed: Array, brief: float, most: int

@@ -49,6 +49,13 @@ class SteppedEquation(Protocol):
         """Whether some unknowns have no time derivative, and so jump with the data."""
 
     @property
+    def derived(self) -> int:
+        """How many members, which come last, hold outputs that are nonlinear in the others."""
+
+    def derive(self, factors: Array, states: Array) -> Array:
+        """``states`` ``(samples, n)``, with those set to what the others and ``factors`` give."""
+
+    @property
     def costly(self) -> bool:
         """Whether a factorization costs so much that steps should share one."""
 

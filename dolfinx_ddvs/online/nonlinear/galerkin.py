@@ -37,6 +37,7 @@ class GalerkinEquation:
     norms: FieldNorm
     members: Array
     algebraic: bool
+    derived: int = 0
 
     @property
     def costly(self) -> bool:
@@ -85,6 +86,13 @@ class GalerkinEquation:
     def initial(self, factors: Array) -> Array:
         states = np.zeros((len(factors), self.fixed + self.modes))
         states[:, len(self.lifts) : self.fixed] = factors[:, self.starts]
+        return self.derive(factors, states)
+
+    def derive(self, factors: Array, states: Array) -> Array:
+        if self.derived:  # the mode of each has the norm 1, and so its residual has the slope 1
+            own = np.flatnonzero(self.members >= len(self.norms.grams) - self.derived)
+            residuals = self.residual(factors[:, None], states[:, None], 0 * states[:, None])
+            states[:, self.fixed + own] -= residuals[:, 0, own]
         return states
 
     def constrain(self, factors: Array, states: Array) -> None:

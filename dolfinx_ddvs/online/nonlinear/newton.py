@@ -45,7 +45,8 @@ def newton(
     states += (1 - way) * (guess[:, None] - states)
     converged, shifts = np.zeros(len(guess), bool), np.zeros(len(guess))
     rows = np.arange(len(guess))
-    norms = equation.norms
+    # Derived members act on no other, so they have no say, and are set at the end.
+    norms = equation.norms.leading(len(equation.norms.grams) - equation.derived)
     residuals = equation.residual(factors[:, None], states, inverse * (states - guess[:, None]))
     for iteration in range(1, MOST_ITERATIONS + 1):
         data, start, origin = factors[rows, None], states[rows], guess[rows, None]
@@ -96,7 +97,7 @@ def newton(
         hopeless |= ~np.isfinite(norms.squares(states[rows])[:, 0]).all(axis=1)
         if not len(rows := rows[~converged[rows] & ~hopeless]):
             break
-    return states[:, 0], converged
+    return equation.derive(factors, states[:, 0]), converged
 
 
 def jump(

@@ -74,7 +74,8 @@ class SteppedSystem(ReducedSystem):
     hold time and inputs too; they and the signals are the ``factors``. So it is solved by time
     steps under the ``control``, in the ``norm`` of its coordinates, or by Newton's method if it is
     steady. ``members`` ``(modes,)`` has the member of the mixed space that each mode lies in, and
-    it is ``algebraic`` if some unknowns have no time derivative.
+    it is ``algebraic`` if some unknowns have no time derivative. The last ``derived`` members hold
+    outputs that are nonlinear in the others.
 
     A steady solve starts from the one of ``guesses`` ``(k, size)`` whose parameters and inputs,
     ``anchors`` ``(k, parameters + inputs)``, are nearest.
@@ -86,6 +87,7 @@ class SteppedSystem(ReducedSystem):
     norm: FieldNorm
     members: Array
     algebraic: bool
+    derived: int = 0
     parameters: ParameterSpace
     factors: TimedFactors
     control: Control
@@ -102,7 +104,7 @@ class SteppedSystem(ReducedSystem):
     @cached_property
     def equation(self) -> GalerkinEquation:
         parts = self.excitation, self.terms, self.rules
-        return GalerkinEquation(*parts, self.norm, self.members, self.algebraic)
+        return GalerkinEquation(*parts, self.norm, self.members, self.algebraic, self.derived)
 
     @property
     def batch(self) -> int:
