@@ -1,7 +1,7 @@
 # SCALARS=complex uses the complex PETSc build. ARGS goes to pytest or to the benchmarks.
 PYTHON = sh scripts/python.sh
 
-.PHONY: demo setup test lint bench paper
+.PHONY: demo setup test test-conda lint bench paper
 
 demo: setup
 	@$(PYTHON) demos/demo_heat.py
@@ -14,14 +14,34 @@ setup:
 # manual's code, the examples and the benchmarks are left to .ci/run, or to ARGS="-m scripts",
 # and so are the longest trainings, or to ARGS="-m slow".
 # Many tests start a process, which would compile SciPy anew in an image that forbids .pyc files.
+MARKS = not (mpiexec or scripts or slow)
 test: export PYTHONDONTWRITEBYTECODE =
 test: setup
 ifdef ARGS
 	@$(PYTHON) -m pytest $(ARGS)
 else
-	@$(PYTHON) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not (mpiexec or scripts or slow)"
+	@$(PYTHON) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "$(MARKS)"
 	@$(PYTHON) -m pytest -m mpiexec
 endif
+
+# The same tests on conda-forge's DOLFINx, with those that need dolfinx_mpc, PyFMI and OpenModelica.
+# The last two have environments of their own, and IMPORTERS= leaves them out.
+CONDA ?= $(firstword $(shell command -v micromamba; command -v mamba; command -v conda))
+IMPORTERS = .conda/pyfmi-2.21 .conda/openmodelica-1.27
+test-conda: export DDVS_PYFMI_PYTHON = $(if $(IMPORTERS),$(abspath $(firstword $(IMPORTERS)))/bin/python)
+test-conda: .conda/dolfinx.done $(IMPORTERS:=.done)
+	PATH="$$PATH:$(abspath $(lastword $(IMPORTERS)))/bin" $(CONDA) run -p $(abspath .conda/dolfinx) \
+	    $(MAKE) test MARKS="not (mpiexec or scripts)"
+
+.conda/dolfinx.done: containers/environment.yml
+	$(if $(CONDA),,$(error Install micromamba, mamba or conda))
+	rm -rf $(basename $@)
+	$(CONDA) env create --yes --quiet -p $(abspath $(basename $@)) -f $<
+	touch $@
+
+.conda/%.done:
+	$(CONDA) create --yes --quiet -p $(abspath .conda/$*) --override-channels -c conda-forge $(subst -,=,$*)
+	touch $@
 
 lint: setup
 	@$(PYTHON) -m ruff check .

@@ -1,30 +1,33 @@
 # From the top of the checkout:
 #   conda env create -f containers/environment.yml
 #   conda activate dolfinx-ddvs
-#   pip install --no-deps .
+# The versions are those with which `make test-conda` passes.
 name: dolfinx-ddvs
 channels:
   - conda-forge
   - nodefaults
 dependencies:
-  - python>=3.11
+  - python=3.12
   - pip
-  - fenics-dolfinx=0.11
-  - petsc4py>=3.23.5
-  - petsc=*=*real*  # or *complex*
-  - mpich
-  - numpy>=1.26
-  - scipy>=1.15
-  - threadpoolctl>=3.1
-  - tqdm>=4.66
+  - c-compiler
+  - fenics-dolfinx=0.11.0
+  - dolfinx_mpc=0.11.0
+  - petsc=3.25.*=*real*
+  - petsc4py=3.25
+  - mpich=5.0
+  - numpy=2.5
+  - scipy=1.18
+  - threadpoolctl=3.7
+  - tqdm=4.70
   # The "plot" extra
-  - imageio>=2.34
-  - imageio-ffmpeg>=0.5
-  - matplotlib>=3.8
-  - pillow>=10
-  - pyvista>=0.47
-  - vtk>=9.4.2
-  # The "fmu" extra
-  - fmpy
+  - imageio=2.38
+  - imageio-ffmpeg=0.6
+  - matplotlib-base=3.11
+  - pillow=12.3
+  - pyvista=0.49
+  - vtk=9.7
   # The thermal block demo
-  - python-gmsh
+  - python-gmsh=4.15
+  - pip:
+      # This checkout. FMPy comes from PyPI, since conda-forge's brings Qt and Jupyter with it.
+      - ..[fmu]

@@ -35,7 +35,7 @@ class AssemblyScene(Scene):
             ]
             own.append(outlines_of(own))
             placed.append([_copied(shape, copies) for shape in own])
-        super().__init__(pyvista.MultiBlock([each[0] for each in placed]).combine(), 1, window)
+        super().__init__(grids.joined([each[0] for each in placed]), 1, window)
         opacity = 1.0 if self._flat else 0.25
         for (surface, outline), colour in zip(placed, subdomain_colours(len(kinds)), strict=True):
             self._plotter.add_mesh(
@@ -93,4 +93,4 @@ def _copied(shape: Any, placements: Sequence[Array]) -> Any:
     copies = [shape.copy() for _ in placements]
     for copy, placement in zip(copies, placements, strict=True):
         copy.points = _placed(copy.points, placement)
-    return pyvista.MultiBlock(copies).combine()
+    return grids.joined(copies)

@@ -42,7 +42,9 @@ def _local_grid(nodal: Nodal, coordinates: Array) -> Any:
 
 def joined(pieces: list[Any]) -> Any:
     """One grid with the points of all, in their order."""
-    return pieces[0] if len(pieces) == 1 else pyvista.MultiBlock(pieces).combine()
+    if len(pieces) == 1 and isinstance(pieces[0], pyvista.UnstructuredGrid):
+        return pieces[0]
+    return pyvista.MultiBlock(pieces).combine() if pieces else pyvista.UnstructuredGrid()
 
 
 def gather(comm: Any, rows: Array) -> Array:
@@ -90,4 +92,4 @@ def whole_interface(mesh: Any, cell_parts: Array) -> Any:
     between = np.flatnonzero(layout.collect(highest, np.maximum).sum(axis=1) > 0)
     piece = plot.vtk_mesh(mesh, dim - 1, between.astype(np.int32))
     pieces = [each for each in mesh.comm.gather(piece) or [] if len(each[0])]
-    return pyvista.MultiBlock([pyvista.UnstructuredGrid(*each) for each in pieces]).combine()
+    return joined([pyvista.UnstructuredGrid(*each) for each in pieces])

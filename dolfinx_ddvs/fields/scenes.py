@@ -218,7 +218,7 @@ class SubdomainScene(Scene):
         if layers is not None:
             title += "\nThin layers are not to scale"
             interface = _separate(layers, surfaces, places, interface, solid)
-            self._grid = pyvista.MultiBlock(surfaces).combine()
+            self._grid = joined(surfaces)
         apart = solid and layers is not None
         for index, surface in zip(indices, surfaces, strict=True):
             self._plotter.add_mesh(
@@ -311,7 +311,7 @@ def outlines_of(surfaces: Sequence[Any]) -> Any:
         for surface in surfaces
         if surface.faces.size
     ]
-    return pyvista.MultiBlock(edges).combine()
+    return joined(edges)
 
 
 def _inner_point(part: Any) -> Array:

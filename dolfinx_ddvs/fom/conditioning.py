@@ -177,8 +177,9 @@ class _Pilot:
         own = dot(rows, abs(self._matrix) @ abs(parts))
         driving = own.sum(axis=1) + dot(rows, abs(self._load))
         squares = dot(parts, operators.norm @ parts).diagonal()
-        # A multiplier has no block of its own, so nothing tells its size from rounding.
-        noise = (own.diagonal() > 0) & (own.diagonal() < CANCELLED * driving)
+        # A multiplier has no block of its own, and is told from rounding by what it does to others.
+        faint = own <= CANCELLED * driving[:, None]
+        noise = np.where(own.diagonal() > 0, faint.diagonal(), faint.all(axis=0))
         sized = (squares > 0) & ~noise & np.isfinite(squares)
         if sized.sum() < 2:
             return system

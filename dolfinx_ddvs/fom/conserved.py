@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.fom.constraints import multipliers
 from dolfinx_ddvs.fom.operators import MatrixTerm, Operators
 from dolfinx_ddvs.system.parallel import Layout
 
@@ -25,6 +26,8 @@ class Conserved:
     right however far it rises. ``null`` ``(stiffness terms, k)`` tells which terms vanish with that
     test function. ``still`` of the fields are not drained at all somewhere, as in an insulated
     body, and ``drift`` is the rate at which rounding would drain those.
+
+    A steady problem keeps the constraints of its Real multipliers instead.
     """
 
     fields: Array
@@ -47,7 +50,8 @@ class Conserved:
         if fields.shape[1] > 1:  # species that turn into each other keep only their sum
             fields = np.column_stack([fields, fields.sum(axis=1)])
         if system.t_end is None:
-            return Conserved.nothing(operators)
+            held = _of_multipliers(operators)
+            return Conserved(held, np.zeros((operators.first_mass, held.shape[1]), bool))
         terms = operators.local_terms[:-1]
         # For each term, side and field: whether it vanishes, its energy, and the most that can be.
         table = np.array([_drained(layout, term, fields) for term in terms])
@@ -65,6 +69,24 @@ class Conserved:
         drift = EPSILON * (abs(a) @ sizes[0, :split][:, still] / held[:, still]).max(initial=0.0)
         null = leaks[0, :split][:, kept] == 0
         return Conserved(fields[:, kept], null, int(still.sum()), float(drift))
+
+
+def _of_multipliers(operators: Operators) -> Array:
+    """Each Real multiplier, and the field that changes its constraint alone.
+
+    Without that field the multiplier would drop out of the reduced equations. It is the supremizer
+    of Rozza and Veroy, Comput. Methods Appl. Mech. Eng. 196 (2007), doi:10.1016/j.cma.2006.09.005.
+    """
+    layout, members = operators.layout, operators.members
+    units = members.lumped_fields(layout, multipliers(operators)) if members.lumped else None
+    if units is None or not units.shape[1]:
+        return np.zeros((layout.size, 0))
+    solver = operators.solver(operators.stiffness(operators.system.parameters.centre))
+    try:
+        fields = solver.solve(units * (np.arange(layout.size) < layout.owned)[:, None])
+    finally:
+        solver.destroy()
+    return np.hstack([units, fields * ~units.any(axis=1)[:, None]])
 
 
 def _drained(layout: Layout, term: MatrixTerm, fields: Array) -> Array:

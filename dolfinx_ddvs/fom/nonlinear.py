@@ -66,17 +66,33 @@ class MeshEquation:
         loads = product @ members.constants
         loads /= np.sqrt(self.layout.dot(members.constants, loads).diagonal())
         grams, owners = tuple(mask @ product for mask in masks), members.of_component
-        gains = np.zeros((members.count,) * 2) if self.statement.derived else None
+        gains = np.zeros((members.count,) * 2) if members.lumped else None
         return MeshNorm(grams, loads.T, owners, CENTRED_FLOOR, True, gains, layout=self.layout)
 
     def _set_gains(self, matrix: sparse.csr_array) -> None:
-        """Those of the `norms` follow the latest derivative by the state."""
-        if (gains := self.norms.gains) is not None:
-            masks = np.eye(self.members.count)[self.members.of_row]
-            own = self.derived_rows
-            slopes = masks[own].T @ (abs(matrix[own]) @ (masks * ~own[:, None]))
-            lengths = np.sqrt(self.norms.squares(np.ones((1, len(masks))))[0])
-            gains[:] = self.layout.sum(slopes).T / np.outer(lengths, lengths)
+        """Those of the `norms` follow the latest derivative by the state.
+
+        A derivative's entries cancel, and grow with the number of cells across the mesh.
+        """
+        if (gains := self.norms.gains) is None:
+            return
+        count = self.members.count
+        masks = np.eye(count)[self.members.of_row]
+        level, sums = (
+            self.layout.dot(masks * self.free[:, None], x @ masks) for x in (matrix, abs(matrix))
+        )
+        across = self.layout.global_size ** (1 / self.statement.source.space.mesh.topology.dim)
+        lengths = np.sqrt(self.norms.squares(np.ones((1, len(masks))))[0])
+        gains[:] = 0.0
+        for member in self.members.lumped:
+            if member >= count - self.derived:  # its own equation gives it
+                gains[:, member] = (
+                    np.maximum(abs(level[member]), sums[member] / across) / sums[member, member]
+                )
+            elif not sums[member, member] and (acted_on := sums[:, member] > 0).any():
+                gains[:, member] = sums[acted_on].sum(axis=0) / across**2 / sums[:, member].sum()
+        np.fill_diagonal(gains, 0.0)
+        gains *= lengths / lengths[:, None]
 
     def anywhere(self, found: bool) -> bool:
         return bool(self.layout.max(found))
@@ -89,7 +105,8 @@ class MeshEquation:
     def solve(self, timeline: Timeline, control: Control) -> History:
         """The solution for the one sample of ``timeline``."""
         factors = timeline(np.zeros(1, int), np.zeros((1, 1)))[:, 0]
-        self._set_gains(0 * self.statement.product)
+        if self.norms.gains is not None:
+            self.norms.gains[:] = 0.0
         try:
             with np.errstate(all="ignore"):
                 if timeline.factors.t_end is None:

@@ -30,7 +30,8 @@ def members_of(spaces: ProductSpace, steady: bool) -> Members:
             for scalar in [member.sub(i) for i in range(member.num_sub_spaces)] or [member]:
                 component[spaces.cell_rows(factor, scalar)] = len(of_component)
                 of_component.append(index)
-    return Members(len(members), of_row, component, np.array(of_component, int))
+    reals = tuple(index for index, (_, each) in enumerate(members) if is_lumped(each))
+    return Members(len(members), of_row, component, np.array(of_component, int), reals)
 
 
 def _has_point_values(element: Any) -> bool:

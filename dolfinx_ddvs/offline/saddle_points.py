@@ -45,7 +45,9 @@ def check_saddle_point(operators: Operators) -> str:
     def anywhere(rows: Array) -> bool:
         return bool(operators.layout.max(bool(rows.any())))
 
-    constraints = multipliers(operators)
+    constraints, members = multipliers(operators), operators.members
+    if t_end is None:  # the modes start with what `Conserved` has for those
+        constraints &= ~np.isin(members.of_row, members.lumped)
     if anywhere(constraints) and _projection_is_singular(operators, constraints):
         raise ValueError(
             "This problem is out of reach: it is a saddle point with a constraint, as "

@@ -44,9 +44,9 @@ class FieldNorm:
     """The L2 product of each member, as ``grams`` ``(size, size)`` on some coordinates.
 
     Row k of ``means`` ``(components, size)`` is the product with the constant of norm 1 in a
-    component of member ``owners[k]``. ``floor`` keeps sizes above rounding. A member that
-    is derived from others has their rounding too: in a centred norm, ``gains`` ``(members,
-    members)`` take their norms to what they would make of its own, if nothing cancelled.
+    component of member ``owners[k]``. ``floor`` keeps sizes above rounding. A Real that is
+    derived from other members, or that constrains them, is no more accurate than they are. So in a
+    centred norm it is at least as large as ``gains`` ``(members, members)`` make their sizes.
 
     *States* ``(..., size)`` have their coordinates last, and *fields* ``(size, ...)`` first.
     """
@@ -81,11 +81,17 @@ class FieldNorm:
         return FieldNorm(grams, means, self.owners, self.floor, self.centred, gains)
 
     def leading(self, count: int) -> Self:
-        """That of the first so many members, which must not be derived."""
+        """That of the first so many members."""
         if count == len(self.grams):
             return self
-        own = self.owners < count
-        return replace(self, grams=self.grams[:count], means=self.means[own], owners=self.owners[own], gains=None)
+        own, gains = self.owners < count, None if self.gains is None else self.gains[:count, :count]
+        return replace(
+            self,
+            grams=self.grams[:count],
+            means=self.means[own],
+            owners=self.owners[own],
+            gains=gains,
+        )
 
     def squares(self, states: Array) -> Array:
         """The squared norms ``(..., members)``."""
@@ -120,8 +126,7 @@ class FieldNorm:
             whole = np.sqrt(np.maximum(squares, 0))
             sizes = np.sqrt(np.maximum(squares - self.membership @ means**2, 0))
             if self.centred:
-                whole = whole if self.gains is None else np.maximum(whole, self.gains.T @ whole)
-                return np.maximum(sizes, self.floor * whole)
+                return self.passed_on(np.maximum(sizes, self.floor * whole).T).T
             if not varying:
                 kept = np.fmin(np.fmax((sizes / whole - LEVEL) / (VARIED - LEVEL), 0), 1)
                 sizes = sizes + (whole - sizes) * kept
@@ -138,6 +143,10 @@ class FieldNorm:
         )
         return self.sizes(squares, levels).T
 
+    def passed_on(self, sizes: Array) -> Array:
+        """The members' ``sizes`` ``(..., members)``, with what the ``gains`` make of them."""
+        return sizes if self.gains is None else np.maximum(sizes, sizes @ self.gains)
+
     def departures(self, squares: Array, levels: Array, origin: Array) -> Array:
         """For single states, the smaller of the norm and the distance from the levels ``origin``.
 
@@ -145,9 +154,7 @@ class FieldNorm:
         """
         distances = squares - (origin * (2 * levels - origin)) @ self.membership.T
         own = np.sqrt(np.minimum(squares, np.maximum(distances, self.floor**2 * squares)))
-        if self.gains is None:
-            return own
-        return np.maximum(own, self.floor * np.sqrt(squares) @ self.gains)
+        return self.passed_on(own)
 
     def readings(self, states: Array, gauges: Any) -> Array:
         """The largest ``(samples,)`` of the functionals ``gauges`` ``(size, k)`` of each sample."""

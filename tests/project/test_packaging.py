@@ -94,13 +94,14 @@ def test_the_dockerfile_agrees_with_the_project():
 
 def test_the_conda_environment_agrees_with_the_project():
     environment = yaml.safe_load((ROOT / "containers" / "environment.yml").read_text())
-    listed = dict(re.match(r"([\w-]+)(.*)", each).groups() for each in environment["dependencies"])
-    assert environment["channels"][0] == "conda-forge"
-    assert listed["python"] == PROJECT["requires-python"]
-    assert listed["fenics-dolfinx"].removeprefix("=") in DOLFINX
-    assert listed["petsc4py"] == ">=" + ".".join(map(str, OLDEST_PETSC4PY))
+    *names, from_pip = environment["dependencies"]
+    pins = dict(re.match(r"([\w-]+?)(?:-base)?(?:=([\d.]*\d).*)?$", x).groups() for x in names)
+    assert environment["channels"][0] == "conda-forge" and from_pip == {"pip": ["..[fmu]"]}
+    assert pins["python"] in SpecifierSet(PROJECT["requires-python"])
+    assert pins["fenics-dolfinx"] in DOLFINX
+    assert tuple(map(int, pins["petsc4py"].split("."))) >= OLDEST_PETSC4PY
     for wanted in map(Requirement, PROJECT["dependencies"] + EXTRAS["plot"]):
-        assert SpecifierSet(listed[wanted.name]) == wanted.specifier
+        assert pins[wanted.name] in wanted.specifier
 
 
 def test_the_citation_is_of_this_release():

@@ -78,8 +78,8 @@ class SnapshotSpace:
         for field, member in zip(members.constants.T, members.of_component, strict=True):
             if not layout.max(field[~equation.free].any()):
                 self._extend(field[:, None], member)
-        for member in range(members.count - equation.derived, members.count):
-            self._extend(1.0 * (members.of_row == member)[:, None], member)
+        for field in members.lumped_fields(layout, equation.free).T:
+            self._extend(field[:, None], int(layout.max(members.of_row[field > 0].max(initial=0))))
         self._constants = len(self._members)
 
     @property

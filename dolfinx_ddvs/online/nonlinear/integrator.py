@@ -266,7 +266,9 @@ class Integrator(ABC):
         now, norms = self._now, self._equation.norms
         squares = norms.squares(states) if squares is None else squares
         departures = norms.departures(squares, norms.levels(states), now.origin[rows])
-        return np.maximum(now.scales[rows], departures), ROUNDING * np.sqrt(squares) + TINY
+        return np.maximum(now.scales[rows], departures), ROUNDING * norms.passed_on(
+            np.sqrt(squares)
+        ) + TINY
 
     def _size(self, errors: Array, squares: Array, scales: Array, floors: Array) -> Array:
         """The share ``(samples,)`` of the tolerance that errors with these squared norms use."""

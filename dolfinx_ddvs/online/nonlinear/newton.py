@@ -59,7 +59,7 @@ def newton(
         # Members weigh by their sizes before and after the step, since one may start at zero.
         scales = departures.max(axis=1) + TINY
         size = (np.sqrt(squares[:, 0]) / scales).max(axis=1)
-        floor = ROUNDING * np.sqrt(squares[:, 2]) + TINY
+        floor = ROUNDING * norms.passed_on(np.sqrt(squares[:, 2])) + TINY
         noise = (np.sqrt(squares[:, 0]) <= NOISE * floor).all(axis=1)
         searching, done, fast = np.isfinite(size), *np.zeros((2, len(rows)), bool)
         taken = np.zeros(len(rows), bool)
