@@ -26,7 +26,7 @@ endif
 
 # The same tests on conda-forge's DOLFINx, with those that need dolfinx_mpc, PyFMI and OpenModelica.
 # The last two have environments of their own, and IMPORTERS= leaves them out.
-CONDA ?= $(firstword $(shell command -v micromamba; command -v mamba; command -v conda))
+CONDA ?= $(firstword $(shell command -v micromamba; command -v mamba; command -v conda; true))
 IMPORTERS = .conda/pyfmi-2.21 .conda/openmodelica-1.27
 test-conda: export DDVS_PYFMI_PYTHON = $(if $(IMPORTERS),$(abspath $(firstword $(IMPORTERS)))/bin/python)
 test-conda: .conda/dolfinx.done $(IMPORTERS:=.done)

@@ -102,7 +102,7 @@ class SubdomainChart(Chart):
 
 def _segments(grid: Any) -> Array:
     """Pairs of neighbouring points within a cell, so that a jump between cells stays a gap."""
-    cells = np.arange(grid.n_cells).repeat(np.diff(grid.offset))
+    cells = np.arange(grid.n_cells).repeat(np.diff(np.asarray(grid.GetCells().GetOffsetsArray())))
     nodes = grid.cell_connectivity[np.lexsort((grid.points[grid.cell_connectivity, 0], cells))]
     return np.column_stack([nodes[:-1], nodes[1:]])[np.diff(cells) == 0]
 

@@ -176,11 +176,14 @@ class FieldScene(Scene):
             self._plotter.add_actor(actor, name=f"{name} {own}", reset_camera=False, render=False)
         for index, (place, label) in enumerate(zip(places, labels, strict=True)):
             if label:
-                tag = pyvista.Label(label.replace("$", r"\$"), position=place, size=16)
-                tag.prop.color, tag.prop.background_color = "black", "white"
-                tag.prop.background_opacity, tag.prop.justification_horizontal = 0.85, "center"
-                tag.prop.justification_vertical = "top" if name == "probes" else "bottom"
-                tag.prop.SetLineOffset(10 if name == "probes" else -10)
+                below, tag = name == "probes", pyvista.Text(label.replace("$", r"\$"))
+                tag.prop.color, tag.prop.font_size = "black", 16
+                tag.prop.background_color, tag.prop.background_opacity = "white", 0.85
+                tag.prop.justification_horizontal = "center"
+                tag.prop.justification_vertical = "top" if below else "bottom"
+                (world := _rendering.vtkCoordinate()).SetValue(*place)
+                tag.GetPositionCoordinate().SetReferenceCoordinate(world)
+                tag.GetPositionCoordinate().SetValue(0, -10 if below else 10)
                 self._plotter.add_actor(
                     tag, name=f"{name} {index}", reset_camera=False, render=False
                 )

@@ -64,7 +64,7 @@ class Panel:
         """Its place and its label."""
         if is_uniform(values.min(), values.max()):
             return None
-        digits = _digits((values.min(), values.max())) + 1
+        digits = _digits((values.min(), values.max()))
         return np.array(self.grid.points[values.argmax()]), f"max {values.max():.{digits}g}"
 
 

@@ -23,6 +23,7 @@ from dolfinx_ddvs.fields.style import (
     PANEL_PIXELS,
     Style,
     colour_limits,
+    round_ticks,
     subdomain_colours,
     tick_format,
 )
@@ -150,6 +151,48 @@ def test_colour_bars_are_labelled_and_span_all_times():
     np.testing.assert_allclose(list(ranges.values()), [(0, 3 * 2**0.5), (1, 12)])
     (panel,) = frames_of(solution, [1], component=2).panels
     assert (panel.label, panel.limits) == ("u[2]", pytest.approx((2, 8)))
+
+
+@pytest.mark.parametrize(
+    ("limits", "ticks"),
+    [((293.15, 341.7), [300, 310, 320, 330, 340]), ((-0.13, 0.21), np.arange(-2, 5) / 20)],
+)
+def test_ticks_are_round(limits, ticks):
+    assert round_ticks(limits) == pytest.approx(ticks)
+
+
+@pytest.mark.parametrize("cell", ["interval", "triangle", "hexahedron"])
+def test_the_hot_spot_and_the_probes_are_marked(cell, tmp_path):
+    V = fem.functionspace(make_mesh(cell), ("P", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+
+    def image(slope, outputs, **style):
+        a, L = ufl.inner(u, v) * ufl.dx, ufl.inner(slope * sum(x), v) * ufl.dx
+        ddvs.reduce(ddvs.Problem(a, L, outputs=outputs)).save(tmp_path / "model.ddvs")
+        return np.asarray(ddvs.load(tmp_path / "model.ddvs", V).solve({}).plot(**style), int)
+
+    def red_column(pixels):
+        return np.nonzero((pixels == [255, 0, 0]).all(axis=2)[:560])[1].mean()
+
+    plain, probed = image(1, {}), image(1, {"$a$ <b>": ddvs.Probe([0.5] * len(x))})
+    assert red_column(plain) > red_column(image(-1, {})) + 200
+    assert 200 < np.nonzero((plain != probed).any(axis=2))[1].mean() < 500
+    assert not (image(1, {}, marks=False) == [255, 0, 0]).all(axis=2)[:560].any()
+
+
+def test_two_layers_with_one_tag_are_drawn_apart(monkeypatch):
+    msh, levels, placed = make_mesh("hexahedron"), np.array([0, 0.1, 0.1005, 0.11, 0.1102]), {}
+    msh.geometry.x[:, 2] = levels[np.rint(4 * msh.geometry.x[:, 2]).astype(int)]
+    heights = mesh.compute_midpoints(msh, 3, np.arange(64, dtype=np.int32))[:, 2]
+    monkeypatch.setattr(
+        pyvista.Plotter,
+        "add_point_labels",
+        lambda _, points, labels, **__: placed.update(zip(points[:, 2], labels, strict=True)),
+    )
+    parts = np.array([0, 1, 2, 1])[levels.searchsorted(heights) - 1]
+    pictures.plot_subdomains([(msh, parts)], [7, 8, 9], None)
+    assert [placed[z] for z in sorted(placed)] == ["7", "8", "9", "8"]
+    assert np.diff(sorted(placed)).min() > 0.1
 
 
 def test_narrow_and_empty_ranges_can_be_read():

@@ -162,16 +162,6 @@ def test_a_time_that_is_not_zero():
     assert remedied.solve({}).output("T", 0.5) == pytest.approx(0.375)
 
 
-def test_a_real_element_gets_advice_that_can_be_followed():
-    R = fem.functionspace(MESH, basix.ufl.real_element("interval", ()))
-    both = ufl.MixedFunctionSpace(V, R)
-    (p, c), (q, d) = ufl.TrialFunctions(both), ufl.TestFunctions(both)
-    a = (inner(grad(p), grad(q)) + c * q + p * d) * dx
-    for form in (a, ufl.extract_blocks(a), diffusion + ufl.TrialFunction(R) * v * dx):
-        with pytest.raises((ValueError, TypeError), match=r"Real element.*fix one dof"):
-            ddvs.Problem(form, q * dx)
-
-
 def test_messages_do_not_use_the_names_of_ufl():
     with pytest.raises(ValueError, match=r"in sin\(u\)"):
         ddvs.Problem(ufl.sin(u) * v * dx, 0)

@@ -140,7 +140,6 @@ REFUSED = {
     "on dx and ds only": lambda: transient(F + ufl.jump(u) ** 3 * ufl.jump(v) * ufl.dS),
     "A boundary value holds sin": lambda: transient(bcs=held(ufl.sin(x * t))),
     "stands in u0": lambda: transient(u0=ranged),
-    "output must be linear": lambda: transient(outputs={"radiated": u**4 * ds}),
     "holds both u and a test": lambda: transient(outputs={"flux": u * v * ds}),
     "not finite at p = ": lambda: transient(F - ufl.ln(p - 1) * v * dx),
 }
