@@ -46,7 +46,7 @@ class _Layer:
         if self.space.mesh.topology.dim != other.space.mesh.topology.dim:
             return False
         ours, theirs = (each.mesh.cell_centers().points for each in (self, other))
-        return bool(KDTree(ours).query(theirs)[0].min() > scenes.SAME_POINT * self.mesh.length)
+        return bool(KDTree(ours).query(theirs)[0].min() > grids.SAME_POINT * self.mesh.length)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +148,7 @@ def _scalars(
         if not drawn and any(drawable) and not asked:
             lumped += [(own, name)] * is_lumped(own.space)
         elif chosen is None or asked:
-            layer = _Layer(own, name)
+            layer = _Layer(own, name if sum(map(bool, drawable)) > 1 else style.label)
             for function in layer.nodal.functions:
                 held = range(first, first := first + function.function_space.value_size)
                 if chosen is None:

@@ -82,9 +82,16 @@ class Fields:
             return fem.Function(self.space, name=name)
         if not isinstance(out, fem.Function):
             raise TypeError(f"out must be a dolfinx.fem.Function, not {type(out).__name__}.")
-        if out.function_space is not self.space and out.function_space != self.space:
+        if out.function_space is not self.space and not self._fits(out):
             raise ValueError("out is on another function space than the problem's. Make it on V.")
         return out
+
+    def _fits(self, out: fem.Function) -> bool:
+        """As one on a twin of the space does, such as an mpc's. It does not communicate."""
+        ours, theirs = self.space, out.function_space
+        alike = ours.mesh is theirs.mesh and ours.ufl_element() == theirs.ufl_element()
+        same = alike and len(out.x.array) == self.basis.rows
+        return ours == theirs or (same and np.array_equal(ours.dofmap.list, theirs.dofmap.list))
 
     def function(self, coordinates: Array, out: fem.Function | None = None) -> fem.Function:
         """The field with ``coordinates`` ``(size,)``."""

@@ -8,6 +8,8 @@ from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
 import numpy as np
 from dolfinx import fem, plot
+from dolfinx.mesh import exterior_facet_indices
+from scipy.spatial import KDTree
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.base.dependencies import require_plotting
@@ -16,6 +18,9 @@ from dolfinx_ddvs.fields.nodal import Nodal, by_mesh, geometry_degree, node_valu
 from dolfinx_ddvs.system.parallel import Layout
 
 pyvista = require_plotting("pyvista")
+
+SAME_POINT = 1e-7
+"""Points this close, relative to a surface's size, are one: VTK makes new ones as float32."""
 
 SUBDOMAIN = "subdomain"
 """The name of the cell array that tells the subdomains apart."""
@@ -90,6 +95,20 @@ def whole_interface(mesh: Any, cell_parts: Array) -> Any:
     highest = np.full((layout.size, 2), -np.inf)
     np.maximum.at(highest, facets.array, np.column_stack([parts, -parts]))
     between = np.flatnonzero(layout.collect(highest, np.maximum).sum(axis=1) > 0)
-    piece = plot.vtk_mesh(mesh, dim - 1, between.astype(np.int32))
+    return _whole_facets(mesh, between)
+
+
+def whole_contacts(meshes: list[Any]) -> Any:
+    """The outer facets that two meshes have in common, on rank 0. Elsewhere it is empty."""
+    skin = joined([_whole_facets(each, exterior_facet_indices(each.topology)) for each in meshes])
+    if not skin.n_cells:
+        return skin
+    centres = skin.cell_centers().points
+    pairs = KDTree(centres).query_pairs(SAME_POINT * skin.length, output_type="ndarray")
+    return skin.extract_cells(pairs[:, 0]) if len(pairs) else joined([])
+
+
+def _whole_facets(mesh: Any, facets: Array) -> Any:
+    piece = plot.vtk_mesh(mesh, mesh.topology.dim - 1, facets.astype(np.int32))
     pieces = [each for each in mesh.comm.gather(piece) or [] if len(each[0])]
     return joined([pyvista.UnstructuredGrid(*each) for each in pieces])

@@ -104,6 +104,10 @@ def plot_subdomains(
         grids.joined([whole(*each) for each in drawn.items()])
         for whole in (grids.whole_mesh, grids.whole_interface)
     )
+    if len(drawn) > 1:
+        interface = grids.joined(
+            [x for x in (interface, grids.whole_contacts([*drawn])) if x.n_cells]
+        )
     labels = ["untagged" if tag is None else str(tag) for tag in tags]
     kind = charts.SubdomainChart if mesh.geometry.dim == 1 else scenes.SubdomainScene
     with collective(mesh.comm):

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.base.dependencies import require_plotting
 from dolfinx_ddvs.fields.display import has_screen
-from dolfinx_ddvs.fields.grids import SUBDOMAIN, joined
+from dolfinx_ddvs.fields.grids import SAME_POINT, SUBDOMAIN, joined
 from dolfinx_ddvs.fields.layers import Layering, layering
 from dolfinx_ddvs.fields.style import (
     PANEL_PIXELS,
@@ -43,9 +43,6 @@ SOFT_LIGHT = {"ambient": 0.66, "diffuse": 0.42}
 
 CUT_OFFSET = 1.3e-3
 """The cut lies this part of the depth past its point, where mesh nodes would leave slivers."""
-
-SAME_POINT = 1e-7
-"""Points this close, relative to a surface's size, are one: VTK makes new ones as float32."""
 
 INSET = 0.15
 """A label at a corner is moved this share of the way to the middle, off the outlines."""

@@ -176,10 +176,15 @@ class _Pilot:
         rows = masks * operators.free[:, None]
         own = dot(rows, abs(self._matrix) @ abs(parts))
         driving = own.sum(axis=1) + dot(rows, abs(self._load))
-        squares = dot(parts, operators.norm @ parts).diagonal()
-        # A multiplier has no block of its own, and is told from rounding by what it does to others.
-        faint = own <= CANCELLED * driving[:, None]
-        noise = np.where(own.diagonal() > 0, faint.diagonal(), faint.all(axis=0))
+        squares = dot(parts, operators.norm @ parts).diagonal().copy()
+        # A multiplier has no block of its own, so nothing tells its size from rounding.
+        noise = (own.diagonal() > 0) & (own.diagonal() < CANCELLED * driving)
+        # A Real one is mostly zero, so it counts as large enough to balance the loads by itself.
+        for member in (each for each in members.lumped if not own[each, each]):
+            unit = masks[:, [member]]
+            if (reach := dot(rows, abs(self._matrix) @ unit)[:, 0]).any():
+                pushed = driving[reach > 0].sum() / reach.sum() / operators.layout.global_size
+                squares[member] += pushed**2 * dot(unit, operators.norm @ unit).item()
         sized = (squares > 0) & ~noise & np.isfinite(squares)
         if sized.sum() < 2:
             return system

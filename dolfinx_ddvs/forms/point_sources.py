@@ -52,8 +52,9 @@ class PointSource:
         spaces, components = context.spaces, context.spaces.components()
         chosen = list(range(len(components)))
         if count < len(components) and len(spaces) > 1:
-            point = np.pad(self.point, (0, 3 - len(self.point)))
-            there = [not is_lumped(x) and context.locator(x.mesh).holds(point) for x in spaces]
+            there = [
+                not is_lumped(x) and context.holds(k, self.point) for k, x in enumerate(spaces)
+            ]
             if not any(there):
                 raise FormError(f"{self.where} is at {self.point}, which is outside all meshes.")
             chosen = [index for index in chosen if there[components[index][0]]]
@@ -72,8 +73,8 @@ def read_point_sources(given: Any) -> list[PointSource]:
         where = f"point_sources[{index}]"
         if not isinstance(pair, list | tuple) or len(pair) != 2:
             raise TypeError(
-                f"{where} must be a pair (point, strength), not {pair!r:.60}. For one source, give "
-                "[(point, strength)]."
+                f"{where} must be a pair (point, strength), not {type(pair).__name__}. For one "
+                "source, give [(point, strength)]."
             )
         point, strength = pair
         shape = strength.ufl_shape if isinstance(strength, ufl.core.expr.Expr) else ()

@@ -9,7 +9,7 @@ from typing import Any
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import common, cpp, fem, graph
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.errors import FormError
@@ -69,6 +69,19 @@ def same_space(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
     return all(first.mesh.comm.allgather(np.array_equal(first.dofmap.list, second.dofmap.list)))
 
 
+def _unblocked(space: fem.FunctionSpace) -> fem.FunctionSpace:
+    """A twin whose rows are numbered one by one. Collective."""
+    old, size = space.dofmap.index_map, space.dofmap.index_map_bs
+    if size == 1:
+        return space
+    ghosts, owners = unrolled(old.ghosts, size), old.owners.repeat(size)
+    rows = common.IndexMap(space.mesh.comm, size * old.size_local, ghosts, owners, 0)
+    cells = graph.adjacencylist(cell_rows(space))._cpp_object
+    dofmap = cpp.fem.DofMap(space.dofmap.dof_layout, rows, 1, cells, 1)
+    twin = cpp.fem.FunctionSpace_float64(space.mesh._cpp_object, space.element._cpp_object, dofmap)
+    return fem.FunctionSpace(space.mesh, space.ufl_element(), twin)
+
+
 class ProductSpace(Sequence[fem.FunctionSpace]):
     """The spaces, which are its *factors*. Its rows are the owned ones of each, then their ghosts.
 
@@ -109,6 +122,18 @@ class ProductSpace(Sequence[fem.FunctionSpace]):
     def rows(self) -> list[Array]:
         """For each factor, the sorted rows that the array of its Functions stands in."""
         return self._numbering[1]
+
+    @cached_property
+    def _twins(self) -> list[fem.FunctionSpace]:
+        return [*map(_unblocked, self)]
+
+    def of_form(self, factors: Sequence[int]) -> list[fem.FunctionSpace]:
+        """Those to assemble on. DOLFINx takes no matrix whose two block sizes differ.
+
+        Collective at its first use.
+        """
+        alike = len({self[each].dofmap.index_map_bs for each in factors}) < 2
+        return [(self if alike else self._twins)[each] for each in factors]
 
     def cell_rows(self, factor: int, sub: Any = None) -> Array:
         """As `cell_rows`, for a factor or for a sub-space of it."""

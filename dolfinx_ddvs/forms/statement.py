@@ -266,7 +266,7 @@ def read_statement(weak: checks.WeakForm, data: ProblemData) -> Statement:
         initial=FormTerms("u0", initial, interpolator),
         outputs={k: FormTerms(f"Output {k!r}", terms[k,], functionals) for k in read},
         peaks={name: each.nodes for name, each in read.items() if each.nodes is not None},
-        probes={name: each.place for name, each in outputs.items() if each.place},
+        probes={name: each.place for name, each in read.items() if each.place},
         ports=read_ports(data.ports, spaces[0]),
         petsc_options=petsc_options,
         residual=residual,

@@ -120,7 +120,7 @@ def test_the_cut_goes_through_a_buried_hot_spot():
     spot = np.array([0.25, 0.125, 0.5])
     f.interpolate(lambda x: 0.7 * x[0] + 0.825 * np.isclose(x.T, spot).all(axis=1))
     np.testing.assert_allclose(frames_of(solution_of(f), [0, 1]).cut_at, spot)
-    assert share(solution_of(f).plot(0.0), 0.9, slack=40) > 0
+    assert share(solution_of(f).plot(0.0, marks=False), 0.9, slack=40) > 0
     assert share(solution_of(f).plot(0.0, cut=False), 0.9, slack=40) == 0
 
 
@@ -167,7 +167,7 @@ def test_the_hot_spot_and_the_probes_are_marked(cell, tmp_path):
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
 
     def image(slope, outputs, **style):
-        a, L = ufl.inner(u, v) * ufl.dx, ufl.inner(slope * sum(x), v) * ufl.dx
+        a, L = ufl.inner(u, v) * ufl.dx, ufl.inner(slope * x[0] + sum(x) - x[0], v) * ufl.dx
         ddvs.reduce(ddvs.Problem(a, L, outputs=outputs)).save(tmp_path / "model.ddvs")
         return np.asarray(ddvs.load(tmp_path / "model.ddvs", V).solve({}).plot(**style), int)
 

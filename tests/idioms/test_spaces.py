@@ -93,7 +93,7 @@ def test_several_spaces_on_several_ranks(tmp_path):
 def test_a_contact_resistance_makes_its_jump_however_the_facets_are_turned(ordered):
     case = coupled.contact(cells=(4, 2, 2), ordered=ordered)
     outputs = case.outputs(ufl.TestFunctions(case.whole))
-    outputs |= {"steel": ddvs.Probe([SIDE / 2, 0.01, 0.01], 1), "hot": ddvs.Peak(2, 1)}
+    outputs |= {"steel": ddvs.Probe([SIDE / 2, 0.01, 0.01], 1), "hot": ddvs.Peak(2)}
     solution = case.problem(m=None, t_end=None, u0=None, outputs=outputs).solve(VALUES["contact"])
     k, h, q = VALUES["contact"].values()
     steel = ROOM + q * SIDE / 2 / k
@@ -132,6 +132,41 @@ def test_a_real_multiplier_fixes_the_mean():
     x = V.tabulate_dof_coordinates()[:, 0]
     assert field.x.array == pytest.approx((x**2 / 4 - x**3 / 6 - 1 / 24) / 2.3, abs=1e-7)
     assert mean.x.array == pytest.approx([0.5])
+
+
+@pytest.mark.parametrize("length", [1e-4, 0.04, 30.0])
+def test_a_multiplier_that_is_zero_needs_no_digits_in_any_units(length):
+    msh = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [length, length / 2]], [12, 6])
+    V, R = (fem.functionspace(msh, x) for x in (("P", 1), basix.ufl.real_element("triangle")))
+    W, n = ufl.MixedFunctionSpace(V, R), ufl.FacetNormal(msh)
+    (u, c), (v, d), k = (
+        ufl.TrialFunctions(W),
+        ufl.TestFunctions(W),
+        ddvs.Parameter(msh, "k", 9, 400),
+    )
+    a = (k * inner(grad(u), grad(v)) + inner(c, v) + inner(u, d)) * ufl.dx
+    problem = ddvs.Problem(a, inner(1e5 * n[0], v) * ufl.ds, outputs={"hot": ddvs.Peak()})
+    for each in problem, ddvs.reduce(problem):
+        assert each.solve({"k": 45}).output("hot") == pytest.approx(1e5 / 45 * length / 2)
+
+
+def check_thermal_strain(comm):
+    """A scalar, a vector and a vector of Reals have blocks of different sizes."""
+    msh, _, _ = coupled.slab(comm)
+    elements = ("P", 1), ("P", 1, (2,)), basix.ufl.real_element("triangle", (2,))
+    W = ufl.MixedFunctionSpace(*(fem.functionspace(msh, each) for each in elements))
+    (T, u, c), (q, v, d) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    rise, strain = ddvs.Parameter(msh, "rise", 10, 90), grad(u) - 1.2e-5 * T * ufl.Identity(2)
+    a = (inner(T, q) + 2e11 * inner(strain, grad(v)) + inner(c, v) + inner(u, d)) * ufl.dx
+    problem = ddvs.Problem(a, inner(rise, q) * ufl.dx)
+    x = W.ufl_sub_space(1).tabulate_dof_coordinates()[:, :2].ravel()
+    for each in problem, ddvs.reduce(problem):
+        moved = each.solve({"rise": 35}).at()[1].x.array
+        assert moved == pytest.approx(35 * 1.2e-5 * (x - SIDE / 2), abs=1e-10)
+
+
+def test_scalars_and_vectors_are_coupled():
+    check_thermal_strain(MPI.COMM_SELF)
 
 
 @pytest.mark.parametrize("load", [0.0, 1.0])
@@ -219,7 +254,9 @@ def test_files_hold_every_space(name, suffix, tmp_path):
 def test_materials_share_a_panel_and_a_real_has_none(name, panels, tmp_path):
     _, problem, model = trained(name)
     image = model.solve(VALUES[name]).plot(20.0, screenshot=tmp_path / "u.png")
-    assert image.width == panels * problem.plot(screenshot=tmp_path / "parts.png").width
+    parts = problem.plot(screenshot=tmp_path / "parts.png")
+    assert image.width == panels * parts.width
+    assert (np.asarray(parts) == [220, 20, 60]).all(axis=2).any() == (name != "reservoir")
 
 
 def mistakes():
@@ -249,6 +286,7 @@ def mistakes():
         "term in the space 1": lambda: ddvs.Problem(
             inner(w[0], v[0]) * ufl.dx(msh) + inner(w[2], v[2]) * ufl.dx(face), 0
         ),
+        "outside the mesh of component 1": made(0, outputs={"y": ddvs.Probe([SIDE, 0], 1)}),
         "has 3 component": made(0, outputs={"y": ddvs.Probe([0, 0])}),
         r"a\[0\] is not the block": lambda: ddvs.Problem([own], 0),
         "u has 1 Function": lambda: ddvs.NonlinearProblem(
@@ -273,4 +311,5 @@ def test_mistakes_are_named(tmp_path):
 if __name__ == "__main__":
     for name in VALUES:
         check_all(name, name != "bath", Path(sys.argv[1]) / f"{name}.ddvs")
+    check_thermal_strain(MPI.COMM_WORLD)
     print("done")

@@ -26,7 +26,7 @@ class BlockMatrix:
         patterns = {}
         for pair, form in forms:
             if pair not in patterns:
-                dofmaps = [spaces[each].dofmap for each in pair]
+                dofmaps = [each.dofmap for each in spaces.of_form(pair)]
                 maps, sizes = [x.index_map for x in dofmaps], [x.index_map_bs for x in dofmaps]
                 patterns[pair] = cpp.la.SparsityPattern(spaces.comm, maps, sizes)
             fem.build_sparsity_pattern(patterns[pair], form)

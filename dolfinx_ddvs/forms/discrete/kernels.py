@@ -117,6 +117,7 @@ class _Compiled:
     form: Any
     constant: ufl.Constant
     functions: tuple[ufl.Coefficient, ...]
+    spaces: list[fem.FunctionSpace]
 
 
 class Kernels:
@@ -142,7 +143,9 @@ class Kernels:
                 f"FFCx cannot compile an integral of {where}: {error} "
                 "Check that dolfinx.fem.form accepts the form."
             ) from error
-        self._compiled[template.key, rule] = _Compiled(form, constant, functions)
+        self._compiled[template.key, rule] = _Compiled(
+            form, constant, functions, self.spaces.of_form(template.factors)
+        )
         # DOLFINx numbers entities on first use, collectively; later a rank may be on its own.
         if rule.kind != "cell":
             mesh.topology.create_entity_permutations()
@@ -159,7 +162,7 @@ class Kernels:
             values = fem.Constant(mesh, template.numbers(values))
         return fem.create_form(
             compiled.form,
-            [self.spaces[factor] for factor in template.factors],
+            compiled.spaces,
             mesh,
             {fem.IntegralType[rule.kind]: [(0, entities.ravel())]},
             dict(zip(compiled.functions, template.functions, strict=True)),

@@ -19,7 +19,7 @@ from dolfinx_ddvs.forms.discrete.assembler import SparseVector
 from dolfinx_ddvs.forms.discrete.partition import Subdomains, owned_cells
 from dolfinx_ddvs.forms.discrete.terms import Splitter, Term
 from dolfinx_ddvs.forms.outputs.locator import PointLocator
-from dolfinx_ddvs.forms.product_space import ProductSpace
+from dolfinx_ddvs.forms.product_space import ProductSpace, is_lumped
 from dolfinx_ddvs.forms.separation.graph import ONE
 from dolfinx_ddvs.system.affine import Nodes
 from dolfinx_ddvs.system.geometry import Geometry
@@ -44,13 +44,22 @@ class OutputContext:
         """That of a mesh."""
         return cache(PointLocator)
 
+    def holds(self, factor: int, point: tuple[float, ...]) -> bool:
+        """Whether a point is in a factor's mesh."""
+        return self.locator(self.spaces[factor].mesh).holds(np.pad(point, (0, 3 - len(point))))
+
+    def tags(self, factor: int) -> list[int]:
+        """Those of a factor's cells."""
+        parts = self.subdomains.cell_parts[factor][owned_cells(self.spaces[factor].mesh)]
+        used = np.unique(np.concatenate(self.spaces.comm.allgather(np.unique(parts))))
+        return [tag for tag in map(self.subdomains.tags.__getitem__, used) if tag is not None]
+
     def cells(self, factor: int, tags: tuple[int, ...] | None, what: str) -> Array:
         """A factor's own cells with any of ``tags``, or all. ``what`` opens an error's message."""
         cells, parts = owned_cells(self.spaces[factor].mesh), self.subdomains.cell_parts[factor]
         if tags is None:
             return cells
-        used = np.unique(np.concatenate(self.spaces.comm.allgather(np.unique(parts[cells]))))
-        known = [tag for tag in map(self.subdomains.tags.__getitem__, used) if tag is not None]
+        known = self.tags(factor)
         if missing := [tag for tag in tags if tag not in known]:
             remedy = f"The subdomains' tags are {known}."
             if not known:
@@ -65,6 +74,8 @@ class OutputTerms:
 
     terms: list[Term[Any]]
     nodes: Nodes | None = None
+    place: tuple[float, ...] = ()
+    """Three coordinates and a component, if pictures are to mark it."""
 
     @staticmethod
     def of(weights: Array, label: str, nodes: Nodes | None = None) -> OutputTerms:
@@ -80,8 +91,6 @@ class OutputKind(ABC):
 
     form: ufl.Form | None = None
     """The user's UFL in it, if any: its symbols and its data are the problem's."""
-    place: tuple[float, ...] = ()
-    """Three coordinates and a component, if pictures are to mark it."""
 
     @abstractmethod
     def read(self, context: OutputContext, where: str) -> OutputTerms:
@@ -94,10 +103,15 @@ def read_component(component: Any, owner: str) -> int | None:
     return None if component is None else int(component)
 
 
-def component_of(spaces: ProductSpace, output: Any, where: str, usage: str) -> int:
-    """``output.component``, which may be left out if there is one."""
-    choices = spaces.components()
-    component = 0 if output.component is None and len(choices) == 1 else output.component
+def component_of(
+    spaces: ProductSpace, output: Any, where: str, usage: str, fits: Callable[[int], bool]
+) -> int:
+    """``output.component``. It may be left out if one alone is in a space that ``fits``."""
+    choices, component = spaces.components(), output.component
+    if component is None:
+        fitting = [len(spaces) == 1 or (not is_lumped(x) and fits(k)) for k, x in enumerate(spaces)]
+        among = [index for index, each in enumerate(choices) if fitting[each[0]]]
+        component = among[0] if len(among) == 1 else None
     if component is None or not 0 <= component < len(choices):
         raise FormError(
             f"{where} is {output}, but the unknown has {len(choices)} component(s). Give "

@@ -50,7 +50,10 @@ class Peak(OutputKind):
         return f"Peak({', '.join(shown)})"
 
     def read(self, context: OutputContext, where: str) -> OutputTerms:
-        chosen = component_of(context.spaces, self, where, "Peak(tag, component=i)")
+        def tagged(factor: int) -> bool:
+            return self.tags is None or bool({*self.tags} & {*context.tags(factor)})
+
+        chosen = component_of(context.spaces, self, where, "Peak(tag, component=i)", tagged)
         layout, (factor, _, sub, component) = (
             context.system.layout,
             context.spaces.components()[chosen],

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401 (before dolfinx)
@@ -34,16 +36,17 @@ class Probe(OutputKind):
     def __init__(self, point: ArrayLike, component: int | None = None) -> None:
         self.point = read_point(point, "A Probe's point")
         self.component = read_component(component, "Probe")
-        self.place = (*(*self.point, 0.0, 0.0)[:3], float(self.component or 0))
 
     def __repr__(self) -> str:
         component = "" if self.component is None else f", component={self.component}"
         return f"Probe({self.point}{component})"
 
     def read(self, context: OutputContext, where: str) -> OutputTerms:
-        component = component_of(context.spaces, self, where, "Probe(point, component=i)")
+        usage, holds = "Probe(point, component=i)", partial(context.holds, point=self.point)
+        component = component_of(context.spaces, self, where, usage, holds)
         weights = weights_at(context, self.point, component, f"{where} is {self}")
-        return OutputTerms.of(weights, repr(self))
+        place = (*(*self.point, 0.0, 0.0)[:3], float(component))
+        return replace(OutputTerms.of(weights, repr(self)), place=place)
 
 
 def read_point(point: Any, what: str) -> tuple[float, ...]:
@@ -65,6 +68,8 @@ def weights_at(
     space = context.spaces[factor]
     if len(point) < (dimension := space.mesh.geometry.dim):
         raise FormError(f"{what}, but points of this mesh have {dimension} coordinates.")
+    if len(context.spaces) > 1 and not context.holds(factor, point):
+        raise FormError(f"{what}, which is outside the mesh of component {component}.")
     cell, inside = context.locator(space.mesh).locate(np.pad(point, (0, 3 - len(point))), what)
     function, weights = fem.Function(space, dtype=np.float64), np.zeros(context.system.layout.size)
     if cell is not None:
