@@ -103,7 +103,11 @@ def test_a_discontinuous_field_has_nonlinear_fluxes():
     space = fem.functionspace(msh, ("DG", 0))
     u, v, hot = fem.Function(space), ufl.TestFunction(space), ddvs.Parameter(msh, "hot", 500, 900)
     ds, dS = (ufl.Measure(kind, msh, subdomain_data=planes) for kind in ("ds", "dS"))
-    F = inner(ufl.jump(u**4), ufl.jump(v)) * dS(JOINT)
+    finish, y = fem.Function(space), ufl.SpatialCoordinate(msh)[1] / SIDE
+    finish.x.array[:] = 0.5, 1.5
+    # On the joint it has the mean 1.
+    view = 2 * y * ufl.avg(finish) * ufl.FacetNormal(msh)[0]("-") ** 2
+    F = inner(view * ufl.jump(u**4), ufl.jump(v)) * dS(JOINT)
     F += inner(u**4 - hot**4, v) * ds(LEFT) + inner(u**4 - ROOM**4, v) * ds(RIGHT)
     problem = ddvs.NonlinearProblem(F, u, outputs={"shield": ddvs.Probe([0.015, 0.01])})
     shield = ddvs.reduce(problem).solve({"hot": 777}).output("shield")

@@ -53,9 +53,9 @@ def test_a_stepper_outside_the_ranges_is_judged_on_its_way_to_rest():
     m = 4e6 * inner(w, v) * dx
     problem = ddvs.NonlinearProblem(F, T, m=m, t_end=2.0, u0=293.0, outputs=FACE)
     model = ddvs.reduce(problem, atol=0.02)
-    assert model.solve({"q": 2e6}).output("face", 2.0) == pytest.approx(294, abs=0.2)
+    assert model.solve({"q": 4e6}).output("face", 2.0) == pytest.approx(295, abs=0.2)
     with pytest.raises(ddvs.ToleranceError, match="Widen that range"):
-        model.stepper({"q": 2e6})
+        model.stepper({"q": 4e6})
 
     def kirchhoff(rise):
         return 1.5 * (rise + rise**3 / 4800)

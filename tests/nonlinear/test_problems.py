@@ -137,7 +137,7 @@ REFUSED = {
     "m is nonlinear in its trial function": lambda: transient(m=w * w * v * dx),
     "Input 'q' has no range": lambda: transient(F - unranged * v * dx),
     "Time stands in F.*no t_end": lambda: ddvs.NonlinearProblem(F - t * v * dx, u),
-    "on dx and ds only": lambda: transient(F + ufl.jump(u) ** 3 * ufl.jump(v) * ufl.dS),
+    "on dx, ds and dS only": lambda: transient(F + u**3 * v * ufl.dP),
     "A boundary value holds sin": lambda: transient(bcs=held(ufl.sin(x * t))),
     "stands in u0": lambda: transient(u0=ranged),
     "holds both u and a test": lambda: transient(outputs={"flux": u * v * ds}),

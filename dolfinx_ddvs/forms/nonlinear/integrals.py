@@ -82,11 +82,12 @@ def point_integral(
 ) -> PointIntegral:
     """From the flux of each test function. New functions of the symbols are added to ``factors``.
 
-    Each largest part that holds symbols alone, or position alone, becomes one leaf.
+    Each largest part that holds symbols alone, or position on one side of a facet, becomes one leaf.
     """
     unknowns: dict[Node, int] = {}
     fields: dict[Node, int] = {}
     inner: dict[Node, Expr] = {}
+    inside = rule.kind == "interior_facet"
 
     def outer(node: Node) -> Expr:
         if node in inner:
@@ -102,7 +103,8 @@ def point_integral(
         if unknown.holds(node):
             inner[node] = variable(UNKNOWN, unknowns.setdefault(node, len(unknowns)))
         elif any(arg in inner for arg in node.args) or (
-            node.depends & graph.SPACE and node.depends & graph.SYMBOLS
+            node.depends & graph.SPACE
+            and (node.depends & graph.SYMBOLS or (inside and _two_sided(node)))
         ):
             inner[node] = Expr(node.op, tuple(map(outer, node.args)))
     expressions = tuple(map(outer, fluxes.values()))
@@ -113,6 +115,10 @@ def point_integral(
     )
     integrand = Integrand(expressions, rates, tuple(twins))
     return PointIntegral(region, rule, integrand, tuple(fluxes), tuple(unknowns), tuple(fields))
+
+
+def _two_sided(node: Node) -> bool:
+    return {each.data.side for each in graph.walk([node]) if each.op == "field"} >= {"+", "-"}
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.forms.discrete.kernels import Kernels, Template
 from dolfinx_ddvs.forms.meshes import ABSENT
 from dolfinx_ddvs.forms.nonlinear.integrals import PointIntegral, Unknown
-from dolfinx_ddvs.forms.separation.graph import Derivative, Node, unrestricted
+from dolfinx_ddvs.forms.separation.graph import Derivative, Node, unrestricted, walk
 from dolfinx_ddvs.online.nonlinear.points import PointRule
 
 TABULATED = 2**22
@@ -51,9 +51,9 @@ class Tabulator:
 
         def grouped(leaves: list[Node]) -> list[_Group]:
             groups: dict[tuple[int, int], dict[Node, list[int]]] = {}
-            for index, leaf in enumerate(leaves):
-                key = leaf.data.factor, int(leaf.data.side == "-")
-                groups.setdefault(key, {}).setdefault(unrestricted(leaf), []).append(index)
+            for index, node in enumerate(leaves):
+                (key,) = _places(node) or [(0, 0)]
+                groups.setdefault(key, {}).setdefault(unrestricted(node), []).append(index)
             return [
                 _Group(
                     *key,
@@ -141,6 +141,12 @@ class Tabulator:
         entities = self.integral.region.entities[chosen, 2 * group.side : 2 * group.side + 2]
         entities = np.ascontiguousarray(entities if entities.shape[1] > 1 else entities[:, 0])
         return group.expression.eval(self._mesh, entities)[:, :, group.columns]
+
+
+def _places(node: Node) -> set[tuple[int, int]]:
+    """The factors and sides of its leaves. The position is the same on both sides."""
+    held = (each.data for each in walk([node]) if each.op in ("field", "argument"))
+    return {(x.factor, int(x.side == "-")) for x in held if x.side or not node.args}
 
 
 def _reference_rule(integral: PointIntegral, cell: Any, on_facets: bool) -> tuple[Array, Array]:

@@ -86,12 +86,16 @@ class Node:
         return self.op != "number", self.first, self.shape, self.digest
 
 
-def unrestricted(leaf: Node) -> Node:
-    """A field or an argument, without its side of a facet."""
-    if not leaf.data.side:
-        return leaf
-    data = replace(leaf.data, side="")
-    return Node(leaf.op, data=data, kind=leaf.shape.hex(), key=leaf.digest.hex())
+def unrestricted(node: Node) -> Node:
+    """With its fields and arguments on no side of a facet."""
+
+    def leaf(each: Node) -> Node:
+        if each.op not in ("field", "argument") or not each.data.side:
+            return each
+        data = replace(each.data, side="")
+        return Node(each.op, data=data, kind=each.shape.hex(), key=each.digest.hex())
+
+    return fold(node, leaf, apply)
 
 
 def _digest(label: str, parts: list[bytes]) -> bytes:
