@@ -82,7 +82,7 @@ def point_integral(
 ) -> PointIntegral:
     """From the flux of each test function. New functions of the symbols are added to ``factors``.
 
-    Each largest part that holds symbols alone, or position on one side of a facet, becomes one leaf.
+    Each largest part that holds symbols alone, or position on one side of a facet, becomes a leaf.
     """
     unknowns: dict[Node, int] = {}
     fields: dict[Node, int] = {}
