@@ -10,18 +10,17 @@ setup:
 	@$(PYTHON) scripts/install.py plot fmu dev
 
 # A file's tests stay in one worker, where they share trained models. Ranks that share a core with
-# other work wait for it at every message, so those tests run last, by themselves. The demos, the
-# manual's code, the examples and the benchmarks are left to .ci/run, or to ARGS="-m scripts",
-# and so are the longest trainings, or to ARGS="-m slow".
+# other work wait for it at every message, so those tests run last, by themselves.
+# MARKS="slow or scripts" runs the rest: long trainings, demos, the manual's code and benchmarks.
 # Many tests start a process, which would compile SciPy anew in an image that forbids .pyc files.
-MARKS = not (mpiexec or scripts or slow)
+MARKS = not (scripts or slow)
 test: export PYTHONDONTWRITEBYTECODE =
 test: setup
 ifdef ARGS
 	@$(PYTHON) -m pytest $(ARGS)
 else
-	@$(PYTHON) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "$(MARKS)"
-	@$(PYTHON) -m pytest -m mpiexec
+	@$(PYTHON) -m pytest -n auto --maxprocesses 4 --dist loadfile -m "($(MARKS)) and not mpiexec"
+	@$(PYTHON) -m pytest -m "($(MARKS)) and mpiexec"
 endif
 
 # The same tests on conda-forge's DOLFINx, with those that need dolfinx_mpc, PyFMI and OpenModelica.
@@ -31,7 +30,7 @@ IMPORTERS = .conda/pyfmi-2.21 .conda/openmodelica-1.27
 test-conda: export DDVS_PYFMI_PYTHON = $(if $(IMPORTERS),$(abspath $(firstword $(IMPORTERS)))/bin/python)
 test-conda: .conda/dolfinx.done $(IMPORTERS:=.done)
 	PATH="$$PATH:$(abspath $(lastword $(IMPORTERS)))/bin" $(CONDA) run -p $(abspath .conda/dolfinx) \
-	    $(MAKE) test MARKS="not (mpiexec or scripts)"
+	    $(MAKE) test MARKS="not scripts"
 
 .conda/dolfinx.done: containers/environment.yml
 	$(if $(CONDA),,$(error Install micromamba, mamba or conda))

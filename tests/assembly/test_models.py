@@ -215,6 +215,7 @@ def test_a_saved_model_answers_alike_with_and_without_fields(pack, tmp_path):
         ddvs.load(tmp_path / "pack.ddvs", system.parts["cell0"][0].V)
 
 
+@pytest.mark.slow
 def test_exports_answer_as_the_model_does(pack, tmp_path):
     system, _, model = pack
     values, times = corner(model, 4), np.linspace(0, 1800, 21)

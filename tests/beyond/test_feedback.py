@@ -57,6 +57,7 @@ def test_the_threshold_of_a_linear_law_is_one_over_the_resistance():
         model().steady(values(1.01))
 
 
+@pytest.mark.slow
 def test_runaway_says_when_and_is_nan_in_a_sweep():
     def law(hot):
         return 2e4 + 1500 * (hot - 300)

@@ -19,6 +19,8 @@ from cases.simulators import INTERFACES, simulate
 from tests.export.clients import slave
 from tests.export.parts import altered
 
+pytestmark = pytest.mark.slow
+
 TOL = 3e-3
 
 
@@ -98,7 +100,6 @@ def test_a_restored_state_repeats_the_steps_exactly(exported):
         one.fmu.freeFMUstate(state)
 
 
-@pytest.mark.slow
 def test_thermal_runaway_is_an_error_that_names_the_time(tmp_path):
     """u' = rate u^2 from 1 blows up at t = 1 / rate, which is in the window just past the range."""
     msh = mesh.create_unit_interval(MPI.COMM_SELF, 2)

@@ -67,6 +67,7 @@ def test_a_limit_on_file_sizes_on_two_ranks(tmp_path):
     run_on_ranks(2, __name__, "with_small_files", tmp_path)
 
 
+@pytest.mark.slow
 def test_a_full_disk(tmp_path):
     mount = 'mount -t tmpfs -o size=1m tmpfs "$0" && exec "$@"'
     private = ["unshare", "--map-root-user", "--mount", "sh", "-c", mount, tmp_path]

@@ -372,6 +372,7 @@ def test_print():
 @pytest.mark.mpiexec
 @pytest.mark.skipif(MPI.COMM_WORLD.size > 1, reason="already under mpiexec")
 @pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.slow
 def test_all_of_this_under_mpi(ranks):
     files = [__file__, __file__.replace("test_forms", "test_bad_problems")]
     chosen = "not random and not hundreds" if ranks == 2 else "group or odd or penalty or no_cell"

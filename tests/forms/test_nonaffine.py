@@ -63,6 +63,7 @@ def test_the_full_order_solution_is_that_of_the_exact_form(name):
 
 
 @serial
+@pytest.mark.slow
 def test_factors_in_m_on_facets_in_boundary_values_and_in_outputs():
     case = cases.everywhere_else()
     model = ddvs.reduce(case.problem(), 1e-2)

@@ -15,6 +15,8 @@ from cases.coupled import JOINT, LEFT, RIGHT, ROOM, SIDE, SIGMA
 from cases.nonlinear import real
 from cases.simulators import simulate
 
+pytestmark = pytest.mark.slow
+
 MESH = mesh.create_unit_interval(MPI.COMM_SELF, 3)
 V = fem.functionspace(MESH, ("P", 1))
 w, v = ufl.TrialFunction(V), ufl.TestFunction(V)

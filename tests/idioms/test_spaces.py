@@ -73,11 +73,13 @@ def test_nonlinear_problems_on_several_spaces(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["contact", "bath"])
+@pytest.mark.slow
 def test_the_decomposed_form_takes_several_spaces(name, tmp_path):
     check_all(name, True, tmp_path / "model.ddvs", form="decomposed")
 
 
 @pytest.mark.mpiexec
+@pytest.mark.slow
 def test_several_spaces_on_several_ranks(tmp_path):
     assert run_on_ranks(2, __name__, tmp_path).count("done") == 2
     case, _, model = trained("contact")

@@ -27,6 +27,7 @@ def plate(cooling, t_end, outputs=FACE):
     return ddvs.NonlinearProblem(F, T, m=m, t_end=t_end, u0=293.0, outputs=outputs)
 
 
+@pytest.mark.slow
 def test_a_plate_that_is_trained_for_a_moment_is_right_at_rest(tmp_path):
     """Its far face has not begun to radiate when the window ends."""
     model = ddvs.reduce(plate(5e-8 * (T**4 - 293.0**4), 1.0), atol=0.1)

@@ -12,6 +12,8 @@ import dolfinx_ddvs as ddvs
 from cases.nonlinear import NewtonLoop, NonlinearCase, named, real, side, unknown
 from cases.simulators import INTERFACES, simulate
 
+pytestmark = pytest.mark.slow
+
 SENSIBLE, LATENT, MELTING = 2e6, 1.6e8, 330.0
 PEAKS = {
     "box": lambda d: ufl.conditional(abs(d) < 0.5, 1, 0),
@@ -108,7 +110,7 @@ def test_a_condition_that_cannot_be_solved_for_the_unknown_is_refused():
         wax(ufl.conditional(real(T**3 + T) > 3e7, 2, 1) * inner(w, v) * dx)
 
 
-@pytest.mark.parametrize("kind", [pytest.param("moving", marks=pytest.mark.slow), "split"])
+@pytest.mark.parametrize("kind", ["moving", "split"])
 def test_a_model_and_its_fmu_keep_the_heat(kind, tmp_path):
     """The second has no parameter and no input, so that one full solve trains it."""
     times, levels = np.array([0, 350, 350, 700]), np.array([1e6, 1e6, -1e6, -1e6])

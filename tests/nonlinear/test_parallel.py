@@ -47,6 +47,7 @@ def check_melting():
     assert problem.solve({}).output("mean", 1.0) == pytest.approx(1.0, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_two_ranks():
     run_on_ranks(2, __name__)
 

@@ -9,6 +9,7 @@ import dolfinx_ddvs as ddvs
 from cases.kinds import KINDS
 from cases.reference import TimeLoop, unseen
 
+TOLS = [1e-2, pytest.param(1e-4, marks=pytest.mark.slow)]
 CERTIFIED = {
     "initial_number_against_the_boundary",
     "boundary_values_that_move_and_jump",
@@ -61,7 +62,7 @@ def measured(name, tol, form=None):
     return model, *np.transpose(pairs)
 
 
-@pytest.mark.parametrize("tol", [1e-2, 1e-4])
+@pytest.mark.parametrize("tol", TOLS)
 @pytest.mark.parametrize("name", KINDS)
 def test_every_kind_meets_tol_and_its_estimate_holds(name, tol):
     model, errors, estimates = measured(name, tol)
@@ -72,6 +73,7 @@ def test_every_kind_meets_tol_and_its_estimate_holds(name, tol):
 
 
 @pytest.mark.parametrize("name", DECOMPOSED)
+@pytest.mark.slow
 def test_the_decomposed_form_does_too(name):
     model, errors, estimates = measured(name, 1e-3, "decomposed")
     assert "decomposed" in str(model)
@@ -88,7 +90,7 @@ def test_the_full_order_solution_is_the_limit_of_backward_euler(name):
     assert reference.error(problem.solve(values)) < 1e-5
 
 
-@pytest.mark.parametrize("tol", [1e-2, 1e-4])
+@pytest.mark.parametrize("tol", TOLS)
 def test_estimates_are_sharp(tol):
     ratios = [estimates / errors for _, errors, estimates in (measured(n, tol) for n in KINDS)]
     assert np.median(np.concatenate(ratios)) < 10

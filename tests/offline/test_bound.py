@@ -86,6 +86,7 @@ def test_a_rich_model_on_a_few_shifts_still_bounds_the_error(monkeypatch):
         assert error <= min(solution.error_estimate(), 1e-3)
 
 
+@pytest.mark.slow
 def test_the_bound_of_an_elastic_block_with_eleven_parameters_is_sharp():
     case = examples.elastic_block(24)
     model, loop = ddvs.reduce(case.problem(), 1e-2, form="compact"), TimeLoop(case)

@@ -11,6 +11,8 @@ import dolfinx_ddvs as ddvs
 from cases import examples
 from cases.reference import TimeLoop, functional
 
+pytestmark = pytest.mark.slow
+
 TOL, POINT = 1e-3, {"k": 0.02, "h": 8.0}
 
 
@@ -76,7 +78,6 @@ def test_a_narrow_range_hides_no_cancellation():
     check(case, ddvs.reduce(case.problem(), TOL), POINT | {"p": 1.0, "q": -1.0})
 
 
-@pytest.mark.slow
 def test_inputs_with_one_and_the_same_load_need_no_more_modes():
     alone, twins = heaters(1.0, ("p",)), heaters(1.0, apart=0.0)
     model = ddvs.reduce(twins.problem(), TOL)

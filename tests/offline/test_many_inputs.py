@@ -14,6 +14,8 @@ from dolfinx_ddvs.base.progress import Meter
 from dolfinx_ddvs.fom import multigrid
 from dolfinx_ddvs.fom.first_guess import FirstGuess
 
+pytestmark = pytest.mark.slow
+
 ATOL, WATTS, AMBIENT = 0.05, 5.0, 293.15
 BLOCKS = [((6 * i, 6 * j, 1.5), (6, 6, 0.5), parts.SILICON) for i in range(3) for j in range(3)]
 
@@ -67,7 +69,6 @@ def test_atol_holds_for_means_fluxes_probes_and_peaks(die, truths):
     assert "compact form" in str(model)
 
 
-@pytest.mark.slow
 def test_atol_holds_when_the_solves_iterate_from_the_reduced_solution(die, truths, monkeypatch):
     case, linear, problem, direct = die
     for name in "SMALLEST", "FEW_SOLVES", "WIDEST_BY_CHOICE":
@@ -89,7 +90,6 @@ def test_the_reports_give_each_output_in_its_own_units(die):
     assert (report.estimates >= 0.5 * report.errors).all()
 
 
-@pytest.mark.slow
 def test_inputs_with_no_range_each_meet_tol_and_take_more_modes(truths):
     free, ranged = (ddvs.reduce(small_die(watts=w).problem(), 1e-2) for w in (None, WATTS))
     assert ranged.size < free.size and "compact form" in str(free)

@@ -11,6 +11,8 @@ import dolfinx_ddvs as ddvs
 from cases import examples
 from cases.reference import TimeLoop, unseen
 
+pytestmark = pytest.mark.slow
+
 KELVIN, TOL = 293.15, 1e-3
 
 

@@ -13,6 +13,8 @@ import dolfinx_ddvs as ddvs
 from cases.drawn import draw
 from dolfinx_ddvs.fom import multigrid
 
+pytestmark = pytest.mark.slow
+
 FOUND = [111, 146, 216, 234]
 """Draws that showed faults: a bound below the matrices' rounding, more modes than unknowns, an
 input's response on top of an offset, and an ambient beside a wall of tiny cells."""

@@ -95,6 +95,7 @@ def late_start(s, b):
 
 
 @pytest.mark.parametrize("feature", [window, bump, cancellation, late_start])
+@pytest.mark.slow
 def test_rare_places_in_the_range_are_found(feature):
     s = examples.square(8)
     extra, L, b = feature(s, s.parameter("b", 0, 1))

@@ -69,6 +69,7 @@ def test_a_rise_that_rounding_hides_is_reported(monkeypatch):
 
 
 @pytest.mark.parametrize(("coupled", "form"), [(0, None), (1, None), (1, "decomposed")])
+@pytest.mark.slow
 def test_each_member_of_a_mixed_space_meets_tol(coupled, form):
     """A temperature in kelvin beside a concentration of 1e-9, which it may drive."""
     line = basix.ufl.element("Lagrange", "interval", 1)

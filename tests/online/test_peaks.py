@@ -61,6 +61,7 @@ def positions(model):
     )
 
 
+@pytest.mark.slow
 def test_few_nodes_give_the_peak_and_its_place_under_random_traces(model):
     (kept, total), random = printed.peak_nodes(model, "hot"), np.random.default_rng(1)
     assert total == 1501 and kept < 500

@@ -237,6 +237,7 @@ def job(comm, folder, online):
 
 
 @pytest.mark.mpiexec
+@pytest.mark.slow
 def test_fields_move_between_numbers_of_ranks(online, tmp_path):
     for ranks in (3, 2):
         run_on_ranks(ranks, __name__, tmp_path, online)

@@ -14,6 +14,8 @@ from cases import examples
 from cases.simulators import simulate
 from tests.export.clients import slave
 
+pytestmark = pytest.mark.slow
+
 CENTRE, END = 0.4321, {"end": ddvs.Probe([1.0])}
 
 
@@ -90,7 +92,6 @@ def test_a_dip_is_followed_though_its_divisor_is_multiplied_out(kind):
     assert problem.solve({}).output("end", 1.0) == pytest.approx(expected, 1e-5)
 
 
-@pytest.mark.slow
 def test_a_model_and_its_fmu_follow_such_a_dip(tmp_path):
     def rate(u):
         return dip(SQUARES["square"](u))
@@ -100,7 +101,6 @@ def test_a_model_and_its_fmu_follow_such_a_dip(tmp_path):
     follows_or_refuses(model, end_of(rate), tmp_path / "rod.fmu")
 
 
-@pytest.mark.slow
 def test_a_ramp_through_a_lorentzian_that_is_multiplied_out_gives_its_energy(tmp_path):
     s = examples.Setting(mesh.create_unit_interval(MPI.COMM_SELF, 2))
     square = SQUARES["square"](ufl.real(ddvs.Input(s.msh, "w", 0, 1)))
