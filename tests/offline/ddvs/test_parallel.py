@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+from dolfinx import graph, mesh
 
 import dolfinx_ddvs as ddvs
 from cases import examples
@@ -15,12 +16,19 @@ from tests.support.ranks import run_on_ranks
 TIMES = [0.0, 0.4, 0.7]
 
 
+def by_height(comm, ranks, cell_types, cells):
+    """The upper half goes to the last rank, whichever partitioner DOLFINx was built with."""
+    upper = np.reshape(cells[0], (-1, 3)).min(axis=1) >= 4 * 9
+    return graph.adjacencylist((upper * (ranks - 1)).astype(np.int32))._cpp_object
+
+
 def problem(comm, **options):
     """Two halves and a small corner, of which some rank holds nothing.
 
     With no parameter the final check is one solve: ranks that share a core are slow to talk.
     """
-    s = examples.square(8, comm, marker=lambda x: (x[0] > 0.5) + 2 * (x[:2] < 0.25).all(axis=0))
+    msh = mesh.create_unit_square(comm, 8, 8, partitioner=by_height)
+    s = examples.Setting(msh, marker=lambda x: (x[0] > 0.5) + 2 * (x[:2] < 0.25).all(axis=0))
     pulse = ufl.exp(-(((s.t - 0.5) / 0.15) ** 2))
     a = 3 * s.diffusion * s.dx + s.diffusion * s.dx(1)
     moving = [(0.01 * s.x[0] * pulse, examples.dofs_where(s.V), s.V)]
