@@ -34,7 +34,6 @@ def liner():
     return case, problem, ddvs.reduce(problem, atol=ATOL)
 
 
-@pytest.mark.slow
 def test_a_curved_mesh_with_a_moving_seam(liner):
     case, problem, model = liner
     loop, before = TimeLoop(case), case.V.mesh.geometry.x.copy()
