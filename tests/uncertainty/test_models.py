@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from fmpy.fmi1 import FMICallException
 from scipy import stats
 from ufl import grad, inner
 
@@ -61,6 +62,35 @@ def test_a_draw_in_a_tail_is_refused_or_covered_by_its_estimate(steady, radius):
             assert loop.solve(values).error(solution) <= solution.error_estimate()
             assert solution.output("mean") > 0
     assert refused == {5: 0, 15: 12}.get(radius, refused)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dolfinx_ddvs.ExtrapolationWarning")
+def test_an_fmu_refuses_the_rare_draws_that_python_does_and_warns_of_the_others(steady, tmp_path):
+    case, _, model = steady
+    model.export(tmp_path / "m.fmu")
+    table = np.random.default_rng(3).normal(size=(5, 3000))
+    table *= 6.9 / np.linalg.norm(table, axis=0)
+    table = table[:, abs(table).max(axis=0) < 6]
+    exact = model.sweep(dict(zip(case.symbols, table, strict=True))).output("mean")
+
+    def run(column):
+        said, values = [], dict(zip(case.symbols, column, strict=True))
+        options = {"stop_time": 0.1, "logger": lambda *each: said.append(each[-1].decode())}
+        try:
+            found = simulate(tmp_path / "m.fmu", "CoSimulation", values, **options)["mean"][-1]
+        except FMICallException:
+            found = np.nan
+        return found, " ".join(said)
+
+    assert np.isnan(exact).sum() >= 6
+    for column in table.T[np.isnan(exact)][:6]:
+        found, said = run(column)
+        assert np.isnan(found) and "no right digit" in said
+    answers = [(run(x), y) for x, y in zip(table.T[:12], exact, strict=False)]
+    answers = [(*each, y) for each, y in answers if np.isfinite(each[0])]
+    assert answers and all(x == pytest.approx(y) and "rarer" in said for x, said, y in answers)
+    assert run(table[:, 0] / 2)[1] == ""
 
 
 @pytest.mark.slow
