@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.bound import ResidualBound, jumps_of
 from dolfinx_ddvs.online.modal import ModalSolution
-from dolfinx_ddvs.online.reduced import Change, Reduced
+from dolfinx_ddvs.online.reduced import Change, Reduced, Richer
 from dolfinx_ddvs.online.residual import ResidualSketch
 from dolfinx_ddvs.online.sampled import TimeScales
 from dolfinx_ddvs.online.system import ReducedSystem, Simulator
@@ -69,6 +69,9 @@ class HierarchicalEstimator:
 
     def holds(self, rom: Simulator, point: Array) -> bool:
         return True
+
+    def richer(self, rom: Simulator) -> Richer:
+        return Richer(self.rom, self.kept)
 
     def certifies(self) -> bool:
         return self.bound is not None
@@ -222,6 +225,9 @@ class KnownError:
 
     def holds(self, rom: Simulator, point: Array) -> bool:
         return True
+
+    def richer(self, rom: Simulator) -> None:
+        return None
 
     def certifies(self) -> bool:
         return False

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.online.reduced import Change, Estimator, Reduced
+from dolfinx_ddvs.online.reduced import Change, Estimator, Reduced, Richer
 from dolfinx_ddvs.online.system import Simulator
 from dolfinx_ddvs.symbolic.expressions import Expr, Program, WithoutCaches
 from dolfinx_ddvs.system.norms import Share, relative
@@ -72,13 +72,17 @@ class WithInterpolation:
 
     def holds(self, rom: Simulator, point: Array) -> bool:
         """A coefficient that is wrong by its own size may be negative, and so may the operator."""
-        if all(each.excess(point) * each.usual < 1 for each in self.factors if each.local):
+        if all(each.excess(point) * each.usual < 1 for each in random_coefficients(self)):
             return True
         if not (rom.is_diagonalised and self.allowance * self._excess(point) < 1):
             return False
         own = rom.linear("").at(point[None])
         sizes = [np.linalg.eigvalsh(x[0] + x[0].T) for x in (own.stiffness, own.mass)]
         return all(each[0] >= -1e-12 * each[-1] for each in sizes)
+
+    def richer(self, rom: Simulator) -> Richer | None:
+        found = self.inner.richer(rom)
+        return found and replace(found, unseen=self.allowance)
 
     def changed(self, change: Change, unseen: float) -> WithInterpolation | None:
         inner = self.inner.changed(change, unseen)
@@ -96,3 +100,9 @@ class WithInterpolation:
         excess = self._excess(point)
         own = 1 / 2 if reduced.training.atol else self.allowance / reduced.training.tol
         return self.inner.share(reduced, point, inputs, lasting) + own * excess
+
+
+def random_coefficients(estimator: Estimator | None) -> list[Witnesses]:
+    """Those of a model's interpolated factors that a rare draw may turn negative."""
+    factors = estimator.factors if isinstance(estimator, WithInterpolation) else ()
+    return [each for each in factors if each.local]

@@ -129,6 +129,12 @@ class Output:
             values = values + self.weights(points, inputs, times)[:, -1]
         return values
 
+    def of_states(
+        self, states: Array, point: Array, inputs: Mapping[str, Any], times: Array
+    ) -> Array:
+        """Its values ``(times,)`` in coordinates ``(size, times)``."""
+        return self.combine((self.functionals @ states)[None], point, inputs, times)[0]
+
     def checked(self, values: Any) -> Any:
         return values
 
@@ -263,6 +269,11 @@ class PeakOutput:
         self, trajectories: Trajectories, points: Array, inputs: Mapping[str, Any], times: Array
     ) -> Array:
         return self.track(trajectories, points, times)[0]
+
+    def of_states(
+        self, states: Array, point: Array, inputs: Mapping[str, Any], times: Array
+    ) -> Array:
+        return self.hottest(states if self.selector is None else self.selector @ states)[0]
 
     def track(self, trajectories: Trajectories, points: Array, times: Array) -> tuple[Array, Array]:
         """Its values ``(samples, times)``, and the index of the node of each."""

@@ -49,6 +49,15 @@ def worst_outputs(errors: Mapping[str, float], atol: Mapping[str, float]) -> lis
     return [distinct[rank] for rank in sorted(distinct, reverse=True)[:FEW_LISTED]]
 
 
+@dataclass(frozen=True, eq=False)
+class Richer:
+    """A system whose ``kept`` coordinates are the model's. Both share the error ``unseen``."""
+
+    rom: ReducedSystem
+    kept: Array
+    unseen: float = 0.0
+
+
 class Estimator(Protocol):
     """Estimates a reduced system's error. Implementations are frozen plain data."""
 
@@ -71,6 +80,9 @@ class Estimator(Protocol):
 
     def holds(self, rom: Simulator, point: Array) -> bool:
         """Whether the model means anything at a rare draw."""
+
+    def richer(self, rom: Simulator) -> Richer | None:
+        """The system that the model's ``rom`` is compared with."""
 
     def changed(self, change: Change, unseen: float) -> Estimator | None:
         """For the model after a ``change``, which may leave its richer one ``unseen`` off."""
@@ -150,6 +162,13 @@ class Reduced(WithoutCaches):
     def derived(self) -> dict[Any, Any]:
         """What later layers have worked out from the model, and keep for their next call."""
         return {}
+
+    @cached_property
+    def richer(self) -> tuple[Reduced, Richer] | None:
+        """The estimator's system, as a model too."""
+        if self.estimator is None or (found := self.estimator.richer(self.rom)) is None:
+            return None
+        return replace(self, rom=found.rom, estimator=None), found
 
     @property
     def horizon(self) -> float:

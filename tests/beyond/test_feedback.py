@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dolfinx_ddvs as ddvs
+from cases import parts
 from tests.beyond.rods import ATOL, KINDS, LENGTH, VALUES, Plain, gap, model, named, problem
 
 RESISTANCE = LENGTH / VALUES["k"] + 1 / VALUES["h"]
@@ -35,6 +36,7 @@ def test_losses_that_rise_with_the_temperature_in_a_solve_at_rest_and_in_a_cycle
     assert gap(model(kind).steady(given(law, amps=1)), kind, exact) < ATOL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law",
     [lambda hot: np.clip(1e7 * (310 - hot), 0, 1e5), lambda hot: 1e5 if hot < 305 else 6e4],
@@ -55,6 +57,30 @@ def test_the_threshold_of_a_linear_law_is_one_over_the_resistance():
     assert rise == pytest.approx(100 * RESISTANCE / 0.01, rel=0.05)
     with pytest.raises(ddvs.ToleranceError, match=r"'q' leaves its range .* runaway"):
         model().steady(values(1.01))
+
+
+@pytest.mark.slow
+def test_a_loop_that_magnifies_the_error_meets_the_tolerance_or_is_refused():
+    """With any gain, the law has its fixed point at 4 W."""
+    part = parts.stack([*parts.DIE[:2], parts.DIE[-1]], 2, 3, 1.0, watts=5.0).problem()
+    reduced = ddvs.reduce(part, atol=0.05)
+    values = {"h0": 700.0, "h1": 9000.0, "h2": 40.0, "p1": 0.0}
+    resistance = part.solve(values | {"p0": 1.0}, t_end=1e4).output("T0", 1e4)
+    ways = [
+        lambda x: reduced.steady(x).output("T0"),
+        lambda x: reduced.periodic(x, 1).output("T0", 0.5),
+        lambda x: reduced.solve(x, t_end=1e8).output("T0", 1e8),
+    ]
+
+    def closed(gain):
+        return values | {"p0": ddvs.Feedback(lambda y: 4 + gain * (y["T0"] / resistance - 4))}
+
+    for way in ways:
+        assert way(closed(0.99)) == pytest.approx(4 * resistance, abs=0.05)
+        with pytest.raises(ddvs.ToleranceError, match=r"magnifies|No settled cycle|runaway"):
+            way(closed(0.99999))
+    with pytest.warns(ddvs.ToleranceWarning, match="magnifies"):
+        assert np.isnan(reduced.sweep(closed(0.99999), t_end=1e8).output("T0", 1e8)).all()
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -99,6 +100,17 @@ class Laws:
         self._held = tuple(sorted({name for each in formulas for name in each.names("input")}))
         self._signals = {x: inputs[x] for each in feedbacks.values() for x in each.signals.values()}
         self._checked = False
+        self.read: set[str] = set()
+        """The outputs that the laws have asked for."""
+        self.pushed = False
+        """Whether a loop adds to the laws what its iteration may overlook."""
+        self._shifts: tuple[Array, Mapping[str, Array]] = np.zeros(0), {}
+
+    def shifted(self, times: Array, shifts: Mapping[str, Array], pushed: bool = False) -> Laws:
+        """These laws, with some outputs read higher by their ``shifts`` at ``times``."""
+        laws = copy.copy(self)
+        laws._shifts, laws.pushed = (times, shifts), pushed
+        return laws
 
     @property
     def edges(self) -> list[Array]:
@@ -117,6 +129,12 @@ class Laws:
         return held
 
     def output(self, name: str, state: Array, t: float, levels: tuple[float, ...]) -> float:
+        """As a law gets it."""
+        self.read.add(name)
+        (times, shifts), value = self._shifts, self.reading(name, state, t, levels)
+        return value + float(np.interp(t, times, shifts[name])) if name in shifts else value
+
+    def reading(self, name: str, state: Array, t: float, levels: tuple[float, ...]) -> float:
         if name not in self._readers:
             output = self.reduced.outputs[name]
             self._readers[name] = output.reader(state_reader, self.point, self._held)

@@ -72,7 +72,7 @@ class Loop:
         levels = self._laws.levels(np.array([end]))
         low, high = ((held(each), end, levels(0, each)) for each in self._ends)
         for name, atol in training.atol.items():
-            swing = abs(self._laws.output(name, *high) - self._laws.output(name, *low))
+            swing = abs(self._laws.reading(name, *high) - self._laws.reading(name, *low))
             self._share = atol / swing if swing * self._share > atol else self._share
 
     @property
@@ -134,12 +134,13 @@ class Loop:
             sizes = np.maximum(self._largest, abs(found[:TERMS]).max(axis=0))
             allowed = self.accuracy * np.minimum(self._widths, 10 * sizes) + 1e-300
             allowed = np.where(np.isinf(self._widths), allowed / 10, allowed)
+            found[:TERMS] += (push := self._laws.pushed * 2 * ITERATED * allowed)
             step = (found[:TERMS] - values) / allowed
             if converged := abs(step).max() <= ITERATED:
                 break
             first = abs(step).max(axis=0) if first is None else first
             values = values + accelerated(values, step * allowed)
-        found[TERMS:] = laws(states, own, range(TERMS, len(PLACES)))
+        found[TERMS:] = laws(states, own, range(TERMS, len(PLACES))) + push
         if converged:
             found[:TERMS] = values
         if converged and first is not None:

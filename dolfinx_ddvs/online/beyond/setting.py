@@ -13,6 +13,7 @@ from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.online.beyond.clocks import Clocks
 from dolfinx_ddvs.online.beyond.laws import Law, Laws, idle, separated
 from dolfinx_ddvs.online.beyond.loop import Loop
+from dolfinx_ddvs.online.beyond.magnified import Magnification
 from dolfinx_ddvs.online.beyond.rest import AtRest, Lagging, levels_at_rest
 from dolfinx_ddvs.online.following import Follower, settle
 from dolfinx_ddvs.online.reduced import Reduced
@@ -76,17 +77,27 @@ class Setting:
             return inputs
         inputs = {**inputs, **idle(self.model, self.feedbacks)}
         laws = Laws(self.model, self.feedbacks, point, inputs)
-        return {**inputs, **self._closed(laws, finer)}
+        closed, richer = self._closed(laws, finer), self.model.richer
+        if richer is None or not laws.read:
+            return {**inputs, **closed}
+        return Magnification(laws, closed, self.shown, *self._held(laws)).resolved(
+            replace(self, model=richer[0]).shown,
+            richer[1],
+            lambda own, share: {**inputs, **self._closed(own, share * finer)},
+        )
+
+    def _held(self, laws: Laws) -> tuple[AtRest, float]:
+        """What gives the last coordinates from the following inputs' levels, and their time."""
+        end = self.shown.t_end or 0.0
+        return laws.states(self.shown.rom, end), end
 
     def _closed(self, laws: Laws, finer: float) -> dict[str, Any]:
+        held, end = self._held(laws)
         if self.model.t_end is None:
-            at_rest = laws.states(self.model.rom, 0.0)
-            follower = Lagging(at_rest, np.array([laws.inputs[name] for name in laws.names]))
-            return _levels(laws, Loop(laws, follower, 1.0, at_rest, 0.0), 1.0, at_rest)
-        stops = self._stops(laws)
-        states, window = laws.states(self.timed.rom, stops[-1]), min(stops[-1], self.model.t_end)
-        loop = Loop(laws, self._follower(laws), window, states, stops[-1], finer)
-        return _waveforms(laws.names, loop.run(loop.follower.start, stops)[1])
+            follower = Lagging(held, np.array([laws.inputs[name] for name in laws.names]))
+            return _levels(laws, Loop(laws, follower, 1.0, held, end), 1.0, held)
+        loop = Loop(laws, self._follower(laws), min(end, self.model.t_end), held, end, finer)
+        return _waveforms(laws.names, loop.run(loop.follower.start, self._stops(laws))[1])
 
     def _follower(self, laws: Laws) -> Follower:
         rom = self.timed.rom.reduced("Feedback")
@@ -111,7 +122,7 @@ class Rest(Setting):
         require_trusted(self.model, point, inputs, lasting=True)
 
     def _closed(self, laws: Laws, finer: float) -> dict[str, Any]:
-        window, at_rest = self.model.t_end, laws.states(self.shown.rom, 0.0)
+        window, at_rest = self.model.t_end, self._held(laws)[0]
         assert window is not None
         return _levels(
             laws, Loop(laws, self._follower(laws), window, at_rest, 0.0), window, at_rest
@@ -135,12 +146,13 @@ class Cycle(Setting):
             levels = {name: extremes(each)[side] for name, each in inputs.items()}
             require_trusted(self.model, point, levels, lasting=True)
 
-    def _closed(self, laws: Laws, finer: float) -> dict[str, Any]:
+    def _held(self, laws: Laws) -> tuple[AtRest, float]:
         highs = {name: extremes(each)[1] for name, each in laws.inputs.items()}
+        return laws.states(self.model.at_rest.rom, 0.0, highs), 0.0
+
+    def _closed(self, laws: Laws, finer: float) -> dict[str, Any]:
         stops, follower = self._stops(laws), self._follower(laws)
-        loop = Loop(
-            laws, follower, stops[-1], laws.states(self.model.at_rest.rom, 0.0, highs), 0.0, finer
-        )
+        loop = Loop(laws, follower, stops[-1], *self._held(laws), finer)
         found = settle(
             follower,
             follower.start,

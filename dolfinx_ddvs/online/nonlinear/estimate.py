@@ -16,7 +16,7 @@ from dolfinx_ddvs.online.nonlinear.equation import FOR_EVER, TINY
 from dolfinx_ddvs.online.nonlinear.history import History
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
 from dolfinx_ddvs.online.outputs import Output, PeakOutput
-from dolfinx_ddvs.online.reduced import Change, Reduced, Training
+from dolfinx_ddvs.online.reduced import Change, Reduced, Richer, Training
 from dolfinx_ddvs.online.system import Simulator
 from dolfinx_ddvs.signals.timeline import Timeline
 from dolfinx_ddvs.system.norms import FieldNorm, Share
@@ -114,6 +114,9 @@ class SteppedEstimator:
 
     def holds(self, rom: Simulator, point: Array) -> bool:
         return True
+
+    def richer(self, rom: Simulator) -> Richer:
+        return Richer(self.rom, np.arange(rom.size))
 
     def certifies(self) -> bool:
         return False
