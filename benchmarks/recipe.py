@@ -40,10 +40,14 @@ def recipe(problem):
 
     gramian = 0.0
     for point in points:
-        rates, shapes = linalg.eigh(*projected(point))
-        forcing = shapes.T @ (basis.T @ loads)
-        gramian += shapes @ (forcing @ forcing.T * _step_products(rates, system.t_end)) @ shapes.T
+        a, m = projected(point)
+        rates, shapes = linalg.eigh(a, m) if operators.symmetric else linalg.eig(linalg.solve(m, a))
+        left = shapes.T if operators.symmetric else linalg.inv(m @ shapes)
+        forcing = left @ (basis.T @ loads)
+        products = forcing @ forcing.T * _step_products(rates, system.t_end)
+        gramian += (shapes @ products @ shapes.T).real
     energy = next(projected(space.centre))
+    energy = (energy + energy.T) / 2
     order = linalg.eigh(energy @ gramian @ energy, energy)[1][:, ::-1]
     return basis @ order, len(vectors) // 2
 

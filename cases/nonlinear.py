@@ -346,3 +346,20 @@ CASES = {
         switching_film,
     )
 }
+
+
+def melting_bar(cells=40):
+    """20 mm of paraffin, heated at one end and cooled at the other. It melts at 315 K, over 4 K."""
+    msh = mesh.create_interval(MPI.COMM_SELF, cells, [0, 0.02])
+    _, T, w, v = unknown(msh)
+    flux, k = ddvs.Parameter(msh, "flux", 500, 2000), ddvs.Parameter(msh, "k", 0.5, 1.5)
+    far = ufl.SpatialCoordinate(msh)[0] / 0.02
+    F = (
+        k * inner(grad(T), grad(v)) * ufl.dx
+        + inner(far * 10 * (T - 293) - (1 - far) * flux, v) * ufl.ds
+    )
+    peak = ufl.exp(-(((real(T) - 315) / 2) ** 2)) / (2 * np.sqrt(np.pi))
+    m = (1.7e6 + 1.6e8 * peak) * inner(w, v) * ufl.dx(degree=2)
+    return ddvs.NonlinearProblem(
+        F, T, m=m, t_end=1800.0, u0=293.0, outputs={"wall": ddvs.Probe([0.0])}
+    )

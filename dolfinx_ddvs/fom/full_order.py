@@ -12,32 +12,26 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.fom.choice import AnySolver
-from dolfinx_ddvs.fom.conserved import EPSILON, Conserved
-from dolfinx_ddvs.fom.first_guess import FirstGuess
+from dolfinx_ddvs.fom.conserved import EPSILON
+from dolfinx_ddvs.fom.corrections import ACCURACY, LEFT, Corrections, Start, projected_data
+from dolfinx_ddvs.fom.factorizations import Factorizations
 from dolfinx_ddvs.fom.observation import Observation
-from dolfinx_ddvs.fom.operators import Operators, lowest_shift
-from dolfinx_ddvs.fom.regularity import require_regular
 from dolfinx_ddvs.fom.relaxation import Relaxed
 from dolfinx_ddvs.fom.scales import FieldScale, OutputScale
-from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE, SingularError
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.linalg.eigen import diagonalise
-from dolfinx_ddvs.linalg.gram_schmidt import extend_projection
-from dolfinx_ddvs.linalg.krylov import RationalKrylov, shift_ladder
+from dolfinx_ddvs.linalg.gram_schmidt import Subspace, extend_projection
+from dolfinx_ddvs.linalg.krylov import RationalKrylov
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.system.excitation import RightHandSide
 from dolfinx_ddvs.system.norms import FieldNorm, Share, relative
 
-SHIFT_RATIO, CLOSE_SHIFT_RATIO = 150.0, 15.0
-"""Closer shifts cost more factorizations and save few solves, unless inputs have no range: their
-responses must converge at every frequency, and the solves come in blocks."""
-MOST_SHIFTS = 9
 FIRST_STEPS = 2
 SKETCH_SHARES = (0.3, 0.03, 0.01)
 """The steps of a sketch, by how much their solves' errors count. Nothing is checked against it."""
@@ -46,12 +40,10 @@ ROUNDING_LEVEL = 1e-5
 MOST_VECTORS, MOST_VECTORS_PER_LOAD = 300, 40
 GROUP = 6
 """Signals that share a space. Smaller blocks solve slowly, and larger ones orthogonalise slowly."""
-ABOVE_SLOWEST = 3.0
-"""The lowest shift, over the slowest rate. Solves there converge quickly at rest too."""
+MOST_ROUNDS, REMAINING = 30, 0.4
+"""Of corrections. A round is taken to leave at least this share of the change that it made."""
 GROWING = 1e-3
 """A rate below minus this share of the lowest shift is growth, and no rounding."""
-NOISE_ACCURACY = 1e-3
-"""An iterative solver need not find the effect of rounding any better."""
 CANCELLED = 8 * EPSILON
 """A load this much smaller than the terms that cancel in it is their rounding."""
 
@@ -107,117 +99,31 @@ class FullSolution:
         return replace(FullSolution.of(*parts, inputs), error=self.error, slowest=self.slowest)
 
     @property
+    def matrices(self) -> tuple[Array, Array, Array]:
+        return self.stiffness, self.mass, self.norm.gram
+
+    @property
     def finite(self) -> bool:
         return bool(np.isfinite(self.history).all()) and self.scale.finite
 
 
-class FullOrder:
-    """Solves at one point after another, keeping the symbolic factorizations."""
+class FullOrder(Factorizations):
+    """Solves at one point after another."""
 
-    def __init__(
-        self,
-        operators: Operators,
-        tick: Callable[[str], None] = lambda _: None,
-        close: bool = False,
-    ) -> None:
-        """``tick`` is told of each step of the work, for a progress bar; ``close`` asks for close
-        shifts."""
-        self._ratio = CLOSE_SHIFT_RATIO if close else SHIFT_RATIO
-        self.operators, self._tick = operators, tick
-        self.shift = lowest_shift(operators.system.t_end)
-        """The slowest rate that the window can show."""
-        self.lowest = self.shift
-        """The lowest shift, which is below that if later times are asked for."""
-        self.conserved = Conserved.nothing(operators)
-        """Fields that every space starts with."""
-        self.shifts = np.zeros(0)
-        self.solvers: list[AnySolver] = []
-        self.solver_accuracy = ITERATIVE_TOLERANCE
-        """For iterative solvers that are made from now on."""
-        self._plans: dict[int, list[int]] = {}
-        self._factored: bytes | None = None
-        self._fixed = operators.fixed.toarray()
-        self._stiffness = self._mass = operators.norm
-        self._draining: list[sparse.csr_array] = []
-        """For each conserved field, ``A`` without the terms that vanish on it."""
+    @cached_property
+    def _plans(self) -> dict[int, list[int]]:
+        """For each number of shifts, the steps that the last solve took."""
+        return {}
 
-    @property
-    def iterates(self) -> bool:
-        """Whether the solvers in hand could use a `FirstGuess`."""
-        return any(solver.iterative for solver in self.solvers)
-
-    def cover(self, slowest: float) -> None:
-        """Solve for all times up to rest from now on, where that takes the rate ``slowest``."""
-        self.lowest = min(self.shift, ABOVE_SLOWEST * slowest)
-
-    def release(self) -> None:
-        """Free the factorizations."""
-        while self.solvers:
-            self.solvers.pop().destroy()
-        self._factored = None
-
-    def factor(self, point: Array, slow_only: bool = False) -> None:
-        """Make ``solvers`` apply ``(A + s M)^-1`` for each s in ``shifts``.
-
-        They cover all rates, or with ``slow_only`` the slowest ones and then the window's.
-        """
-        shifts: Array | None = np.array([self.shift])
-        if slow_only and self.lowest < self.shift / CLOSE_SHIFT_RATIO:
-            shifts = np.array([self.lowest, self.shift])
-        self.factor_at(point, shifts if slow_only or not self.shift else None)
-
-    def factor_at(
-        self, point: Array, shifts: Array | None
-    ) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The same for given ``shifts``, or else for a whole ladder. Returns ``A`` and ``M``."""
-        operators, system = self.operators, self.operators.system
-        weights = (each.coefficients(point[None])[0] for each in (system.stiffness, system.mass))
-        key = np.concatenate([[-self.lowest] if shifts is None else shifts, *weights]).tobytes()
-        if key == self._factored:
-            return self._stiffness, self._mass
-        self._factored = None
-        self._stiffness, self._mass = operators.stiffness(point), operators.mass(point)
-        own = system.stiffness.coefficients(point[None])[0]
-        self._draining = [operators.terms.combine(own * ~null) for null in self.conserved.null.T]
-        if shifts is None:
-            fastest = operators.fastest_rate(self._stiffness, self._mass)
-            ratio = max(self._ratio, (fastest / self.lowest) ** (1 / (MOST_SHIFTS - 1)))
-            shifts = shift_ladder(self.lowest, fastest, ratio)
-        self.shifts = shifts
-        try:
-            for index, shift in enumerate(self.shifts):
-                self._tick(f"factorization {index + 1} of {len(self.shifts)}")
-                matrix = operators.shifted(self._stiffness, self._mass, shift)
-                if index < len(self.solvers):
-                    self.solvers[index].update(matrix)
-                else:
-                    self.solvers.append(operators.solver(matrix, accuracy=self.solver_accuracy))
-                # With the L2 product as its mass, a problem cannot be singular.
-                if index == 0 and not operators.is_norm(self._mass):
-                    require_regular(operators.layout, matrix, operators.free, self.solvers[0])
-        except SingularError as error:
-            raise SingularError(self._singular_message(point)) from error
-        self._factored = key
-        return self._stiffness, self._mass
-
-    def _singular_message(self, point: Array) -> str:
-        system = self.operators.system
-        where = f" at {system.parameters.describe(point)}" if len(point) else ""
-        remedy = (
-            "A steady problem needs a Dirichlet, Robin or reaction term that fixes the level of "
-            "every connected piece, and a non-zero coefficient in every subdomain."
-            if system.t_end is None
-            else "Every unknown must occur in a or m with a non-zero coefficient, and a "
-            "constraint's multiplier must be fixed by a boundary condition."
-        )
-        return f"The system is singular{where}. {remedy}"
+    @cached_property
+    def _fixed(self) -> Array:
+        return self.operators.fixed.toarray()
 
     def solve(
         self,
         point: Array,
         inputs: TrainingInputs,
         accuracy: Accuracy,
-        guess: FirstGuess | None = None,
     ) -> FullSolution:
         """Converge the response to ``inputs``."""
         self.factor(point)
@@ -227,12 +133,53 @@ class FullOrder:
             accuracy = replace(accuracy, limits=accuracy.limits / len(groups))
         data = self._data(point)
         if len(groups) == 1:
-            return self._converge(point, data, inputs, accuracy, guess)
+            return self._converge(point, data, inputs, accuracy)
         parts = [
-            self._converge(point, _only(data, group), inputs.only(group[:-1]), accuracy, guess)
+            self._converge(point, _only(data, group), inputs.only(group[:-1]), accuracy)
             for group in groups
         ]
         return self._joined(parts, inputs, accuracy.floor)
+
+    def correct(
+        self, point: Array, inputs: TrainingInputs, accuracy: Accuracy, start: Start
+    ) -> FullSolution | None:
+        """As `solve`, on the modes of ``start`` and what they lack. None if that is too slow."""
+        self.factor_for_corrections(point)
+        data, operators = self._data(point), self.operators
+        space = Corrections(operators, (self._stiffness, self._mass), data.loads[0], start.modes)
+        if data.carried is not None and not (
+            start.fitted and operators.system.mass.coefficients.constant
+        ):
+            if (jumps := projected_data(operators, self._mass, data.carried[0])) is None:
+                return None
+            space.extend(jumps)
+        if not start.fitted:
+            loads = self._acting(data, inputs.directions)
+            for solver in self.solvers[: len(self.shifts)]:
+                space.extend(solver.solve(loads, accuracy=ACCURACY**2))
+        solution = self._project(space, data, inputs, accuracy.floor, start.matrices)
+        observed, changes = self._moved(point, solution, accuracy, 0.0, 0.0)[1], [np.inf]
+        share = float(start.fitted)
+        while solution.finite and len(changes) < MOST_ROUNDS:
+            previous, size = solution, space.size
+            missed, most = space.correct(
+                previous.modal, previous.history, previous.scale, self.shifts, self.solvers, share
+            )
+            self._tick(f"{space.size - start.modes.shape[1]} corrections")
+            if space.size == size:
+                return self._finished(solution, 0.0)
+            solution = self._project(space, data, inputs, accuracy.floor, previous.matrices)
+            error = self._progress(previous, solution, [])[0]
+            moved, observed = self._moved(point, solution, accuracy, observed, error)
+            changes.append(max(error, moved))
+            ratio = min(changes[-1] / changes[-2], 0.9) if share <= LEFT else 0.0
+            slow = max(REMAINING, ratio / (1 - ratio))
+            if (left := max(slow * changes[-1], missed * error, most * moved)) <= accuracy.field:
+                return self._finished(solution, left)
+            share = accuracy.field / left / 2
+            if len(changes) > 4 and min(changes[:-3]) < 2 * min(changes[-3:]):
+                break
+        return None
 
     def sketch(self, point: Array, inputs: TrainingInputs, floor: Share) -> FullSolution:
         """The slow part of the response, from few factorizations. Its error is not known."""
@@ -245,26 +192,6 @@ class FullOrder:
                 chain.share = share
                 space.step(index)
         return self._project(space, data, inputs, floor)
-
-    def rounding(self, index: int | None = None) -> Share:
-        """The relative change that rounding the factored ``A`` makes in a constant field.
-
-        Each member is tried by itself, and may change another: the rounding of 293 K is a strain.
-        It is taken at the shift with that ``index``, or else at the last that the window reaches.
-        """
-        if index is None:
-            index = max(int(self.shifts.searchsorted(self.shift, "right")) - 1, 0)
-        operators, layout, members = self.operators, self.operators.layout, self.operators.members
-        masks = members.of_row[:, None] == np.arange(members.count)
-        constants = masks * (members.component >= 0).astype(float)[:, None]
-        noise = np.zeros(constants.shape)
-        noise[: layout.owned] = layout.collect(abs(self._stiffness) @ constants)
-        noise *= EPSILON * np.sin(layout.indices**2.0)[:, None]
-        fields = np.hstack([self.solvers[index].solve(noise, accuracy=NOISE_ACCURACY), constants])
-        squares = operators.member_squares(fields)
-        changes, sizes = squares[:, : members.count], squares[:, members.count :].diagonal()
-        shares = np.sqrt(abs(changes[:, sizes > 0] / sizes[sizes > 0]).max(axis=1, initial=0.0))
-        return shares[:, None] if members.count > 1 else float(shares[0])
 
     def defect(self, point: Array, solution: FullSolution) -> float:
         """The relative error that the residual of the equation shows, with the signals as steps.
@@ -318,12 +245,9 @@ class FullOrder:
         data: RightHandSide,
         inputs: TrainingInputs,
         accuracy: Accuracy,
-        guess: FirstGuess | None,
     ) -> FullSolution:
-        layout, pairs = self.operators.layout, zip(self.shifts, self.solvers, strict=False)
-        relaxed = [] if guess else [Relaxed(each, self.solver_accuracy) for _, each in pairs]
-        chains = [guess.solves(each, shift, layout) for shift, each in pairs] if guess else relaxed
-        space, target = self._space(data, chains, inputs.directions), accuracy.field
+        relaxed = [Relaxed(each, self.solver_accuracy) for each in self.solvers[: len(self.shifts)]]
+        space, target = self._space(data, relaxed, inputs.directions), accuracy.field
         if self.shift == 0:
             space.step(0)
             return self._project(space, data, inputs, accuracy.floor)
@@ -342,17 +266,12 @@ class FullOrder:
                 newest[index] = space.step(index)
                 self._tick(f"{space.size} Krylov vectors")
             previous = solution
-            solution = self._project(space, data, inputs, accuracy.floor, previous)
+            solution = self._project(
+                space, data, inputs, accuracy.floor, previous.matrices if previous else None
+            )
             error, shares = self._progress(previous, solution, newest)
-            change = error
-            if accuracy.outputs is not None and accuracy.limits is not None and error < np.inf:
-                rows = accuracy.outputs.on(self.operators, solution.fields).rows(point)
-                before, observed = observed, inputs.observe(solution.modal, rows)
-                scale = OutputScale(
-                    solution.scale, accuracy.outputs, point, observed, accuracy.swing_tol
-                )
-                moved = relative(scale.errors(observed - before), accuracy.limits)
-                change = max(change, target * moved.max())
+            moved, observed = self._moved(point, solution, accuracy, observed, error)
+            change = max(error, moved)
             changes.append(change)
             grew = previous is None or len(previous.mass) < len(solution.mass)
             converged = change <= target and (active == everywhere or max(shares) <= target)
@@ -377,6 +296,26 @@ class FullOrder:
                 "m(du/dt, v) + a(u, v) = L(v). The method is for parabolic problems: undamped "
                 "waves, and constraints such as incompressibility, also end here."
             )
+        return self._finished(solution, change)
+
+    def _moved(
+        self,
+        point: Array,
+        solution: FullSolution,
+        accuracy: Accuracy,
+        before: Array | float,
+        error: float,
+    ) -> tuple[float, Array | float]:
+        """The outputs' change, on the scale of the field's ``error``, and their new values."""
+        if accuracy.outputs is None or accuracy.limits is None or not error < np.inf:
+            return 0.0, before
+        rows = accuracy.outputs.on(self.operators, solution.fields).rows(point)
+        observed = solution.scale.inputs.observe(solution.modal, rows)
+        scale = OutputScale(solution.scale, accuracy.outputs, point, observed, accuracy.swing_tol)
+        moved = relative(scale.errors(observed - before), accuracy.limits)
+        return accuracy.field * float(moved.max()), observed
+
+    def _finished(self, solution: FullSolution, change: float) -> FullSolution:
         rates = np.sort(solution.modal.rates[0].real)
         growing = rates.min(initial=0.0) < -GROWING * self.lowest
         slowest = rates[0 if growing else self.conserved.still :].min(initial=np.inf)
@@ -398,6 +337,13 @@ class FullOrder:
         directions: Array | None = None,
     ) -> RationalKrylov:
         """An empty space whose chains start from the loads that act."""
+        loads = self._acting(data, directions)
+        space = RationalKrylov(solvers, self._mass, loads, self.operators.basis_product)
+        for field in self.conserved.fields.T:
+            space.extend(field[:, None])
+        return space
+
+    def _acting(self, data: RightHandSide, directions: Array | None) -> Array:
         operators, loads = self.operators, data.columns[0]
         terms = np.zeros(loads.shape)
         if data.fixed is not None and self.shift:
@@ -413,10 +359,7 @@ class FullOrder:
         sizes = operators.layout.sum(
             (abs(loads) - CANCELLED * terms)[operators.free].clip(0).sum(0)
         )
-        space = RationalKrylov(solvers, self._mass, loads[:, sizes > 0], operators.basis_product)
-        for field in self.conserved.fields.T:
-            space.extend(field[:, None])
-        return space
+        return loads[:, sizes > 0]
 
     def _progress(
         self, old: FullSolution | None, new: FullSolution, newest: list[slice]
@@ -442,31 +385,35 @@ class FullOrder:
             np.sqrt(relative(ratios[vectors], ratios.min(initial=np.inf)).max(initial=1.0))
         )
 
-    def _matrices(self, fields: Array, earlier: FullSolution | None) -> list[Array]:
-        """``A``, ``M`` and the L2 product on ``fields``, which start with those of ``earlier``."""
-        operators = self.operators
-        known = (
-            (earlier.stiffness, earlier.mass, earlier.norm.gram) if earlier else (np.eye(0),) * 3
-        )
-        return [
-            extend_projection(old, matrix, fields, operators.layout.dot, operators.symmetric)
-            for old, matrix in zip(
-                known, (self._stiffness, self._mass, operators.norm), strict=True
-            )
+    def _matrices(
+        self, fields: Array, known: Sequence[Array] | None, orthonormal: bool = True
+    ) -> list[Array]:
+        """``A``, ``M`` and the L2 product on ``fields``, whose leading blocks may be ``known``."""
+        operators, fixed = self.operators, self._fixed.shape[1]
+        matrices, dot = [self._stiffness, self._mass, operators.norm], operators.layout.dot
+        plain = orthonormal and operators.basis_product is operators.product
+        found = [
+            extend_projection(old, matrix, fields, dot, operators.symmetric)
+            for old, matrix in zip(known or [np.eye(0)] * 3, matrices[: 3 - plain], strict=False)
         ]
+        if plain:
+            found.append(gram := np.eye(fields.shape[1]))
+            gram[:, :fixed] = operators.product(fields, self._fixed)
+            gram[:fixed] = gram[:, :fixed].T
+        return found
 
     def _project(
         self,
-        space: RationalKrylov,
+        space: Subspace,
         data: RightHandSide,
         inputs: TrainingInputs,
         floor: Share,
-        earlier: FullSolution | None = None,
+        known: Sequence[Array] | None = None,
     ) -> FullSolution:
-        """The Galerkin solution on ``space``, whose first vectors are those of ``earlier``."""
+        """The Galerkin solution on ``space``, whose first vectors' `_matrices` may be known."""
         operators, modes, fixed = self.operators, space.vectors, self._fixed.shape[1]
         fields = np.hstack([self._fixed, modes]) if fixed else modes
-        stiffness, mass, gram = self._matrices(fields, earlier)
+        stiffness, mass, gram = self._matrices(fields, known)
         if self.shift == 0:
             # The solves are the answer already; a projection of an indefinite operator is not.
             solved = operators.product(modes, self.solvers[0].solve(data.loads[0]))
@@ -515,7 +462,7 @@ class FullOrder:
         )
         if fixed:
             modal = replace(modal, direct=joined("direct", fixed), initial=joined("initial", fixed))
-        stiffness, mass, gram = self._matrices(fields, None)
+        stiffness, mass, gram = self._matrices(fields, None, orthonormal=False)
         norm = self.operators.field_norm(fields, floor, gram)
         solution = FullSolution.of(fields, modal, stiffness, mass, norm, inputs)
         error, slowest = max(part.error for part in parts), min(part.slowest for part in parts)

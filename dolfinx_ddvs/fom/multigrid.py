@@ -30,6 +30,8 @@ FEW_SOLVES = 6
 MOST_ITERATIONS = 500
 WIDEST_BY_CHOICE = 2500
 """A wider mesh has factors of gigabytes, so it is factored only if the iteration fails."""
+PROBED = 1e-4
+"""The accuracy of the solve that tries a preconditioner."""
 FACTOR_ROW, FACTOR_CUBE, SUBSTITUTION_ROW = 2.5e-6, 3e-9, 3e-7
 """MUMPS: a factorization for each row and for the width cubed, and a solve for each row."""
 
@@ -124,9 +126,9 @@ class _Iteration(PetscSolver):
 
     iterations = 0
 
-    def aim(self, accuracy: float) -> None:
-        """Change the relative accuracy of the solves to come."""
-        self._ksp.setTolerances(rtol=accuracy)
+    def aim(self, accuracy: float, most: int) -> None:
+        """Change the relative accuracy of the solves to come, and their iterations."""
+        self._ksp.setTolerances(rtol=accuracy, max_it=most)
         self._tolerance = max(BACKWARD_ERROR, 10 * accuracy)
 
     def _run(self, solve: Any, loads: Any, fields: Any) -> None:
@@ -162,7 +164,7 @@ class IterativeSolver:
         if self.preconditioner is not None:
             # A rough load with a mean finds the right method, and a singular matrix, at once.
             rough = (1.5 + np.sin(layout.indices**2.0)) * matrix.diagonal()
-            self.solve(rough)
+            self.solve(rough, accuracy=PROBED)
             self._columns = 0
 
     @property
@@ -192,7 +194,8 @@ class IterativeSolver:
                 return solver.solve(loads, check=check)
             assert self.preconditioner is not None
             solver.iterations = 0
-            solver.aim(max(accuracy, self._accuracy))
+            aim = max(accuracy, self._accuracy)
+            solver.aim(aim, self._most(self.preconditioner, min(aim, PROBED)))
             fields = solver.solve(loads, check=check)
             if solver.iterations:
                 seconds = solver.iterations * self._size.iteration(self.preconditioner)
@@ -233,18 +236,20 @@ class IterativeSolver:
         self._current = True
         return self._solver
 
-    def _options(self, preconditioner: Preconditioner) -> dict[str, Any]:
+    def _most(self, preconditioner: Preconditioner, accuracy: float) -> int:
         """Each preconditioner gets the iterations within which it beats the next method."""
-        most = -np.log10(self._accuracy) * preconditioner.per_digit
+        most = -np.log10(accuracy) * preconditioner.per_digit
         if preconditioner is MULTIGRID:
             affordable = self._size.factorization / self._size.iteration(MULTIGRID)
             most = np.clip(affordable / 2, 2 * most, MOST_ITERATIONS)
+        return int(most) + 1
+
+    def _options(self, preconditioner: Preconditioner) -> dict[str, Any]:
         return {
             "ksp_type": "cg",
             "ksp_norm_type": "natural",
             "ksp_rtol": self._accuracy,
             "ksp_atol": 0.0,
-            "ksp_max_it": int(most) + 1,
             **preconditioner.options,
         }
 

@@ -84,7 +84,14 @@ class Observation:
         """The same on the coordinates of a basis, or of fields ``(rows, size)``."""
         if isinstance(modes, Basis):
             return self.mapped(lambda loads: operators.layout.sum(modes.restrict(loads.T)))
-        return self.mapped(lambda loads: operators.layout.dot(loads.T, modes))
+        rows, loads = self._touched
+        return self.mapped(lambda _: operators.layout.dot(loads, modes[rows]))
+
+    @cached_property
+    def _touched(self) -> tuple[Array, Any]:
+        """The rows of the mesh that count, and the loads on those."""
+        rows = np.unique(self.functionals.indices)
+        return rows, self.functionals[:, rows].T
 
     def rows(self, point: Array) -> Array:
         """Shape ``(rows, size)``, from dense functionals."""

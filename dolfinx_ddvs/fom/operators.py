@@ -197,7 +197,7 @@ class Operators:
 
     def row_sizes(self, matrix: sparse.csr_array) -> Array:
         """A field of each row's absolute sum."""
-        sums = np.bincount(self.terms.rows, abs(matrix.data), self.layout.size)
+        sums = self.terms.matrix(abs(matrix.data)) @ np.ones(self.layout.size)
         return self.layout.spread(self.layout.collect(sums))
 
     def fastest_rate(self, stiffness: sparse.csr_array, mass: sparse.csr_array) -> float:

@@ -13,6 +13,8 @@ from dolfinx_ddvs.system.parallel import Layout
 
 SINGULAR_CONDITION = 1e15
 """With a condition number above this, no digit of a solution can be trusted."""
+ACCURACY = 1e-3
+"""Of an iterative solver, since only the size of a solution counts."""
 
 
 def require_regular(
@@ -33,7 +35,7 @@ def require_regular(
             if not 0 < before < np.inf:
                 return before
             # These loads need not have a solution where the user has asked MUMPS for null pivots.
-            field = columns * solver.solve(rows * field / before, check=False)
+            field = columns * solver.solve(rows * field / before, check=False, accuracy=ACCURACY)
             field = np.nan_to_num(field, nan=np.inf, posinf=np.inf, neginf=np.inf)
         return layout.max(abs(field).max(initial=0.0))
 

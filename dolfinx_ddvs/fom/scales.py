@@ -142,11 +142,11 @@ class FieldScale:
     def error(self, gap: Array, grams: Sequence[Any]) -> float:
         """The worst relative error of the field, from a `weigh`-ed ``gap`` between histories.
 
-        ``grams`` hold each member's L2 product on the gap's coordinates.
+        ``grams`` hold each member's L2 product on the gap's coordinates, or None for the identity.
         """
         inputs, channels = self.inputs, self.inputs.channels
         with np.errstate(all="ignore"):
-            applied = [gram @ gap for gram in grams]
+            applied = [gap if gram is None else gram @ gap for gram in grams]
             squares = abs(np.array([np.einsum("it,it->t", gap, each) for each in applied]))
             if not np.isfinite(squares).all():
                 return math.inf

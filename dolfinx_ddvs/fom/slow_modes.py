@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.fom.full_order import EPSILON, FullOrder
+from dolfinx_ddvs.fom.conserved import EPSILON
+from dolfinx_ddvs.fom.full_order import FullOrder
 from dolfinx_ddvs.linalg.eigen import diagonalise
 from dolfinx_ddvs.linalg.krylov import RationalKrylov
 
@@ -26,7 +27,7 @@ LEAST_ROUNDING, LOWEST = 1e-12, 1e-9
 the window's."""
 UNSETTLED = 5e-3
 """Times ``1 / t_end``. Where no slowest rate is found this stands in, for a thousand windows."""
-SOLVES = 1e-6
+SOLVES = 1e-3
 """The accuracy of an iterative solver. The rate is needed to one digit."""
 
 

@@ -132,6 +132,14 @@ class TrainingInputs:
         return float(np.linalg.norm(self.roots))
 
     @property
+    def rates(self) -> Array:
+        """For each column, its frequency or the inverse of its time."""
+        found = [1 / self.times, 1 / (np.ones(0) if self.later is None else self.later.times)]
+        if self.channels:
+            found.append(np.broadcast_to(abs(self.channels.frequencies), self.channels.shape))
+        return np.concatenate(found, axis=None)
+
+    @property
     def alternate(self) -> Array:
         """A mask of the columns that leaves out every other time and frequency of the window."""
         kept = [np.arange(len(self.times)) % 2 == 0, np.ones(self.horizons - 1, bool)]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.linalg.shifted import LOOPED_FROM
 
 MASSLESS = 1e-15
 """Time constants below this share of the longest are rounding: those modes follow the load."""
@@ -51,14 +52,12 @@ def diagonalise(stiffness: Array, mass: Array, shift: float, symmetric: bool) ->
     try:
         if not symmetric:
             raise np.linalg.LinAlgError
-        root = np.linalg.inv(np.linalg.cholesky(shifted))
+        constants, left = _definite_eig(mass, shifted)
     except np.linalg.LinAlgError:
         inverse = np.linalg.inv(shifted)
         constants, right, left = _regularised_eig(inverse @ mass)
         left = left @ inverse
     else:
-        constants, vectors = np.linalg.eigh(root @ mass @ root.swapaxes(1, 2))
-        left = vectors.swapaxes(1, 2) @ root
         right = left.swapaxes(1, 2)
     sizes = abs(constants)
     longest = sizes.max(axis=1, keepdims=True, initial=0.0)
@@ -69,6 +68,18 @@ def diagonalise(stiffness: Array, mass: Array, shift: float, symmetric: bool) ->
     inertial = sizes > MASSLESS * longest
     constants = np.where(inertial, constants, MASSLESS * longest)
     return Eigensystem(1 / constants - shift, right, left / constants[:, :, None], inertial)
+
+
+def _definite_eig(mass: Array, shifted: Array) -> tuple[Array, Array]:
+    """The eigenvalues of symmetric pencils, and their eigenvectors as rows."""
+    if mass.shape[1] < LOOPED_FROM or len(mass) != len(shifted):
+        root = np.linalg.inv(np.linalg.cholesky(shifted))
+        constants, vectors = np.linalg.eigh(root @ mass @ root.swapaxes(1, 2))
+        return constants, vectors.swapaxes(1, 2) @ root
+    solved = [lapack.dsygvd(m.T, k.T) for m, k in zip(mass, shifted, strict=True)]
+    if any(each[2] for each in solved):
+        raise np.linalg.LinAlgError
+    return np.array([each[0] for each in solved]), np.array([each[1].T for each in solved])
 
 
 def _regularised_eig(matrices: Array) -> tuple[Array, Array, Array]:

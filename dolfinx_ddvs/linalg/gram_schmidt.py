@@ -79,6 +79,11 @@ class Subspace:
             applied = fields if product.matrix is None else np.dot(applied, change)
             if not change.size:
                 return fields
+        self.append(fields)
+        return fields
+
+    def append(self, fields: Array) -> None:
+        """Add ``fields`` that are orthonormal already, and orthogonal to the subspace."""
         end = self.size + fields.shape[1]
         if end > self._store.shape[1]:
             store = np.empty((len(fields), end + end // 2), order="F")
@@ -86,7 +91,6 @@ class Subspace:
             self._store = store
         self._store[:, self.size : end] = fields
         self.size = end
-        return fields
 
 
 def _orthonormalising(gram: Array, shares: Array, least: float, expected: float) -> Array:

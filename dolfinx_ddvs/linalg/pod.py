@@ -26,6 +26,12 @@ def gram_root(gram: Array) -> Array:
     return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
 
 
+def root_of(gram: Array) -> Array:
+    """`gram_root`, for vectors whose norms differ by many decades."""
+    sizes = np.sqrt(abs(gram.diagonal())) + np.finfo(float).tiny ** 0.25
+    return gram_root(gram / np.outer(sizes, sizes)) * sizes
+
+
 def pod(columns: Array) -> tuple[Array, Array]:
     """Left singular vectors and singular values, cheaply when there are many columns."""
     if columns.shape[1] > columns.shape[0]:
@@ -46,7 +52,7 @@ def truncated_pod(columns: Array, tolerance: float) -> tuple[Array, Array]:
     that cannot resolve is taken from the remainder in another pass, which may cost a few
     directions more than the fewest.
     """
-    if min(columns.shape) <= SMALL:
+    if min(columns.shape) <= SMALL and columns.size <= 4 * SMALL**2:
         directions, values = pod(columns)
         rank = rank_for(values, tolerance)
         return directions[:, :rank], values[:rank]

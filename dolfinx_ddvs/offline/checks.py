@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -75,6 +76,15 @@ class LinearMeasure:
         outputs = self.outputs.mapped(lambda rows: rows @ embedding)
         return LinearMeasure(self.goal, self.norm.on(embedding), outputs)
 
+    @cached_property
+    def _orthonormal_from(self) -> float:
+        """The first coordinate from which on the L2 product is the Euclidean one."""
+        gram, *others = self.norm.grams
+        if others or not isinstance(gram, np.ndarray):
+            return np.inf
+        wrong = np.triu(abs(gram - np.eye(len(gram))) > 1e-9).any(axis=1)
+        return int(np.flatnonzero(wrong).max(initial=-1)) + 1
+
     def references(
         self, rom: ReducedSystem, design: InputDesign, points: Iterable[Array]
     ) -> list[Reference]:
@@ -95,7 +105,9 @@ class LinearMeasure:
         return found
 
     def errors(self, rom: ReducedSystem, embedding: Any, tests: Sequence[Reference]) -> Array:
-        goal, norm = self.goal, self.norm
+        goal, grams = self.goal, list[Any](self.norm.grams)
+        if self._orthonormal_from <= rom.excitation.fixed:  # the data's coordinates have no error
+            grams = [None]
         outputs = self.outputs.mapped(lambda rows: rows @ embedding)
         found = np.zeros((len(tests), len(goal.limits)))
         field = goal.tol < np.inf
@@ -107,9 +119,8 @@ class LinearMeasure:
             with np.errstate(over="ignore", invalid="ignore"):
                 if field:
                     gap = embedding @ test.scale.weigh(solved[1])
-                    errors[0] = test.scale.error(
-                        np.subtract(test.history, gap, out=gap), norm.grams
-                    )
+                    np.subtract(test.history, gap, out=gap)
+                    errors[0] = test.scale.error(gap, grams)
                 if goal.outputs:
                     gap = test.observed - test.inputs.observe(solved[0], outputs.rows(test.point))
                     errors[1:] = test.output_scale.errors(gap)

@@ -10,9 +10,9 @@ import numpy as np
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.base.progress import Meter
 from dolfinx_ddvs.fom.conserved import Conserved
-from dolfinx_ddvs.fom.first_guess import FirstGuess
+from dolfinx_ddvs.fom.corrections import Start
+from dolfinx_ddvs.fom.factorizations import ABOVE_SLOWEST
 from dolfinx_ddvs.fom.full_order import (
-    ABOVE_SLOWEST,
     GROWING,
     ROUNDING_LEVEL,
     Accuracy,
@@ -20,12 +20,13 @@ from dolfinx_ddvs.fom.full_order import (
     FullSolution,
 )
 from dolfinx_ddvs.fom.observation import Observation
-from dolfinx_ddvs.fom.scales import FieldScale
+from dolfinx_ddvs.fom.scales import FieldScale, OutputScale
 from dolfinx_ddvs.fom.slow_modes import Settling, settling_of
+from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.linalg.pod import truncated_pod
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.offline import budget
-from dolfinx_ddvs.offline.checks import LinearMeasure
+from dolfinx_ddvs.offline.checks import LinearMeasure, Reference
 from dolfinx_ddvs.offline.sampling.points import Sampler
 from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign, time_scales
 from dolfinx_ddvs.offline.sampling.watched_nodes import WatchedNodes
@@ -51,6 +52,9 @@ UNRESOLVED = 1e-2
 """With a larger error in time, snapshots are no solutions and training on them is pointless."""
 SNAPSHOT_CUT, SNAPSHOT_CUT_FOR_OUTPUTS = 0.2, 1e-9
 """Snapshots are compressed to this share of their accuracy, or hardly at all under ``atol``."""
+ROOM, MIXED_ROOM = 2.5, 4.0
+"""Corrections may be this much rougher, since they measure what they leave. The second
+is for a solve that only checks."""
 PEAK_NODES = 16
 """The estimate of a peak's error is taken at the nodes where the modes are largest."""
 SLOW_CORNERS = 64
@@ -86,6 +90,9 @@ class Context:
         """The points at which a converged solve checked a model."""
         self.taken: list[Snapshot] = []
         self.sketches: list[Snapshot] = []
+        self.corrects = system.t_end is not None and operators.members.count == 1
+        """Whether a solve may start from the rich modes. The members of a mixed space may hold a
+        constraint, which a projection on those would not respect."""
         self.time_error = 0.0
         """The largest relative error that a full-order solve was left with."""
         self.time_share = 0.0
@@ -183,9 +190,18 @@ class Context:
             found[name] = PeakOutput(stored(rows), np.zeros((len(rows), 3)), len(rows))
         return found
 
-    def take(self, point: Array, guess: FirstGuess | None = None) -> Snapshot:
+    def take(self, point: Array) -> Snapshot:
         """Solve the full order at ``point``, and keep the snapshot."""
-        solution = self._resolved_solution(point, guess)
+        return self.keep(point, self.solve(point))
+
+    def keep(self, point: Array, solution: FullSolution) -> Snapshot:
+        self.taken.append(self.snapshot(point, solution))
+        return self.taken[-1]
+
+    def solve(self, point: Array, start: Start | None = None) -> FullSolution:
+        """The full order at ``point``. While the context `corrects`, its fields are those of
+        ``start`` and then others."""
+        solution = self._resolved_solution(point, start)
         self.time_error = max(self.time_error, solution.error)
         self.time_share = self.time_error / self._unit
         if self.time_error > max(UNRESOLVED, self._unit):
@@ -201,19 +217,29 @@ class Context:
         if self._watched.add(solution):
             self.outputs = Observation.of(self.operators, self._watched.rows)
         self._visit(point)
-        self.taken.append(self._snapshot(point, solution))
-        return self.taken[-1]
+        return solution
 
-    def take_mixed(self, point: Array, guess: FirstGuess | None = None) -> Snapshot | None:
-        """A snapshot, which is not kept, of `InputDesign.mixed`, if there are many inputs."""
+    def solve_mixed(self, point: Array, start: Start) -> FullSolution | None:
+        """The same under `InputDesign.mixed`, if there are many inputs."""
         inputs = self.design.mixed(point, len(self.visited))
         if inputs is None:
             return None
-        solution = self.full_order.solve(point, inputs, self._full_accuracy(point), guess)
+        solution = self._solved(point, inputs, start)
         if (suited := self.design.adapted(inputs, solution.modal)) is not inputs:
             solution = solution.sampled(suited)
         self._visit(point)
-        return self._snapshot(point, solution)
+        return solution
+
+    def _solved(self, point: Array, inputs: TrainingInputs, start: Start | None) -> FullSolution:
+        if start is not None and self.corrects:
+            self.full_order.factor_for_corrections(point)
+            accuracy = self._full_accuracy(ROOM if inputs.directions is None else MIXED_ROOM)
+            if found := self.full_order.correct(point, inputs, accuracy, start):
+                return found
+            logger.info("Corrections converge slowly: solving from the start.")
+            self.corrects = False
+        self.full_order.factor(point)
+        return self.full_order.solve(point, inputs, self._full_accuracy())
 
     def _note_rounding(self, solution: FullSolution) -> None:
         """Whether the floor of the norm stands in for a variation that is real, not rounding."""
@@ -244,31 +270,32 @@ class Context:
             self.visited.append(point)
             self.meter.count()
 
-    def _full_accuracy(self, point: Array) -> Accuracy:
-        self.full_order.factor(point)
+    def _full_accuracy(self, room: float = 1.0) -> Accuracy:
+        """At the point that is factored."""
         if self._levelled or not self.visited:
             self.rounding = np.maximum(self.rounding, self.full_order.rounding())
             self.floor = self.goal.floor(self.rounding)
         if not self.goal.outputs:
-            return Accuracy(self._accuracy, self.floor)
-        limits = budget.FULL_ORDER * self.goal.limits[1:]
-        return Accuracy(self._accuracy, self.floor, self.outputs, limits, self.goal.swing_tol)
+            return Accuracy(room * self._accuracy, self.floor)
+        limits = room * budget.FULL_ORDER * self.goal.limits[1:]
+        return Accuracy(
+            room * self._accuracy, self.floor, self.outputs, limits, self.goal.swing_tol
+        )
 
     def sketch(self, point: Array) -> None:
         """A solve at the lowest shifts alone: material for modes, and no check of anything."""
         solution = self.full_order.sketch(point, self.design.at(point), self.floor)
         if solution.finite:
             self.meter.count()
-            self.sketches.append(self._snapshot(point, solution))
+            self.sketches.append(self.snapshot(point, solution))
 
-    def _resolved_solution(self, point: Array, guess: FirstGuess | None) -> FullSolution:
+    def _resolved_solution(self, point: Array, start: Start | None) -> FullSolution:
         """A solution on times and frequencies that reach to rest, and have points to spare.
 
         Modes fitted to too few can be right at those and wrong in between.
         """
         while True:
-            accuracy = self._full_accuracy(point)
-            solution = self.full_order.solve(point, self.design.at(point), accuracy, guess)
+            solution = self._solved(point, self.design.at(point), start)
             if not self._resettled(point, solution):
                 break
         while True:
@@ -312,11 +339,21 @@ class Context:
         squares = ((unknown - directions @ (directions.T @ unknown)) ** 2).sum(axis=0)
         return float(scale.pooled(squares).max())
 
-    def _snapshot(self, point: Array, solution: FullSolution) -> Snapshot:
-        atol = bool(self.goal.atol)
+    def _weighed(self, solution: FullSolution) -> FieldScale:
+        return replace(
+            solution.scale, always=bool(self.goal.outputs), absolute=bool(self.goal.atol)
+        )
+
+    def reference(self, point: Array, solution: FullSolution, rows: Array) -> Reference:
+        """A solution on its own fields, on which the outputs have the ``rows``."""
+        scale = self._weighed(solution)
+        observed = scale.inputs.observe(solution.modal, rows)
+        outputs = OutputScale(scale, self.outputs, point, observed, self.goal.swing_tol)
+        return Reference(point, scale, scale.weigh(solution.history), outputs, observed)
+
+    def snapshot(self, point: Array, solution: FullSolution) -> Snapshot:
         cut = SNAPSHOT_CUT_FOR_OUTPUTS if self.goal.is_sharp else SNAPSHOT_CUT * self._accuracy
-        scale = replace(solution.scale, always=bool(self.goal.outputs), absolute=atol)
-        solution, shift = replace(solution, scale=scale), self.spectrum.shift
+        solution, shift = replace(solution, scale=self._weighed(solution)), self.spectrum.shift
         return Snapshot.of(self.operators, point, solution, self.outputs, self.goal, shift, cut)
 
     def report(self, stage: str, modes: int, share: float) -> None:

@@ -18,22 +18,26 @@ TEST_ACCURACY = 1e-4
 """An iterative solver need not find those fields better than this."""
 
 
-def random_tests(full_order: FullOrder, window_only: bool = False) -> Array:
-    """``(A + s M)^-1`` at the centre times white noise: ``(rows, shifts * TESTS)``."""
+def random_tests(full_order: FullOrder, accuracy: float, shifts: slice = slice(None)) -> Array:
+    """``(A + s M)^-1`` as it is factored, times white noise: ``(rows, shifts * TESTS)``."""
     operators, layout = full_order.operators, full_order.operators.layout
-    full_order.factor(operators.system.parameters.centre, window_only)
     # Seeded by rank: it is the owned rows that are drawn.
     noise = np.random.default_rng(layout.comm.rank).standard_normal((layout.size, TESTS))
     noise *= np.sqrt(operators.row_sizes(operators.norm))[:, None]
     noise[layout.owned :] = 0
-    solvers = full_order.solvers[: len(full_order.shifts)]
-    solvers = solvers[-1:] if window_only else solvers
-    return np.hstack([each.solve(noise, accuracy=TEST_ACCURACY) for each in solvers])
+    solvers = full_order.solvers[: len(full_order.shifts)][shifts]
+    return np.hstack(
+        [each.solve(noise, accuracy=accuracy, check=not each.iterative) for each in solvers]
+    )
 
 
 def residual_sketch(full_order: FullOrder, basis: Basis) -> ResidualSketch:
     """For the models on ``basis``."""
-    operators, tests = full_order.operators, random_tests(full_order, window_only=True)
+    full_order.factor(full_order.operators.system.parameters.centre, slow_only=True)
+    operators, tests = (
+        full_order.operators,
+        random_tests(full_order, TEST_ACCURACY, slice(-1, None)),
+    )
     system, layout = operators.system, operators.layout
     columns = []
     for term in operators.local_terms[:-1]:

@@ -95,9 +95,9 @@ class WorstFirst(Generic[Test]):
         return float(largest)
 
 
-def smallest(passes: Callable[[int], bool], low: int, high: int) -> int:
-    """By bisection, a count in ``[low, high]`` that passes while the one below does not."""
-    while low < high:
+def smallest(passes: Callable[[int], bool], low: int, high: int, within: int = 1) -> int:
+    """By bisection, a count in ``[low, high]`` that passes while one ``within`` below does not."""
+    while low + within <= high:
         middle = (low + high) // 2
         low, high = (low, middle) if passes(middle) else (middle + 1, high)
     return high

@@ -13,7 +13,7 @@ from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.fom.scales import FieldScale, OutputScale
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
-from dolfinx_ddvs.linalg.pod import SMALL, gram_root, truncated_pod
+from dolfinx_ddvs.linalg.pod import SMALL, root_of, truncated_pod
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.checks import responses
 from dolfinx_ddvs.online.system import ReducedSystem
@@ -60,15 +60,12 @@ class Snapshot:
         fixed, scale = operators.excitation.fixed, solution.scale
         unknown, own = scale.weigh(solution.history[fixed:]), np.s_[fixed:, fixed:]
         gram, shifted = solution.norm.gram[own], (solution.stiffness + shift * solution.mass)[own]
-        # A part that is tiny beside the whole solution needs no accuracy of its own.
-        least = np.sqrt(abs(shifted.diagonal() / gram.diagonal()).min(initial=np.inf))
-        energies = scale.pooled(abs(np.einsum("it,it->t", unknown, shifted @ unknown)))
-        energy_scale = 1 / np.maximum(energies, least or np.inf)
+        energies = energy_scale(solution, unknown, shift)
         if min(unknown.shape) > SMALL:  # the little that could be cut is not worth finding
             time = np.linalg.qr(unknown.T)[0].T
         else:
-            l2, energy = (_root(each) @ unknown for each in (gram, shifted))
-            time = leading_times(l2, energy * energy_scale, tolerance)
+            l2, energy = (root_of(each) @ unknown for each in (gram, shifted))
+            time = leading_times(l2, energy * energies, tolerance)
         rows = outputs.on(operators, solution.fields).rows(point)
         observed = scale.inputs.observe(solution.modal, rows)
         return Snapshot(
@@ -76,7 +73,7 @@ class Snapshot:
             solution.fields[:, fixed:] @ (unknown @ time.T),
             time,
             scale,
-            energy_scale,
+            energies,
             OutputScale(scale, outputs, point, observed, goal.swing_tol),
             observed,
         )
@@ -95,10 +92,17 @@ class Snapshot:
         return np.append(error, self.output_scale.errors(gap))
 
 
-def _root(gram: Array) -> Array:
-    """`gram_root`, for vectors whose norms differ by many decades."""
-    sizes = np.sqrt(abs(gram.diagonal())) + np.finfo(float).tiny ** 0.25
-    return gram_root(gram / np.outer(sizes, sizes)) * sizes
+def energy_scale(solution: FullSolution, unknown: Array, shift: float) -> Array:
+    """What makes energy norms relative, for each column of its weighed ``unknown`` history."""
+    own = np.s_[-len(unknown) or len(solution.mass) :]
+    gram, shifted = (
+        solution.norm.gram[own, own],
+        (solution.stiffness + shift * solution.mass)[own, own],
+    )
+    # A part that is tiny beside the whole solution needs no accuracy of its own.
+    least = np.sqrt(abs(shifted.diagonal() / gram.diagonal()).min(initial=np.inf))
+    energies = solution.scale.pooled(abs(np.einsum("it,it->t", unknown, shifted @ unknown)))
+    return 1 / np.maximum(energies, least or np.inf)
 
 
 def true_error(

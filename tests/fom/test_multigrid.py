@@ -18,7 +18,6 @@ from cases import examples, parts
 from dolfinx_ddvs.base.progress import Meter, bar
 from dolfinx_ddvs.fom import multigrid, relaxation
 from dolfinx_ddvs.fom.choice import choose_solver
-from dolfinx_ddvs.fom.first_guess import LEAST_GAIN, FirstGuess
 from dolfinx_ddvs.fom.full_order import Accuracy, FullOrder
 from dolfinx_ddvs.fom.multigrid import INCOMPLETE, LIGHT, MULTIGRID, IterativeSolver, Size
 from dolfinx_ddvs.fom.operators import Operators
@@ -84,23 +83,6 @@ def test_solutions_are_as_accurate_as_asked(accuracy, shift, preconditioner):
     assert not solver.solve(np.zeros(len(FREE))).any()
     assert solver.solve(LOADS[:, :0]).shape == (len(FREE), 0)
     solver.destroy()
-
-
-@pytest.mark.parametrize("noise", [1.0, 1e-5, 1e-9])
-def test_a_solve_from_a_first_guess_meets_the_accuracy_and_beats_the_guess(noise):
-    matrix, loads = diffusion(SHAPE, 100.0), LOADS[:, :1]
-    truth, solver = exact(matrix)[:, :1], iterative(matrix)
-    modes = truth * (1 + noise * np.sin(np.arange(len(truth)) ** 2.0))[:, None]
-
-    def missed(fields):
-        gap = fields - truth
-        return np.sqrt((gap * (matrix @ gap)).sum() / (truth * loads).sum())
-
-    guess = FirstGuess(modes, modes.T @ (matrix @ modes), np.eye(1), 1e-7)
-    found = missed(guess.solves(solver, 0.0, serial(matrix))(loads))
-    wanted = min(guess.accuracy, LEAST_GAIN * missed(modes))
-    assert 1e-3 * wanted < found < 10 * wanted
-    assert error(solver, matrix) < 1e-8  # the solver's own accuracy is back
 
 
 def test_thin_cells_get_the_multigrid_that_follows_strong_couplings():

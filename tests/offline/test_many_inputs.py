@@ -12,7 +12,6 @@ from cases import examples, parts
 from cases.reference import TimeLoop, functional, switching, unseen
 from dolfinx_ddvs.base.progress import Meter
 from dolfinx_ddvs.fom import multigrid
-from dolfinx_ddvs.fom.first_guess import FirstGuess
 
 pytestmark = pytest.mark.slow
 
@@ -73,10 +72,8 @@ def test_atol_holds_when_the_solves_iterate_from_the_reduced_solution(die, truth
     case, linear, problem, direct = die
     for name in "SMALLEST", "FEW_SOLVES", "WIDEST_BY_CHOICE":
         monkeypatch.setattr(multigrid, name, 0)
-    chains, solves = [], FirstGuess.solves
-    monkeypatch.setattr(FirstGuess, "solves", lambda *given: chains.append(1) or solves(*given))
     model = ddvs.reduce(problem, atol=ATOL)
-    assert chains and model.size <= 1.2 * direct.size
+    assert model.size <= 1.2 * direct.size
     check_outputs(case, linear, model, truths)
 
 

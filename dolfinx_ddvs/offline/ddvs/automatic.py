@@ -85,7 +85,7 @@ class SeparatingContext(Context):
         lasting: bool = True,
     ) -> None:
         super().__init__(full_order, goal, seed, meter, lasting)
-        self._solver = ComplexSolver()
+        self._solver, self.corrects = ComplexSolver(), False
         self._problem = FrequencyOperator(
             self.operators, lambda: meter.step("complex solves"), self._solver
         )
@@ -121,7 +121,7 @@ class SeparatingContext(Context):
         inputs = self.design.at(point)
         if solution := self._trajectory(space, point, inputs):
             self.meter.count()
-            self.sketches.append(self._snapshot(point, solution))
+            self.sketches.append(self.snapshot(point, solution))
 
     def _checked_solution(self, check: Snapshot) -> Snapshot:
         point = check.point
@@ -141,7 +141,7 @@ class SeparatingContext(Context):
                 f"{self.operators.system.parameters.describe(point)}, as happens with an operator "
                 "that is not dissipative (a saddle point, say). Reduce with no method."
             )
-        return self._snapshot(point, best)
+        return self.snapshot(point, best)
 
     def _refined(self, check: Snapshot) -> tuple[FullSolution | None, float]:
         """A trajectory and its share of the goal, after raising the effort while that helps."""

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.linalg.pod import truncated_pod
+from dolfinx_ddvs.linalg.pod import pod, root_of, truncated_pod
 from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.checks import LinearMeasure, Reference
@@ -39,8 +39,10 @@ MOST_WORK = 4e9
 INPUTS_PER_EIGENPROBLEM = 8
 """So many inputs cost as much at each point as its eigenproblem does."""
 FACTOR_CUT = 1e-2
-"""Each point's responses are kept for the POD to this share of the resolution."""
+"""The POD orders the modes down to this share of the resolution."""
 LADDER_POINTS = 6
+RANKED = 5
+"""Orders are compared on so many of the hardest tests."""
 REWEIGHTINGS = 5
 LEAST_WEIGHT = 0.1
 """Easy points keep this much weight, or the modes would fit the hard ones alone."""
@@ -49,7 +51,7 @@ OUTPUT_POINTS = 32
 DEFINITE = 1e-14
 """Added to a Gram matrix with entries up to 1, whose least eigenvalues are rounding."""
 ENOUGH = 1.1
-"""The field's order stays if the outputs need no more than this times its modes."""
+"""Another order is tried only if it may save this factor of the modes."""
 WHITENING_LIMIT = 1e6
 """Modes are made orthonormal in the mass matrix if its condition number is below this."""
 
@@ -89,7 +91,7 @@ class _ModeOrdering:
         parameters = context.operators.system.parameters
         self._stiffness, self._mass = self._rich.at(parameters.centre)
         self._solved = self._quick()
-        columns = context.taken[-1].inputs.columns
+        columns = context.design.at(context.visited[-1]).columns
         work = modes**3 * (
             1 + len(context.operators.system.signals.inputs) / INPUTS_PER_EIGENPROBLEM
         )
@@ -101,7 +103,8 @@ class _ModeOrdering:
         seen = context.visited
         if len(seen) > room / 2:
             seen = seen[: self.count // 4] + seen[-self.count // 4 :]
-        self.tests = WorstFirst(self.references([*seen, *context.sampler.candidates(self.count)]))
+        fitted = max(self.count // 2, FEWEST_POINTS)
+        self.tests = WorstFirst(self.references([*seen, *context.sampler.candidates(fitted)]))
         self._limit = budget.FITTED * budget.cut_share("compact")
 
     def _quick(self) -> ReducedSystem:
@@ -137,20 +140,22 @@ class _ModeOrdering:
         if not tests.references:
             return self._whitened(np.eye(self._rich.modes))
         measure, root = replace(self.measure, goal=Goal(goal.tol)), self._l2_root()
-        factors = [self._field_factor(test, root) for test in tests.references]
+        histories = [test.history[self._fixed :] for test in tests.references]
+        factors = histories if root is None else [root @ each for each in histories]
         directions, modes = self._minimax(factors, root, tests, measure)
-        if not goal.outputs or (
-            not goal.is_sharp and self._needed(directions, tests, self.measure) <= ENOUGH * modes
-        ):
+        enough = min(int(ENOUGH * modes), self.most)
+        if not goal.outputs or self._passes(directions, tests, self.measure)(enough):
             return self._whitened(directions)
-        own = self._for_outputs()
+        own, least = self._for_outputs()
         # The field's modes, and then those of both orders in turn.
         turns = np.stack([own, np.roll(directions, -modes, axis=1)], axis=2)
         both = np.hstack([directions[:, :modes], turns.reshape(len(own), -1)])
-        best, fewest = own, self._needed(own, tests, self.measure)
-        for order in self._completed(both[:, : len(own)]), directions:
-            if fewest > self.fewest and self._passes(order, tests, self.measure)(fewest - 1):
-                best, fewest = order, self._needed(order, tests, self.measure, fewest - 1)
+        least = max(least, modes)
+        best, fewest = own, self._needed(own, tests, self.measure, least)
+        for order in directions, self._completed(both[:, : len(own)]):
+            fewer = int(fewest / ENOUGH)
+            if fewer >= least and self._passes(order, tests, self.measure)(fewer):
+                best, fewest = order, self._needed(order, tests, self.measure, least, fewer)
         return self._whitened(best)
 
     def _completed(self, modes: Array) -> Array:
@@ -163,12 +168,14 @@ class _ModeOrdering:
     ) -> Callable[[int], bool]:
         """Whether so many of ``modes`` meet the goal on the hardest tests."""
         model = self.family(self._whitened(modes), measure)
-        return lambda count: tests.worst(model(count), self._limit, 12) <= self._limit
+        return lambda count: tests.worst(model(count), self._limit, RANKED) <= self._limit
 
     def _needed(
-        self, modes: Array, tests: WorstFirst, measure: LinearMeasure, most: int = 0
+        self, modes: Array, tests: WorstFirst, measure: LinearMeasure, least: int = 0, most: int = 0
     ) -> int:
-        return smallest(self._passes(modes, tests, measure), self.fewest, most or self.most)
+        """To a few per cent, which is enough to compare orders."""
+        passes, most = self._passes(modes, tests, measure), most or self.most
+        return smallest(passes, max(least, self.fewest), most, 1 + most // 50)
 
     def _l2_root(self) -> Array | None:
         """The Cholesky factor of the L2 product, or None if the modes are orthonormal in it."""
@@ -177,15 +184,7 @@ class _ModeOrdering:
             return None
         return linalg.cholesky((gram + gram.T) / 2 + DEFINITE * np.eye(len(gram)))
 
-    def _field_factor(self, test: Reference, root: Array | None) -> Array:
-        columns = test.history[self._fixed :]
-        return self._compressed(columns if root is None else root @ columns)
-
-    def _compressed(self, columns: Array) -> Array:
-        directions, sizes = truncated_pod(columns, FACTOR_CUT * self._context.resolution)
-        return directions * sizes
-
-    def _for_outputs(self) -> Array:
+    def _for_outputs(self) -> tuple[Array, int]:
         measure = replace(self.measure, goal=replace(self._context.goal, tol=np.inf))
         energy = self._stiffness + self._context.spectrum.shift * self._mass
         try:
@@ -208,7 +207,7 @@ class _ModeOrdering:
         for weight in (1.0,) if few else (1.0, 0.0):
             factors = [np.hstack([own, weight * adjoint]) for own, adjoint in pairs]
             found.append(self._minimax(factors, root, tests, measure))
-        return min(found, key=lambda each: each[1])[0]
+        return min(found, key=lambda each: each[1])
 
     def _output_factors(self, test: Reference, root: Array) -> tuple[Array, Array]:
         """The responses and the adjoint ones in energy coordinates, each scaled to the root of the
@@ -239,11 +238,7 @@ class _ModeOrdering:
             ).real
         adjoint = root @ adjoint
         sizes = [float(np.linalg.norm(each)) or 1.0 for each in (own, adjoint)]
-        own, adjoint = (
-            self._compressed(each / size) * np.sqrt(np.prod(sizes))
-            for each, size in zip((own, adjoint), sizes, strict=True)
-        )
-        return own, adjoint
+        return own * np.sqrt(sizes[1] / sizes[0]), adjoint * np.sqrt(sizes[0] / sizes[1])
 
     def _minimax(
         self, factors: list[Array], root: Array | None, tests: WorstFirst, measure: LinearMeasure
@@ -259,33 +254,33 @@ class _ModeOrdering:
         unit = max(float(np.linalg.norm(each)) for each in factors) or 1.0
         tolerance = FACTOR_CUT * self._context.resolution * (unit if measure.goal.outputs else 1.0)
 
-        def weighted(weights: Array) -> Array:
-            columns = np.hstack([w * each for w, each in zip(weights, factors, strict=True)])
-            return truncated_pod(columns, LEAST_WEIGHT * tolerance)[0]
-
         def modes_of(directions: Array) -> Array:
             modes = directions if root is None else linalg.solve_triangular(root, directions)
             return self._completed(modes)
 
-        def projection_errors(directions: Array) -> Array:
-            kept = directions[:, :count]
-            errors = [np.linalg.norm(each - kept @ (kept.T @ each)) for each in factors]
-            return tolerance / 10 + np.array(errors)
-
-        weights = np.ones(len(factors))
-        directions = weighted(weights)
-        modes = modes_of(directions)
-        count = self._needed(modes, tests, measure)
+        directions = truncated_pod(np.hstack(factors), LEAST_WEIGHT * tolerance)[0]
+        count = self._needed(modes := modes_of(directions), tests, measure)
         if count >= directions.shape[1]:
             return modes, count
         tests.worst(self.family(self._whitened(modes), measure)(count))
-        ratios = np.clip(tests.shares, 1e-3, 1e3) / projection_errors(directions)
+        # In this order the rows of each factor are graded, so that Gram matrices keep their digits.
+        near, far = np.split(directions, [2 * count + 10], axis=1)
+        grams = np.array([(own := near.T @ each) @ own.T for each in factors])
+
+        def projection_errors(rotation: Array) -> Array:
+            rest = rotation[:, count:]
+            return tolerance / 10 + np.sqrt(abs((grams @ rest * rest).sum(axis=(1, 2))))
+
+        weights, rotation = np.ones(len(factors)), np.eye(near.shape[1])
+        ratios = np.clip(tests.shares, 1e-3, 1e3) / projection_errors(rotation)
         for _ in range(REWEIGHTINGS):
-            weights = weights * np.sqrt(ratios * projection_errors(directions))
+            weights = weights * np.sqrt(ratios * projection_errors(rotation))
             weights = np.maximum(weights / weights.max(), LEAST_WEIGHT)
-            directions = weighted(weights)
-        modes = modes_of(directions)
-        return modes, self._needed(modes, tests, measure) if measure.goal.outputs else count
+            rotation = pod(root_of(np.tensordot(weights**2, grams, 1)).T)[0]
+        modes = modes_of(np.hstack([near @ rotation, far]))
+        return modes, self._needed(
+            modes, tests, measure, 3 * count // 4, count
+        ) if measure.goal.outputs else count
 
     def _whitened(self, directions: Array) -> Array:
         return whitened(directions, self._mass)

@@ -9,18 +9,22 @@ See Haasdonk and Ohlberger, ESAIM: M2AN 42 (2008), doi:10.1051/m2an:2008001.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import groupby
 
 import numpy as np
+from scipy import linalg
 
 from dolfinx_ddvs.base.arrays import Array
-from dolfinx_ddvs.fom.first_guess import FirstGuess
-from dolfinx_ddvs.fom.solver import SingularError
+from dolfinx_ddvs.fom.corrections import projected_data
 from dolfinx_ddvs.offline import budget
+from dolfinx_ddvs.offline.checks import LinearMeasure
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.indicator import Indicator
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
+from dolfinx_ddvs.offline.global_basis.visit import Seen, Visit
 from dolfinx_ddvs.offline.snapshots import Snapshot
 from dolfinx_ddvs.online.system import ReducedSystem
+from dolfinx_ddvs.system.basis import Basis
 
 PASSES = 4
 """Unseen points in a row, half of them the worst by residual, that end the greedy loop."""
@@ -44,6 +48,8 @@ class PodGreedy:
         self.context = context
         self.space = GlobalSpace(context.operators, context.conserved)
         self.checks: list[tuple[int, Array]] = []
+        self.seen: list[Seen] = []
+        """The solutions that started from the space. The context keeps the others."""
         self.share = budget.RICH["compact"]
         """The share of the goal that the space must meet at new points."""
         self._passes = 0
@@ -79,10 +85,13 @@ class PodGreedy:
 
     def start(self) -> None:
         """From the snapshots that have been taken, or else from the centre's."""
-        if not self.context.taken:
-            self.context.take(self.context.operators.system.parameters.centre)
+        context = self.context
+        if not context.taken and not context.corrects:
+            context.take(context.operators.system.parameters.centre)
         self._add_projected_data()
         self.learn_known()
+        if not context.taken:
+            self._solve(context.operators.system.parameters.centre)
 
     def learn_known(self) -> None:
         """Add what the snapshots that have been taken already hold."""
@@ -94,22 +103,27 @@ class PodGreedy:
 
         Of many inputs, a few mixes are tried first, and all only if those fail.
         """
-        guess = self._first_guess(point)
-        if (mixed := self.context.take_mixed(point, guess)) is not None:
-            errors = self._errors(mixed)
-            if self.context.goal.share(errors) <= self.share:
-                return self._record(self.space.projection.modes, errors, True)
-        return self.learn(self.context.take(point, guess))
-
-    def _first_guess(self, point: Array) -> FirstGuess | None:
-        """For an iterative solver. By now the resolution that ``atol`` needs has been tried."""
         context = self.context
-        if not context.full_order.iterates or context.operators.system.t_end is None:
-            return None
-        accuracy = budget.ITERATION * context.resolution
-        return FirstGuess(self.space.modes, *self.space.projection.at(point), accuracy)
+        if (mixed := context.solve_mixed(point, self.space.start(point, True))) is not None:
+            check = (
+                Visit(context, self.space, point, mixed)
+                if context.corrects
+                else context.snapshot(point, mixed)
+            )
+            if context.goal.share(errors := self._errors(check)) <= self.share:
+                return self._record(self.space.projection.modes, errors, True)
+        return self._solve(point)
 
-    def learn(self, snapshot: Snapshot) -> bool:
+    def _solve(self, point: Array) -> bool:
+        context = self.context
+        solution = context.solve(point, self.space.start(point, bool(self.checks)))
+        if not context.corrects:
+            return self.learn(context.keep(point, solution))
+        passed = self.learn(visit := Visit(context, self.space, point, solution))
+        self.seen.append(visit.seen())
+        return passed
+
+    def learn(self, snapshot: Snapshot | Visit) -> bool:
         """As `visit`, for a snapshot that has been taken."""
         context, modes = self.context, self.space.projection.modes
         errors = self._errors(snapshot)
@@ -130,18 +144,35 @@ class PodGreedy:
         self.context.report("greedy", modes, float(self.context.goal.share(errors)))
         return passed
 
+    def errors_seen(self, own: Array, rom: ReducedSystem, basis: Basis) -> Array:
+        """The largest of a model on the combinations ``own`` of the modes, on all solutions."""
+        context, space = self.context, self.space
+        errors = [each.errors(context.operators, basis, rom) for each in context.taken]
+        embedding, norm = (
+            linalg.block_diag(np.eye(rom.excitation.fixed), own),
+            space.norm(context.floor),
+        )
+        for outputs, some in groupby(self.seen, lambda x: x.reference.output_scale.outputs):
+            measure = LinearMeasure(
+                context.goal, norm, outputs.on(context.operators, space.basis())
+            )
+            errors += [each.errors(measure, rom, embedding) for each in some]
+        return np.max(errors, axis=0)
+
     def tighten(self, factor: float) -> None:
         """Ask for errors ``factor`` times smaller when the loop is run again."""
         self.share /= factor
         self.context.tighten(factor)
         self._passes = 0
 
-    def _errors(self, snapshot: Snapshot) -> Array:
+    def _errors(self, snapshot: Snapshot | Visit) -> Array:
         context = self.context
         context.meter.step("checking")
+        if isinstance(snapshot, Visit):
+            return snapshot.errors(self.rom)
         return snapshot.errors(context.operators, self.space.basis(), self.rom)
 
-    def _enrich(self, snapshot: Snapshot, refinement: float = 1.0) -> None:
+    def _enrich(self, snapshot: Snapshot | Visit, refinement: float = 1.0) -> None:
         context = self.context
         context.meter.step("adding modes")
         # The POD bounds a sum of squares over the groups that are judged apart, not their largest.
@@ -149,9 +180,12 @@ class PodGreedy:
         apart = inputs.free * len(inputs.channels.frequencies) if inputs.channels else 0
         room = max(1.0, np.sqrt(apart) / 4)
         tolerance = budget.ENRICHMENT * context.resolution * room / refinement
-        self.space.enrich(context.material(snapshot), context.spectrum.shift, tolerance)
+        if isinstance(snapshot, Visit):
+            snapshot.enrich(tolerance)
+        else:
+            self.space.enrich(context.material(snapshot), context.spectrum.shift, tolerance)
 
-    def _refine(self, snapshot: Snapshot) -> None:
+    def _refine(self, snapshot: Snapshot | Visit) -> None:
         """Add finer modes until the snapshot itself passes, and keep to that resolution."""
         for count in range(MOST_REFINEMENTS):
             if count:
@@ -161,23 +195,27 @@ class PodGreedy:
                 return
 
     def _add_projected_data(self) -> None:
-        """What a jump of the data does at once, which no time after the jump shows."""
         operators = self.context.operators
         if operators.excitation.fixed and operators.system.t_end is not None:
             mass = operators.mass(operators.system.parameters.centre)
-            try:
-                solver = operators.solver(mass, operators.free & (operators.row_sizes(mass) > 0))
-            except SingularError:
-                return
-            self.space.add(solver.solve(mass @ self.space.fixed))
-            solver.destroy()
+            if (fields := projected_data(operators, mass, mass @ self.space.fixed)) is None:
+                self.context.corrects = False
+            else:
+                self.space.add(fields)
 
     def _special_points(self) -> Iterator[Array]:
         """The lowest and the highest corner, and the critical points."""
         context, sampler = self.context, self.context.sampler
         count = len(context.operators.system.parameters)
         if count == 0:
-            self.checks.append((self.space.projection.modes, self._errors(context.taken[0])))
+            self.checks.append(
+                (
+                    self.space.projection.modes,
+                    self.errors_seen(
+                        np.eye(self.space.projection.modes), self.rom, self.space.basis()
+                    ),
+                )
+            )
             return
         self._indicator = Indicator(context, self.space, int(sampler.effort**2 * CANDIDATES))
         self._passes = 0

@@ -25,6 +25,8 @@ from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.system.norms import relative
 
 REFRESHED_AT_ONCE = 24
+TEST_ACCURACY = 1e-2
+"""Of an iterative solver. The calibration makes up for rough tests."""
 MOST_WORK = 4e9
 """Candidates times shifts times the cube of the size: about 0.1 s of dense solves."""
 NEWEST = 1 / 3
@@ -44,7 +46,9 @@ class Indicator:
         self._context, self._space, self._most = context, space, most
         self._candidates = np.zeros((0, len(operators.system.parameters)))
         self._values, self._sizes = np.zeros(0), np.zeros(0, int)
-        self._tests, self._shifts = random_tests(full_order), full_order.shifts
+        factor = full_order.factor_for_corrections if context.corrects else full_order.factor
+        factor(operators.system.parameters.centre)
+        self._tests, self._shifts = random_tests(full_order, TEST_ACCURACY), full_order.shifts
         self._loads = operators.layout.dot(operators.system.loads.vectors, self._tests).T
         self._norm = space.norm(context.floor)
         self._terms = np.zeros((operators.terms.count - 1, self._tests.shape[1], 0))

@@ -66,7 +66,7 @@ class RandomTraining(CompactTraining):
                 break
             count = min(2 * count, BATCH)
         self.obstacle = (
-            f"the solutions are too varied: {len(context.taken)} draws gave "
+            f"the solutions are too varied: {len(context.visited)} draws gave "
             f"{space.projection.modes} modes and were still adding more"
         )
         return False

@@ -10,6 +10,7 @@ from scipy import linalg
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.conserved import Conserved
+from dolfinx_ddvs.fom.corrections import Start
 from dolfinx_ddvs.fom.operators import STIFF, Operators
 from dolfinx_ddvs.linalg.gram_schmidt import Subspace, extend_projection
 from dolfinx_ddvs.linalg.pod import gram_root
@@ -47,9 +48,9 @@ class Projection:
             self.operators, change.T @ self.terms @ change, combinations.T @ self.loads
         )
 
-    def at(self, point: Array) -> tuple[Array, Array]:
-        """The stiffness and mass matrices ``(modes, modes)`` at one point."""
-        system, fixed = self.operators.system, self.operators.excitation.fixed
+    def at(self, point: Array, whole: bool = False) -> tuple[Array, Array]:
+        """The stiffness and mass matrices at one point, on the modes or on the ``whole``."""
+        system, fixed = self.operators.system, 0 if whole else self.operators.excitation.fixed
         terms, split = self.terms[:-1, fixed:, fixed:], self.operators.first_mass
         return (
             np.tensordot(system.stiffness.coefficients(point[None])[0], terms[:split], 1),
@@ -102,6 +103,16 @@ class GlobalSpace:
     def add(self, fields: Array) -> None:
         if self._subspace.extend(fields).shape[1]:
             self.project()
+
+    def append(self, modes: Array) -> None:
+        """Add ``modes`` as they are: orthonormal, and orthogonal to the others."""
+        self._subspace.append(modes)
+        self.project()
+
+    def start(self, point: Array, fitted: bool) -> Start:
+        """For a full-order solve at ``point``."""
+        matrices = self.projection.at(point, whole=True)
+        return Start(self.modes, (*matrices, self.projection.gram), fitted)
 
     def span(self, blocks: Iterable[Array], share: float) -> None:
         """Add each block of fields, down to a ``share`` of each, however alike they are."""

@@ -59,7 +59,7 @@ class CompactTraining:
         self._most, self.obstacle = most_modes, ""
         if not self.greedy.run(most_modes):
             self.obstacle = (
-                f"the solutions are too varied: {len(self.context.taken)} full solves gave "
+                f"the solutions are too varied: {len(self.context.visited)} full solves gave "
                 f"{self.greedy.space.projection.modes} modes and were still adding more"
             )
         return not self.obstacle
@@ -147,8 +147,7 @@ class CompactTraining:
             rom.with_schedule(schedule),
             Basis.dense(np.hstack([space.fixed, space.modes @ own])),
         )
-        errors = [each.errors(context.operators, basis, rom) for each in context.taken]
-        return rom, basis, np.max(errors, axis=0)
+        return rom, basis, self.greedy.errors_seen(own, rom, basis)
 
     def _enrich_for_bound(self, ordering: Array, rom: ReducedSystem) -> None:
         """Enrich the rich space if its residual makes the bound loose, and that can be mended."""
@@ -184,7 +183,8 @@ class CompactTraining:
         go last."""
         context, space = self.context, self.greedy.space
         context.meter.stage("error estimate")
-        context.full_order.release()
+        if not context.full_order.iterates:  # the bound makes factors of its own
+            context.full_order.release()
         ordering = linalg.block_diag(ordering, np.eye(space.projection.modes - len(ordering)))
         projection, scales = space.projection.on(ordering), context.design.scales
         fields = np.hstack([space.fixed, space.modes @ ordering])

@@ -17,7 +17,7 @@ from dolfinx_ddvs.offline.nonlinear.projection import (
     linear_part,
     run,
 )
-from dolfinx_ddvs.offline.nonlinear.quadrature import HyperReduction
+from dolfinx_ddvs.offline.nonlinear.quadrature import FIRST_CANDIDATES, HyperReduction
 from dolfinx_ddvs.offline.nonlinear.references import References
 from dolfinx_ddvs.offline.nonlinear.scales import ResponseScales
 from dolfinx_ddvs.offline.nonlinear.scenarios import Scenario, timeline_of
@@ -41,6 +41,9 @@ QUIET = 0.25
 BRIEF = 0.02
 """For ``tol`` alone, the weight of the moments just after jumps. Outputs need them in full."""
 
+WORTH = 2 / 3
+"""A model that needs more than this share of the unknowns keeps them all, and all the points."""
+
 
 SteppedCandidate = Candidate[SteppedSystem, SteppedMeasure]
 
@@ -48,16 +51,22 @@ SteppedCandidate = Candidate[SteppedSystem, SteppedMeasure]
 class Builder:
     """``rich`` is the latest model that is well within the tolerance, or as near as any came.
 
-    All methods are collective.
+    It may be the ``whole`` of a mesh with up to ``small`` unknowns. All methods are collective.
     """
 
     def __init__(
-        self, mesh: MeshEquation, scales: ResponseScales, references: References, seed: int
+        self,
+        mesh: MeshEquation,
+        scales: ResponseScales,
+        references: References,
+        seed: int,
+        small: int,
     ) -> None:
         self.scales, self.references, self.factors = scales, references, mesh.statement.factors
         self.frame, self.hyper = mesh.statement.frame, HyperReduction(mesh, seed)
         self.rich: SteppedCandidate | None = None
-        self.fineness = 1.0
+        self.fineness, self.whole = 1.0, False
+        self._small = references.space.unknowns <= small and self.hyper.total <= FIRST_CANDIDATES
         self._responses: dict[bytes, tuple[Array, Array]] = {}
         self._mesh, self._random = mesh, np.random.default_rng([seed, 4])
 
@@ -67,15 +76,18 @@ class Builder:
         Its rule is fitted to the full-order solutions, and to ``others`` in the same coordinates.
         """
         scales, runs, best = self.scales, self.references.runs, np.inf
+        space = self.references.space
         guessed = self.rich is None and bool(self.factors.inputs)
         solved = self.true_batch(runs)
         visited = Ensemble.join([solved, *others])
         self._responses.clear()
         while True:
             allowed = MODES * self.fineness * scales.fields(solved.sizes)
-            modes = self.references.space.modes(
-                runs, allowed, 1.0 if scales.goal.outputs else BRIEF, most
-            )
+            modes = space.modes(runs, allowed, 1.0 if scales.goal.outputs else BRIEF, most)
+            self.whole |= self._small and len(modes.members) > WORTH * space.unknowns
+            if self.whole:
+                modes, solved = space.whole(), self.true_batch(runs)
+                visited = solved
             projected = replace(visited, history=modes.project(visited.history))
             system = self._system(modes, projected, len(runs))
             model = Candidate(system, modes.embedding, self.references.measure())
@@ -84,7 +96,11 @@ class Builder:
             logger.info("%d modes and %d points use %.2g of the tolerance.", *sizes, share)
             if share <= best:
                 best, self.rich = share, model
-            if share <= ON_TRAINING_SET or system.modes >= most or self.fineness < FINEST:
+            if (
+                share <= ON_TRAINING_SET
+                or (system.modes >= most and not self.whole)
+                or self.fineness < FINEST
+            ):
                 # With no model yet, the largest response of all stood for that of each point.
                 overrated = guessed and (self.true_batch(runs).sizes < QUIET * solved.sizes).any()
                 return self.enrich(others, most) if overrated else float(best)
@@ -123,6 +139,8 @@ class Builder:
             anchors=timeline_of(factors, visited.scenarios).levels[starts].copy(),
             guesses=visited.history.initial[starts].copy(),
         )
+        if self.whole:
+            return replace(system, rules=self.hyper.candidates(fields, system.modes))
         return self._fitted(system, fields, gauges, visited, POINTS * self.fineness)
 
     def refitted(

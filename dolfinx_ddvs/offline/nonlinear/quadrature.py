@@ -104,28 +104,24 @@ class HyperReduction:
         if not self._tabulators or not exact.modes:
             return ()
         targets = np.zeros((0, exact.modes))
-        on_mesh = self._mesh.statement.source.prolongation.on_mesh(fields)
         while True:
             some = states[: self._rows // 4]
             targets = np.vstack([targets, self._targets(some[len(targets) :], fields, exact.modes)])
-            rules = [
-                self._sample(*each, on_mesh, exact.modes)
-                for each in zip(self._tabulators, self._counts, strict=True)
-            ]
+            rules = self.candidates(fields, exact.modes)
             fit = None
             with collective(self._layout.comm), np.errstate(all="ignore"):
                 if self._layout.comm.rank == 0:
-                    fit = self._fit(replace(exact, rules=tuple(rules)), some, targets, gauges)
+                    fit = self._fit(replace(exact, rules=rules), some, targets, gauges)
             chosen, weights, crowded, met = self._layout.comm.bcast(fit)
             whole = self._candidates >= max(self._counts)
             if whole and (not met or crowded) and len(chosen) > self.total // 2:
-                return tuple(rules)
+                return rules
             if crowded and self._rows < MOST_ROWS:
                 self._rows *= 2
             elif met or crowded or self._candidates >= MOST_CANDIDATES:
                 break
             elif whole:
-                return tuple(rules)
+                return rules
             else:
                 self._candidates *= 2
         starts, kept = np.cumsum([0, *map(len, rules)]), []
@@ -133,6 +129,12 @@ class HyperReduction:
             if (own := (start <= chosen) & (chosen < start + len(rule))).any():
                 kept.append(rule.take(chosen[own] - start, weights[own]))
         return tuple(kept)
+
+    def candidates(self, fields: Array, modes: int) -> tuple[PointRule, ...]:
+        """Rules to choose from. They are exact if the mesh has few enough points. Collective."""
+        on_mesh = self._mesh.statement.source.prolongation.on_mesh(fields)
+        pairs = zip(self._tabulators, self._counts, strict=True)
+        return tuple(self._sample(*each, on_mesh, modes) for each in pairs)
 
     def _targets(self, states: States, fields: Array, modes: int) -> Array:
         """The integrals' reduced residuals ``(states, modes)``, on the whole mesh."""

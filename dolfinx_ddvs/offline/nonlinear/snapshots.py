@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
@@ -231,6 +232,22 @@ class SnapshotSpace:
             np.vstack([fixed, *(each[2][1] for each in found)]).T,
             np.array([each[1] for each in found], int),
         )
+
+    @cached_property
+    def unknowns(self) -> int:
+        """The free ones of the mesh."""
+        return sum(self._layout.gather(int(self._equation.free[: self._layout.owned].sum())))
+
+    def whole(self) -> PodBasis:
+        """All that the mesh can hold."""
+        equation, layout = self._equation, self._layout
+        units = layout.indices[:, None] == np.arange(layout.global_size)
+        for member in range(equation.members.count):
+            own = equation.free & (equation.members.of_row == member)
+            for column in (1.0 * (units & own[:, None])).T:
+                if self._space.size < self.unknowns:
+                    self._extend(column[:, None], member)
+        return PodBasis(np.eye(self.size), np.eye(self.size), self._members.copy())
 
     def _pod(self, own: Array, snapshots: Array, starts: Array) -> list[tuple[float, Array, Array]]:
         """Modes of the vectors ``own``: what each finds left, itself, and its projector."""

@@ -38,7 +38,7 @@ from dolfinx_ddvs.offline.nonlinear.snapshots import StoredSolution
 from dolfinx_ddvs.offline.reachable import Reachable
 from dolfinx_ddvs.offline.trained import INTERRUPTED, Horizon, Trained
 from dolfinx_ddvs.online.nonlinear.estimate import SteppedEstimator, steps_to_rest
-from dolfinx_ddvs.online.reduced import Reduced
+from dolfinx_ddvs.online.reduced import Curve, Reduced
 from dolfinx_ddvs.system.basis import Basis
 
 logger = logging.getLogger(__name__)
@@ -51,6 +51,8 @@ STEADY = 3
 """A steady solve is cheap and gives one snapshot, so there are this many times more of all."""
 MOST_SOLVES, MOST_MODES = 160, 300
 """Training gives up past these, where a model would hardly be quicker than the full order."""
+SMALL = 100
+"""Up to so many unknowns, a step costs little more with all of them than with some."""
 LATE = 2
 """There are this many times fewer late scenarios, since each takes more steps."""
 LATE_SOLVES, LATE_MODES = 16, 16
@@ -80,7 +82,9 @@ class Trainer:
         probes = self._draw.corners(16) + self._draw.fresh(16) if goal.outputs else []
         self._scales = ResponseScales(goal, mesh, probes)
         self._references = References(mesh, self._scales, meter)
-        self._builder = Builder(mesh, self._scales, self._references, seed)
+        self._builder = Builder(
+            mesh, self._scales, self._references, seed, min(max_modes or SMALL, SMALL)
+        )
         self._many = STEADY if mesh.statement.factors.t_end is None else 1
         self._max_modes = max_modes or MOST_MODES
         self._most_rich = min(max(2 * self._max_modes, 12), max(MOST_MODES, self._max_modes))
@@ -121,7 +125,7 @@ class Trainer:
         references, builder = self._references, self._builder
         assert builder.rich is not None
         runs, modes = list(references.runs), builder.rich.rom.modes
-        before = builder.rich, builder.fineness, self._unseen, self._most_rich
+        before = builder.rich, builder.fineness, builder.whole, self._unseen, self._most_rich
         solves, result = references.solves + max(references.solves, LATE_SOLVES), None
         steps = max(steps_to_rest(each.history) for each in runs)
         try:
@@ -139,7 +143,9 @@ class Trainer:
             logger.info("A solution does not come to rest, so the model ends with the window.")
         finally:
             if result is None:
-                builder.rich, builder.fineness, self._unseen, self._most_rich = before
+                builder.rich, builder.fineness, builder.whole, self._unseen, self._most_rich = (
+                    before
+                )
                 references.runs, self._late, self._obstacle = runs, None, ""
         return result
 
@@ -190,12 +196,17 @@ class Trainer:
         builder, references = self._builder, self._references
         late, fewer_by = self._late, LATE if self._late else 1
         checks, count = CHECKS * self._many // fewer_by, CANDIDATES * self._many // fewer_by
+        count = checks if builder.whole else count  # which is exact but for its steps
         solved = {each.scenario.key for each in references.runs}
-        corners = [each for each in self._draw.corners(count // 3, late) if each.key not in solved]
+        corners = [
+            each for each in self._draw.corners(max(count // 3, 2), late) if each.key not in solved
+        ]
         whole, goal = builder.current(rich).by_itself(), self._scales.goal
         pool = builder.batch(whole, corners + self._draw.fresh(count - len(corners), late))
-        fewer = whole.leading(max(3 * rich.rom.modes // 4, 1))
-        ranked = np.argsort(-goal.share(fewer.errors([pool])), kind="stable")
+        ranked = np.arange(count)
+        if not builder.whole:
+            fewer = whole.leading(max(3 * rich.rom.modes // 4, 1))
+            ranked = np.argsort(-goal.share(fewer.errors([pool])), kind="stable")
         chosen = [
             *ranked[: checks // 2],
             *range(min(len(corners), checks // 4)),
@@ -225,27 +236,20 @@ class Trainer:
     def _finish(self) -> Trained:
         builder, references, scales = self._builder, self._references, self._scales
         assert builder.rich is not None
-        rich, count = builder.current(builder.rich), FINAL * self._many
+        rich, total = builder.current(builder.rich), builder.hyper.total
         self._meter.stage("choosing the size")
-        scenarios = [each.scenario for each in references.runs]
-        if self._draw.varied and self._obstacle != INTERRUPTED:
-            scenarios += self._scenarios(max(count - len(scenarios), 3 * count // 4), None)
-            scenarios += self._scenarios(count // LATE**2, self._late) if self._late else []
-        pool = builder.batch(whole := rich.by_itself(), scenarios)
-        if self._late:
-            late = pool.take(np.flatnonzero([each.late for each in scenarios]))
-            norms = rich.rom.norm
-            if np.isinf(settling_times(late.history, norms, scales.resolution, late.sizes)).any():
-                raise NoSteadyState
-        lost, pool = int(pool.history.failed.sum()), next(pool.survivors(), pool)
-        lean, curve = cut(builder, rich, pool, self._max_modes)
-        # The errors against all full solves, or by way of the rich model if those are larger.
         rich_errors = rich.errors([builder.true_batch(self._unseen or references.runs)]).max(axis=0)
-        gaps = replace(whole.leading(lean.rom.modes), rom=lean.rom).errors([pool]).max(axis=0)
-        seen = lean.errors([builder.true_batch(references.runs)]).max(axis=0)
-        errors, total = np.maximum(seen, gaps + rich_errors), builder.hyper.total
+        if builder.whole:
+            shown = scales.goal.shown(scales.goal.share(rich_errors[None]))
+            curve = Curve("all unknowns", np.array([rich.rom.size]), shown)
+            lean, errors, lost = rich, rich_errors, 0
+        else:
+            lean, curve, gaps, lost = self._cut(rich)
+            # The errors against all full solves, or by way of the rich model if those are larger.
+            seen = lean.errors([builder.true_batch(references.runs)]).max(axis=0)
+            errors = np.maximum(seen, gaps + rich_errors)
         points = f", {lean.rom.equation.points} of {total} quadrature points" if total else ""
-        richer = replace(rich.rom, outputs=whole.measure.outputs)
+        richer = replace(rich.rom, outputs=rich.by_itself().measure.outputs)
         return Trained(
             form="compact",
             rom=lean.rom,
@@ -257,6 +261,24 @@ class Trainer:
             obstacle=self._shortfall(errors, lean.rom.modes, lost),
             horizon=Horizon(all_times=self._late is not None),
         )
+
+    def _cut(self, rich: SteppedCandidate) -> tuple[SteppedCandidate, Curve, Array, int]:
+        """The model, its convergence, its distance from ``rich``, and how often that failed."""
+        builder, count = self._builder, FINAL * self._many
+        scenarios = [each.scenario for each in self._references.runs]
+        if self._draw.varied and self._obstacle != INTERRUPTED:
+            scenarios += self._scenarios(max(count - len(scenarios), 3 * count // 4), None)
+            scenarios += self._scenarios(count // LATE**2, self._late) if self._late else []
+        pool = builder.batch(whole := rich.by_itself(), scenarios)
+        if self._late:
+            late = pool.take(np.flatnonzero([each.late for each in scenarios]))
+            norms, resolution = rich.rom.norm, self._scales.resolution
+            if np.isinf(settling_times(late.history, norms, resolution, late.sizes)).any():
+                raise NoSteadyState
+        lost, pool = int(pool.history.failed.sum()), next(pool.survivors(), pool)
+        lean, curve = cut(builder, rich, pool, self._max_modes)
+        gaps = replace(whole.leading(lean.rom.modes), rom=lean.rom).errors([pool]).max(axis=0)
+        return lean, curve, gaps, lost
 
     def _shortfall(self, errors: Array, modes: int, lost: int) -> str:
         if self._obstacle == INTERRUPTED:
