@@ -90,17 +90,14 @@ class Factorizations:
         if earlier and point is self._corrected and self.shifts[0] == self.lowest:
             return
         stiffness, mass = operators.stiffness(point), operators.mass(point)
-        top, shifts = max(operators.fastest_rate(stiffness, mass), self.lowest), self.shifts
-        if not (
-            earlier
-            and system.mass.coefficients.constant
-            and shifts[0] == self.lowest
-            and 1 / 3 < top / shifts[-1] < 3
-        ):
-            count = min(
-                int(np.ceil(np.log(top / self.lowest) / np.log(SHIFT_RATIO))), MOST_SHIFTS - 1
-            )
-            earlier, shifts = [], np.geomspace(self.lowest, top, count + 1)
+        # Inputs with no range count in full at the highest frequencies, and others hardly.
+        past = SHIFT_RATIO**0.5 if self._ratio == CLOSE_SHIFT_RATIO else 1.0
+        fastest = past * operators.fastest_rate(stiffness, mass)
+        shifts = self._ladder(fastest, SHIFT_RATIO)
+        if earlier and system.mass.coefficients.constant and _alike(shifts, self.shifts):
+            shifts = self.shifts
+        else:
+            earlier = []
         kept = [
             operators.fastest_rate(operators.terms.matrix(stiffness.data - each.data), mass)
             < STALE * float(shift)
@@ -129,9 +126,7 @@ class Factorizations:
         own = system.stiffness.coefficients(point[None])[0]
         self._draining = [operators.terms.combine(own * ~null) for null in self.conserved.null.T]
         if shifts is None:
-            fastest = operators.fastest_rate(self._stiffness, self._mass)
-            ratio = max(self._ratio, (fastest / self.lowest) ** (1 / (MOST_SHIFTS - 1)))
-            shifts = shift_ladder(self.lowest, fastest, ratio)
+            shifts = self._ladder(operators.fastest_rate(self._stiffness, self._mass), self._ratio)
         self.shifts = shifts
         try:
             for index, shift in enumerate(self.shifts):
@@ -150,6 +145,10 @@ class Factorizations:
             raise SingularError(self._singular_message(point)) from error
         self._factored = key
         return self._stiffness, self._mass
+
+    def _ladder(self, fastest: float, ratio: float) -> Array:
+        ratio = max(ratio, (fastest / self.lowest) ** (1 / (MOST_SHIFTS - 1)))
+        return shift_ladder(self.lowest, fastest, ratio)
 
     def _singular_message(self, point: Array) -> str:
         system = self.operators.system
@@ -182,3 +181,7 @@ class Factorizations:
         changes, sizes = squares[:, : members.count], squares[:, members.count :].diagonal()
         shares = np.sqrt(abs(changes[:, sizes > 0] / sizes[sizes > 0]).max(axis=1, initial=0.0))
         return shares[:, None] if members.count > 1 else float(shares[0])
+
+
+def _alike(new: Array, old: Array) -> bool:
+    return bool(new[0] == old[0] and 1 / 3 < new[-1] / old[-1] < 3)

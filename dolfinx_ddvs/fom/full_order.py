@@ -52,6 +52,8 @@ CANCELLED = 8 * EPSILON
 class Accuracy:
     """A solve ends when more vectors change the field by less than the relative ``field``, and
     the `OutputScale.errors` of ``outputs`` by less than ``limits``. ``floor`` is the `FieldNorm`'s.
+
+    Corrections stop, with an infinite error, at a change of ``hopeless`` times all that.
     """
 
     field: float
@@ -59,6 +61,7 @@ class Accuracy:
     outputs: Observation | None = None
     limits: Array | None = None
     swing_tol: float = 1.0
+    hopeless: float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,6 +175,8 @@ class FullOrder(Factorizations):
             error = self._progress(previous, solution, [])[0]
             moved, observed = self._moved(point, solution, accuracy, observed, error)
             changes.append(max(error, moved))
+            if changes[-1] > accuracy.hopeless * accuracy.field:
+                return self._finished(solution, np.inf)
             ratio = min(changes[-1] / changes[-2], 0.9) if share <= LEFT else 0.0
             slow = max(REMAINING, ratio / (1 - ratio))
             if (left := max(slow * changes[-1], missed * error, most * moved)) <= accuracy.field:

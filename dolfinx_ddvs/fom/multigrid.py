@@ -159,7 +159,7 @@ class IterativeSolver:
         self.preconditioner: Preconditioner | None = None
         """The one in use, or None while the matrix is factored."""
         self._built_for = matrix
-        self._columns, self._column_seconds = 0, 0.0
+        self._columns, self._digits, self._digit_seconds = 0, 0.0, 0.0
         self.update(matrix)
         if self.preconditioner is not None:
             # A rough load with a mean finds the right method, and a singular matrix, at once.
@@ -187,19 +187,19 @@ class IterativeSolver:
         ``accuracy`` may be looser than the solver's own.
         """
         count = 1 if loads.ndim == 1 else loads.shape[1]
-        self._columns += count
+        aim = max(accuracy, self._accuracy)
+        self._columns, self._digits = self._columns + count, -np.log10(aim)
 
         def job(solver: PetscSolver) -> Array:
             if not isinstance(solver, _Iteration):
                 return solver.solve(loads, check=check)
             assert self.preconditioner is not None
             solver.iterations = 0
-            aim = max(accuracy, self._accuracy)
             solver.aim(aim, self._most(self.preconditioner, min(aim, PROBED)))
             fields = solver.solve(loads, check=check)
             if solver.iterations:
                 seconds = solver.iterations * self._size.iteration(self.preconditioner)
-                self._column_seconds = seconds / count
+                self._digit_seconds = seconds / count / self._digits
             return fields
 
         return self._attempt(job)
@@ -212,13 +212,13 @@ class IterativeSolver:
             if self._untried[0] is not MULTIGRID or self._built_for is self.matrix:
                 logger.debug("CG with %s does not suit this matrix.", self._untried.pop(0).name)
             self.destroy()
-            self._column_seconds = 0.0
+            self._digit_seconds = 0.0
         return job(self._prepared(None))
 
     def _worth_factoring(self) -> bool:
         if self._current and self._solver is not None and self.preconditioner is None:
             return True
-        saving = self._column_seconds - SUBSTITUTION_ROW * self._size.rows
+        saving = self._digits * self._digit_seconds - SUBSTITUTION_ROW * self._size.rows
         total = max(self._columns, self._expected) * saving
         return self._size.width <= WIDEST_BY_CHOICE and total > self._size.factorization
 

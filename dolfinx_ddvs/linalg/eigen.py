@@ -56,7 +56,7 @@ def diagonalise(stiffness: Array, mass: Array, shift: float, symmetric: bool) ->
     except np.linalg.LinAlgError:
         inverse = np.linalg.inv(shifted)
         constants, right, left = _regularised_eig(inverse @ mass)
-        left = left @ inverse
+        left = left.real.copy() @ inverse + 1j * (left.imag.copy() @ inverse)
     else:
         right = left.swapaxes(1, 2)
     sizes = abs(constants)
@@ -91,7 +91,7 @@ def _regularised_eig(matrices: Array) -> tuple[Array, Array, Array]:
     """
     size = matrices.shape[-1]
     values, right = (part.astype(complex) for part in np.linalg.eig(matrices))
-    left = _inverse(right)
+    left = _inverse(right, values)
     noise = None
     for change in PERTURBATIONS:
         lost = np.finfo(float).eps * abs(left).max(axis=(1, 2), initial=0.0)
@@ -101,12 +101,19 @@ def _regularised_eig(matrices: Array) -> tuple[Array, Array, Array]:
         if noise is None:
             noise = np.random.default_rng(0).standard_normal((size, size)) / np.sqrt(size)
         values[redo], right[redo] = np.linalg.eig(matrices[redo] @ (np.eye(size) + change * noise))
-        left[redo] = _inverse(right[redo])
+        left[redo] = _inverse(right[redo], values[redo])
     return values, right, left
 
 
-def _inverse(matrices: Array) -> Array:
+def _inverse(vectors: Array, values: Array) -> Array:
+    """In real arithmetic: LAPACK lists conjugates together, the upper one first."""
+    signs = np.sign(values.imag)
+    real = np.where(signs[:, None] < 0, -vectors.imag, vectors.real)
     try:
-        return np.linalg.inv(matrices)
+        rows = np.linalg.inv(real)
     except np.linalg.LinAlgError:  # an exact Jordan block
-        return np.linalg.inv(matrices + np.finfo(float).eps * np.eye(matrices.shape[-1]))
+        rows = np.linalg.inv(real + np.finfo(float).eps * np.eye(real.shape[-1]))
+    inverse, (sample, upper) = rows.astype(complex), np.nonzero(signs > 0)
+    inverse[sample, upper] = (rows[sample, upper] - 1j * rows[sample, upper + 1]) / 2
+    inverse[sample, upper + 1] = inverse[sample, upper].conj()
+    return inverse

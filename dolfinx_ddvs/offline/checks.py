@@ -90,11 +90,13 @@ class LinearMeasure:
     ) -> list[Reference]:
         """A model's solutions, without those that are not finite."""
         cases, found = [(point, design.at(point)) for point in points], []
-        for (point, inputs), solved in zip(cases, responses(rom, cases), strict=True):
+        # Where modes oscillate, the frequencies are first adapted to them.
+        sampled = rom.spectrum.symmetric or not rom.excitation.signals.inputs
+        for (point, inputs), solved in zip(cases, responses(rom, cases, sampled), strict=True):
             if solved is None:
                 continue
             modal, history = solved
-            if (suited := design.adapted(inputs, modal)) is not inputs:
+            if (suited := design.adapted(inputs, modal)) is not inputs or not sampled:
                 history = suited.sample(modal)[0]
             observed = suited.observe(modal, self.outputs.rows(point))
             if not (np.isfinite(history).all() and np.isfinite(observed).all()):

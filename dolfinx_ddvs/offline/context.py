@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -22,9 +23,11 @@ from dolfinx_ddvs.fom.full_order import (
 from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.scales import FieldScale, OutputScale
 from dolfinx_ddvs.fom.slow_modes import Settling, settling_of
+from dolfinx_ddvs.fom.solver import LARGE
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.linalg.pod import truncated_pod
 from dolfinx_ddvs.linalg.stability import Stability
+from dolfinx_ddvs.linalg.threads import blas_pool
 from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.checks import LinearMeasure, Reference
 from dolfinx_ddvs.offline.sampling.points import Sampler
@@ -55,6 +58,8 @@ SNAPSHOT_CUT, SNAPSHOT_CUT_FOR_OUTPUTS = 0.2, 1e-9
 ROOM, MIXED_ROOM = 2.5, 4.0
 """Corrections may be this much rougher, since they measure what they leave. The second
 is for a solve that only checks."""
+HOPELESS = 5.0
+"""Such a solve has found its modes wanting once it changes by this times its accuracy."""
 PEAK_NODES = 16
 """The estimate of a peak's error is taken at the nodes where the modes are largest."""
 SLOW_CORNERS = 64
@@ -220,11 +225,12 @@ class Context:
         return solution
 
     def solve_mixed(self, point: Array, start: Start) -> FullSolution | None:
-        """The same under `InputDesign.mixed`, if there are many inputs."""
+        """The same under `InputDesign.mixed`, if there are many inputs and ``start`` may pass."""
         inputs = self.design.mixed(point, len(self.visited))
         if inputs is None:
             return None
-        solution = self._solved(point, inputs, start)
+        if (solution := self._solved(point, inputs, start)).error == np.inf:
+            return None
         if (suited := self.design.adapted(inputs, solution.modal)) is not inputs:
             solution = solution.sampled(suited)
         self._visit(point)
@@ -234,7 +240,11 @@ class Context:
         if start is not None and self.corrects:
             self.full_order.factor_for_corrections(point)
             accuracy = self._full_accuracy(ROOM if inputs.directions is None else MIXED_ROOM)
-            if found := self.full_order.correct(point, inputs, accuracy, start):
+            if inputs.directions is not None:
+                accuracy = replace(accuracy, hopeless=HOPELESS)
+            with blas_pool() if self.operators.layout.owned >= LARGE else nullcontext():
+                found = self.full_order.correct(point, inputs, accuracy, start)
+            if found is not None:
                 return found
             logger.info("Corrections converge slowly: solving from the start.")
             self.corrects = False

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 KEPT_STATES = 2**15
 """The most values of modes that a solution keeps: 256 kB."""
+MANY_ROWS = 100
+"""From here on a product takes longer than copies of its factors."""
 LARGEST_EXPONENT = 100.0
 """A mode that has grown by the exponential of this is held there, so that its square is finite."""
 
@@ -128,7 +130,7 @@ class ModalSolution:
         """Shape ``(samples, size, times)``."""
         if not self.rates.size:
             return self._with_data(np.zeros((*self.shapes.shape[:2], len(times))), times)
-        return self._with_data((self.shapes @ self._states(times)).real, times)
+        return self._with_data(_real_product(self.shapes, self._states(times)), times)
 
     @property
     def size(self) -> int:
@@ -185,7 +187,7 @@ class ModalSolution:
         """From modes ``(samples, m, ...)``, the coordinates or their functionals ``rows``."""
         fixed, shape = self.size - self.shapes.shape[1], states.shape[2:]
         shapes = self.shapes if rows is None else rows[:, fixed:] @ self.shapes
-        values = (shapes @ states.reshape(*states.shape[:2], math.prod(shape))).real
+        values = _real_product(shapes, states.reshape(*states.shape[:2], math.prod(shape)))
         if rows is None and fixed:
             values = np.concatenate([np.zeros((len(values), fixed, values.shape[2])), values], 1)
         return values.reshape(*values.shape[:2], *shape)
@@ -270,6 +272,20 @@ class ModalSolution:
         if self.initial is not None:
             values[:, times == 0] = (functionals * self.initial).sum(axis=1, keepdims=True)
         return values
+
+
+def _real_product(shapes: Array, states: Array) -> Array:
+    """The real part alone. Conjugate modes lie side by side, and make it a quarter of the work."""
+    if shapes.dtype.kind != "c" or shapes.shape[1] < MANY_ROWS or max(len(shapes), len(states)) > 1:
+        return (shapes @ states).real
+    own, left, right = shapes[0], shapes[0].real.copy(), states[0].real.copy()
+    first, second = (pairs := np.flatnonzero(own.imag.any(axis=0)))[::2], pairs[1::2]
+    if not np.array_equal(own[:, first], own[:, second].conj()):
+        return (shapes @ states).real
+    left[:, second] = own.imag[:, first]
+    right[first] += right[second]
+    right[second] = states[0].imag[second] - states[0].imag[first]
+    return (left @ right)[None]
 
 
 def _applied(functionals: Any, columns: Array, first: int = 0) -> Array:

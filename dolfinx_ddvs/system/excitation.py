@@ -101,8 +101,16 @@ class Excitation:
 
         The last column is the initial value.
         """
+        if len(points) == 1 and self.lifts.constant and self.initial.constant:
+            return self._constant_fixed
         weights = finite(np.hstack([self.lifts(points), self.initial(points)]))
         return weights[:, :, None] * self._fixed_selector
+
+    @cached_property
+    def _constant_fixed(self) -> Array:
+        weights = self.fixed_weights(np.zeros((2, len(self.lifts.names))))[:1]
+        weights.flags.writeable = False
+        return weights
 
 
 def finite(coefficients: Array) -> Array:

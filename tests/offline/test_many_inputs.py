@@ -159,7 +159,7 @@ def test_progress_shows_before_the_first_solve_has_ended(monkeypatch):
     monkeypatch.setattr(Meter, "count", lambda _: events.append("solved"))
     ddvs.reduce(plate(0, 1).problem(), 1e-2)
     before = " ".join(events[: events.index("solved")])
-    assert "factorization 1 of" in before and "Krylov vectors" in before
+    assert "factorization 1 of" in before and "corrections" in before
 
 
 @pytest.mark.parametrize(

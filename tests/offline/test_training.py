@@ -128,14 +128,14 @@ def test_max_modes_gives_the_best_model_with_a_warning(disc, form):
     ("form", "after"), [("compact", 0), ("compact", 3), ("decomposed", 3), ("decomposed", 13)]
 )
 def test_ctrl_c_gives_the_best_model_so_far(form, after, monkeypatch):
-    problem, take = examples.blocks(2, 16).problem(), Context.take
+    problem, solve = examples.blocks(2, 16).problem(), Context.solve
 
     def interrupted(self, *given):
-        if len(self.taken) == after:
+        if len(self.visited) == after:
             raise KeyboardInterrupt
-        return take(self, *given)
+        return solve(self, *given)
 
-    monkeypatch.setattr(Context, "take", interrupted)
+    monkeypatch.setattr(Context, "solve", interrupted)
     if after == 0:
         with pytest.raises(KeyboardInterrupt):
             ddvs.reduce(problem, 1e-6, form=form)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import replace
 
+from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.offline.nonlinear.builder import Builder, SteppedCandidate
 from dolfinx_ddvs.offline.nonlinear.projection import Ensemble
 from dolfinx_ddvs.offline.nonlinear.scenarios import timeline_of
@@ -57,3 +58,17 @@ def cut(
             system = longer
             break
     return replace(lean, rom=system), curve
+
+
+def quickened(
+    builder: Builder, rich: SteppedCandidate, errors: Array
+) -> tuple[SteppedCandidate, Array]:
+    """A model with all unknowns and these ``errors``, with longer steps if the full-order solutions
+    allow them, and its errors."""
+    solved = builder.true_batch(builder.references.runs)
+    for share in STEPS if builder.factors.t_end is not None else ():
+        control = replace(rich.rom.control, tolerance=share * builder.scales.resolution)
+        longer = replace(rich, rom=replace(rich.rom, control=control))
+        if builder.scales.goal.share(found := longer.errors([solved]).max(axis=0)) <= BY_MODES:
+            return longer, found
+    return rich, errors

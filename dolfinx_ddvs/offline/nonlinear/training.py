@@ -28,7 +28,7 @@ from dolfinx_ddvs.base.progress import Meter, bar
 from dolfinx_ddvs.fom.nonlinear import MeshEquation
 from dolfinx_ddvs.offline.budget import Goal
 from dolfinx_ddvs.offline.nonlinear.builder import Builder, SteppedCandidate
-from dolfinx_ddvs.offline.nonlinear.cut import cut
+from dolfinx_ddvs.offline.nonlinear.cut import cut, quickened
 from dolfinx_ddvs.offline.nonlinear.projection import Ensemble, run
 from dolfinx_ddvs.offline.nonlinear.references import NoSteadyState, References
 from dolfinx_ddvs.offline.nonlinear.rest import settling_times
@@ -53,6 +53,8 @@ MOST_SOLVES, MOST_MODES = 160, 300
 """Training gives up past these, where a model would hardly be quicker than the full order."""
 SMALL = 100
 """Up to so many unknowns, a step costs little more with all of them than with some."""
+FINER = 0.3
+"""The estimate of such a model has this share of the rich one's errors in time."""
 LATE = 2
 """There are this many times fewer late scenarios, since each takes more steps."""
 LATE_SOLVES, LATE_MODES = 16, 16
@@ -240,9 +242,9 @@ class Trainer:
         self._meter.stage("choosing the size")
         rich_errors = rich.errors([builder.true_batch(self._unseen or references.runs)]).max(axis=0)
         if builder.whole:
-            shown = scales.goal.shown(scales.goal.share(rich_errors[None]))
-            curve = Curve("all unknowns", np.array([rich.rom.size]), shown)
-            lean, errors, lost = rich, rich_errors, 0
+            lean, errors = quickened(builder, rich, rich_errors)
+            shown = scales.goal.shown(scales.goal.share(errors[None]))
+            curve, lost = Curve("all unknowns", np.array([rich.rom.size]), shown), 0
         else:
             lean, curve, gaps, lost = self._cut(rich)
             # The errors against all full solves, or by way of the rich model if those are larger.
@@ -250,6 +252,7 @@ class Trainer:
             errors = np.maximum(seen, gaps + rich_errors)
         points = f", {lean.rom.equation.points} of {total} quadrature points" if total else ""
         richer = replace(rich.rom, outputs=rich.by_itself().measure.outputs)
+        richer = richer.finer(FINER) if builder.whole else richer
         return Trained(
             form="compact",
             rom=lean.rom,

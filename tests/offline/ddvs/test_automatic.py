@@ -169,7 +169,7 @@ def test_a_singular_interior_is_not_called_dd_vs():
     assert np.linalg.norm(found - right) < 1e-3 * np.linalg.norm(right)
 
 
-@pytest.mark.parametrize("where", [(Context, "take", 3), (RefittedModes, "_add_term", 45)])
+@pytest.mark.parametrize("where", [(Context, "solve", 3), (RefittedModes, "_add_term", 45)])
 def test_ctrl_c_gives_the_best_model_so_far(where, monkeypatch):
     (owner, name, after), calls = where, []
     original, problem = getattr(owner, name), disc()[1]
