@@ -30,6 +30,7 @@ PARTS = {
     "fields": "limits",
     "million": "limits",
     "nonlinear_plate": "nonlinear",
+    "melting": "nonlinear",
     "nonlinear_peer": "nonlinear",
 }
 """Each part's module, which is imported only if it runs: ``limits`` does without pyMOR."""

@@ -189,3 +189,21 @@ def nonlinear_plate(effort):
 
 def nonlinear_peer(effort):
     return peer(8 if effort.coarsening > 1 else 64)
+
+
+def melting(effort):
+    """Errors are of the field and of the heated wall, at four points that training never saw."""
+    quick, made = effort.coarsening > 1, {}
+    problem = nonlinear.melting_bar(*(2, 60.0) * quick)
+    training = seconds(lambda: made.update(model=ddvs.reduce(problem, *[1e-2] * quick)))
+    model, count = made["model"], 1 if quick else 4
+    samples = model.sample(count, seed=7)
+    points = [{name: each[k] for name, each in samples.items()} for k in range(count)]
+    full, own = (
+        seconds(lambda x=x: [x.solve(each) for each in points]) / count for x in (problem, model)
+    )
+    report = model.validate(problem, count, seed=7)
+    errors = short(report.max_error), f"{report.output_errors['wall'].max():.2g} K"
+    costs = f"{rounded(full)} s", f"{rounded(own)} s"
+    trained = f"{rounded(training)} s, **{rounded(training / full)}** full-order solves"
+    return [[f"{model._training.unknowns}, {model.size}", ", ".join(errors), *costs, trained]]

@@ -20,12 +20,17 @@ def parts(effort: Effort) -> list[dict]:
     if effort.coarsening > 1:
         boxes = [*cases.DIE[:2], cases.DIE[-1]]
         return _rows("Die", lambda **options: cases.stack(boxes, 2, 18, 1.0, **options), None, 1)
-    return _rows("Package", cases.package, PACKAGE_ATOL) + _rows("Die", cases.die, None)
+    return [
+        *_rows("Package", cases.package, PACKAGE_ATOL),
+        *_rows("Die", cases.die, None),
+        *_rows("Floorplan", cases.floorplan, 0.1, 2, cases.FLOORPLAN_WATTS),
+        *_rows("Cooled row", cases.cooled_row, 0.1, 2, 40.0),
+    ]
 
 
-def _rows(name, build, atol, points=POINTS):
+def _rows(name, build, atol, points=POINTS, watts=WATTS):
     """With no ``atol``, it is a thousandth of the peak rise at the centre of the ranges."""
-    case = build(watts=WATTS)
+    case = build(watts=watts)
     problem = case.problem()
     if atol is None:
         values = dict.fromkeys(("h0", "h1", "h2"), 100.0) | dict.fromkeys(case.inputs, WATTS)
@@ -36,23 +41,26 @@ def _rows(name, build, atol, points=POINTS):
     if name == "Package":
         kelvin = build(watts=WATTS, ambient=AMBIENT).problem()
         runs.append(("the same in kelvin", kelvin, {"atol": atol}, AMBIENT))
-    runs.append(("no ranges, `tol=1e-3`", build().problem(), {"tol": TOL}, 0.0))
-    rows, truths = [], None
+    if name in ("Package", "Die"):
+        runs.append(("no ranges, `tol=1e-3`", build().problem(), {"tol": TOL}, 0.0))
+    rows, truths, solves = [], None, {}
     for label, each, goal, level in runs:
         seconds, model = timed(lambda each=each, goal=goal: ddvs.reduce(each, **goal))
-        truths = truths or _truths(case, model, points)
+        truths = truths or _truths(case, model, points, watts)
+        solves[label] = _solver(case, model, watts)
         row = {"name": name, "goal": label, "unknowns": model._training.unknowns}
         row |= {"inputs": len(case.inputs), "recipe": plain, "offline": seconds}
-        row |= {"modes": model.size, "online": _online(case, model), "atol": goal.get("atol")}
+        row |= {"modes": model.size, "atol": goal.get("atol")}
         row["promised"] = max(model._training.output_errors.values())
         rows.append(row | _errors(case, model, truths, level))
-    return rows
+    online = medians(solves)
+    return [row | {"online": online[row["goal"]]} for row in rows]
 
 
-def _truths(case, model, count):
+def _truths(case, model, count, watts):
     random, found = np.random.default_rng(0), []
     for point in unseen(model, count):
-        values = point | switching(case, random, WATTS)
+        values = point | switching(case, random, watts)
         found.append((values, TimeLoop(case).solve(values, order=4, levels=14)))
     return found
 
@@ -70,12 +78,12 @@ def _errors(case, model, truths, level):
     return {"output error": output, "field error": field}
 
 
-def _online(case, model):
+def _solver(case, model, watts):
     """One solve at new parameters, with every output at 101 times."""
-    times, powers = np.linspace(0, case.t_end, 101), dict.fromkeys(case.inputs, WATTS / 2)
+    times, powers = np.linspace(0, case.t_end, 101), dict.fromkeys(case.inputs, np.min(watts) / 2)
 
     def solve(values):
         solution = model.solve(values | powers)
         return [solution.output(name, times) for name in case.outputs]
 
-    return medians({"solve": in_turn(solve, unseen(model, 16))})["solve"]
+    return in_turn(solve, unseen(model, 16))

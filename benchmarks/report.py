@@ -352,6 +352,12 @@ def nonlinear_plate(rows: list[list]) -> str:
     return markdown(header, rows)
 
 
+def melting(rows: list[list]) -> str:
+    return markdown(
+        ["Unknowns, modes", "Errors", "`problem.solve`", "`model.solve`", "Training"], rows
+    )
+
+
 def nonlinear_peer(rows: list[list]) -> str:
     return markdown(["k = 1 + c u^2", "Modes", "Error", "A sample", "Times faster"], rows)
 
@@ -363,7 +369,7 @@ def tables(results: dict) -> dict[str, str]:
         for table in online, equal_error, offline, preparation, lapack, extras:
             found[table.__name__] = table(rows)
     own = parts, assemblies, module, shapes, uncertainty, euler, blocks, fields, million
-    for table in (*own, nonlinear_plate, nonlinear_peer):
+    for table in (*own, nonlinear_plate, melting, nonlinear_peer):
         if table.__name__ in results:
             found[table.__name__] = table(results[table.__name__]["rows"])
     return found

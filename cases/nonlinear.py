@@ -348,7 +348,7 @@ CASES = {
 }
 
 
-def melting_bar(cells=40):
+def melting_bar(cells=40, t_end=1800.0):
     """20 mm of paraffin, heated at one end and cooled at the other. It melts at 315 K, over 4 K."""
     msh = mesh.create_interval(MPI.COMM_SELF, cells, [0, 0.02])
     _, T, w, v = unknown(msh)
@@ -361,5 +361,5 @@ def melting_bar(cells=40):
     peak = ufl.exp(-(((real(T) - 315) / 2) ** 2)) / (2 * np.sqrt(np.pi))
     m = (1.7e6 + 1.6e8 * peak) * inner(w, v) * ufl.dx(degree=2)
     return ddvs.NonlinearProblem(
-        F, T, m=m, t_end=1800.0, u0=293.0, outputs={"wall": ddvs.Probe([0.0])}
+        F, T, m=m, t_end=t_end, u0=293.0, outputs={"wall": ddvs.Probe([0.0])}
     )

@@ -222,8 +222,9 @@ def switching(case, random, high, intervals=4):
     """
     edges = np.linspace(0, case.t_end, intervals + 1)
     case.breaks, case.intervals = edges[1:-1], 2 * intervals
+    high = np.reshape(high, (-1, 1))
     levels = high * random.integers(2, size=(len(case.inputs), intervals))
-    levels[0, 0] = high
+    levels[0, 0] = high[0, 0]
     times = edges.repeat(2)[1:-1]
     return {name: (times, row.repeat(2)) for name, row in zip(case.inputs, levels, strict=True)}
 

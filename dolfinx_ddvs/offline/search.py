@@ -104,15 +104,23 @@ def smallest(passes: Callable[[int], bool], low: int, high: int, within: int = 1
 
 
 def smallest_model(
-    candidate: Callable[[int], Candidate], tests: WorstFirst, limit: float, low: int, high: int
+    candidate: Callable[[int], Candidate],
+    tests: WorstFirst,
+    limit: float,
+    low: int,
+    high: int,
+    guess: int = 0,
 ) -> int:
     """About the smallest size in ``[low, high]`` that meets ``limit`` on all tests, or ``high``.
 
-    A bisection on the hardest tests comes close. Galerkin errors do not fall monotonically, so
-    from there the size grows by small steps, at each of which the first failure is enough.
+    A bisection on the hardest tests comes close, around any ``guess``. Galerkin errors do not fall
+    monotonically, so from there the size grows by small steps, and the first failure is enough.
     """
     few = max(BISECTED, tests.batch)
-    size = smallest(lambda n: tests.worst(candidate(n), limit, few) <= limit, low, high)
+    ends = np.clip([0.85 * guess, 1.15 * guess + 1], low, high) if guess else (low, high)
+    size = smallest(
+        lambda n: tests.worst(candidate(n), limit, few) <= limit, int(ends[0]), int(ends[1])
+    )
     share = tests.worst(candidate(size))
     while share > limit and size < high:
         size = min(size + 1 + size // 40, high)

@@ -27,6 +27,7 @@ class Family:
     """``model(i)`` for ``first <= i <= last``, each holding those before it.
 
     ``references`` solves the rich model that they are cut from, at about ``count`` points a round.
+    The member that is sought may be known to lie near a ``guess``.
     """
 
     form: str
@@ -35,6 +36,7 @@ class Family:
     last: int
     references: Callable[[list[Array]], list[Reference]]
     count: int
+    guess: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +64,21 @@ def truncate(context: Context, family: Family, tests: WorstFirst) -> Truncation:
         return points_of(among.hardest(most)) or [centre]
 
     for attempt in range(MOST_ROUNDS):
-        index = smallest_model(family.model, tests, budget.FITTED * share, index, family.last)
+        index = smallest_model(
+            family.model,
+            tests,
+            budget.FITTED * share,
+            index,
+            family.last,
+            0 if attempt else family.guess,
+        )
         model = converged = family.model(index)
         if attempt < SCHEDULED_ROUNDS:
             points = [*seeds(tests, HARDEST), *sampler.candidates(count // 4), *failed]
             limit = budget.SHIFTS / 2**attempt
             model = replace(model, rom=cheapest_schedule(context, model, points, limit))
-        tests.worst(model, most=HARDEST)
+        if model.rom is not converged.rom:
+            tests.worst(model, most=HARDEST)
         fresh = WorstFirst(family.references([*sampler.candidates(count // 2)]))
         fresh.worst(model)
         errors = [np.zeros(len(context.goal.limits)), *tests.errors, *fresh.errors]

@@ -72,9 +72,11 @@ def compress(context: Context, space: GlobalSpace, max_modes: int | None) -> Com
             np.zeros((0, 0)), Truncation(0, None, np.zeros(len(context.goal.limits)))
         )
     search = _ModeOrdering(context, space, min(modes, max_modes or modes))
-    ordering = search.ordering()
+    ordering, guess = search.ordering()
     model = search.family(ordering, search.measure)
-    family = Family("compact", model, search.fewest, search.most, search.references, search.count)
+    family = Family(
+        "compact", model, search.fewest, search.most, search.references, search.count, guess
+    )
     return Compression(ordering, truncate(context, family, search.tests))
 
 
@@ -134,18 +136,18 @@ class _ModeOrdering:
 
         return model
 
-    def ordering(self) -> Array:
-        """Combinations ``(rich, rich)`` of the modes, in order."""
+    def ordering(self) -> tuple[Array, int]:
+        """Combinations ``(rich, rich)`` of the modes, in order, and about how many are needed."""
         goal, tests = self._context.goal, self.tests
         if not tests.references:
-            return self._whitened(np.eye(self._rich.modes))
+            return self._whitened(np.eye(self._rich.modes)), 0
         measure, root = replace(self.measure, goal=Goal(goal.tol)), self._l2_root()
         histories = [test.history[self._fixed :] for test in tests.references]
         factors = histories if root is None else [root @ each for each in histories]
         directions, modes = self._minimax(factors, root, tests, measure)
         enough = min(int(ENOUGH * modes), self.most)
         if not goal.outputs or self._passes(directions, tests, self.measure)(enough):
-            return self._whitened(directions)
+            return self._whitened(directions), modes
         own, least = self._for_outputs()
         # The field's modes, and then those of both orders in turn.
         turns = np.stack([own, np.roll(directions, -modes, axis=1)], axis=2)
@@ -156,7 +158,7 @@ class _ModeOrdering:
             fewer = int(fewest / ENOUGH)
             if fewer >= least and self._passes(order, tests, self.measure)(fewer):
                 best, fewest = order, self._needed(order, tests, self.measure, least, fewer)
-        return self._whitened(best)
+        return self._whitened(best), fewest
 
     def _completed(self, modes: Array) -> Array:
         """An orthonormal basis that starts with what is conserved, and then follows ``modes``."""
