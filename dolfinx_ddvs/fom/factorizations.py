@@ -90,9 +90,8 @@ class Factorizations:
         if earlier and point is self._corrected and self.shifts[0] == self.lowest:
             return
         stiffness, mass = operators.stiffness(point), operators.mass(point)
-        # Inputs with no range count in full at the highest frequencies, and others hardly.
-        past = SHIFT_RATIO**0.5 if self._ratio == CLOSE_SHIFT_RATIO else 1.0
-        fastest = past * operators.fastest_rate(stiffness, mass)
+        # Corrections converge slowly above the highest shift, so that lies at the fastest rate.
+        fastest = SHIFT_RATIO**0.5 * operators.fastest_rate(stiffness, mass)
         shifts = self._ladder(fastest, SHIFT_RATIO)
         if earlier and system.mass.coefficients.constant and _alike(shifts, self.shifts):
             shifts = self.shifts

@@ -15,6 +15,8 @@ from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct, Subspace
 from dolfinx_ddvs.linalg.sparse_lu import SparseLU
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
 from dolfinx_ddvs.linalg.stability import Stability
+from dolfinx_ddvs.online.modal import ModalSolution
+from dolfinx_ddvs.system.excitation import RightHandSide
 from dolfinx_ddvs.system.parallel import Layout
 
 
@@ -87,3 +89,13 @@ def test_slow_rates_keep_their_digits_beside_very_fast_ones():
 def test_growth_beyond_training_is_reported():
     with pytest.raises(ToleranceError, match="grows at the rate 9"):
         Stability(False, 1.0, growth_limit=5.0).diagonalise(-9 * np.eye(1)[None], np.eye(1)[None])
+
+
+def test_many_conjugate_modes_give_the_transfer_function():
+    random, size = np.random.default_rng(0), 120
+    a, loads = 12 * np.eye(size) + random.normal(size=(size, size)), random.normal(size=(size, 2))
+    system = diagonalise(a[None], np.eye(size)[None], 1.0, False)
+    modal = ModalSolution.transient(system, RightHandSide(loads[None]), None)
+    real, imaginary = modal.transfer(np.eye(3, 2), np.array([2 + 5j]))[0, :, :, :, 0].swapaxes(0, 1)
+    exact = np.linalg.solve(a + (2 + 5j) * np.eye(size), loads)
+    np.testing.assert_allclose(real + 1j * imaginary, exact, atol=1e-10)

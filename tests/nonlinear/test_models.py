@@ -9,7 +9,7 @@ import ufl
 from scipy import optimize
 
 import dolfinx_ddvs as ddvs
-from cases.nonlinear import CASES, SIGMA
+from cases.nonlinear import CASES, SIGMA, NewtonLoop, tabled_wall
 from tests.nonlinear.conftest import TOL
 
 INTERVALS = {"fitzhugh_nagumo": 24, "switching_film": 28}
@@ -195,3 +195,14 @@ def test_what_needs_fixed_matrices_is_refused(stated, trained):
     ):
         with pytest.raises(ValueError, match=r"nonlinear,? or its operator varies"):
             attempt()
+
+
+@pytest.mark.slow
+def test_a_mesh_that_hardly_compresses_is_kept_whole_unless_modes_are_limited():
+    case = tabled_wall(3)
+    problem, values = case.problem(), {"hot": 640.0}
+    model, loop = ddvs.reduce(problem, TOL), NewtonLoop(case)
+    assert model.size == 6 and "9 of 9 quadrature points" in str(model)
+    assert loop.error(model.solve(values), loop.solve(values, intervals=14)) <= TOL
+    with pytest.warns(ddvs.ToleranceWarning, match="max_modes"):
+        assert ddvs.reduce(problem, TOL, max_modes=2).size == 2

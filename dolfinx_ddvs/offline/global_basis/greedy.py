@@ -157,7 +157,7 @@ class PodGreedy:
                 context.goal, norm, outputs.on(context.operators, space.basis())
             )
             errors += [each.errors(measure, rom, embedding) for each in some]
-        return np.max(errors, axis=0)
+        return np.max([np.zeros(len(context.goal.limits)), *errors], axis=0)
 
     def tighten(self, factor: float) -> None:
         """Ask for errors ``factor`` times smaller when the loop is run again."""
