@@ -86,18 +86,18 @@ class Corrections(Subspace):
         shifts: Array,
         solvers: Sequence[AnySolver],
         share: float,
+        thorough: bool,
     ) -> tuple[float, float]:
         """One round, from the solution ``modal`` on the space and its ``history``.
 
-        It aims to leave a ``share`` of the errors. It returns what it leaves over what it adds, in
-        all bands together and in the worst that counts.
+        It aims to leave a ``share`` of the errors, and if ``thorough`` of the minor ones too. It
+        returns what it leaves over what it adds, in all bands together and in the worst.
         """
         unknown = history[len(history) - self.size :]
         columns = scale.weigh(np.vstack([_slopes(modal, scale), unknown]))
         nearest = np.maximum(shifts.searchsorted(BELOW * scale.inputs.rates) - 1, 0)
         used = columns.any(axis=0)
-        # An early step response is held to its own size, however small.
-        minor = MINOR**2 * (scale.inputs.t_min == np.inf)
+        minor = 0.0 if thorough else MINOR**2
         least = minor * np.max([*self._squares.values(), np.zeros(2)], axis=0)
         active = [
             k for k in np.unique(nearest[used]) if (self._squares.get(k, least) >= least).any()
@@ -110,20 +110,12 @@ class Corrections(Subspace):
             for band, loads in zip(short, np.split(residuals, cuts, axis=1), strict=True):
                 band.solve(loads, self._operators)
             largest = np.max([each.squares for each in bands], axis=0)
-            short = [
-                each
-                for each in short
-                if (
-                    each.left > max(share, LEFT) ** 2 * np.maximum(each.squares, minor * largest)
-                ).any()
-            ]
+            short = [each for each in short if each.is_short(max(share, LEFT), minor * largest)]
         self._squares |= {k: each.squares for k, each in zip(active, bands, strict=True)}
         if not bands:
             return 0.0, 0.0
         self.extend(np.hstack([each.errors for each in bands]))
-        parts = np.array(
-            [(x.left, x.squares) for x in bands if (x.squares >= minor * largest).any()]
-        )
+        parts = np.array([(each.left, each.squares) for each in bands])
         left, whole = np.concatenate([parts.sum(axis=0, keepdims=True), parts]).swapaxes(0, 1)
         ratios = np.sqrt(relative(left, np.maximum(whole - left, whole / 16)))
         return float(ratios[0].max()), float(ratios.max())
@@ -148,7 +140,7 @@ class _Band:
 
     def __init__(self, columns: Array, solver: AnySolver) -> None:
         self._columns, self._solver = columns, solver
-        self._blocks: list[Array] = []
+        self.errors = np.zeros((0, 0))
         self._grams = np.zeros((2, 0, 0))
 
     @property
@@ -165,8 +157,8 @@ class _Band:
         new = np.ascontiguousarray(
             self._solver.solve(residuals, check=not self._solver.iterative, accuracy=ACCURACY)
         )
-        self._blocks.append(new)
-        self.errors, known = np.hstack(self._blocks), self._grams.shape[1]
+        known = self._grams.shape[1]
+        self.errors = np.hstack([self.errors, new]) if known else new
         self._grams = np.pad(self._grams, [(0, 0), *[(0, new.shape[1])] * 2])
         for gram, loads in zip(self._grams, (operators.norm @ new, residuals), strict=True):
             gram[:, known:] = operators.layout.dot(self.errors, loads)
@@ -180,3 +172,7 @@ class _Band:
             return np.zeros(2)
         values = abs(np.linalg.eigvalsh(self._grams + self._grams.swapaxes(1, 2))) / 2
         return count / (1 / np.maximum(values, 1e-14 * squares[:, None] + 1e-300)).sum(axis=1)
+
+    def is_short(self, share: float, least: Array) -> bool:
+        """Whether more than a ``share`` is left, of squares that count as at least ``least``."""
+        return bool((self.left > share**2 * np.maximum(self.squares, least)).any())

@@ -156,17 +156,20 @@ class FullOrder(Factorizations):
             if (jumps := projected_data(operators, self._mass, data.carried[0])) is None:
                 return None
             space.extend(jumps)
-        if not start.fitted:
+        solution = self._project(space, data, inputs, accuracy.floor, start.matrices)
+        if seeded := not start.fitted or self._is_blind(solution.scale):
             loads = self._acting(data, inputs.directions)
             for solver in self.solvers[: len(self.shifts)]:
                 space.extend(solver.solve(loads, accuracy=ACCURACY**2))
-        solution = self._project(space, data, inputs, accuracy.floor, start.matrices)
+            solution = self._project(space, data, inputs, accuracy.floor, solution.matrices)
         observed, changes = self._moved(point, solution, accuracy, 0.0, 0.0)[1], [np.inf]
-        share = float(start.fitted)
+        share, thorough = 0.0 if seeded else 1.0, False
+        watched = accuracy.outputs is not None
         while solution.finite and len(changes) < MOST_ROUNDS:
             previous, size = solution, space.size
+            scale = replace(previous.scale, always=watched, absolute=watched)
             missed, most = space.correct(
-                previous.modal, previous.history, previous.scale, self.shifts, self.solvers, share
+                previous.modal, previous.history, scale, self.shifts, self.solvers, share, thorough
             )
             self._tick(f"{space.size - start.modes.shape[1]} corrections")
             if space.size == size:
@@ -181,10 +184,18 @@ class FullOrder(Factorizations):
             slow = max(REMAINING, ratio / (1 - ratio))
             if (left := max(slow * changes[-1], missed * error, most * moved)) <= accuracy.field:
                 return self._finished(solution, left)
-            share = accuracy.field / left / 2
+            # An output may feel an error that is minor in the field.
+            share, thorough = accuracy.field / left / 2, most * moved > accuracy.field
             if len(changes) > 4 and min(changes[:-3]) < 2 * min(changes[-3:]):
                 break
         return None
+
+    def _is_blind(self, scale: FieldScale) -> bool:
+        """Whether some data have no response on the modes, so that their errors have no weight."""
+        channels, signals = scale.inputs.channels, self.operators.system.signals.expressions
+        if channels and channels.bounded and not scale.spans.all():
+            return True
+        return not scale.sizes.all() and not all(each.names("input") for each in signals)
 
     def sketch(self, point: Array, inputs: TrainingInputs, floor: Share) -> FullSolution:
         """The slow part of the response, from few factorizations. Its error is not known."""

@@ -56,3 +56,17 @@ def test_training_goes_on_from_nothing_where_corrections_are_too_slow(monkeypatc
     monkeypatch.setattr(full_order, "MOST_ROUNDS", 2)
     model = ddvs.reduce(problem := plate(), 1e-3)
     assert model.validate(problem, 3).max_error < 1e-3
+
+
+@pytest.mark.parametrize("ranges", [None, (0, 1), ()], ids=str)
+def test_a_load_that_vanishes_at_the_centre_is_found(ranges):
+    """The first modes are none, and a solution of zero on them makes no error relative."""
+    msh = mesh.create_unit_interval(MPI.COMM_SELF, 8)
+    V, s = fem.functionspace(msh, ("P", 2)), ddvs.Parameter(msh, "s", -1, 1)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    q, values = (1, {}) if ranges is None else (ddvs.Input(msh, "q", *ranges), {"q": 1.0})
+    ends = ddvs.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] % 1 == 0), V)
+    a, outputs = inner(grad(u), grad(v)) * dx, {"middle": ddvs.Probe([0.5])}
+    problem = ddvs.Problem(a, inner(s * q, v) * dx, t_end=2.0, bcs=[ends], outputs=outputs)
+    found = ddvs.reduce(problem, 1e-3).solve(values | {"s": 0.4}).output("middle", 2.0)
+    assert found == pytest.approx(0.4 / 8, 1e-3)

@@ -148,10 +148,8 @@ class PodGreedy:
         """The largest of a model on the combinations ``own`` of the modes, on all solutions."""
         context, space = self.context, self.space
         errors = [each.errors(context.operators, basis, rom) for each in context.taken]
-        embedding, norm = (
-            linalg.block_diag(np.eye(rom.excitation.fixed), own),
-            space.norm(context.floor),
-        )
+        embedding = linalg.block_diag(np.eye(rom.excitation.fixed), own)
+        norm = space.norm(context.floor)
         for outputs, some in groupby(self.seen, lambda x: x.reference.output_scale.outputs):
             measure = LinearMeasure(
                 context.goal, norm, outputs.on(context.operators, space.basis())
@@ -208,14 +206,9 @@ class PodGreedy:
         context, sampler = self.context, self.context.sampler
         count = len(context.operators.system.parameters)
         if count == 0:
-            self.checks.append(
-                (
-                    self.space.projection.modes,
-                    self.errors_seen(
-                        np.eye(self.space.projection.modes), self.rom, self.space.basis()
-                    ),
-                )
-            )
+            modes = self.space.projection.modes
+            errors = self.errors_seen(np.eye(modes), self.rom, self.space.basis())
+            self.checks.append((modes, errors))
             return
         self._indicator = Indicator(context, self.space, int(sampler.effort**2 * CANDIDATES))
         self._passes = 0

@@ -84,7 +84,8 @@ class Builder:
         while True:
             allowed = MODES * self.fineness * scales.fields(solved.sizes)
             modes = space.modes(runs, allowed, 1.0 if scales.goal.outputs else BRIEF, most)
-            self.whole |= self._small and len(modes.members) > WORTH * space.unknowns
+            if not self.whole and self._small and len(modes.members) > WORTH * space.unknowns:
+                self.whole, best = True, np.inf
             if self.whole:
                 modes, solved = space.whole(), self.true_batch(runs)
                 visited = solved
