@@ -72,7 +72,7 @@ class WithInterpolation:
 
     def holds(self, rom: Simulator, point: Array) -> bool:
         """A coefficient that is wrong by its own size may be negative, and so may the operator."""
-        if all(each.excess(point) * each.usual < 1 for each in random_coefficients(self)):
+        if all(each.excess(point) * each.usual < 1 for each in self.factors if each.local):
             return True
         if not (rom.is_diagonalised and self.allowance * self._excess(point) < 1):
             return False
@@ -100,9 +100,3 @@ class WithInterpolation:
         excess = self._excess(point)
         own = 1 / 2 if reduced.training.atol else self.allowance / reduced.training.tol
         return self.inner.share(reduced, point, inputs, lasting) + own * excess
-
-
-def random_coefficients(estimator: Estimator | None) -> list[Witnesses]:
-    """Those of a model's interpolated factors that a rare draw may turn negative."""
-    factors = estimator.factors if isinstance(estimator, WithInterpolation) else ()
-    return [each for each in factors if each.local]

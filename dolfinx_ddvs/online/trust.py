@@ -21,7 +21,10 @@ from dolfinx_ddvs.symbolic.parameters import MARGINS, Range
 
 TRUSTED = 10.0
 """An optimiser that steps just past a range gets an answer, and one digit is the most it loses."""
-IN_A_TAIL = "so far in a tail that the interpolated operator is not positive, or has no right digit"
+IN_A_TAIL = "so far in a tail that the operator is not positive, or the model has no right digit"
+NO_DIGIT = 0.5
+"""A rare draw is refused from this estimate on. A lesser error in so few draws moves no statistic,
+and a NaN would spoil them all."""
 CORNERS = 8
 """Of the widened ranges, at which the error is estimated."""
 
@@ -64,10 +67,22 @@ def untrusted(reduced: Reduced, points: Array, inputs: Mapping[str, Any]) -> Arr
 
 def _broken(reduced: Reduced, points: Array) -> Array:
     """The indices of the rare draws at which the model does not hold."""
-    rare, estimator = np.flatnonzero(reduced.parameters.beyond(points, RARE)), reduced.estimator
-    return rare[
-        [estimator is not None and not estimator.holds(reduced.rom, points[k]) for k in rare]
-    ]
+    rare = np.flatnonzero(reduced.parameters.beyond(points, RARE))
+    return rare[[not _holds(reduced, points[k]) for k in rare]]
+
+
+def _holds(reduced: Reduced, point: Array) -> bool:
+    estimator, training = reduced.estimator, reduced.training
+    if estimator is None or training is None:
+        return True
+    if not estimator.holds(reduced.rom, point):
+        return False
+    try:
+        with np.errstate(all="ignore"):
+            error = estimator.estimate(reduced.rom, point, high_levels(reduced))
+    except (ValueError, np.linalg.LinAlgError):
+        return False
+    return error < max(NO_DIGIT, TRUSTED * training.tol)
 
 
 def high_levels(reduced: Reduced) -> dict[str, float]:

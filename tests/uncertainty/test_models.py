@@ -59,38 +59,25 @@ def test_a_draw_in_a_tail_is_refused_or_covered_by_its_estimate(steady, radius):
         except ddvs.ToleranceError:
             refused += 1
         else:
-            assert loop.solve(values).error(solution) <= solution.error_estimate()
+            assert loop.solve(values).error(solution) <= solution.error_estimate() < 0.5
             assert solution.output("mean") > 0
     assert refused == {5: 0, 15: 12}.get(radius, refused)
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::dolfinx_ddvs.ExtrapolationWarning")
-def test_an_fmu_refuses_the_rare_draws_that_python_does_and_warns_of_the_others(steady, tmp_path):
+def test_an_fmu_answers_ordinary_draws_and_stops_at_rare_ones(steady, tmp_path):
+    """At this draw's radius of 7, the interpolated conductivity is negative."""
     case, _, model = steady
     model.export(tmp_path / "m.fmu")
-    table = np.random.default_rng(3).normal(size=(5, 3000))
-    table *= 6.9 / np.linalg.norm(table, axis=0)
-    table = table[:, abs(table).max(axis=0) < 6]
-    exact = model.sweep(dict(zip(case.symbols, table, strict=True))).output("mean")
-
-    def run(column):
-        said, values = [], dict(zip(case.symbols, column, strict=True))
-        options = {"stop_time": 0.1, "logger": lambda *each: said.append(each[-1].decode())}
-        try:
-            found = simulate(tmp_path / "m.fmu", "CoSimulation", values, **options)["mean"][-1]
-        except FMICallException:
-            found = np.nan
-        return found, " ".join(said)
-
-    assert np.isnan(exact).sum() >= 6
-    for column in table.T[np.isnan(exact)][:6]:
-        found, said = run(column)
-        assert np.isnan(found) and "no right digit" in said
-    answers = [(run(x), y) for x, y in zip(table.T[:12], exact, strict=False)]
-    answers = [(*each, y) for each, y in answers if np.isfinite(each[0])]
-    assert answers and all(x == pytest.approx(y) and "rarer" in said for x, said, y in answers)
-    assert run(table[:, 0] / 2)[1] == ""
+    said, draw = [], np.array([-1.29, 3.37, 1.83, 4.7, 3.24])
+    options = {"stop_time": 0.1, "logger": lambda *each: said.append(each[-1].decode())}
+    ordinary, *rare = (dict(zip(case.symbols, x * draw, strict=True)) for x in (0.7, 0.75, 1))
+    found = simulate(tmp_path / "m.fmu", "CoSimulation", ordinary, **options)["mean"][-1]
+    assert found == pytest.approx(model.solve(ordinary).output("mean")) and not said
+    for values in rare:
+        with pytest.raises(FMICallException):
+            simulate(tmp_path / "m.fmu", "CoSimulation", values, **options)
+        assert "rarer than 1 in 10,000" in said.pop()
 
 
 @pytest.mark.slow

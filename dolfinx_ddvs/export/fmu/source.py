@@ -7,17 +7,15 @@ import uuid
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from dolfinx_ddvs.export.fmu.header import Code, Header
 from dolfinx_ddvs.export.fmu.linear import write_linear
 from dolfinx_ddvs.export.fmu.nonlinear import write_nonlinear
 from dolfinx_ddvs.export.fmu.unit import Unit
-from dolfinx_ddvs.online.interpolated import random_coefficients
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
 from dolfinx_ddvs.online.outputs import PeakOutput
-from dolfinx_ddvs.online.reduced import Reduced
-from dolfinx_ddvs.symbolic.distributions import FAR, RARE, REACH, radius, values_at
+from dolfinx_ddvs.symbolic.distributions import RARE, REACH, radius, values_at
 from dolfinx_ddvs.symbolic.expressions import Expr, number, walk
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 
@@ -65,7 +63,6 @@ def source_of(unit: Unit) -> Source:
     header.variables("PARAMETER_LIST", unit.parameters)
     header.variables("INPUT_LIST", unit.inputs)
     _write_distributions(header, reduced.parameters)
-    _write_witnesses(header, reduced)
     header.define(
         PARAMETERS=len(unit.parameters),
         INPUTS=len(unit.inputs),
@@ -89,19 +86,6 @@ def _write_distributions(header: Header, space: ParameterSpace) -> None:
         own = values_at(quantiles, np.arange(-REACH, REACH + 1))
         table += [index, (own[REACH + 1] - own[REACH - 1]) / 2, *own]
     header.array("double", "DISTRIBUTIONS", table)
-    rare, rarest = (radius(len(space.random) or 1, share) for share in (RARE, FAR))
-    header.define(RANDOM=len(space.random), SCORES=REACH, RARE=rare, RAREST=rarest)
-
-
-def _write_witnesses(header: Header, reduced: Reduced) -> None:
-    """The random coefficients, and rows that give their interpolants' errors and their sizes."""
-    factors = random_coefficients(reduced.estimator)
-    sizes = [np.eye(len(each.values))[each.cardinal.shape[1] :] for each in factors]
-    errors = [np.hstack([-each.cardinal, np.eye(len(each.cardinal))]) for each in factors]
-    values = [value for each in factors for value in each.values]
-    times = np.unique([t for each in factors for t in each.times])
-    header.formulas("WITNESSES", values, reduced.parameters.names, True)
-    header.matrix("WITNESS_ERRORS", linalg.block_diag(np.eye(0), *errors))
-    header.matrix("WITNESS_SIZES", linalg.block_diag(np.eye(0), *sizes))
-    header.array("double", "WITNESS_TIMES", times)
-    header.define(WITNESS_TIME_COUNT=len(times))
+    header.define(
+        RANDOM=len(space.random), SCORES=REACH, RAREST=radius(len(space.random) or 1, RARE)
+    )

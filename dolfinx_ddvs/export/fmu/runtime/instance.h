@@ -51,7 +51,7 @@ typedef struct {
     double *table, *other_table, *results, *readings, *derivatives;
     Enclosure *enclosures;
     long budget; /* what is left of the work that one search or step may take */
-    char warned[PARAMETERS + INPUTS + 1]; /* of each one's range, and of a rare draw */
+    char warned[PARAMETERS + INPUTS + 1]; /* of each one's range */
     char fault[MESSAGE];
 } Instance;
 

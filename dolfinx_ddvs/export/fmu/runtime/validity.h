@@ -42,24 +42,6 @@ static double rarity(const double *parameters) {
     return sqrt(sum);
 }
 
-/* Whether each random coefficient's interpolant has a right digit, as in online/interpolated.py. */
-static int interpolants_hold(Instance *self) {
-    Block *mark = self->blocks;
-    double *table = zeros(self, table_rows(&WITNESSES), 1);
-    double *values = zeros(self, WITNESSES.result_count, 1);
-    int hold = 1;
-    for (int k = 0; k < WITNESS_TIME_COUNT; k++) {
-        memcpy(table, self->state.parameters, PARAMETERS * sizeof(double));
-        table[PARAMETERS] = WITNESS_TIMES[k];
-        evaluate(&WITNESSES, table, values);
-        for (int i = 0; i < WITNESS_ERRORS.height; i++)
-            hold &= fabs(row_times(&WITNESS_ERRORS, i, values)) <=
-                    fabs(row_times(&WITNESS_SIZES, i, values));
-    }
-    release(self, mark);
-    return hold;
-}
-
 /* Whether the model has no answer at time t. If so, the reason is left in self->fault. */
 static int out_of_bounds(Instance *self, double t) {
     const State *s = &self->state;
@@ -84,11 +66,9 @@ static int out_of_bounds(Instance *self, double t) {
                               v->greatest);
     }
     if (rarity(s->parameters) > RAREST)
-        return note_fault(self, "This draw is rarer than one in a billion, and far from any on "
-                                "which this model was trained.");
-    if (rarity(s->parameters) > RARE && !interpolants_hold(self))
-        return note_fault(self, "This draw lies so far in a tail that an interpolated coefficient "
-                                "has no right digit. Reduce again with a smaller tol.");
+        return note_fault(self, "This draw is rarer than 1 in 10,000, and an FMU cannot estimate "
+                                "its error there. Use model.solve for it, or give the parameters "
+                                "ranges.");
     return 0;
 }
 
@@ -125,11 +105,6 @@ static int has_fault(Instance *self) {
 }
 
 static void warn_of_ranges(Instance *self, double t) {
-    if (!self->warned[PARAMETERS + INPUTS] && rarity(self->state.parameters) > RARE) {
-        self->warned[PARAMETERS + INPUTS] = 1;
-        warn(self, "This draw is rarer than 1 in 10,000, and its error may be many times the "
-                   "tolerance. In Python, solution.error_estimate() says by how much.");
-    }
     for (int k = 0; k < PARAMETERS + INPUTS; k++) {
         const Variable *v = variable(k);
         if (self->warned[k] || !outside(variable_at(self, k, t), v->low, v->high)) continue;
