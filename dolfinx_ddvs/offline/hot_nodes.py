@@ -114,10 +114,11 @@ class _NodeSearch:
         factor = STEADY if self._reduced.t_end is None else 1
         count, seen = FIRST_ROUND * factor, 0
         while seen + count <= MOST_POINTS * factor:
-            worst = 0.0
+            worst, last = 0.0, 2 * (seen + count) > MOST_POINTS * factor
             for states in visits(count):
                 worst = max(worst, self._visit(states))
-                if (1 + RUNNERS_UP) * self._won.sum() > self._whole.total / 2 + FEWEST:
+                many = (1 + RUNNERS_UP) * self._won.sum() > self._whole.total / 2 + FEWEST
+                if many or (last and worst > FOUND):
                     return self._whole
             if worst <= FOUND:
                 return self._result()

@@ -67,8 +67,9 @@ class HierarchicalEstimator:
     def _width(self) -> int:
         return min(TIMES_AT_ONCE, 1 + VALUES_AT_ONCE // max(self.rom.size, 1))
 
-    def holds(self, rom: Simulator, point: Array) -> bool:
-        return True
+    def holds(self, rom: Simulator, point: Array, inputs: Mapping[str, Any], most: float) -> bool:
+        """A bound may be far too high there."""
+        return replace(self, bound=None).estimate(rom, point, inputs) < most
 
     def richer(self, rom: Simulator) -> Richer:
         return Richer(self.rom, self.kept)
@@ -223,7 +224,7 @@ class KnownError:
 
     error: float
 
-    def holds(self, rom: Simulator, point: Array) -> bool:
+    def holds(self, rom: Simulator, point: Array, inputs: Mapping[str, Any], most: float) -> bool:
         return True
 
     def richer(self, rom: Simulator) -> None:

@@ -70,7 +70,10 @@ class WithInterpolation:
     def _excess(self, point: Array) -> float:
         return max([1.0, *(each.excess(point) * IN_TAILS**each.local for each in self.factors)])
 
-    def holds(self, rom: Simulator, point: Array) -> bool:
+    def holds(self, rom: Simulator, point: Array, inputs: Mapping[str, Any], most: float) -> bool:
+        return self._is_positive(rom, point) and self.inner.holds(rom, point, inputs, most)
+
+    def _is_positive(self, rom: Simulator, point: Array) -> bool:
         """A coefficient that is wrong by its own size may be negative, and so may the operator."""
         if all(each.excess(point) * each.usual < 1 for each in self.factors if each.local):
             return True

@@ -78,8 +78,8 @@ class Estimator(Protocol):
         With ``lasting`` the inputs are numbers, and the times after the window count too.
         """
 
-    def holds(self, rom: Simulator, point: Array) -> bool:
-        """Whether the model means anything at a rare draw."""
+    def holds(self, rom: Simulator, point: Array, inputs: Mapping[str, Any], most: float) -> bool:
+        """Whether the model means anything at a rare draw, where ``most`` is too large an error."""
 
     def richer(self, rom: Simulator) -> Richer | None:
         """The system that the model's ``rom`` is compared with."""

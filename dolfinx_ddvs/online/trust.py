@@ -75,14 +75,12 @@ def _holds(reduced: Reduced, point: Array) -> bool:
     estimator, training = reduced.estimator, reduced.training
     if estimator is None or training is None:
         return True
-    if not estimator.holds(reduced.rom, point):
-        return False
+    most = max(NO_DIGIT, TRUSTED * training.tol)
     try:
         with np.errstate(all="ignore"):
-            error = estimator.estimate(reduced.rom, point, high_levels(reduced))
+            return estimator.holds(reduced.rom, point, high_levels(reduced), most)
     except (ValueError, np.linalg.LinAlgError):
         return False
-    return error < max(NO_DIGIT, TRUSTED * training.tol)
 
 
 def high_levels(reduced: Reduced) -> dict[str, float]:

@@ -67,12 +67,21 @@ def values_at(quantiles: Array, scores: Array) -> Array:
     return np.interp(scores, np.linspace(-REACH, REACH, len(quantiles)), quantiles)
 
 
+def widths(quantiles: Array) -> tuple[float, float]:
+    """The standard width, and that of the logarithm, which is infinite unless all are positive."""
+    low, high = values_at(quantiles, np.array([-1.0, 1.0]))
+    positive = quantiles[int(len(quantiles) > 2)] > 0
+    return (high - low) / 2, np.log(high / low) / 2 if positive else np.inf
+
+
 def rarity(quantiles: Array, values: Array) -> Array:
     """The size of their normal scores. Near the end of a bounded distribution, where those grow
-    but the value does not, it is their distance from the median in standard widths."""
+    but the value does not, it is their distance from the median in `widths`."""
     scores = np.interp(values, quantiles, np.linspace(-REACH, REACH, len(quantiles)))
-    low, median, high = values_at(quantiles, np.array([-1.0, 0.0, 1.0]))
-    return np.minimum(abs(scores), 2 * abs(values - median) / (high - low))
+    median, (width, logarithmic) = values_at(quantiles, np.zeros(1)), widths(quantiles)
+    with np.errstate(all="ignore"):
+        far = np.fmax(abs(values - median) / width, abs(np.log(values / median)) / logarithmic)
+    return np.minimum(abs(scores), far)
 
 
 def radius(count: int, share: float) -> float:

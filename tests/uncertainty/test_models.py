@@ -59,7 +59,7 @@ def test_a_draw_in_a_tail_is_refused_or_covered_by_its_estimate(steady, radius):
         except ddvs.ToleranceError:
             refused += 1
         else:
-            assert loop.solve(values).error(solution) <= solution.error_estimate() < 0.5
+            assert loop.solve(values).error(solution) <= solution.error_estimate()
             assert solution.output("mean") > 0
     assert refused == {5: 0, 15: 12}.get(radius, refused)
 
@@ -94,6 +94,30 @@ def test_a_transient_model_and_its_files(method, tmp_path):
     assert found == pytest.approx(exact, 1e-3)
     with pytest.raises(Exception, match="fmi2"):
         simulate(tmp_path / "m.fmu", "CoSimulation", dict.fromkeys(draws[0], 5), stop_time=0.2)
+
+
+@pytest.mark.slow
+def test_a_rare_draw_is_refused_where_it_has_no_right_digit_and_not_for_a_loose_bound(tmp_path):
+    """Only a rare ``k`` lets the rod's right half hold back its heat."""
+    msh = mesh.create_unit_interval(MPI.COMM_SELF, 8)
+    V, x = fem.functionspace(msh, ("P", 2)), ufl.SpatialCoordinate(msh)[0]
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    k = ddvs.Parameter(msh, "k", distribution=stats.lognorm(2.0, scale=1e3))
+    a = ufl.conditional(x < 0.5, 1, k) * inner(grad(u), grad(v)) * ufl.dx + inner(u, v) * ufl.ds
+    problem = ddvs.Problem(a, inner(1, v) * ufl.dx, outputs={"hot": ddvs.Peak()})
+    model = ddvs.reduce(problem, TOL)
+    assert model.certified
+    stiff = {"k": 1e3 * np.exp(11)}
+    exact = problem.solve(stiff).output("hot")
+    assert model.solve(stiff).output("hot") == pytest.approx(exact, TOL)
+    with pytest.warns(ddvs.ToleranceWarning):
+        small = ddvs.reduce(problem, 1e-6, max_modes=1)
+    with pytest.raises(ddvs.ToleranceError, match="no right digit"):
+        small.solve({"k": 1e3 * np.exp(-11.8)})
+    model.export(path := tmp_path / "m.fmu")
+    assert simulate(path, "CoSimulation", {"k": 1e3 * np.exp(-7)}, stop_time=0.1)["hot"][-1] > 0
+    with pytest.raises(FMICallException):
+        simulate(path, "CoSimulation", {"k": 1e3 * np.exp(-9)}, stop_time=0.1)
 
 
 def test_a_range_beside_distributions_holds_at_its_ends():

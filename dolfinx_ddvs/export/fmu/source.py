@@ -15,7 +15,7 @@ from dolfinx_ddvs.export.fmu.nonlinear import write_nonlinear
 from dolfinx_ddvs.export.fmu.unit import Unit
 from dolfinx_ddvs.online.nonlinear.system import SteppedSystem
 from dolfinx_ddvs.online.outputs import PeakOutput
-from dolfinx_ddvs.symbolic.distributions import RARE, REACH, radius, values_at
+from dolfinx_ddvs.symbolic.distributions import RARE, REACH, radius, values_at, widths
 from dolfinx_ddvs.symbolic.expressions import Expr, number, walk
 from dolfinx_ddvs.symbolic.parameters import ParameterSpace
 
@@ -84,7 +84,7 @@ def _write_distributions(header: Header, space: ParameterSpace) -> None:
     table = []
     for index, quantiles in space.random.items():
         own = values_at(quantiles, np.arange(-REACH, REACH + 1))
-        table += [index, (own[REACH + 1] - own[REACH - 1]) / 2, *own]
+        table += [index, *widths(quantiles), *own]
     header.array("double", "DISTRIBUTIONS", table)
     header.define(
         RANDOM=len(space.random), SCORES=REACH, RAREST=radius(len(space.random) or 1, RARE)

@@ -112,8 +112,8 @@ class SteppedEstimator:
     rich_errors: Array
     swing_floors: Array
 
-    def holds(self, rom: Simulator, point: Array) -> bool:
-        return True
+    def holds(self, rom: Simulator, point: Array, inputs: Mapping[str, Any], most: float) -> bool:
+        return self.estimate(rom, point, inputs) < most
 
     def richer(self, rom: Simulator) -> Richer:
         return Richer(self.rom, np.arange(rom.size))

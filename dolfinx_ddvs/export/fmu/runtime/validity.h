@@ -28,16 +28,17 @@ static double variable_at(const Instance *self, int k, double t) {
 }
 
 /* The length of the random parameters' normal scores, as in symbolic/distributions.py. Each has
-   its index, its standard width, and its quantiles at the scores -SCORES, ..., SCORES. */
+   its index, its two widths, and its quantiles at the scores -SCORES, ..., SCORES. */
 static double rarity(const double *parameters) {
     double sum = 0;
     for (int k = 0; k < RANDOM; k++) {
-        const double *own = DISTRIBUTIONS + k * (3 + 2 * SCORES), *q = own + 2;
+        const double *own = DISTRIBUTIONS + k * (4 + 2 * SCORES), *q = own + 3;
         double x = parameters[(int)own[0]];
         int i = 0;
         while (i < 2 * SCORES - 1 && x > q[i + 1]) i++;
         double score = i - SCORES + (x - q[i]) / (q[i + 1] - q[i]);
-        sum += pow(fmin(fabs(score), fabs(x - q[SCORES]) / own[1]), 2);
+        double away = fmax(fabs(x - q[SCORES]) / own[1], fabs(log(x / q[SCORES])) / own[2]);
+        sum += pow(fmin(fabs(score), away), 2);
     }
     return sqrt(sum);
 }
