@@ -120,6 +120,8 @@ def _run(
         if not many:
             logger.info("A global basis grows large: decomposing too.")
             decompose()
+            if met() and not _has_low_rank(decomposed, finished[0].rom.schedule):
+                return
         elif met():
             return
     if grow(LARGEST_RICH) or not met():

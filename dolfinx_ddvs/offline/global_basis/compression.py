@@ -32,6 +32,8 @@ from dolfinx_ddvs.offline.truncation import Family, Truncation, truncate
 from dolfinx_ddvs.online.system import ReducedSystem
 
 POINTS_PER_PARAMETER, MOST_POINTS, FEWEST_POINTS = 24, 192, 12
+FEW_REGIMES = 16
+"""After no more full solves than this, the modes are fitted there and at half of the points."""
 MOST_HISTORY_ENTRIES = 5e7
 """The references may take 400 MB."""
 MOST_WORK = 4e9
@@ -103,9 +105,9 @@ class _ModeOrdering:
         )
         self.count = int(max(min(wanted, room), FEWEST_POINTS))
         seen = context.visited
-        if len(seen) > room / 2:
+        fitted = self.count if len(seen) > FEW_REGIMES else max(self.count // 2, FEWEST_POINTS)
+        if len(seen) > max(room / 2, FEW_REGIMES):
             seen = seen[: self.count // 4] + seen[-self.count // 4 :]
-        fitted = max(self.count // 2, FEWEST_POINTS)
         self.tests = WorstFirst(self.references([*seen, *context.sampler.candidates(fitted)]))
         self._limit = budget.FITTED * budget.cut_share("compact")
 
