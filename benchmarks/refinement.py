@@ -2,27 +2,23 @@
 
 import argparse
 import resource
-import time
 
 from threadpoolctl import threadpool_limits
 
 import dolfinx_ddvs as ddvs
 from benchmarks.markdown import DOCS, markdown, refresh, rounded
 from benchmarks.parts import PACKAGE_ATOL, WATTS
+from benchmarks.timing import timed
 from cases.parts import package
 
-RUNS = (2.0, 1), (0.49, 1), (0.49, 2)
-"""Cells in mm, and cores. The peak memory is that of the process so far, so the mesh grows."""
+CELLS = (2.0, 0.49)
+"""In mm, from coarse to fine: the peak memory is that of the process so far."""
 
 
-def row(cell: float, cores: int = 1) -> dict:
+def row(cell: float) -> dict:
     problem = package(cell, watts=WATTS).problem()
-    with threadpool_limits(cores):
-        start = time.perf_counter()
-        model = ddvs.reduce(problem, atol=PACKAGE_ATOL)
-        seconds = time.perf_counter() - start
+    seconds, model = timed(lambda: ddvs.reduce(problem, atol=PACKAGE_ATOL))
     return {
-        "cores": cores,
         "unknowns": model._training.unknowns,
         "modes": model.size,
         "seconds": seconds,
@@ -34,10 +30,10 @@ def row(cell: float, cores: int = 1) -> dict:
 def table(rows: list[dict]) -> str:
     def cells(each: dict) -> list[str]:
         costs = each["seconds"], each["seconds"] / rows[0]["seconds"], each["memory"]
-        sizes = f"{each['unknowns']:,}", str(each["cores"]), str(each["modes"])
+        sizes = f"{each['unknowns']:,}", str(each["modes"])
         return [*sizes, *map(rounded, costs), f"{each['error']:.2g}"]
 
-    header = ["Unknowns", "Cores", "Modes", "Offline (s)", "Over the coarse mesh's", "Memory (MB)"]
+    header = ["Unknowns", "Modes", "Offline (s)", "Over the coarse mesh's", "Memory (MB)"]
     return markdown([*header, "Output error (K)"], [cells(each) for each in rows])
 
 
@@ -45,7 +41,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--docs", action="store_true", help="rewrite the table in docs/scaling.md")
     options = parser.parse_args()
-    found = table([row(*each) for each in RUNS])
+    with threadpool_limits(1):
+        found = table([row(cell) for cell in CELLS])
     print(found)
     if options.docs:
         refresh(DOCS / "scaling.md", {"refinement": found})

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -23,11 +22,9 @@ from dolfinx_ddvs.fom.full_order import (
 from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.fom.scales import FieldScale, OutputScale
 from dolfinx_ddvs.fom.slow_modes import Settling, settling_of
-from dolfinx_ddvs.fom.solver import LARGE
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.linalg.pod import truncated_pod
 from dolfinx_ddvs.linalg.stability import Stability
-from dolfinx_ddvs.linalg.threads import blas_pool
 from dolfinx_ddvs.offline import budget
 from dolfinx_ddvs.offline.checks import LinearMeasure, Reference
 from dolfinx_ddvs.offline.sampling.points import Sampler
@@ -242,9 +239,7 @@ class Context:
             accuracy = self._full_accuracy(ROOM if inputs.directions is None else MIXED_ROOM)
             if inputs.directions is not None:
                 accuracy = replace(accuracy, hopeless=HOPELESS)
-            with blas_pool() if self.operators.layout.owned >= LARGE else nullcontext():
-                found = self.full_order.correct(point, inputs, accuracy, start)
-            if found is not None:
+            if found := self.full_order.correct(point, inputs, accuracy, start):
                 return found
             logger.info("Corrections converge slowly: solving from the start.")
             self.corrects = False
