@@ -1,7 +1,10 @@
 """The package on a coarse and a fine mesh: ``python -m benchmarks.refinement [--docs]``."""
 
 import argparse
+import os
 import resource
+import time
+from unittest import mock
 
 from threadpoolctl import threadpool_limits
 
@@ -11,15 +14,20 @@ from benchmarks.parts import PACKAGE_ATOL, WATTS
 from benchmarks.timing import timed
 from cases.parts import package
 
-CELLS = (2.0, 0.49)
-"""In mm, from coarse to fine: the peak memory is that of the process so far."""
+RUNS = ((2.0, 1), (0.49, 1), (0.49, 2))
+"""The cell in mm, and the cores. From coarse to fine: the peak memory is that of the process so
+far."""
 
 
-def row(cell: float) -> dict:
+def row(cell: float, cores: int) -> dict:
     problem = package(cell, watts=WATTS).problem()
-    seconds, model = timed(lambda: ddvs.reduce(problem, atol=PACKAGE_ATOL))
+    with threadpool_limits(cores), mock.patch.dict(os.environ, OMP_NUM_THREADS=str(cores)):
+        start = time.perf_counter()
+        model = ddvs.reduce(problem, atol=PACKAGE_ATOL)
+        seconds = time.perf_counter() - start
     return {
         "unknowns": model._training.unknowns,
+        "cores": cores,
         "modes": model.size,
         "seconds": seconds,
         "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10,
@@ -41,8 +49,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--docs", action="store_true", help="rewrite the table in docs/scaling.md")
     options = parser.parse_args()
-    with threadpool_limits(1):
-        found = table([row(cell) for cell in CELLS])
+    found = table([row(*each) for each in RUNS])
     print(found)
     if options.docs:
         refresh(DOCS / "scaling.md", {"refinement": found})

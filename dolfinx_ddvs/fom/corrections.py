@@ -22,6 +22,7 @@ from dolfinx_ddvs.fom.operators import Operators
 from dolfinx_ddvs.fom.scales import FieldScale
 from dolfinx_ddvs.fom.solver import SingularError
 from dolfinx_ddvs.linalg.gram_schmidt import Subspace
+from dolfinx_ddvs.linalg.tall import times
 from dolfinx_ddvs.online.modal import ModalSolution
 from dolfinx_ddvs.system.norms import relative
 
@@ -72,7 +73,7 @@ class Corrections(Subspace):
         loads: Array,
         modes: Array,
     ) -> None:
-        super().__init__(len(modes), operators.basis_product)
+        super().__init__(len(modes), operators.basis_product, operators.fixed.toarray())
         self._operators, self._matrices, self._loads = operators, matrices, loads
         self._random = np.random.default_rng(modes.shape[1])
         self._squares: dict[int, Array] = {}
@@ -123,8 +124,12 @@ class Corrections(Subspace):
     def _residuals(self, columns: Array) -> Array:
         """From the signals, the slopes and the coordinates ``(signals + 2 size, k)``."""
         (stiffness, mass), count = self._matrices, self._loads.shape[1]
-        slopes, states = (self.vectors @ each for each in np.split(columns[count:], 2))
-        return self._loads @ columns[:count] - stiffness @ states - mass @ slopes
+        both = times(self.vectors, np.hstack(np.split(columns[count:], 2)))
+        slopes, states = np.split(both, 2, axis=1)
+        residuals = times(self._loads, columns[:count])
+        residuals -= times(stiffness, states)
+        residuals -= times(mass, slopes)
+        return residuals
 
 
 def _slopes(modal: ModalSolution, scale: FieldScale) -> Array:
@@ -160,7 +165,7 @@ class _Band:
         known = self._grams.shape[1]
         self.errors = np.hstack([self.errors, new]) if known else new
         self._grams = np.pad(self._grams, [(0, 0), *[(0, new.shape[1])] * 2])
-        for gram, loads in zip(self._grams, (operators.norm @ new, residuals), strict=True):
+        for gram, loads in zip(self._grams, (operators.product.apply(new), residuals), strict=True):
             gram[:, known:] = operators.layout.dot(self.errors, loads)
             gram[known:, :known] = gram[:known, known:].T
 

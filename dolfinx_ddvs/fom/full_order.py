@@ -354,7 +354,9 @@ class FullOrder(Factorizations):
     ) -> RationalKrylov:
         """An empty space whose chains start from the loads that act."""
         loads = self._acting(data, directions)
-        space = RationalKrylov(solvers, self._mass, loads, self.operators.basis_product)
+        space = RationalKrylov(
+            solvers, self._mass, loads, self.operators.basis_product, self._fixed
+        )
         for field in self.conserved.fields.T:
             space.extend(field[:, None])
         return space
@@ -387,10 +389,10 @@ class FullOrder(Factorizations):
         if old is not None and old.finite:
             step[: len(old.history)] -= old.history
         own = slice(self._fixed.shape[1], None)
-        weighted, shares = scale.weigh(new.history)[own], []
+        weighted, shares = scale.weigh(new.history)[own] if newest else step, []
         for chain in newest:
             shares.append(scale.error(weighted[chain], [g[own, own][chain, chain] for g in grams]))
-        return scale.error(scale.weigh(step), grams), shares
+        return scale.error(scale.weigh(step), new.norm.products), shares
 
     def _roughness(self, solution: FullSolution, vectors: slice) -> float:
         """At most so many times larger is those vectors' share in energy than in L2."""
@@ -428,7 +430,7 @@ class FullOrder(Factorizations):
     ) -> FullSolution:
         """The Galerkin solution on ``space``, whose first vectors' `_matrices` may be known."""
         operators, modes, fixed = self.operators, space.vectors, self._fixed.shape[1]
-        fields = np.hstack([self._fixed, modes]) if fixed else modes
+        fields = space.fields
         stiffness, mass, gram = self._matrices(fields, known)
         if self.shift == 0:
             # The solves are the answer already; a projection of an indefinite operator is not.

@@ -11,13 +11,18 @@ import logging
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from operator import methodcaller
 from typing import Any, TypeVar
+
+from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.fom.helper import Helper
 from dolfinx_ddvs.fom.solver import BACKWARD_ERROR, PetscSolver, SolverError
 from dolfinx_ddvs.system.parallel import Layout
 
@@ -124,20 +129,56 @@ def size_to_iterate(
 class _Iteration(PetscSolver):
     """A `PetscSolver` that counts its iterations."""
 
-    iterations = 0
+    _iterations = 0
 
-    def aim(self, accuracy: float, most: int) -> None:
-        """Change the relative accuracy of the solves to come, and their iterations."""
+    def iterate(self, loads: Array, check: bool, accuracy: float, most: int) -> tuple[Array, int]:
+        """`solve` to a relative ``accuracy`` in at ``most`` iterations each, and their sum."""
         self._ksp.setTolerances(rtol=accuracy, max_it=most)
-        self._tolerance = max(BACKWARD_ERROR, 10 * accuracy)
+        self._tolerance, self._iterations = max(BACKWARD_ERROR, 10 * accuracy), 0
+        return self.solve(loads, check=check), self._iterations
 
     def _run(self, solve: Any, loads: Any, fields: Any) -> None:
         super()._run(solve, loads, fields)
-        self.iterations += self._ksp.getIterationNumber()
+        self._iterations += self._ksp.getIterationNumber()
 
     def _report_unused(self) -> None:
         """The options are not the user's, and a hierarchy of one level reads few of them."""
         self._unused = set()
+
+
+def _on_one_rank(matrix: sparse.csr_array, free: Array, options: Mapping[str, Any]) -> _Iteration:
+    layout = Layout(MPI.COMM_SELF, len(free), np.zeros(0, int))
+    return _Iteration(layout, matrix, free, symmetric=True, options=options)
+
+
+class _Shared:
+    """An `_Iteration` with a copy in the ``helper``, which takes half of the loads."""
+
+    def __init__(
+        self, helper: Helper, matrix: sparse.csr_array, free: Array, options: Mapping[str, Any]
+    ) -> None:
+        self._helper, make = helper, partial(_on_one_rank, matrix, free, options)
+        helper.make(id(self), make)
+        self._own = make()
+
+    def update(self, matrix: sparse.csr_array) -> None:
+        self._helper.tell(id(self), job := methodcaller("update", matrix))
+        job(self._own)
+
+    def iterate(self, loads: Array, *aims: Any) -> tuple[Array, int]:
+        if loads.ndim == 1 or not (half := loads.shape[1] // 2):
+            return self._own.iterate(loads, *aims)
+        self._helper.ask(id(self), job := methodcaller("iterate", loads[:, :half].copy(), *aims))
+        ours, count = self._own.iterate(loads[:, half:], *aims)
+        theirs, more = self._helper.answer() or job(self._own)
+        return np.hstack([theirs, ours]), count + more
+
+    def destroy(self) -> None:
+        self._helper.tell(id(self), methodcaller("destroy"), last=True)
+        self._own.destroy()
+
+
+Inner = PetscSolver | _Shared
 
 
 class IterativeSolver:
@@ -151,11 +192,17 @@ class IterativeSolver:
     iterative = True
 
     def __init__(
-        self, layout: Layout, matrix: sparse.csr_array, free: Array, size: Size, accuracy: float
+        self,
+        layout: Layout,
+        matrix: sparse.csr_array,
+        free: Array,
+        size: Size,
+        accuracy: float,
+        helper: Helper | None = None,
     ) -> None:
         self._layout, self._free, self._size, self._accuracy = layout, free, size, accuracy
-        self._untried = [INCOMPLETE, LIGHT, MULTIGRID]
-        self._solver: PetscSolver | None = None
+        self._untried, self._helper = [INCOMPLETE, LIGHT, MULTIGRID], helper
+        self._solver: Inner | None = None
         self.preconditioner: Preconditioner | None = None
         """The one in use, or None while the matrix is factored."""
         self._built_for = matrix
@@ -190,21 +237,20 @@ class IterativeSolver:
         aim = max(accuracy, self._accuracy)
         self._columns, self._digits = self._columns + count, -np.log10(aim)
 
-        def job(solver: PetscSolver) -> Array:
-            if not isinstance(solver, _Iteration):
+        def job(solver: Inner) -> Array:
+            if not isinstance(solver, _Iteration | _Shared):
                 return solver.solve(loads, check=check)
             assert self.preconditioner is not None
-            solver.iterations = 0
-            solver.aim(aim, self._most(self.preconditioner, min(aim, PROBED)))
-            fields = solver.solve(loads, check=check)
-            if solver.iterations:
-                seconds = solver.iterations * self._size.iteration(self.preconditioner)
+            most = self._most(self.preconditioner, min(aim, PROBED))
+            fields, iterations = solver.iterate(loads, check, aim, most)
+            if iterations:
+                seconds = iterations * self._size.iteration(self.preconditioner)
                 self._digit_seconds = seconds / count / self._digits
             return fields
 
         return self._attempt(job)
 
-    def _attempt(self, job: Callable[[PetscSolver], Result]) -> Result:
+    def _attempt(self, job: Callable[[Inner], Result]) -> Result:
         while self._untried and not self._worth_factoring():
             with suppress(SolverError):
                 return job(self._prepared(self._untried[0]))
@@ -222,19 +268,23 @@ class IterativeSolver:
         total = max(self._columns, self._expected) * saving
         return self._size.width <= WIDEST_BY_CHOICE and total > self._size.factorization
 
-    def _prepared(self, preconditioner: Preconditioner | None) -> PetscSolver:
+    def _prepared(self, preconditioner: Preconditioner | None) -> Inner:
         if self._solver is None or preconditioner is not self.preconditioner:
             self.destroy()
             self.preconditioner, self._built_for = preconditioner, self.matrix
-            kind = PetscSolver if preconditioner is None else _Iteration
-            options = None if preconditioner is None else self._options(preconditioner)
-            self._solver = kind(
-                self._layout, self.matrix, self._free, symmetric=True, options=options
-            )
+            self._solver = self._made(preconditioner)
         elif not self._current:
             self._solver.update(self.matrix)
         self._current = True
         return self._solver
+
+    def _made(self, preconditioner: Preconditioner | None) -> Inner:
+        if preconditioner is None:
+            return PetscSolver(self._layout, self.matrix, self._free, symmetric=True)
+        options = self._options(preconditioner)
+        if self._helper is not None:
+            return _Shared(self._helper, self.matrix, self._free, options)
+        return _Iteration(self._layout, self.matrix, self._free, symmetric=True, options=options)
 
     def _most(self, preconditioner: Preconditioner, accuracy: float) -> int:
         """Each preconditioner gets the iterations within which it beats the next method."""

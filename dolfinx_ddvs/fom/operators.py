@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,9 +12,12 @@ from scipy import sparse
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.choice import AnySolver, choose_solver
-from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE
+from dolfinx_ddvs.fom.helper import Helper
+from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE, LARGE
 from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct
+from dolfinx_ddvs.linalg.memory import has_room
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
+from dolfinx_ddvs.linalg.threads import worker_count
 from dolfinx_ddvs.system.affine import AffineMatrix, AffineSystem, is_symmetric
 from dolfinx_ddvs.system.excitation import Excitation
 from dolfinx_ddvs.system.members import Members
@@ -23,6 +28,8 @@ LOWEST_SHIFT = 2 * np.e
 STIFF = 1e9
 """Up to this ratio of fastest to slowest rate, a basis that is orthonormal in L2 keeps seven digits
 of the slowest."""
+BYTES_PER_ENTRY = 1500
+"""For each entry of the matrix, the most that training and a `Helper` take together."""
 
 
 def lowest_shift(t_end: float | None) -> float:
@@ -70,6 +77,7 @@ class Operators:
         )
         self.fixed = sparse.csc_array(sparse.hstack([system.lifts.vectors, system.initial.vectors]))
         """The fields ``(rows, fixed)`` whose coordinates are data: lifts, then initial values."""
+        self._helper: Helper | None = None
 
     def _entries(self, affine: AffineMatrix) -> list[tuple[Array, Array, Array]]:
         empty = np.zeros(0, np.int32)
@@ -145,6 +153,14 @@ class Operators:
         return self.terms.combine(self.system.stiffness.coefficients(point[None])[0])
 
     def mass(self, point: Array) -> sparse.csr_array:
+        return self._usual_mass[0] if self.system.mass.coefficients.constant else self._mass(point)
+
+    @cached_property
+    def _usual_mass(self) -> tuple[sparse.csr_array, Array]:
+        """That at the centre, and its `row_sizes`."""
+        return (mass := self._mass(self.system.parameters.centre)), self.row_sizes(mass)
+
+    def _mass(self, point: Array) -> sparse.csr_array:
         return self.terms.combine(self.system.mass.coefficients(point[None])[0], self.first_mass)
 
     def shifted(
@@ -175,7 +191,21 @@ class Operators:
             scalar=self.members.count == 1,
             options=self.system.petsc_options,
             accuracy=accuracy,
+            helper=self._helper,
         )
+
+    @contextmanager
+    def helped(self) -> Iterator[None]:
+        """A block whose large iterative solvers use a second core, if there is room for that."""
+        layout, room = self.layout, has_room(BYTES_PER_ENTRY * len(self.terms.indices))
+        if layout.comm.size == 1 and layout.size >= LARGE and worker_count() > 1 and room:
+            self._helper = Helper()
+        try:
+            yield
+        finally:
+            if self._helper is not None:
+                self._helper.close()
+            self._helper = None
 
     @cached_property
     def local_terms(self) -> tuple[MatrixTerm, ...]:
@@ -202,6 +232,7 @@ class Operators:
 
     def fastest_rate(self, stiffness: sparse.csr_array, mass: sparse.csr_array) -> float:
         """About the largest eigenvalue of the pencil, over the rows that have mass."""
-        stiff, heavy = self.row_sizes(stiffness), self.row_sizes(mass)
+        usual, heavy = self._usual_mass
+        stiff, heavy = self.row_sizes(stiffness), heavy if mass is usual else self.row_sizes(mass)
         rows = self.free & (heavy > 0)
         return self.layout.max((stiff[rows] / heavy[rows]).max(initial=0.0))

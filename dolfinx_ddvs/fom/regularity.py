@@ -13,6 +13,8 @@ from dolfinx_ddvs.system.parallel import Layout
 
 SINGULAR_CONDITION = 1e15
 """With a condition number above this, no digit of a solution can be trusted."""
+REGULAR = 1e9
+"""If a first step grows less, a null vector would be orthogonal to the start to six digits."""
 ACCURACY = 1e-3
 """Of an iterative solver, since only the size of a solution counts."""
 
@@ -30,9 +32,9 @@ def require_regular(
 
     def condition(rows: Array, columns: Array | float) -> float:
         field, rows = start, np.where(np.arange(layout.size) < layout.owned, rows, 0)
-        for _ in range(2):
+        for least in 0.0, REGULAR:
             before = layout.max(abs(field).max(initial=0.0))
-            if not 0 < before < np.inf:
+            if not least < before < np.inf:
                 return before
             # These loads need not have a solution where the user has asked MUMPS for null pivots.
             field = columns * solver.solve(rows * field / before, check=False, accuracy=ACCURACY)

@@ -104,9 +104,9 @@ class FieldScale:
             return np.concatenate([window, run[1:]])
         # A frequency counts at its own horizon and at all later ones.
         felt = np.maximum.accumulate((self._swings * inverse(self.spans))[:, ::-1], axis=1)[:, ::-1]
-        transfer = np.ones(channels.shape)
-        transfer[:, : channels.bounded] = felt[:, channels.horizons]
-        return np.concatenate([window, run[1:], transfer.ravel()])
+        transfer = np.ones((len(channels), len(channels.horizons)))
+        transfer[: channels.bounded] = felt[:, channels.horizons]
+        return np.concatenate([window, run[1:], channels.by_column(transfer)])
 
     @cached_property
     def _swings(self) -> Array:
@@ -132,21 +132,18 @@ class FieldScale:
             weighted = history * self._weights
             if self.grams is not None:
                 values = _free_transfer(self.inputs, weighted) @ self._whitening[0]
-                view = _transfer(self.inputs, weighted)[:, :, -self.inputs.free :]
-                for part, each in zip(
-                    view.swapaxes(0, 1), (values.real, values.imag), strict=False
-                ):
-                    part[...] = each.transpose(1, 2, 0)
+                parts = values.view(float).reshape(*values.shape, -1).swapaxes(0, 1)
+                _transfer(self.inputs, weighted)[:, :, -self.inputs.free :] = parts
         return weighted
 
     def error(self, gap: Array, grams: Sequence[Any]) -> float:
         """The worst relative error of the field, from a `weigh`-ed ``gap`` between histories.
 
-        ``grams`` hold each member's L2 product on the gap's coordinates, or None for the identity.
+        ``grams`` hold each member's L2 product on the gap's coordinates.
         """
         inputs, channels = self.inputs, self.inputs.channels
         with np.errstate(all="ignore"):
-            applied = [gap if gram is None else gram @ gap for gram in grams]
+            applied = [gram @ gap for gram in grams]
             squares = abs(np.array([np.einsum("it,it->t", gap, each) for each in applied]))
             if not np.isfinite(squares).all():
                 return math.inf
@@ -155,12 +152,13 @@ class FieldScale:
             errors = np.sqrt(run) * self._inverses[0]
             if not channels:
                 return float(errors.max())
-            norms = np.sqrt(_transfer(inputs, squares).sum(axis=1)[:, : channels.bounded])
+            norms = np.sqrt(
+                _transfer(inputs, squares).sum(axis=3).swapaxes(1, 2)[:, : channels.bounded]
+            )
             added = (self._up_to_horizons(norms) * self._swings).sum(axis=1) * self._inverses[1]
         if self.grams is None:
             return float((errors + added).max())
-        left = _free_transfer(inputs, gap).conj().swapaxes(1, 2)
-        products = np.array([left @ _free_transfer(inputs, each) for each in applied])
+        products = _free_products(inputs, gap, applied)
         products *= channels.sets[:, None] == channels.sets
         if (own := self._whitening[1]) is not None:
             products = own.conj().swapaxes(2, 3) @ products @ own
@@ -195,10 +193,10 @@ class FieldScale:
         largest = np.add.reduceat(squares[: inputs.run_columns], self._starts)
         transfer = np.zeros(0)
         if channels:
-            own = _transfer(inputs, squares[None])[0].sum(axis=0)
+            own = _transfer(inputs, squares[None])[0].sum(axis=2).T
             np.maximum.at(largest, channels.horizons, own[: channels.bounded].max(0, initial=0.0))
             own[: channels.bounded] = largest[channels.horizons]
-            transfer = np.broadcast_to(own, channels.shape).ravel()
+            transfer = channels.by_column(own)
         return np.sqrt(
             np.concatenate([largest[:1].repeat(len(inputs.times)), largest[1:], transfer])
         )
@@ -241,32 +239,34 @@ def _sizes(
 
 
 def _transfer(inputs: TrainingInputs, history: Array) -> Array:
-    """A view ``(size, parts, channels, frequencies)``."""
+    """A view ``(size, frequencies, channels, parts)``."""
     assert inputs.channels is not None
     return history[:, inputs.run_columns :].reshape(len(history), *inputs.channels.shape)
 
 
 def _free_transfer(inputs: TrainingInputs, history: Array) -> Array:
     """The free channels' values ``(frequencies, size, free)``, complex unless steady."""
-    parts = _transfer(inputs, history)[:, :, -inputs.free :].transpose(1, 3, 0, 2)
-    return np.ascontiguousarray(parts[0] + 1j * parts[1] if len(parts) == 2 else parts[0])
+    parts = np.ascontiguousarray(_transfer(inputs, history)[:, :, -inputs.free :].swapaxes(0, 1))
+    return parts.view(complex if parts.shape[3] == 2 else float)[..., 0]
+
+
+def _free_products(inputs: TrainingInputs, history: Array, applied: Sequence[Array]) -> Array:
+    """Of the free channels with those in each of ``applied``: ``(k, frequencies, free, free)``."""
+    own = _free_transfer(inputs, history)
+    others = (own if each is history else _free_transfer(inputs, each) for each in applied)
+    return np.array([own.conj().swapaxes(1, 2) @ each for each in others])
 
 
 def _free_grams(inputs: TrainingInputs, norm: FieldNorm, history: Array) -> tuple[Array, Array]:
     channels, free = inputs.channels, inputs.free
     assert channels is not None
-
-    def products(left: Array, right: Array) -> Array:
-        pair = _free_transfer(inputs, left), _free_transfer(inputs, right)
-        return pair[0].conj().swapaxes(1, 2) @ pair[1]
-
-    grams = np.array([products(history, gram @ history) for gram in norm.grams])
+    grams = _free_products(inputs, history, [gram @ history for gram in norm.products])
     lengths = np.sqrt(abs(np.diagonal(grams, axis1=2, axis2=3)).max(axis=0))
     silent = lengths == 0  # such a channel has no error either
     lengths[silent] = 1
     means = norm.means @ history
     for member, gram in enumerate(grams):
-        gram -= products(*[means[norm.owners == member]] * 2)
+        gram -= _free_products(inputs, own := means[norm.owners == member], [own])[0]
     grams *= (channels.sets[:, None] == channels.sets) / (lengths[:, :, None] * lengths[:, None])
     later = np.append(0.0, () if inputs.later is None else inputs.later.floor)[channels.horizons]
     floor = np.maximum(np.maximum(norm.floor, GRAM_RESOLUTION), later[None])

@@ -27,7 +27,7 @@ LEAST_ROUNDING, LOWEST = 1e-12, 1e-9
 the window's."""
 UNSETTLED = 5e-3
 """Times ``1 / t_end``. Where no slowest rate is found this stands in, for a thousand windows."""
-SOLVES = 1e-3
+SOLVES = 1e-2
 """The accuracy of an iterative solver. The rate is needed to one digit."""
 
 

@@ -52,14 +52,18 @@ class Channels:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """Of the transfer function's columns: real and imaginary part, channel, frequency."""
-        return 2 if np.iscomplexobj(self.frequencies) else 1, len(self), len(self.frequencies)
+        """Of the transfer function's columns: frequency, channel, real and imaginary part."""
+        return len(self.frequencies), len(self), 2 if np.iscomplexobj(self.frequencies) else 1
+
+    def by_column(self, values: Array) -> Array:
+        """For each of those columns, from ``(channels, frequencies)`` or ``(frequencies,)``."""
+        return np.broadcast_to(np.atleast_2d(values).T[:, :, None], self.shape).ravel()
 
     def transfer(self, modal: ModalSolution) -> Array:
         """Shape ``(samples, size, *shape)``. A signal's spectrum falls off past ``1 / lag``."""
         values = modal.transfer(self.mix, self.frequencies)
         if self.lags.any():
-            values /= np.maximum(abs(np.outer(self.lags, self.frequencies)) / 2, 1)
+            values /= np.maximum(abs(np.outer(self.frequencies, self.lags)) / 2, 1)[..., None]
         return values
 
     def steps(self, modal: ModalSolution, rows: Array) -> Array:
@@ -136,7 +140,7 @@ class TrainingInputs:
         """For each column, its frequency or the inverse of its time."""
         found = [1 / self.times, 1 / (np.ones(0) if self.later is None else self.later.times)]
         if self.channels:
-            found.append(np.broadcast_to(abs(self.channels.frequencies), self.channels.shape))
+            found.append(self.channels.by_column(abs(self.channels.frequencies)))
         return np.concatenate(found, axis=None)
 
     @property
@@ -145,7 +149,7 @@ class TrainingInputs:
         kept = [np.arange(len(self.times)) % 2 == 0, np.ones(self.horizons - 1, bool)]
         if self.channels:
             some = (np.arange(len(self.channels.horizons)) % 2 == 0) | (self.channels.horizons > 0)
-            kept.append(np.broadcast_to(some, self.channels.shape).ravel())
+            kept.append(self.channels.by_column(some))
         return np.concatenate(kept)
 
     def only(self, signals: Array) -> TrainingInputs:

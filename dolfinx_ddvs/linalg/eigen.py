@@ -72,11 +72,13 @@ def diagonalise(stiffness: Array, mass: Array, shift: float, symmetric: bool) ->
 
 def _definite_eig(mass: Array, shifted: Array) -> tuple[Array, Array]:
     """The eigenvalues of symmetric pencils, and their eigenvectors as rows."""
-    if mass.shape[1] < LOOPED_FROM or len(mass) != len(shifted):
+    if mass.shape[1] < LOOPED_FROM:
         root = np.linalg.inv(np.linalg.cholesky(shifted))
         constants, vectors = np.linalg.eigh(root @ mass @ root.swapaxes(1, 2))
         return constants, vectors.swapaxes(1, 2) @ root
-    solved = [lapack.dsygvd(m.T, k.T) for m, k in zip(mass, shifted, strict=True)]
+    solved = [
+        lapack.dsygvd(m.T, k.T) for m, k in zip(*np.broadcast_arrays(mass, shifted), strict=True)
+    ]
     if any(each[2] for each in solved):
         raise np.linalg.LinAlgError
     return np.array([each[0] for each in solved]), np.array([each[1].T for each in solved])

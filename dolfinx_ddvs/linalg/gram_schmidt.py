@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.linalg.tall import times
 
 DEPENDENT = 1e-13
 """A vector with less than this share outside a basis lies in it, up to rounding."""
@@ -37,28 +38,35 @@ class InnerProduct:
     refresh: Callable[[Array], Array] = _unchanged
 
     def apply(self, fields: Array) -> Array:
-        return fields if self.matrix is None else self.matrix @ fields
+        return fields if self.matrix is None else times(self.matrix, fields)
 
     def __call__(self, left: Array, right: Array) -> Array:
         return self.dot(left, self.apply(right))
 
 
 class Subspace:
-    """Orthonormal vectors, to which more can be added."""
+    """Orthonormal vectors, to which more can be added. Any fields ``ahead`` are stored before them,
+    and take no part."""
 
-    def __init__(self, rows: int, product: InnerProduct) -> None:
+    def __init__(self, rows: int, product: InnerProduct, ahead: Array | None = None) -> None:
         self.product = product
         self.size = 0
-        self._store = np.empty((rows, 32), order="F")
+        self._store = np.zeros((rows, 0)) if ahead is None else ahead
+        self._first = self._store.shape[1]
 
     @property
     def vectors(self) -> Array:
         """Shape ``(rows, size)``."""
-        return self._store[:, : self.size]
+        return self._store[:, self._first : self._first + self.size]
+
+    @property
+    def fields(self) -> Array:
+        """Those ahead, and then the vectors."""
+        return self._store[:, : self._first + self.size]
 
     def remainder(self, fields: Array) -> Array:
         """The part of ``fields`` ``(rows, k)`` that is orthogonal to the subspace."""
-        return fields - self.vectors @ self.product(self.vectors, fields)
+        return fields - times(self.vectors, self.product(self.vectors, fields))
 
     def extend(self, fields: Array, dependent: float = DEPENDENT) -> Array:
         """Add what is new in ``fields`` ``(rows, k)``, and return the vectors added.
@@ -68,15 +76,15 @@ class Subspace:
         # The second pass removes the rounding of the first; what it halves was only rounding.
         # So was a combination that the first pass took for a unit vector, and that is far shorter.
         product, known = self.product, self.vectors
-        applied = product.apply(fields)
         for least, expected in (dependent, 0.0), (0.5, 1.0):
-            shares = product.dot(known, applied)
-            fields = product.refresh(fields - known @ shares)
             applied = product.apply(fields)
-            gram = product.dot(fields, applied)
-            change = _orthonormalising(gram, shares, least, expected)
-            fields = np.dot(fields, change)
-            applied = fields if product.matrix is None else np.dot(applied, change)
+            shares = product.dot(known, applied)
+            if expected:  # so little is taken out that Pythagoras loses no digits
+                gram = product.dot(fields, applied) - shares.T @ shares
+            fields = product.refresh(fields - times(known, shares))
+            if not expected:
+                gram = product(fields, fields)
+            fields = times(fields, change := _orthonormalising(gram, shares, least, expected))
             if not change.size:
                 return fields
         self.append(fields)
@@ -84,13 +92,15 @@ class Subspace:
 
     def append(self, fields: Array) -> None:
         """Add ``fields`` that are orthonormal already, and orthogonal to the subspace."""
-        end = self.size + fields.shape[1]
+        start = self._first + self.size
+        end = start + fields.shape[1]
         if end > self._store.shape[1]:
-            store = np.empty((len(fields), end + end // 2), order="F")
-            store[:, : self.size] = self.vectors
+            # Columns that are never written take no memory.
+            store = np.empty((len(fields), 2 * end + 32), order="F")
+            store[:, :start] = self.fields
             self._store = store
-        self._store[:, self.size : end] = fields
-        self.size = end
+        self._store[:, start:end] = fields
+        self.size += fields.shape[1]
 
 
 def _orthonormalising(gram: Array, shares: Array, least: float, expected: float) -> Array:
@@ -123,7 +133,7 @@ def extend_projection(
     projection = np.empty((size, size))
     projection[:old, :old] = known
     new = np.ascontiguousarray(vectors[:, old:])
-    projection[:, old:] = dot(vectors, matrix @ new)
+    projection[:, old:] = dot(vectors, times(matrix, new))
     if symmetric:
         projection[old:, :old] = projection[:old, old:].T
         projection[old:, old:] = (projection[old:, old:] + projection[old:, old:].T) / 2

@@ -20,6 +20,7 @@ from scipy import sparse
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.linalg.gram_schmidt import DEPENDENT, InnerProduct, Subspace
 from dolfinx_ddvs.linalg.shifted import shifted_solver
+from dolfinx_ddvs.linalg.tall import times
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +40,9 @@ class RationalKrylov(Subspace):
         mass: sparse.csr_array,
         loads: Array,
         product: InnerProduct,
+        ahead: Array | None = None,
     ) -> None:
-        super().__init__(len(loads), product)
+        super().__init__(len(loads), product, ahead)
         self._solvers, self._mass = solvers, mass
         self.width = loads.shape[1]
         self._loads = [loads] * len(solvers)
@@ -50,7 +52,7 @@ class RationalKrylov(Subspace):
         start = self.size
         if self._loads[frequency].shape[1]:
             added = self.extend(self._solvers[frequency](self._loads[frequency]))
-            self._loads[frequency] = self._mass @ added
+            self._loads[frequency] = times(self._mass, added)
         return slice(start, self.size)
 
 

@@ -20,10 +20,15 @@ class TooLargeError(MemoryError, ValueError):
     """A request for more numbers than the memory holds."""
 
 
+def has_room(size: float) -> bool:
+    """For so many bytes."""
+    return size <= USABLE * _memory()
+
+
 def require_room(subject: str, *shape: int) -> None:
     """For an array of doubles, which the message calls ``subject``."""
     size = 8 * math.prod(shape)
-    if size > USABLE * _memory():
+    if not has_room(size):
         raise TooLargeError(
             f"{subject} would take {size / 1e9:,.1f} GB, and this machine has "
             f"{_memory() / 1e9:,.1f} GB. Ask for fewer samples or times at once."

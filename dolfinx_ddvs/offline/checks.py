@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -76,15 +75,6 @@ class LinearMeasure:
         outputs = self.outputs.mapped(lambda rows: rows @ embedding)
         return LinearMeasure(self.goal, self.norm.on(embedding), outputs)
 
-    @cached_property
-    def _orthonormal_from(self) -> float:
-        """The first coordinate from which on the L2 product is the Euclidean one."""
-        gram, *others = self.norm.grams
-        if others or not isinstance(gram, np.ndarray):
-            return np.inf
-        wrong = np.triu(abs(gram - np.eye(len(gram))) > 1e-9).any(axis=1)
-        return int(np.flatnonzero(wrong).max(initial=-1)) + 1
-
     def references(
         self, rom: ReducedSystem, design: InputDesign, points: Iterable[Array]
     ) -> list[Reference]:
@@ -98,18 +88,22 @@ class LinearMeasure:
             modal, history = solved
             if (suited := design.adapted(inputs, modal)) is not inputs or not sampled:
                 history = suited.sample(modal)[0]
-            observed = suited.observe(modal, self.outputs.rows(point))
-            if not (np.isfinite(history).all() and np.isfinite(observed).all()):
-                continue
-            if (scale := FieldScale.of(suited, self.norm, modal, history)).finite:
-                outputs = OutputScale(scale, self.outputs, point, observed, self.goal.swing_tol)
-                found.append(Reference(point, scale, scale.weigh(history), outputs, observed))
-        return found
+            if np.isfinite(history).all():
+                scale = FieldScale.of(suited, self.norm, modal, history)
+                if scale.finite:
+                    found.append(self.reference(point, scale, modal, history))
+        return [each for each in found if np.isfinite(each.observed).all()]
+
+    def reference(
+        self, point: Array, scale: FieldScale, modal: ModalSolution, history: Array
+    ) -> Reference:
+        observed = scale.inputs.observe(modal, self.outputs.rows(point))
+        with np.errstate(over="ignore", invalid="ignore"):
+            outputs = OutputScale(scale, self.outputs, point, observed, self.goal.swing_tol)
+        return Reference(point, scale, scale.weigh(history), outputs, observed)
 
     def errors(self, rom: ReducedSystem, embedding: Any, tests: Sequence[Reference]) -> Array:
-        goal, grams = self.goal, list[Any](self.norm.grams)
-        if self._orthonormal_from <= rom.excitation.fixed:  # the data's coordinates have no error
-            grams = [None]
+        goal = self.goal
         outputs = self.outputs.mapped(lambda rows: rows @ embedding)
         found = np.zeros((len(tests), len(goal.limits)))
         field = goal.tol < np.inf
@@ -122,7 +116,7 @@ class LinearMeasure:
                 if field:
                     gap = embedding @ test.scale.weigh(solved[1])
                     np.subtract(test.history, gap, out=gap)
-                    errors[0] = test.scale.error(gap, grams)
+                    errors[0] = test.scale.error(gap, self.norm.products)
                 if goal.outputs:
                     gap = test.observed - test.inputs.observe(solved[0], outputs.rows(test.point))
                     errors[1:] = test.output_scale.errors(gap)

@@ -20,13 +20,13 @@ from dolfinx_ddvs.fom.full_order import (
     FullSolution,
 )
 from dolfinx_ddvs.fom.observation import Observation
-from dolfinx_ddvs.fom.scales import FieldScale, OutputScale
+from dolfinx_ddvs.fom.scales import FieldScale
 from dolfinx_ddvs.fom.slow_modes import Settling, settling_of
 from dolfinx_ddvs.fom.training_inputs import TrainingInputs
 from dolfinx_ddvs.linalg.pod import truncated_pod
 from dolfinx_ddvs.linalg.stability import Stability
 from dolfinx_ddvs.offline import budget
-from dolfinx_ddvs.offline.checks import LinearMeasure, Reference
+from dolfinx_ddvs.offline.checks import LinearMeasure
 from dolfinx_ddvs.offline.sampling.points import Sampler
 from dolfinx_ddvs.offline.sampling.training_inputs import InputDesign, time_scales
 from dolfinx_ddvs.offline.sampling.watched_nodes import WatchedNodes
@@ -344,21 +344,15 @@ class Context:
         squares = ((unknown - directions @ (directions.T @ unknown)) ** 2).sum(axis=0)
         return float(scale.pooled(squares).max())
 
-    def _weighed(self, solution: FullSolution) -> FieldScale:
+    def weighed(self, solution: FullSolution) -> FieldScale:
+        """Its scale, with the weights that the goal asks for."""
         return replace(
             solution.scale, always=bool(self.goal.outputs), absolute=bool(self.goal.atol)
         )
 
-    def reference(self, point: Array, solution: FullSolution, rows: Array) -> Reference:
-        """A solution on its own fields, on which the outputs have the ``rows``."""
-        scale = self._weighed(solution)
-        observed = scale.inputs.observe(solution.modal, rows)
-        outputs = OutputScale(scale, self.outputs, point, observed, self.goal.swing_tol)
-        return Reference(point, scale, scale.weigh(solution.history), outputs, observed)
-
     def snapshot(self, point: Array, solution: FullSolution) -> Snapshot:
         cut = SNAPSHOT_CUT_FOR_OUTPUTS if self.goal.is_sharp else SNAPSHOT_CUT * self._accuracy
-        solution, shift = replace(solution, scale=self._weighed(solution)), self.spectrum.shift
+        solution, shift = replace(solution, scale=self.weighed(solution)), self.spectrum.shift
         return Snapshot.of(self.operators, point, solution, self.outputs, self.goal, shift, cut)
 
     def report(self, stage: str, modes: int, share: float) -> None:

@@ -52,8 +52,10 @@ def reduce(
         suspect = check_saddle_point(operators)
         unranged = len(system.signals.inputs) > len(system.parameters.input_ranges)
         for lasting in True, False:
-            context = kind(FullOrder(operators, meter.step, unranged), own, seed, meter, lasting)
-            trained = default.train(context, form, max_modes)
+            full_order = FullOrder(operators, meter.step, unranged)
+            with operators.helped():
+                context = kind(full_order, own, seed, meter, lasting)
+                trained = default.train(context, form, max_modes)
             errors = np.append(trained.errors[0] * context.loosened, trained.errors[1:])
             lasting = context.design.settling is not None
             if own.share(trained.errors) <= 1 or not lasting or trained.interrupted or max_modes:

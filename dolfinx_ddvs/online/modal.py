@@ -141,17 +141,20 @@ class ModalSolution:
         """``s`` times the Laplace transform under steps ``mix`` ``(signals + 1, k)``.
 
         The last row of ``mix`` multiplies the initial value. With none this is the transfer
-        function, ``shapes forcing / (s + rates) + direct``. The shape is ``(samples, size, parts,
-        k, frequencies)``, with a real part and, for complex frequencies, an imaginary one.
+        function, ``shapes forcing / (s + rates) + direct``. The shape is ``(samples, size,
+        frequencies, k, parts)``, with a real part and, for complex frequencies, an imaginary one.
         """
-        states = (self.forcing @ mix[:-1])[..., None]
+        states = (self.forcing @ mix[:-1])[:, :, None]
         if mix[-1].any():
-            states = states + self.start[:, :, None, None] * np.outer(mix[-1], frequencies)
-        states = states * (1 / (self.rates[:, :, None] + frequencies))[:, :, None]
-        states = np.stack([states, -1j * states][: 1 + np.iscomplexobj(frequencies)], axis=2)
-        values = self._expanded(states if np.iscomplexobj(self.shapes) else states.real, None)
+            states = states + self.start[:, :, None, None] * np.outer(frequencies, mix[-1])
+        states = (states * (1 / (self.rates[:, :, None] + frequencies))[..., None])[..., None]
+        if np.iscomplexobj(self.shapes):
+            states = states * np.array([1, -1j][: 1 + np.iscomplexobj(frequencies)])
+        else:
+            states = states.view(float)
+        values = self._expanded(states, None)
         if self.direct is not None:
-            values[:, :, 0] += (self.direct @ mix[:-1])[..., None]
+            values[..., 0] += (self.direct @ mix[:-1])[:, :, None]
         return values
 
     def stepped(self, levels: Array) -> tuple[Array, Array, Array]:

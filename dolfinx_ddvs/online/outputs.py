@@ -130,10 +130,11 @@ class Output:
         return values
 
     def of_states(
-        self, states: Array, point: Array, inputs: Mapping[str, Any], times: Array
+        self, states: Array, points: Array, inputs: Mapping[str, Any], times: Array
     ) -> Array:
-        """Its values ``(times,)`` in coordinates ``(size, times)``."""
-        return self.combine((self.functionals @ states)[None], point, inputs, times)[0]
+        """Its values ``(samples, times)`` in the first coordinates ``(samples, n, times)``."""
+        terms = np.array([self.functionals[:, : len(each)] @ each for each in states])
+        return self.combine(terms, points, inputs, times)
 
     def checked(self, values: Any) -> Any:
         return values
@@ -271,9 +272,10 @@ class PeakOutput:
         return self.track(trajectories, points, times)[0]
 
     def of_states(
-        self, states: Array, point: Array, inputs: Mapping[str, Any], times: Array
+        self, states: Array, points: Array, inputs: Mapping[str, Any], times: Array
     ) -> Array:
-        return self.hottest(states if self.selector is None else self.selector @ states)[0]
+        selector = self.selector
+        return np.array([self.hottest(x if selector is None else selector @ x)[0] for x in states])
 
     def track(self, trajectories: Trajectories, points: Array, times: Array) -> tuple[Array, Array]:
         """Its values ``(samples, times)``, and the index of the node of each."""

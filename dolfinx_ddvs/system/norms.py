@@ -35,8 +35,25 @@ CENTRED_FLOOR = 1e-5
 """A centred size is at least this share of the norm: 3 mK at 300 K. Below it, the tolerance of a
 step would be rounding."""
 
+MANY, ORTHONORMAL = 50, 1e-13
+"""From so many coordinates on, it pays to find those that are orthonormal up to rounding."""
+
 Share = float | Array
 """Of a field's norm: one for all members, or ``(members, 1)``."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Bordered:
+    """A symmetric matrix with these first ``rows``, and the identity for the rest."""
+
+    rows: Array
+
+    def __matmul__(self, fields: Array) -> Array:
+        if not (first := len(self.rows)):
+            return fields
+        applied = self.rows.T @ fields[:first] + fields
+        applied[:first] = self.rows @ fields
+        return applied
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +79,16 @@ class FieldNorm:
     def gram(self) -> Any:
         """The L2 product of all members together."""
         return sum(self.grams[1:], self.grams[0])
+
+    @cached_property
+    def products(self) -> tuple[Any, ...]:
+        """The ``grams``, as they are quickest to apply: most modes are orthonormal."""
+        gram, *others = self.grams
+        if others or not isinstance(gram, np.ndarray) or len(gram) < MANY:
+            return self.grams
+        wrong = np.triu(abs(gram - np.eye(len(gram))) > ORTHONORMAL).any(axis=1)
+        first = int(np.flatnonzero(wrong).max(initial=-1)) + 1
+        return (_Bordered(gram[:first]),) if first < len(gram) / 4 else self.grams
 
     @cached_property
     def membership(self) -> Array:
@@ -107,7 +134,7 @@ class FieldNorm:
 
     def column_squares(self, fields: Array) -> Array:
         """`squares` as ``(members, columns)``, with no copy of a long history."""
-        return self._total(np.array([squares_in(gram, fields) for gram in self.grams]))
+        return self._total(np.array([squares_in(gram, fields) for gram in self.products]))
 
     def moments(self, fields: Array) -> tuple[Array, Array]:
         """The squared norms ``(members, ...)`` and the levels ``(components, ...)``."""

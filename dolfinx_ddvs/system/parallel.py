@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_ddvs.base.arrays import Array
+from dolfinx_ddvs.linalg import tall
 
 
 class Layout:
@@ -86,7 +87,7 @@ class Layout:
 
     def dot(self, fields: Array, loads: Array) -> Array:
         """``fields.T @ loads`` over the whole mesh."""
-        return self.sum(np.asarray(fields.T @ loads))
+        return self.sum(tall.dot(fields, loads))
 
 
 @contextmanager

@@ -96,6 +96,6 @@ def test_many_conjugate_modes_give_the_transfer_function():
     a, loads = 12 * np.eye(size) + random.normal(size=(size, size)), random.normal(size=(size, 2))
     system = diagonalise(a[None], np.eye(size)[None], 1.0, False)
     modal = ModalSolution.transient(system, RightHandSide(loads[None]), None)
-    real, imaginary = modal.transfer(np.eye(3, 2), np.array([2 + 5j]))[0, :, :, :, 0].swapaxes(0, 1)
+    real, imaginary = modal.transfer(np.eye(3, 2), np.array([2 + 5j]))[0, :, 0].transpose(2, 0, 1)
     exact = np.linalg.solve(a + (2 + 5j) * np.eye(size), loads)
     np.testing.assert_allclose(real + 1j * imaginary, exact, atol=1e-10)

@@ -203,6 +203,7 @@ def test_a_mesh_that_hardly_compresses_is_kept_whole_unless_modes_are_limited():
     problem, values = case.problem(), {"hot": 640.0}
     model, loop = ddvs.reduce(problem, TOL), NewtonLoop(case)
     assert model.size == 6 and "9 of 9 quadrature points" in str(model)
+    assert "all unknowns" in str(model) and "fitted" not in str(model)
     assert loop.error(model.solve(values), loop.solve(values, intervals=14)) <= TOL
     with pytest.warns(ddvs.ToleranceWarning, match="max_modes"):
         assert ddvs.reduce(problem, TOL, max_modes=2).size == 2

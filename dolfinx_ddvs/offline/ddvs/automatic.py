@@ -251,6 +251,6 @@ class SeparatingContext(Context):
             return None
         fixed = self.operators.excitation.fixed
         stiffness, mass = (np.pad(each, (fixed, 0)) for each in space.projection.at(point))
-        fields, norm = np.hstack([space.fixed, space.modes]), space.norm(self.floor)
+        fields, norm = space.fields, space.norm(self.floor)
         solution = FullSolution.of(fields, solved[0], stiffness, mass, norm, inputs)
         return solution if solution.finite else None

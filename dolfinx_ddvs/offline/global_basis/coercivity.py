@@ -61,7 +61,8 @@ def prove(operators: Operators) -> Coercivity:
     size = Size.of(operators.layout, operators.norm, operators.free)
     if size.factorization > DEAREST_FACTORIZATION:
         raise Unproven("its proofs would need large factorizations")
-    for index, sign in enumerate(np.sign(np.concatenate([stiffness, mass]))):
+    # A single mass term is proven definite below.
+    for index, sign in enumerate(np.sign(np.append(stiffness, mass if len(mass) > 1 else ()))):
         if not _semidefinite(operators, operators.terms.combine(np.array([sign]), index)):
             raise Unproven("a term is not positive semidefinite")
     a = operators.terms.combine(stiffness)

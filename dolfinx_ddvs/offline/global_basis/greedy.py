@@ -21,7 +21,7 @@ from dolfinx_ddvs.offline.checks import LinearMeasure
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.indicator import Indicator
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
-from dolfinx_ddvs.offline.global_basis.visit import Seen, Visit
+from dolfinx_ddvs.offline.global_basis.visit import Seen, Taken, Visit
 from dolfinx_ddvs.offline.snapshots import Snapshot
 from dolfinx_ddvs.online.system import ReducedSystem
 from dolfinx_ddvs.system.basis import Basis
@@ -108,7 +108,7 @@ class PodGreedy:
             check = (
                 Visit(context, self.space, point, mixed)
                 if context.corrects
-                else context.snapshot(point, mixed)
+                else Taken(context, self.space, context.snapshot(point, mixed))
             )
             if context.goal.share(errors := self._errors(check)) <= self.share:
                 return self._record(self.space.projection.modes, errors, True)
@@ -119,12 +119,15 @@ class PodGreedy:
         solution = context.solve(point, self.space.start(point, bool(self.checks)))
         if not context.corrects:
             return self.learn(context.keep(point, solution))
-        passed = self.learn(visit := Visit(context, self.space, point, solution))
+        passed = self._learn(visit := Visit(context, self.space, point, solution))
         self.seen.append(visit.seen())
         return passed
 
-    def learn(self, snapshot: Snapshot | Visit) -> bool:
+    def learn(self, snapshot: Snapshot) -> bool:
         """As `visit`, for a snapshot that has been taken."""
+        return self._learn(Taken(self.context, self.space, snapshot))
+
+    def _learn(self, snapshot: Taken | Visit) -> bool:
         context, modes = self.context, self.space.projection.modes
         errors = self._errors(snapshot)
         share = float(context.goal.share(errors))
@@ -150,7 +153,7 @@ class PodGreedy:
         errors = [each.errors(context.operators, basis, rom) for each in context.taken]
         embedding = linalg.block_diag(np.eye(rom.excitation.fixed), own)
         norm = space.norm(context.floor)
-        for outputs, some in groupby(self.seen, lambda x: x.reference.output_scale.outputs):
+        for outputs, some in groupby(self.seen, lambda x: x.outputs):
             measure = LinearMeasure(
                 context.goal, norm, outputs.on(context.operators, space.basis())
             )
@@ -163,27 +166,20 @@ class PodGreedy:
         self.context.tighten(factor)
         self._passes = 0
 
-    def _errors(self, snapshot: Snapshot | Visit) -> Array:
-        context = self.context
-        context.meter.step("checking")
-        if isinstance(snapshot, Visit):
-            return snapshot.errors(self.rom)
-        return snapshot.errors(context.operators, self.space.basis(), self.rom)
+    def _errors(self, snapshot: Taken | Visit) -> Array:
+        self.context.meter.step("checking")
+        return snapshot.errors(self.rom)
 
-    def _enrich(self, snapshot: Snapshot | Visit, refinement: float = 1.0) -> None:
+    def _enrich(self, snapshot: Taken | Visit, refinement: float = 1.0) -> None:
         context = self.context
         context.meter.step("adding modes")
         # The POD bounds a sum of squares over the groups that are judged apart, not their largest.
         inputs = snapshot.inputs
         apart = inputs.free * len(inputs.channels.frequencies) if inputs.channels else 0
         room = max(1.0, np.sqrt(apart) / 4)
-        tolerance = budget.ENRICHMENT * context.resolution * room / refinement
-        if isinstance(snapshot, Visit):
-            snapshot.enrich(tolerance)
-        else:
-            self.space.enrich(context.material(snapshot), context.spectrum.shift, tolerance)
+        snapshot.enrich(budget.ENRICHMENT * context.resolution * room / refinement)
 
-    def _refine(self, snapshot: Snapshot | Visit) -> None:
+    def _refine(self, snapshot: Taken | Visit) -> None:
         """Add finer modes until the snapshot itself passes, and keep to that resolution."""
         for count in range(MOST_REFINEMENTS):
             if count:

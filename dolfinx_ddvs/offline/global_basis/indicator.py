@@ -94,11 +94,9 @@ class Indicator:
 
     def _catch_up(self) -> None:
         space, known = self._space, self._terms.shape[2]
-        fixed = space.fixed.shape[1]
-        if known == fixed + space.projection.modes:
+        if not (new := space.fields[:, known:]).shape[1]:
             return
         self._norm = space.norm(self._context.floor)
-        new = np.hstack([space.fixed[:, known:], space.modes[:, max(known - fixed, 0) :]])
         columns = [
             space.operators.layout.dot(self._tests[term.rows], term.matrix @ new[term.rows])
             for term in space.operators.local_terms[:-1]

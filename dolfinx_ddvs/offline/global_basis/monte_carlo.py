@@ -114,7 +114,7 @@ class RandomTraining(CompactTraining):
         return Trained(
             form="compact",
             rom=replace(rom, spectrum=context.guarded_spectrum),
-            basis=Basis.dense(np.hstack([space.fixed, space.modes @ ordering[:, :modes]])),
+            basis=Basis.dense(space.combined(ordering[:, :modes])),
             estimator=estimator if estimator.certifies() else replace(estimator, margin=MARGIN),
             errors=reached,
             sizes=(

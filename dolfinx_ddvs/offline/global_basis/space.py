@@ -15,6 +15,7 @@ from dolfinx_ddvs.fom.operators import STIFF, Operators
 from dolfinx_ddvs.linalg.gram_schmidt import Subspace, extend_projection
 from dolfinx_ddvs.linalg.pod import gram_root
 from dolfinx_ddvs.linalg.stability import Stability
+from dolfinx_ddvs.linalg.tall import times
 from dolfinx_ddvs.offline.snapshots import Snapshot, leading_times
 from dolfinx_ddvs.online.dense_terms import DenseTerms
 from dolfinx_ddvs.online.system import ReducedSystem
@@ -79,7 +80,7 @@ class GlobalSpace:
     def __init__(self, operators: Operators, conserved: Conserved | None = None) -> None:
         self.operators, self.conserved = operators, conserved or Conserved.nothing(operators)
         self.fixed = operators.fixed.toarray()
-        self._subspace = Subspace(operators.layout.size, operators.basis_product)
+        self._subspace = Subspace(operators.layout.size, operators.basis_product, self.fixed)
         for column in self.conserved.fields.T:
             self._subspace.extend(column[:, None])
         loads = np.zeros((0, len(operators.system.loads.coefficients)))
@@ -91,14 +92,21 @@ class GlobalSpace:
         """Shape ``(rows, modes)``."""
         return self._subspace.vectors[:, : self.projection.modes]
 
-    def basis(self) -> Basis:
+    @property
+    def fields(self) -> Array:
         """The fixed fields and the modes."""
-        return Basis.dense(
-            np.hstack([self.fixed, self.modes]) if self.fixed.shape[1] else self.modes
-        )
+        return self._subspace.fields[:, : len(self.projection.gram)]
+
+    def basis(self) -> Basis:
+        return Basis.dense(self.fields)
+
+    def combined(self, combinations: Array) -> Array:
+        """The fixed fields, and then ``combinations`` ``(modes, new)`` of the modes."""
+        change = linalg.block_diag(np.eye(self.fixed.shape[1]), combinations)
+        return times(self.fields, change, "F")
 
     def norm(self, floor: Share) -> FieldNorm:
-        return self.operators.field_norm(self.basis().blocks[0].values, floor, self.projection.gram)
+        return self.operators.field_norm(self.fields, floor, self.projection.gram)
 
     def add(self, fields: Array) -> None:
         if self._subspace.extend(fields).shape[1]:
@@ -145,7 +153,7 @@ class GlobalSpace:
 
     def project(self) -> None:
         operators, modes = self.operators, self._subspace.vectors
-        terms, whole = [], np.hstack([self.fixed, modes])
+        terms, whole = [], self._subspace.fields
         for known, term in zip(self.projection.terms, operators.local_terms, strict=True):
             fields = whole if len(term.rows) == len(modes) else whole[term.rows]
             terms.append(

@@ -145,7 +145,7 @@ class CompactTraining:
         rom = space.projection.on(own).rom(context.spectrum, context.design.scales.fastest)
         rom, basis = (
             rom.with_schedule(schedule),
-            Basis.dense(np.hstack([space.fixed, space.modes @ own])),
+            Basis.dense(space.combined(own)),
         )
         return rom, basis, self.greedy.errors_seen(own, rom, basis)
 
@@ -187,7 +187,7 @@ class CompactTraining:
             context.full_order.release()
         ordering = linalg.block_diag(ordering, np.eye(space.projection.modes - len(ordering)))
         projection, scales = space.projection.on(ordering), context.design.scales
-        fields = np.hstack([space.fixed, space.modes @ ordering])
+        fields = space.combined(ordering)
         norm = context.operators.field_norm(fields, context.floor, projection.gram.copy())
         rich, kept = projection.rom(context.spectrum, scales.fastest), np.arange(rom.size)
         rich = replace(rich, outputs=context.outputs_on(Basis.dense(fields)))

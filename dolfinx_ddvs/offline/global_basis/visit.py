@@ -12,12 +12,14 @@ from scipy import linalg
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.full_order import FullSolution
+from dolfinx_ddvs.fom.observation import Observation
 from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct, Subspace
 from dolfinx_ddvs.linalg.pod import rank_for, root_of, truncated_pod
+from dolfinx_ddvs.linalg.tall import times
 from dolfinx_ddvs.offline.checks import LinearMeasure, Reference
 from dolfinx_ddvs.offline.context import Context
 from dolfinx_ddvs.offline.global_basis.space import GlobalSpace
-from dolfinx_ddvs.offline.snapshots import ENERGY_SLACK, energy_scale
+from dolfinx_ddvs.offline.snapshots import ENERGY_SLACK, Snapshot, energy_scale
 from dolfinx_ddvs.online.system import ReducedSystem
 
 AHEAD = 16
@@ -26,9 +28,13 @@ AHEAD = 16
 
 @dataclass(frozen=True, eq=False)
 class Seen:
-    """A solution on the first rich modes, whose field is off by the relative error ``rest``."""
+    """A solution on the first rich modes, whose field is off by the relative error ``rest``.
+
+    ``outputs`` are those that were watched then, on the mesh.
+    """
 
     reference: Reference
+    outputs: Observation
     rest: float
 
     def errors(self, measure: LinearMeasure, rom: ReducedSystem, embedding: Array) -> Array:
@@ -38,6 +44,21 @@ class Seen:
         [errors] = measure.errors(rom, embedding, [replace(self.reference, history=history)])
         errors[0] += self.rest
         return errors
+
+
+class Taken:
+    """A ``snapshot`` on fields of its own, which serves ``space`` as a `Visit` does."""
+
+    def __init__(self, context: Context, space: GlobalSpace, snapshot: Snapshot) -> None:
+        self._context, self._space, self._snapshot = context, space, snapshot
+        self.inputs = snapshot.inputs
+
+    def errors(self, rom: ReducedSystem) -> Array:
+        return self._snapshot.errors(self._context.operators, self._space.basis(), rom)
+
+    def enrich(self, tolerance: float) -> None:
+        context = self._context
+        self._space.enrich(context.material(self._snapshot), context.spectrum.shift, tolerance)
 
 
 class Visit:
@@ -50,7 +71,9 @@ class Visit:
         self._known, self.inputs = len(space.projection.gram), solution.scale.inputs
         outputs = context.outputs.on(context.operators, solution.fields)
         self._measure = LinearMeasure(context.goal, solution.norm, outputs)
-        self._reference = context.reference(point, solution, outputs.rows(point))
+        scale, history = context.weighed(solution), solution.history
+        self._reference = self._measure.reference(point, scale, solution.modal, history)
+        self._outputs = context.outputs
         self._added = Subspace(len(solution.mass) - self._known, InnerProduct())
         self._order, self._sizes, self._reach = np.zeros((0, 0)), np.zeros(0), np.inf
         self._used = 0
@@ -71,7 +94,7 @@ class Visit:
         new = self._added.extend(self._order[:, self._used : wanted])
         self._used = max(self._used, wanted)
         if new.size:
-            self._space.append(self._solution.fields[:, self._known :] @ new)
+            self._space.append(times(self._solution.fields[:, self._known :], new))
 
     def _reorder(self, tolerance: float) -> None:
         solution, history, shift = (
@@ -88,8 +111,8 @@ class Visit:
         weights = energy_scale(solution, history[fixed:], shift) / ENERGY_SLACK
         l2 = root_of(solution.norm.gram[own]) @ missing
         energy = root_of((solution.stiffness + shift * solution.mass)[own]) @ missing
-        times, self._sizes = truncated_pod(np.vstack([l2, energy * weights]).T, tolerance)
-        self._order = missing @ times
+        leading, self._sizes = truncated_pod(np.vstack([l2, energy * weights]).T, tolerance)
+        self._order = missing @ leading
 
     def seen(self) -> Seen:
         """What is kept for the final check."""
@@ -97,4 +120,5 @@ class Visit:
         history = embedding.T @ reference.history
         rest = self._added.remainder(reference.history[self._known :])
         grams = [each[self._known :, self._known :] for each in self._solution.norm.grams]
-        return Seen(replace(reference, history=history), reference.scale.error(rest, grams))
+        error = reference.scale.error(rest, grams)
+        return Seen(replace(reference, history=history), self._outputs, error)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 
 from dolfinx_ddvs.base.arrays import Array
@@ -52,11 +53,7 @@ def cut(
         if close(fewer, BY_POINTS):
             system = fewer
             break
-    for share in STEPS if builder.factors.t_end is not None else ():
-        control = replace(system.control, tolerance=share * builder.scales.resolution)
-        if close(longer := replace(system, control=control), BY_STEPS):
-            system = longer
-            break
+    system = next((each for each in _hurried(builder, system) if close(each, BY_STEPS)), system)
     return replace(lean, rom=system), curve
 
 
@@ -66,9 +63,14 @@ def quickened(
     """A model with all unknowns and these ``errors``, with longer steps if the full-order solutions
     allow them, and its errors."""
     solved = builder.true_batch(builder.references.runs)
-    for share in STEPS if builder.factors.t_end is not None else ():
-        control = replace(rich.rom.control, tolerance=share * builder.scales.resolution)
-        longer = replace(rich, rom=replace(rich.rom, control=control))
+    for longer in (replace(rich, rom=each) for each in _hurried(builder, rich.rom)):
         if builder.scales.goal.share(found := longer.errors([solved]).max(axis=0)) <= BY_MODES:
             return longer, found
     return rich, errors
+
+
+def _hurried(builder: Builder, system: SteppedSystem) -> Iterator[SteppedSystem]:
+    """With longer steps, the longest first."""
+    for share in STEPS if builder.factors.t_end is not None else ():
+        control = replace(system.control, tolerance=share * builder.scales.resolution)
+        yield replace(system, control=control)

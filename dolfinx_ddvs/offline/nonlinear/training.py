@@ -153,6 +153,7 @@ class Trainer:
 
     def packaged(self, trained: Trained) -> Reduced:
         method = "Galerkin modes" + (" with a fitted quadrature" * bool(self._builder.hyper.total))
+        method = "all unknowns of the mesh" if self._builder.whole else method
         frame, references = self._builder.frame, self._references
         visits = partial(self._visits, trained.rom)
         return trained.packaged(
