@@ -11,7 +11,6 @@ from threadpoolctl import threadpool_limits
 import dolfinx_ddvs as ddvs
 from benchmarks.markdown import DOCS, markdown, refresh, rounded
 from benchmarks.parts import PACKAGE_ATOL, WATTS
-from benchmarks.timing import timed
 from cases.parts import package
 
 RUNS = ((2.0, 1), (0.49, 1), (0.49, 2))
@@ -38,10 +37,10 @@ def row(cell: float, cores: int) -> dict:
 def table(rows: list[dict]) -> str:
     def cells(each: dict) -> list[str]:
         costs = each["seconds"], each["seconds"] / rows[0]["seconds"], each["memory"]
-        sizes = f"{each['unknowns']:,}", str(each["modes"])
+        sizes = f"{each['unknowns']:,}", str(each["cores"]), str(each["modes"])
         return [*sizes, *map(rounded, costs), f"{each['error']:.2g}"]
 
-    header = ["Unknowns", "Modes", "Offline (s)", "Over the coarse mesh's", "Memory (MB)"]
+    header = ["Unknowns", "Cores", "Modes", "Offline (s)", "Over the coarse mesh's", "Memory (MB)"]
     return markdown([*header, "Output error (K)"], [cells(each) for each in rows])
 
 

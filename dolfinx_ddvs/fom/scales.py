@@ -132,7 +132,7 @@ class FieldScale:
             weighted = history * self._weights
             if self.grams is not None:
                 values = _free_transfer(self.inputs, weighted) @ self._whitening[0]
-                parts = values.view(float).reshape(*values.shape, -1).swapaxes(0, 1)
+                parts = values[..., None].view(float).swapaxes(0, 1)
                 _transfer(self.inputs, weighted)[:, :, -self.inputs.free :] = parts
         return weighted
 

@@ -66,7 +66,7 @@ class Subspace:
 
     def remainder(self, fields: Array) -> Array:
         """The part of ``fields`` ``(rows, k)`` that is orthogonal to the subspace."""
-        return fields - times(self.vectors, self.product(self.vectors, fields))
+        return _less(fields, self.vectors, self.product(self.vectors, fields))
 
     def extend(self, fields: Array, dependent: float = DEPENDENT) -> Array:
         """Add what is new in ``fields`` ``(rows, k)``, and return the vectors added.
@@ -81,10 +81,11 @@ class Subspace:
             shares = product.dot(known, applied)
             if expected:  # so little is taken out that Pythagoras loses no digits
                 gram = product.dot(fields, applied) - shares.T @ shares
-            fields = product.refresh(fields - times(known, shares))
+            fields = product.refresh(_less(fields, known, shares))
             if not expected:
                 gram = product(fields, fields)
-            fields = times(fields, change := _orthonormalising(gram, shares, least, expected))
+            change = _orthonormalising(gram, shares, least, expected)
+            fields = times(fields, change, "F" if expected else "C")
             if not change.size:
                 return fields
         self.append(fields)
@@ -101,6 +102,11 @@ class Subspace:
             self._store = store
         self._store[:, start:end] = fields
         self.size += fields.shape[1]
+
+
+def _less(fields: Array, vectors: Array, shares: Array) -> Array:
+    taken = times(vectors, shares)
+    return np.subtract(fields, taken, out=taken)
 
 
 def _orthonormalising(gram: Array, shares: Array, least: float, expected: float) -> Array:

@@ -130,11 +130,10 @@ class Output:
         return values
 
     def of_states(
-        self, states: Array, points: Array, inputs: Mapping[str, Any], times: Array
+        self, states: Array, point: Array, inputs: Mapping[str, Any], times: Array
     ) -> Array:
-        """Its values ``(samples, times)`` in the first coordinates ``(samples, n, times)``."""
-        terms = np.array([self.functionals[:, : len(each)] @ each for each in states])
-        return self.combine(terms, points, inputs, times)
+        """Its values ``(times,)`` in coordinates ``(size, times)``."""
+        return self.combine((self.functionals @ states)[None], point, inputs, times)[0]
 
     def checked(self, values: Any) -> Any:
         return values
@@ -272,10 +271,9 @@ class PeakOutput:
         return self.track(trajectories, points, times)[0]
 
     def of_states(
-        self, states: Array, points: Array, inputs: Mapping[str, Any], times: Array
+        self, states: Array, point: Array, inputs: Mapping[str, Any], times: Array
     ) -> Array:
-        selector = self.selector
-        return np.array([self.hottest(x if selector is None else selector @ x)[0] for x in states])
+        return self.hottest(states if self.selector is None else self.selector @ states)[0]
 
     def track(self, trajectories: Trajectories, points: Array, times: Array) -> tuple[Array, Array]:
         """Its values ``(samples, times)``, and the index of the node of each."""

@@ -97,9 +97,10 @@ class Basis:
 
     def restrict(self, loads: sparse.sparray) -> Array:
         """This rank's summand ``(terms, size)`` of each load ``(rows, terms)`` on each mode."""
-        # Taking rows of a sparse matrix costs more than a small block's product does.
+        # Taking rows of a sparse matrix costs more than a small block's product does, and a sparse
+        # product copies a large block.
         by_row: Any = sparse.csr_array(loads)
-        if len(self.blocks) > 1 and by_row.shape[1] <= FEW_LOADS:
+        if by_row.shape[1] <= FEW_LOADS:
             by_row = by_row.toarray()
         result = np.zeros((by_row.shape[1], self.size))
         for block in self.blocks:

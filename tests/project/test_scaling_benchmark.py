@@ -20,6 +20,6 @@ def test_a_run_leaves_its_figures_and_they_fill_the_tables(tmp_path):
 
 
 def test_the_refinement_table_has_a_row_for_each_mesh():
-    row = refinement.row(50.0)
+    row = refinement.row(50.0, 2)
     assert 0 < row["error"] <= refinement.PACKAGE_ATOL
     assert len(refinement.table([row, row]).splitlines()) == 4

@@ -48,7 +48,8 @@ class Indicator:
         self._values, self._sizes = np.zeros(0), np.zeros(0, int)
         factor = full_order.factor_for_corrections if context.corrects else full_order.factor
         factor(operators.system.parameters.centre)
-        self._tests, self._shifts = random_tests(full_order, TEST_ACCURACY), full_order.shifts
+        self._tests = np.ascontiguousarray(random_tests(full_order, TEST_ACCURACY))
+        self._shifts = full_order.shifts
         self._loads = operators.layout.dot(operators.system.loads.vectors, self._tests).T
         self._norm = space.norm(context.floor)
         self._terms = np.zeros((operators.terms.count - 1, self._tests.shape[1], 0))
@@ -94,7 +95,7 @@ class Indicator:
 
     def _catch_up(self) -> None:
         space, known = self._space, self._terms.shape[2]
-        if not (new := space.fields[:, known:]).shape[1]:
+        if not (new := np.ascontiguousarray(space.fields[:, known:])).shape[1]:
             return
         self._norm = space.norm(self._context.floor)
         columns = [

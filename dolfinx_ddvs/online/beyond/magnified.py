@@ -83,7 +83,7 @@ class Magnification:
         assert training is not None
         for name in laws.read:
             ours, theirs = (
-                rich.outputs[name].of_states(each[None], laws.point, self._closed, times)[0]
+                rich.outputs[name].of_states(each, laws.point, self._closed, times)
                 for each in (embedded, better)
             )
             unseen = richer.unseen * max(self._swings[name], np.ptp(ours))

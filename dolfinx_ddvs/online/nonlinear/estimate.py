@@ -62,7 +62,8 @@ def output_values(
     values = np.empty((len(history), len(outputs), len(times)))
     states = history.coordinates(times) if outputs else values
     for index, output in enumerate(outputs.values()):
-        values[:, index] = output.of_states(states, points, inputs, times)
+        terms = np.array([output.functionals[:, : len(each)] @ each for each in states])
+        values[:, index] = output.combine(terms, points, inputs, times)
     return values
 
 
