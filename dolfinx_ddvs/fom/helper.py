@@ -133,9 +133,12 @@ def _serve() -> None:
         if kind == "ask":
             line.send(result)
         (kind, key, job), result = line.receive(), None
+        own = kept.pop(key, None)  # one whose job fails is out of step, and is not put back
         with suppress(Exception):
-            own = job() if kind == "make" else kept.pop(key)
-            result = None if kind == "make" else job(own)
+            if kind == "make":
+                own = job()
+            else:
+                result = job(own)
             if kind != "last":
                 kept[key] = own
 

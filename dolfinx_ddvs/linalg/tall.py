@@ -6,7 +6,8 @@ cores. The blocks do not depend on the number of cores, so neither do the result
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
@@ -23,7 +24,7 @@ def dot(left: Any, right: Any) -> Array:
     """``left.T @ right``."""
     if not (_is_tall(left) and _is_tall(right)):
         return np.asarray(left.T @ right)
-    return np.sum(_by_rows(lambda rows: left[rows].T @ right[rows], len(left)), axis=0)
+    return reduce(np.add, _by_rows(lambda rows: left[rows].T @ right[rows], len(left)))
 
 
 def times(left: Any, right: Array, order: Literal["C", "F"] = "C") -> Array:
@@ -40,7 +41,7 @@ def times(left: Any, right: Array, order: Literal["C", "F"] = "C") -> Array:
         else:
             np.matmul(left[rows], right, out=result[rows])
 
-    _by_rows(job, len(result))
+    list(_by_rows(job, len(result)))
     return result
 
 
@@ -48,8 +49,8 @@ def _is_tall(array: Any) -> bool:
     return isinstance(array, np.ndarray) and array.ndim == 2 and len(array) >= FEWEST_JOBS * BLOCK
 
 
-def _by_rows(job: Callable[[slice], Any], rows: int) -> list[Any]:
-    return [*in_order(lambda k: job(slice(k * BLOCK, (k + 1) * BLOCK)), -(-rows // BLOCK))]
+def _by_rows(job: Callable[[slice], Any], rows: int) -> Iterator[Any]:
+    return in_order(lambda k: job(slice(k * BLOCK, (k + 1) * BLOCK)), -(-rows // BLOCK))
 
 
 def _view(matrix: sparse.csr_array, rows: slice) -> sparse.csr_array:

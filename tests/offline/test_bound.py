@@ -75,6 +75,18 @@ def test_the_kept_dual_norm_is_that_of_solves_on_the_mesh(modes, room, monkeypat
             assert room < 1000 or found == pytest.approx(exact, rel=1e-5)
 
 
+def test_a_jump_with_one_mass_term_and_no_held_rows_has_the_norm_of_its_field():
+    s = examples.square(6)
+    m = s.parameter("c", 2, 8) * ufl.inner(s.u, s.v) * s.dx
+    case = s.case(s.diffusion * s.dx, s.load(1.0) * s.dx, m=m, u0=1.0)
+    operators, random = Operators(case.problem()._full_order.system()), np.random.default_rng(0)
+    fields, shares = random.random((operators.layout.size, 3)), random.random((3, 2))
+    jumps = fields @ shares
+    exact = (jumps * (TimeLoop(case).l2 @ jumps)).sum(axis=0) / 4
+    found = Certificate(operators).bound(fields).jumps.squares(np.ones(1), shares)
+    assert found == pytest.approx(exact, rel=1e-9)
+
+
 def test_a_rich_model_on_a_few_shifts_still_bounds_the_error(monkeypatch):
     monkeypatch.setattr(schedule, "WORTH", np.inf)
     case = examples.disc(10)

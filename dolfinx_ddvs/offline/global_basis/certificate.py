@@ -89,7 +89,7 @@ class Certificate:
 
             def norm(loads: sparse.csc_array, first: int, weights: Array) -> Any:
                 made = _MeshDualNorm(operators, loads, first, weights, fields)
-                stack.callback(made.solver.destroy)
+                stack.callback(made.release)
                 return finish(made)
 
             weights = np.concatenate([proven.stiffness_anchor, proven.shift * proven.mass_anchor])
@@ -122,9 +122,18 @@ class _MeshDualNorm:
         self._varies = np.array([bool(each.names("parameter")) for each in expressions], bool)
         self._matrix = operators.terms.combine(weights, first)
         self._sizes = np.sqrt(operators.row_sizes(self._matrix))
-        self.solver = PetscSolver(
-            self._layout, self._matrix, self._free, symmetric=True, options=system.petsc_options
+        self._options = system.petsc_options
+        self._solver: PetscSolver | None = None
+
+    def _solve(self, loads: Array) -> Array:
+        self._solver = self._solver or PetscSolver(
+            self._layout, self._matrix, self._free, symmetric=True, options=self._options
         )
+        return self._solver.solve(loads)
+
+    def release(self) -> None:
+        if self._solver is not None:
+            self._solver.destroy()
 
     def squares(self, ratios: Array, shares: Array) -> Array:
         """As `DualNorm.squares`."""
@@ -132,7 +141,7 @@ class _MeshDualNorm:
         residual = self._loads @ shares[:count]
         for term, own in zip(self._terms, np.split(shares[count:], len(self._terms)), strict=True):
             residual[term.rows] += term.matrix @ (self._fields[term.rows] @ own)
-        z = self.solver.solve(residual)
+        z = self._solve(residual)
         parts = [(z[term.rows] * (term.matrix @ z[term.rows])).sum(axis=0) for term in self._terms]
         return abs(self._layout.sum(self._weights / ratios @ np.array(parts)))
 
@@ -169,10 +178,12 @@ class _MeshDualNorm:
         A term with fewer rows than there are fields is spanned by unit loads on those rows.
         """
         layout, size = self._layout, self._fields.shape[1]
-        counts = [layout.gather(len(term.rows)) for term in self._terms]
         start = self._loads.shape[1]
+        if len(self._terms) == 1 and not start and not layout.max(not self._free.all()):
+            return self._fields[rows] / self._weights, [np.eye(0), np.eye(size)]  # it cancels
+        counts = [layout.gather(len(term.rows)) for term in self._terms]
         solved = np.empty((len(rows), start + sum(min(sum(n), size) for n in counts)), order="F")
-        solved[:, :start] = self.solver.solve(self._loads.toarray())[rows]
+        solved[:, :start] = self._solve(self._loads.toarray())[rows]
         shares = [np.eye(start)]
         for term, each in zip(self._terms, counts, strict=True):
             loads = term.matrix @ self._fields[term.rows]
@@ -185,7 +196,7 @@ class _MeshDualNorm:
                 part = loads[:, first : first + COLUMNS_AT_ONCE]
                 block = np.zeros((layout.size, part.shape[1]))
                 block[term.rows] = part
-                solved[:, start : start + part.shape[1]] = self.solver.solve(block)[rows]
+                solved[:, start : start + part.shape[1]] = self._solve(block)[rows]
                 start += part.shape[1]
         return solved, shares
 
