@@ -50,6 +50,7 @@ lint: setup
 bench:
 	@$(PYTHON) scripts/install.py plot fmu dev bench
 	@$(PYTHON) -m benchmarks $(ARGS)
+	@$(if $(ARGS),,$(PYTHON) -m benchmarks.refinement)
 
 paper: setup
 	@$(PYTHON) -m benchmarks.paper $(ARGS)

@@ -175,7 +175,7 @@ class FullOrder(Factorizations):
             if space.size == size:
                 return self._finished(solution, 0.0)
             solution = self._project(space, data, inputs, accuracy.floor, previous.matrices)
-            error = self._progress(previous, solution, [])[0]
+            error = self._change(previous, solution)
             moved, observed = self._moved(point, solution, accuracy, observed, error)
             changes.append(max(error, moved))
             if changes[-1] > accuracy.hopeless * accuracy.field:
@@ -285,7 +285,7 @@ class FullOrder(Factorizations):
             solution = self._project(
                 space, data, inputs, accuracy.floor, previous.matrices if previous else None
             )
-            error, shares = self._progress(previous, solution, newest)
+            error, shares = self._change(previous, solution), self._shares(solution, newest)
             moved, observed = self._moved(point, solution, accuracy, observed, error)
             change = max(error, moved)
             changes.append(change)
@@ -379,20 +379,23 @@ class FullOrder(Factorizations):
         )
         return loads[:, sizes > 0]
 
-    def _progress(
-        self, old: FullSolution | None, new: FullSolution, newest: list[slice]
-    ) -> tuple[float, list[float]]:
-        """The relative change of the solution, and the share of each chain's newest vectors."""
+    @staticmethod
+    def _change(old: FullSolution | None, new: FullSolution) -> float:
+        """The relative change of the solution."""
         if not new.finite:
-            return np.inf, [np.inf] * len(newest)
-        step, scale, grams = new.history.copy(), new.scale, new.norm.grams
+            return np.inf
+        step = new.history.copy()
         if old is not None and old.finite:
             step[: len(old.history)] -= old.history
-        own = slice(self._fixed.shape[1], None)
-        weighted, shares = scale.weigh(new.history)[own] if newest else step, []
-        for chain in newest:
-            shares.append(scale.error(weighted[chain], [g[own, own][chain, chain] for g in grams]))
-        return scale.error(scale.weigh(step), new.norm.products), shares
+        return new.scale.error(new.scale.weigh(step), new.norm.products)
+
+    def _shares(self, solution: FullSolution, newest: list[slice]) -> list[float]:
+        """Those of each chain's newest vectors in the solution."""
+        if not solution.finite:
+            return [np.inf] * len(newest)
+        own, scale, grams = slice(self._fixed.shape[1], None), solution.scale, solution.norm.grams
+        weighted = scale.weigh(solution.history)[own]
+        return [scale.error(weighted[x], [g[own, own][x, x] for g in grams]) for x in newest]
 
     def _roughness(self, solution: FullSolution, vectors: slice) -> float:
         """At most so many times larger is those vectors' share in energy than in L2."""

@@ -70,13 +70,12 @@ class Helper:
     def ask(self, key: int, job: Job) -> None:
         """The same for a job whose result `answer` will wait for."""
         self._send("ask", key, job)
-        self._owed = True
 
     def answer(self) -> Any:
         """None if the job, its object or the process has failed."""
-        owed, self._owed = self._owed, False
-        if owed and self._line is not None:
+        if self._owed and self._line is not None:
             with self._guarded():
+                self._owed = False
                 return self._line.receive()
         return None
 
@@ -105,11 +104,12 @@ class Helper:
         self._line.receive()
         ours.settimeout(None)
 
-    def _send(self, *message: Any) -> None:
+    def _send(self, kind: str, key: int, job: Any) -> None:
         self.answer()  # one that is left unread would block the process, and so this call
         if self._line is not None:
             with self._guarded():
-                self._line.send(message)
+                self._line.send((kind, key, job))
+                self._owed = kind == "ask"
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:

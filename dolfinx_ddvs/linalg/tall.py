@@ -31,7 +31,7 @@ def times(left: Any, right: Array, order: Literal["C", "F"] = "C") -> Array:
     """``left @ right``. A tall result is stored in that ``order``."""
     is_csr = isinstance(left, sparse.csr_array)
     if not (_is_tall(right) if is_csr else _is_tall(left) and right.ndim == 2):
-        return left @ right
+        return left.dot(right)  # quicker than ``@`` for a single column
     right = np.ascontiguousarray(right)
     result = np.empty((left.shape[0], right.shape[1]), np.result_type(left.dtype, right), order)
 

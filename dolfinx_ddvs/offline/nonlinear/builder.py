@@ -41,7 +41,7 @@ QUIET = 0.25
 BRIEF = 0.02
 """For ``tol`` alone, the weight of the moments just after jumps. Outputs need them in full."""
 
-WORTH = 2 / 3
+WORTH = 0.6
 """A model that needs more than this share of the unknowns keeps them all, and all the points."""
 
 
