@@ -15,6 +15,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 logger = logging.getLogger(__name__)
@@ -23,6 +24,8 @@ PATIENCE = 30.0
 """Seconds in which the process must have started."""
 OF_A_LAUNCHER = ("PMI", "OMPI_")
 """With such variables, as ``mpirun -n 1`` sets them, the process would try to join that job."""
+FIRST_TO_GO = Path("/proc/self/oom_score_adj")
+"""Where memory runs out, Linux ends the process with 1000 here, and so spares the training."""
 
 Job = Callable[[Any], Any]
 
@@ -126,6 +129,8 @@ class Helper:
 def _serve() -> None:
     import dolfinx_ddvs.fom.solver  # noqa: F401 (it starts MPI, which may fail or hang)
 
+    with suppress(OSError):
+        FIRST_TO_GO.write_text("1000")
     line = _Line(socket.socket(fileno=0))
     kept: dict[int, Any] = {}
     kind, result = "ask", None

@@ -13,11 +13,11 @@ from scipy import sparse
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.choice import AnySolver, choose_solver
 from dolfinx_ddvs.fom.helper import Helper
-from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE, LARGE
+from dolfinx_ddvs.fom.solver import ITERATIVE_TOLERANCE
 from dolfinx_ddvs.linalg.gram_schmidt import InnerProduct
 from dolfinx_ddvs.linalg.memory import has_room
 from dolfinx_ddvs.linalg.sparse_terms import SparseTerms
-from dolfinx_ddvs.linalg.threads import worker_count
+from dolfinx_ddvs.linalg.threads import LARGE, worker_count
 from dolfinx_ddvs.system.affine import AffineMatrix, AffineSystem, is_symmetric
 from dolfinx_ddvs.system.excitation import Excitation
 from dolfinx_ddvs.system.members import Members

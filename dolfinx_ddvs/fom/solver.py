@@ -36,8 +36,6 @@ MUMPS_SINGULAR, MUMPS_WORKSPACE = (-6, -10), (-8, -9, -17, -20)
 """Values of INFOG(1). The latter say that pivoting outgrew a work array or a message buffer."""
 WORKSPACE_TRIES = 6
 """Each try about triples the margin on MUMPS's estimate, which ends at over 100 times that."""
-LARGE = 50_000
-"""From this many rows on a rank, a factorization's dense blocks can keep BLAS threads busy."""
 
 _prefixes = (f"ddvs_{number}_" for number in itertools.count())
 
@@ -117,7 +115,7 @@ class PetscSolver:
         self._matrix.setValuesCOO(values.astype(PETSc.ScalarType, copy=False))
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
         self._unchecked, self._backward_error = matrix, None
-        with blas_pool() if self._layout.owned >= LARGE else nullcontext():
+        with blas_pool(self._layout.owned):
             self._factor()
 
     def _create(self) -> None:

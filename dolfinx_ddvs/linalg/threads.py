@@ -11,12 +11,15 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import copy_context
 from functools import lru_cache
 from typing import Any, TypeVar
 
 FEWEST_JOBS = 4
 """Fewer batches than this do not repay starting threads."""
+LARGE = 50_000
+"""From this many rows on a rank, full-order work can keep a second core busy."""
 
 Result = TypeVar("Result")
 
@@ -83,9 +86,9 @@ def one_blas_thread() -> AbstractContextManager[None]:
     return _LIMIT.block("one thread")
 
 
-def blas_pool() -> AbstractContextManager[None]:
-    """A block of large dense work, which gets the user's setting inside `one_blas_thread` too."""
-    return _LIMIT.block("pool")
+def blas_pool(rows: int) -> AbstractContextManager[None]:
+    """A block of dense work. Many ``rows`` get the user's setting inside `one_blas_thread`."""
+    return _LIMIT.block("pool") if rows >= LARGE else nullcontext()
 
 
 def in_order(job: Callable[[int], Result], count: int) -> Iterator[Result]:
@@ -98,7 +101,7 @@ def in_order(job: Callable[[int], Result], count: int) -> Iterator[Result]:
     with one_blas_thread(), ThreadPoolExecutor(workers) as pool:
         pending: deque[Future[Result]] = deque()
         for index in range(count):
-            pending.append(pool.submit(job, index))
+            pending.append(pool.submit(copy_context().run, job, index))  # with any np.errstate
             if len(pending) > 2 * workers:
                 yield pending.popleft().result()
         while pending:

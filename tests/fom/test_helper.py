@@ -89,6 +89,16 @@ def test_a_failed_job_has_no_answer_and_an_unread_one_does_not_answer_the_next(p
     assert processes[0].returncode is not None
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="the score is Linux's")
+def test_a_lack_of_memory_ends_the_helper_and_not_the_training():
+    ours, second = helper.FIRST_TO_GO.read_text(), helper.Helper()
+    second.make(0, helper.FIRST_TO_GO.read_text)
+    second.ask(0, int)
+    assert second.answer() == 1000
+    assert helper.FIRST_TO_GO.read_text() == ours
+    second.close()
+
+
 def test_ctrl_c_in_a_message_ends_the_helper(processes, monkeypatch):
     second = helper.Helper()
     second.make(0, list)

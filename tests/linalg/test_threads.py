@@ -2,12 +2,12 @@
 
 import threading
 
-import numpy as np  # noqa: F401 (loads a BLAS)
+import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from dolfinx_ddvs.linalg import threads
-from dolfinx_ddvs.linalg.threads import blas_pool, in_order, one_blas_thread
+from dolfinx_ddvs.linalg.threads import LARGE, blas_pool, in_order, one_blas_thread
 
 
 def most_threads():
@@ -41,7 +41,15 @@ def test_an_error_or_an_abandoned_sweep_ends_its_limit():
 
 def test_large_work_gets_the_pool_back():
     with one_blas_thread():
-        with blas_pool():
+        with blas_pool(LARGE):
             assert most_threads() == 2
+        with blas_pool(LARGE - 1):
+            assert most_threads() == 1
         assert most_threads() == 1
     assert most_threads() == 2
+
+
+@pytest.mark.skipif(np.__version__ < "2", reason="its error state belongs to the thread")
+def test_jobs_keep_the_callers_error_state():
+    with np.errstate(over="ignore"):
+        assert list(in_order(lambda _: np.geterr()["over"], 9)) == ["ignore"] * 9

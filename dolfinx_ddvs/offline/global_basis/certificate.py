@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any
@@ -14,7 +14,7 @@ from scipy import linalg, sparse
 
 from dolfinx_ddvs.base.arrays import Array
 from dolfinx_ddvs.fom.operators import MatrixTerm, Operators
-from dolfinx_ddvs.fom.solver import COLUMNS_AT_ONCE, LARGE, PetscSolver, SingularError
+from dolfinx_ddvs.fom.solver import COLUMNS_AT_ONCE, PetscSolver, SingularError
 from dolfinx_ddvs.linalg.threads import blas_pool
 from dolfinx_ddvs.offline.global_basis.coercivity import Coercivity, Unproven, prove
 from dolfinx_ddvs.online.bound import DualNorm, ResidualBound
@@ -222,7 +222,7 @@ def _orthogonal_factors(layout: Layout, columns: Array) -> tuple[Array, Array]:
     """``columns = basis @ factor`` over all ranks, by Householder reflections, which are stable."""
     local, triangle = np.zeros((len(columns), 0)), np.zeros((0, columns.shape[1]))
     if columns.size:
-        with blas_pool() if len(columns) >= LARGE else nullcontext():
+        with blas_pool(len(columns)):
             local, triangle = linalg.qr(
                 columns, mode="economic", overwrite_a=True, check_finite=False
             )
