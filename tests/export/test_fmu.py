@@ -240,6 +240,7 @@ def test_a_condition_whose_switches_cannot_be_found_is_an_error(tmp_path, capsys
         simulate(tmp_path / "part.fmu", "CoSimulation", {"speed": 1 + 1e-12})
 
 
+@pytest.mark.slow
 def test_pulses_far_shorter_than_a_step_are_found_wherever_they_move(tmp_path):
     """An insulated body keeps all its heat, which is the integral of the source."""
     s, a = kinds.two_materials(4)
