@@ -11,9 +11,9 @@ setup:
 
 # A file's tests stay in one worker, where they share trained models. Ranks that share a core with
 # other work wait for it at every message, so those tests run last, by themselves.
-# MARKS="slow or scripts" runs the rest: long trainings, demos, the manual's code and benchmarks.
+# MARKS="slow or scripts or long" runs the rest: long trainings, demos, the manual and benchmarks.
 # Many tests start a process, which would compile SciPy anew in an image that forbids .pyc files.
-MARKS = not (scripts or slow)
+MARKS = not (scripts or slow or long)
 test: export PYTHONDONTWRITEBYTECODE =
 test: setup
 ifdef ARGS

@@ -76,6 +76,7 @@ def test_straight_cells_fill_the_part(part, tmp_path):
 
 
 @pytest.mark.mpiexec
+@pytest.mark.slow
 def test_on_two_ranks(tmp_path):
     run_on_ranks(2, __name__, tmp_path / "u.xdmf")
     check_mixed(tmp_path / "u.xdmf", np.pi)

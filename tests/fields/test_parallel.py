@@ -14,7 +14,7 @@ from tests.support.ranks import run_on_ranks
 
 TIMES = [0.5, 2]
 KINDS = ["scalar", "hdiv"]
-pytestmark = pytest.mark.mpiexec
+pytestmark = [pytest.mark.mpiexec, pytest.mark.slow]
 SUFFIXES = [".xdmf", ".bp", ".pvd"]
 
 

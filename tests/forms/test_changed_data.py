@@ -107,5 +107,6 @@ def test_a_time_that_a_loop_has_advanced():
 
 
 @pytest.mark.mpiexec
+@pytest.mark.slow
 def test_on_two_ranks():
     run_on_ranks(2, "pytest", "-qx", "-p", "no:cacheprovider", "-k", "one_rank", __file__)

@@ -227,6 +227,7 @@ def test_several_ranks_agree_with_one():
 
 
 @pytest.mark.mpiexec
+@pytest.mark.slow
 @serial
 def test_under_mpi():
     chosen = "ranks or add_up or front or finite"

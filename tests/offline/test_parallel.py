@@ -78,7 +78,7 @@ def check_errors(comm):
         ddvs.reduce(build(comm).problem(petsc_options=options))
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.long)])
 def test_the_same_script_runs_on_several_ranks(ranks):
     assert run_on_ranks(ranks, __name__, timeout=400).count("done") == ranks
 

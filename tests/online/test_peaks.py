@@ -216,6 +216,7 @@ def test_bad_peaks(rich_problem):
 
 
 @pytest.mark.mpiexec
+@pytest.mark.slow
 def test_two_ranks_agree_with_one():
     assert run_on_ranks(2, __name__).count("done") == 2
 

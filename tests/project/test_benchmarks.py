@@ -33,6 +33,7 @@ def test_the_parts_with_no_peer_run_alone(tmp_path):
         main(["--docs", "--output", str(tmp_path)])
 
 
+@pytest.mark.long
 def test_a_quick_run_fills_every_place_in_the_page(tmp_path):
     pytest.importorskip("pymor")
     main(["--quick", "--output", str(tmp_path)])

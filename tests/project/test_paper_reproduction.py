@@ -11,6 +11,7 @@ from benchmarks.paper.__main__ import main
 pytestmark = pytest.mark.scripts
 
 
+@pytest.mark.long
 def test_quick_run_writes_every_figure_and_table(tmp_path):
     main(["--quick", "--output", str(tmp_path)])
     figures = {"terms", "samples", "time", *(f"means-example{j}" for j in (1, 2, 3))}

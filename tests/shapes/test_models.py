@@ -15,6 +15,8 @@ from cases.reference import Case, TimeLoop, functional, step_responses, unseen
 from cases.shapes import BORE, RIM, moved, sleeve
 from cases.simulators import simulate
 
+pytestmark = pytest.mark.slow
+
 ATOL = 0.02
 
 
@@ -87,7 +89,6 @@ def test_files_and_exports_keep_the_shape(liner, tmp_path):
     )
 
 
-@pytest.mark.slow
 def test_a_nonlinear_problem_on_quadrilaterals():
     msh, shape, p, dx, ds = sleeve(4, "quadrilateral", 1)
     V = fem.functionspace(msh, ("P", 1))
@@ -104,7 +105,6 @@ def test_a_nonlinear_problem_on_quadrilaterals():
         assert model.solve(values).output("rim") == pytest.approx(exact, abs=0.1)
 
 
-@pytest.mark.slow
 def test_penalties_and_second_derivatives_follow_the_cells():
     msh, shape, p, dx, ds = sleeve(4, degree=1)
     V, h, n = fem.functionspace(msh, ("DG", 2)), ufl.CellDiameter(msh), ufl.FacetNormal(msh)
@@ -128,7 +128,6 @@ def test_penalties_and_second_derivatives_follow_the_cells():
     np.testing.assert_allclose(case.problem().solve(values).at().x.array, exact, 1e-8)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "build", [lambda: shapes.heat_sink(1, 3), lambda: shapes.layered_package(16)]
 )

@@ -75,6 +75,7 @@ def test_a_stretched_plate_is_exactly_affine(model):
 
 
 @pytest.mark.mpiexec
+@pytest.mark.slow
 def test_ranks_agree():
     assert run_on_ranks(2, __name__).count("done") == 2
 

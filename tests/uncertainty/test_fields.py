@@ -53,6 +53,7 @@ def check_on_ranks(comm):
 
 
 @pytest.mark.mpiexec
+@pytest.mark.slow
 def test_the_ranks_do_not_change_the_modes():
     assert run_on_ranks(2, __name__).count("done") == 2
 

@@ -15,6 +15,8 @@ from cases import uncertain
 from cases.reference import TimeLoop
 from cases.simulators import simulate
 
+pytestmark = pytest.mark.slow
+
 TOL = 1e-2
 
 
@@ -64,7 +66,6 @@ def test_a_draw_in_a_tail_is_refused_or_covered_by_its_estimate(steady, radius):
     assert refused == {5: 0, 15: 12}.get(radius, refused)
 
 
-@pytest.mark.slow
 def test_an_fmu_answers_ordinary_draws_and_stops_at_rare_ones(steady, tmp_path):
     """At this draw's radius of 7, the interpolated conductivity is negative."""
     case, _, model = steady
@@ -80,7 +81,6 @@ def test_an_fmu_answers_ordinary_draws_and_stops_at_rare_ones(steady, tmp_path):
         assert "rarer than 1 in 10,000" in said.pop()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, ddvs.FTDDVS()])
 def test_a_transient_model_and_its_files(method, tmp_path):
     case = uncertain.lognormal(6, 3, 0.2, sigma=0.5)
@@ -96,7 +96,6 @@ def test_a_transient_model_and_its_files(method, tmp_path):
         simulate(tmp_path / "m.fmu", "CoSimulation", dict.fromkeys(draws[0], 5), stop_time=0.2)
 
 
-@pytest.mark.slow
 def test_a_rare_draw_is_refused_where_it_has_no_right_digit_and_not_for_a_loose_bound(tmp_path):
     """Only a rare ``k`` lets the rod's right half hold back its heat."""
     msh = mesh.create_unit_interval(MPI.COMM_SELF, 8)

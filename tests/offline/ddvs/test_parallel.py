@@ -69,6 +69,7 @@ def check_with_no_settings(spread, whole):
 
 
 @pytest.mark.mpiexec
+@pytest.mark.slow
 def test_two_ranks_give_what_one_does():
     run_on_ranks(2, __name__)
 
