@@ -29,10 +29,9 @@ class Effort:
     coarsening: int = 1
     most_steps: int = 6400
     budget: float = 90.0
-    further_tols: int = 3
 
 
-QUICK = Effort(20, 3, 3000, 1, 1, coarsening=5, most_steps=200, budget=0.0, further_tols=1)
+QUICK = Effort(20, 3, 3000, 1, 1, coarsening=5, most_steps=200, budget=0.0)
 """With no budget pyMOR trains for one round, however fast the machine is."""
 
 

@@ -38,7 +38,7 @@ def compare(benchmark: Benchmark, effort: Effort, trainings: int | None = None) 
     error = truth.error_of(model)
     stage, best, stops = _train_peer(peer, truth, benchmark, effort.budget)
     errors = truth.errors(partial(peer.fields, stage=stage))
-    hardest, tols = errors.argsort()[-HARDEST:], benchmark.tols[: effort.further_tols]
+    hardest = errors.argsort()[-HARDEST:]
 
     sweep, routes = ours.sweep_job(model, effort.sweep), peer.routes(stage)
     jobs = {
@@ -70,7 +70,7 @@ def compare(benchmark: Benchmark, effort: Effort, trainings: int | None = None) 
             for stepper in STEPPERS
         },
         "full order": _full_order(case, benchmark, truth, hardest, effort),
-        "tols": [_at_tol(problem, tol, truth, effort) for tol in tols],
+        "tols": [_at_tol(problem, tol, truth, effort) for tol in benchmark.tols],
     }
 
 
