@@ -90,7 +90,7 @@ def test_a_failed_job_has_no_answer_and_an_unread_one_does_not_answer_the_next(p
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the score is Linux's")
-def test_a_lack_of_memory_ends_the_helper_and_not_the_training():
+def test_the_helper_alone_asks_to_be_ended_first():
     ours, second = helper.FIRST_TO_GO.read_text(), helper.Helper()
     second.make(0, helper.FIRST_TO_GO.read_text)
     second.ask(0, int)
